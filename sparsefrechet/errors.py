@@ -1,0 +1,25 @@
+"""The errors and the warning of the package."""
+
+
+class SparseFrechetError(Exception):
+    """Base class of every error that the package raises on purpose."""
+
+
+class InputError(SparseFrechetError, ValueError):
+    """An argument or a file is at fault."""
+
+
+class SpectrumError(InputError):
+    """f is not defined or not differentiable on the spectrum of A, or the result overflows."""
+
+
+class SolverError(InputError):
+    """The solver does not suit A, is not installed, or broke down."""
+
+
+class TooLargeError(InputError):
+    """The request cannot fit in memory or cannot finish in reasonable time."""
+
+
+class AccuracyWarning(UserWarning):
+    """The answer may miss the tolerance that was asked for."""
