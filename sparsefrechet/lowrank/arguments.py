@@ -1,0 +1,71 @@
+"""Checks of what users pass to a LowRankMatrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+
+
+class OutOfRangeError(InputError, IndexError):
+    """An index lies outside the matrix."""
+
+
+def numeric_array(name: str, value: Any) -> np.ndarray:
+    """Return `value` in double precision, without a copy where it already is."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be a dense array of real or complex numbers, not {type(value).__name__}")
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def finite_matrix(name: str, value: Any) -> np.ndarray:
+    array = numeric_array(name, value)
+    if array.ndim != 2:
+        raise InputError(f"{name} must have two dimensions, not shape {array.shape}; write a vector v as v[:, None]")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity; every entry must be finite")
+    return array
+
+
+def check_core(left_shape: tuple[int, ...], core_shape: tuple[int, ...], right_shape: tuple[int, ...]) -> None:
+    expected = (left_shape[1], right_shape[1])
+    if core_shape != expected:
+        raise InputError(f"core has shape {core_shape}, but the columns of left and right call for {expected}")
+
+
+def indices(name: str, value: Any, size: int) -> np.ndarray:
+    """Return integer indices in [0, size); negative ones count from the end."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.size == 0:
+        return array.astype(np.intp)
+    if array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be integers from 0 to {size - 1}, not values of type {array.dtype}")
+    lowest, highest = int(array.min()), int(array.max())
+    if lowest < -size or highest >= size:
+        bad = highest if highest >= size else lowest
+        raise OutOfRangeError(f"{name}: index {bad} is out of range; indices run from 0 to {size - 1}")
+    array = array.astype(np.intp, copy=False)
+    return np.where(array < 0, array + size, array) if lowest < 0 else array
+
+
+def pattern(name: str, value: Any, shape: tuple[int, int]) -> sp.csr_array:
+    """Return a canonical CSR copy of the nonzero entries of `value`."""
+    matrix = value if sp.issparse(value) else numeric_array(name, value)
+    if matrix.shape != shape:
+        raise InputError(f"{name} has shape {matrix.shape}; a pattern must have the shape of the matrix, {shape}")
+    csr = sp.csr_array(matrix, copy=True)
+    csr.sum_duplicates()
+    csr.eliminate_zeros()
+    return csr
+
+
+def coordinates(csr: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr)), csr.indices.astype(np.intp)

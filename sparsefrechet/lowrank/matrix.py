@@ -1,0 +1,307 @@
+"""The public face of a low-rank matrix: it checks arguments and keeps the accuracy report honest."""
+
+import os
+from dataclasses import replace
+from numbers import Integral, Number, Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from .. import memory
+from ..errors import InputError
+from ..info import Info
+from . import arguments, largest
+from .factor import Factor
+from .product import Product, frobenius_norm
+
+# A core below this size has lost digits to underflow.
+SMALLEST_ACCURATE = np.finfo(float).tiny / np.finfo(float).eps
+# Two indices, a value and their working copies.
+BYTES_PER_ENTRY = 64
+
+
+class LowRankMatrix(LinearOperator):
+    """The matrix ``left @ core @ right^H``, held in that form.
+
+    Sums, scalar multiples, ``T``, ``H`` and products with sparse or low-rank matrices stay factored.
+
+    Parameters
+    ----------
+    left, core, right : array_like
+        Finite arrays of shapes (m, r), (r, s) and (n, s). They are copied, in double precision.
+
+    Attributes
+    ----------
+    info : Info
+        How the matrix was computed and how far it can be trusted.
+    metadata : dict
+        What was saved with it; empty unless it comes from `load`.
+    """
+
+    def __init__(self, left: ArrayLike, core: ArrayLike, right: ArrayLike) -> None:
+        left, right = arguments.finite_matrix("left", left), arguments.finite_matrix("right", right)
+        core = arguments.finite_matrix("core", core)
+        arguments.check_core(left.shape, core.shape, right.shape)
+        self._hold(Product(Factor.copy_of(left), core.copy(), Factor.copy_of(right)), Info())
+
+    def _hold(self, product: Product, info: Info) -> None:
+        super().__init__(product.dtype, (product.left.size, product.right.size))
+        self._product = product
+        self.info = info
+        self.metadata: dict[str, Any] = {}
+
+    @classmethod
+    def _of(cls, product: Product, info: Info | None = None) -> "LowRankMatrix":
+        matrix = cls.__new__(cls)
+        matrix._hold(product, info or Info())
+        return matrix
+
+    @classmethod
+    def _from_svd(
+        cls,
+        shape: tuple[int, int],
+        left_rows: np.ndarray | None,
+        left: np.ndarray,
+        singular_values: np.ndarray,
+        right_rows: np.ndarray | None,
+        right: np.ndarray,
+        info: Info,
+    ) -> "LowRankMatrix":
+        """Wrap orthonormal columns, given on sorted rows (None: all), with no copy and no check."""
+        sides = Factor(shape[0], left_rows, left), Factor(shape[1], right_rows, right)
+        return cls._of(Product(sides[0], np.diag(singular_values), sides[1], orthonormal=True), info)
+
+    @property
+    def left(self) -> np.ndarray:
+        """The left factor with all its rows, read-only."""
+        return _read_only(self._product.left.expand(self._product.left.values))
+
+    @property
+    def core(self) -> np.ndarray:
+        """The small middle factor, read-only."""
+        return _read_only(self._product.core)
+
+    @property
+    def right(self) -> np.ndarray:
+        """The right factor with all its rows, read-only."""
+        return _read_only(self._product.right.expand(self._product.right.values))
+
+    @property
+    def rank(self) -> int:
+        """The size of the core: a bound on the rank, which `compress` makes tight."""
+        return min(self._product.core.shape)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the factors take as stored."""
+        return self._product.left.nbytes + self._product.core.nbytes + self._product.right.nbytes
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]}x{self.shape[1]} LowRankMatrix of rank {self.rank} with dtype={self.dtype}>"
+
+    def _matmat(self, x: np.ndarray) -> np.ndarray:
+        return self._product.apply(x.toarray() if sp.issparse(x) else np.asarray(x))  # type: ignore[attr-defined]
+
+    def _adjoint(self) -> "LowRankMatrix":
+        return self._of(self._product.adjoint(), self.info)
+
+    def _transpose(self) -> "LowRankMatrix":
+        return self._of(self._product.transpose(), self.info)
+
+    def dot(self, x: Any) -> Any:
+        """Return ``L @ x``: an array for an array, and a LowRankMatrix for a scalar, sparse or low-rank `x`."""
+        if isinstance(x, LinearOperator) and not isinstance(x, LowRankMatrix):
+            return super().dot(x)
+        if not (isinstance(x, LowRankMatrix) or sp.issparse(x)):
+            x = arguments.numeric_array("the operand", x)
+            if x.ndim == 0:
+                return self._scaled(np.multiply, x.item())
+        if len(x.shape) > 2 or x.shape[0] != self.shape[1]:
+            raise InputError(f"the operand has shape {x.shape}; this product needs vectors of length {self.shape[1]}")
+        if isinstance(x, LowRankMatrix):
+            return self._of(self._product.times(x._product))
+        if sp.issparse(x) and x.ndim == 2:
+            right = Factor.copy_of(arguments.finite_matrix("the product", x.conj().T @ self.right))
+            return self._of(Product(self._product.left, self._product.core, right))
+        columns = float(np.prod(x.shape[1:]))
+        memory.require(self.dtype.itemsize * columns * self.shape[0], "the product", "multiply fewer columns at once")
+        return self._matmat(x)
+
+    def __rmul__(self, x: Any) -> Any:
+        if isinstance(x, LinearOperator):
+            return x.dot(self)
+        x = x if sp.issparse(x) else arguments.numeric_array("the operand", x)
+        return self.dot(x) if x.ndim == 0 else self.T.dot(x.T).T
+
+    def __truediv__(self, scalar: Any) -> "LowRankMatrix":
+        return self._scaled(np.divide, scalar) if isinstance(scalar, Number) else NotImplemented
+
+    def __neg__(self) -> "LowRankMatrix":
+        return self._scaled(np.multiply, -1.0)
+
+    def _scaled(self, operation: np.ufunc, scalar: Any) -> "LowRankMatrix":
+        with np.errstate(all="ignore"):
+            core = operation(self._product.core, arguments.numeric_array("the scalar", scalar))
+        if not np.isfinite(core).all():
+            raise InputError(f"the scalar {scalar} gives NaN or infinity; use one that keeps the entries finite")
+        underflowed = scalar != 0 and abs(core).max(initial=0) < min(SMALLEST_ACCURATE, abs(self.core).max(initial=0))
+        return self._of(replace(self._product, core=core), None if underflowed else self.info)
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, LinearOperator):
+            return NotImplemented
+        if other.shape != self.shape:
+            raise InputError(f"cannot add matrices of shapes {self.shape} and {other.shape}; they must be equal")
+        if not isinstance(other, LowRankMatrix):
+            return super().__add__(other)
+        return self._of(self._product.plus(other._product))
+
+    def __radd__(self, other: Any) -> "LowRankMatrix":
+        # The built-in sum starts from the integer 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def compress(self, rtol: float = 1e-14) -> "LowRankMatrix":
+        """Return the matrix of least rank within ``rtol * self.norm()`` of this one in the Frobenius norm.
+
+        What is dropped is added to ``info.error_estimate``, and then ``info.converged`` is no longer true.
+        """
+        if not isinstance(rtol, Real) or not 0 <= rtol < np.inf:
+            raise InputError(f"rtol must be a finite number of at least 0, not {rtol!r}")
+        u, s, v = self._product.svd()
+        tails = np.hypot.accumulate(s[::-1] / s[0])[::-1] if s.any() else np.zeros(1)
+        rank = np.count_nonzero(tails > rtol * tails[0])
+        info = self.info
+        if tails[rank:].any() and info.error_estimate is not None:
+            estimate = info.error_estimate + float(tails[rank] / tails[0]) * (1 + info.error_estimate)
+            info = replace(info, error_estimate=estimate, converged=None if info.converged else info.converged)
+        left, right = u.values[:, :rank].copy(), v.values[:, :rank].copy()
+        return self._from_svd(self.shape, u.rows, left, s[:rank], v.rows, right, info)
+
+    def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the thin SVD ``U, s, Vh``, as `numpy.linalg.svd` does, with at most `rank` singular values."""
+        u, s, v = self._product.svd()
+        return u.expand(u.values), s, v.expand(v.values).conj().T
+
+    def norm(self, ord: str | int = "fro") -> float:
+        """Return the Frobenius norm, or with ``ord=2`` the spectral norm."""
+        if ord not in ("fro", 2):
+            raise InputError(f"ord must be 'fro' or 2, not {ord!r}")
+        core = self._product.orthonormalized().core
+        return frobenius_norm(core) if ord == "fro" else float(np.linalg.svd(core, compute_uv=False).max(initial=0))
+
+    def entries(self, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
+        """Return the entries at the pairs ``(rows[k], cols[k])``; the two index arrays are broadcast."""
+        i, j = arguments.indices("rows", rows, self.shape[0]), arguments.indices("cols", cols, self.shape[1])
+        try:
+            i, j = np.broadcast_arrays(i, j)
+        except ValueError:
+            raise InputError(f"rows and cols have shapes {i.shape} and {j.shape}; give one column per row") from None
+        memory.require(BYTES_PER_ENTRY * i.size, f"a query of {i.size} entries", "ask for fewer at once")
+        return self._product.entries(i.ravel(), j.ravel()).reshape(i.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise InputError("a LowRankMatrix takes two indices, as in L[i, j] or L[i, :]")
+        if not any(isinstance(part, slice) for part in key):
+            return self.entries(*key)[()]
+        i, j = (
+            np.arange(*part.indices(size)) if isinstance(part, slice) else arguments.indices(name, part, size)
+            for name, part, size in zip(("rows", "cols"), key, self.shape, strict=True)
+        )
+        self._require_dense(i.size, j.size)
+        return self._product.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
+
+    def on_pattern(self, S: Any) -> sp.csr_array:
+        """Return, as a CSR array, the entries at the places where the sparse or dense matrix `S` is nonzero."""
+        pattern = arguments.pattern("S", S, self.shape)
+        pattern.data = self._product.entries(*arguments.coordinates(pattern))
+        return pattern
+
+    def diagonal(self) -> np.ndarray:
+        """Return the main diagonal."""
+        indices, values = self._product.stored_diagonal()
+        return Factor(min(self.shape), indices, values).expand(values)
+
+    def trace(self) -> float | complex:
+        """Return the sum of the main diagonal."""
+        return self._product.stored_diagonal()[1].sum()
+
+    def sum(self) -> float | complex:
+        """Return the sum of all entries."""
+        product = self._product
+        return product.left.values.sum(axis=0) @ product.core @ product.right.values.sum(axis=0).conj()
+
+    def top(self, p: int, *, on: Any = None, off: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the `p` entries of largest magnitude, exactly; entries equal up to rounding count as tied.
+
+        Parameters
+        ----------
+        p : int
+            How many. Fewer come back only if fewer places are allowed.
+        on, off : sparse or dense matrix, optional
+            Keep to the nonzero places of `on`, and stay off those of `off`.
+
+        Returns
+        -------
+        rows, cols, values : ndarray
+            By falling magnitude.
+        """
+        if isinstance(p, bool) or not isinstance(p, Integral) or p < 0:
+            raise InputError(f"p must be an integer of at least 0, not {p!r}")
+        count = min(int(p), self.shape[0] * self.shape[1])
+        excluded = None if off is None else arguments.pattern("off", off, self.shape).astype(bool)
+        if on is not None:
+            allowed = arguments.pattern("on", on, self.shape).astype(bool)
+            rows, cols = arguments.coordinates(allowed if excluded is None else allowed > excluded)
+        elif count:
+            memory.require(BYTES_PER_ENTRY * count, f"p = {count}", "ask for fewer entries")
+            rows, cols = largest.search(self._product, count, excluded)
+        else:
+            rows, cols = np.empty((2, 0), np.intp)
+        values = self._product.entries(rows, cols)
+        keep = largest.largest_of(abs(values), count)
+        keep = keep[np.lexsort((cols[keep], rows[keep], -abs(values[keep])))]
+        return rows[keep], cols[keep], values[keep]
+
+    def toarray(self) -> np.ndarray:
+        """Return the dense matrix, or raise TooLargeError if it cannot fit in memory."""
+        self._require_dense(*self.shape)
+        return self[:, :]
+
+    def _require_dense(self, rows: int, cols: int) -> None:
+        way_out = "use L @ x, entries, on_pattern or top, which work on the factors"
+        memory.require(self.dtype.itemsize * rows * cols, f"a dense {rows}-by-{cols} array", way_out)
+
+    def save(self, path: str | os.PathLike[str], *, metadata: dict[str, Any] | None = None) -> None:
+        """Write the factors and `info` to the .npz file `path`, atomically; `load` reads it.
+
+        `metadata` is any dict that JSON can hold; by default, the `metadata` that the matrix has.
+        """
+        from . import storage
+
+        storage.write(path, self._product, self.info, self.metadata if metadata is None else metadata)
+
+
+def load(path: str | os.PathLike[str]) -> LowRankMatrix:
+    """Read a matrix written by `LowRankMatrix.save`, with its `info` and `metadata`. No code in the file is run.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, of another kind or of a newer version, or cannot fit in memory.
+    """
+    from . import storage
+
+    product, info, metadata = storage.read(path)
+    matrix = LowRankMatrix._of(product, info)
+    matrix.metadata = metadata
+    return matrix
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
