@@ -1,0 +1,177 @@
+"""Test matrices and graphs, as real CSR arrays.
+
+Every argument is a scalar, so a job file can name one: ``{gallery: lesp, n: 500}``.
+"""
+
+import math
+from numbers import Integral, Real
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import memory
+from .errors import InputError
+
+__all__ = [
+    "banded",
+    "birth_death",
+    "convection_diffusion",
+    "laplacian",
+    "lesp",
+    "path_graph",
+    "preferential_attachment",
+    "tridiag",
+    "two_communities",
+]
+
+# A value, its indices, and the copies that SciPy makes between formats.
+_BYTES_PER_ENTRY = 48
+
+
+def lesp(n: int) -> sp.csr_array:
+    """Return MATLAB's ``gallery('lesp', n)``: tridiagonal, with sensitive real eigenvalues in [-2n - 3.5, -4.5]."""
+    n = _integer("n", n)
+    _require(3 * n)
+    steps = np.arange(2.0, n + 2)
+    return _tridiagonal(n, 1 / steps[:-1], -(2 * steps + 1), steps[:-1])
+
+
+def tridiag(n: int, *, lower: float = -1.0, diagonal: float = 2.0, upper: float = -1.0) -> sp.csr_array:
+    """Return a tridiagonal Toeplitz matrix; by default the second difference, which is positive definite."""
+    n = _integer("n", n)
+    _require(3 * n)
+    return _tridiagonal(n, _number("lower", lower), _number("diagonal", diagonal), _number("upper", upper))
+
+
+def laplacian(n: int, dim: int = 2) -> sp.csr_array:
+    """Return the negative Laplacian on a Dirichlet grid with `n` points a side in `dim` = 1, 2 or 3 dimensions.
+
+    It has ``n**dim`` rows and is not scaled by the mesh width: its eigenvalues lie in (0, 4 * dim).
+    """
+    return convection_diffusion(n, dim, peclet=0.0)
+
+
+def convection_diffusion(n: int, dim: int = 2, *, peclet: float = 0.5) -> sp.csr_array:
+    """Return `laplacian` plus central differences of a constant flow along every axis.
+
+    Each axis has the stencil ``(-1 - peclet, 2, -1 + peclet)``, where `peclet` is the cell Péclet number. The
+    eigenvalues have positive real parts, and are complex once ``abs(peclet) > 1``.
+    """
+    n, dim, peclet = _integer("n", n), _integer("dim", dim, most=3), _number("peclet", peclet)
+    _require((2 * dim + 1) * n**dim)
+    matrix = line = _tridiagonal(n, -1 - peclet, 2.0, -1 + peclet)
+    for _ in range(dim - 1):
+        matrix = sp.csr_array(sp.kronsum(matrix, line, format="csr"))
+    # On small grids kronsum works in dense blocks and keeps their zeros.
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def banded(n: int, bandwidth: int = 2, *, symmetric: bool = True, seed: int = 0) -> sp.csr_array:
+    """Return a random matrix with `bandwidth` diagonals on each side of the main one.
+
+    Entries off the diagonal are uniform in (-1, 1), and each diagonal entry exceeds the magnitudes of the rest of
+    its row by 1. So every eigenvalue has real part at least 1, and the symmetric form is positive definite.
+    """
+    n = _integer("n", n)
+    width = min(_integer("bandwidth", bandwidth, least=0), n - 1)
+    if not isinstance(symmetric, bool | np.bool_):
+        raise InputError(f"symmetric must be true or false, not {symmetric!r}")
+    _require((2 * width + 1) * n)
+    rng, offsets = _generator(seed), np.arange(1, width + 1)
+
+    def triangle() -> sp.csr_array:
+        return sp.dia_array((rng.uniform(-1, 1, (width, n)), offsets), shape=(n, n)).tocsr()
+
+    upper = triangle()
+    matrix = upper + (upper if symmetric else triangle()).T
+    return sp.csr_array(matrix + sp.diags_array(abs(matrix).sum(axis=1) + 1))
+
+
+def birth_death(n: int, *, birth: float = 1.0, death: float = 2.0) -> sp.csr_array:
+    """Return the generator Q of a Markov chain on `n` states that steps up at rate `birth` and down at rate `death`.
+
+    Rows sum to zero, and entry (i, j) of exp(tQ) is the probability of being in state j a time t after state i.
+    """
+    n, birth, death = _integer("n", n), _number("birth", birth, least=0), _number("death", death, least=0)
+    _require(3 * n)
+    states = np.arange(n)
+    return _tridiagonal(n, death, -(birth * (states < n - 1) + death * (states > 0)), birth)
+
+
+def path_graph(n: int) -> sp.csr_array:
+    """Return the adjacency matrix of `n` nodes in a line."""
+    return tridiag(n, lower=1, diagonal=0, upper=1)
+
+
+def preferential_attachment(n: int, *, links: int = 3, seed: int = 0) -> sp.csr_array:
+    """Return the adjacency matrix of a connected Barabási-Albert graph; its first nodes are hubs.
+
+    Each new node draws `links` earlier ones in proportion to their degree. Repeated draws make one edge.
+    """
+    n, links = _integer("n", n), _integer("links", links)
+    _require(4 * n * links)
+    sources = np.repeat(np.arange(1, n), links)
+    # To draw by degree, draw one of the two ends of an earlier edge (Batagelj and Brandes, 2005).
+    earlier, far_end = np.divmod(_generator(seed).integers(np.maximum(2 * links * (sources - 1), 1)), 2)
+    targets = np.where(sources == 1, 0, sources[earlier])
+    # A far end is itself a draw: follow the references back to one that is known.
+    known = np.where(far_end, earlier, np.arange(len(sources)))
+    while (known != known[known]).any():
+        known = known[known]
+    return _adjacency(n, sources, targets[known])
+
+
+def two_communities(n: int, *, degree: int = 6, bridges: int = 3, seed: int = 0) -> sp.csr_array:
+    """Return the adjacency matrix of two random graphs joined by exactly `bridges` edges.
+
+    The first ``n // 2`` nodes form one community. Each is a path plus random edges, so it is connected, and its mean
+    degree is about `degree`.
+    """
+    n, degree = _integer("n", n, least=2), _integer("degree", degree, least=2)
+    half = n // 2
+    bridges = _integer("bridges", bridges, least=0, most=half * (n - half))
+    _require(2 * n * degree + 4 * bridges)
+    rng = _generator(seed)
+    near, far = np.divmod(rng.choice(half * (n - half), bridges, replace=False), n - half)
+    edges = [np.array([near, half + far])]
+    for first, end in ((0, half), (half, n)):
+        edges.append(np.arange(first, end - 1) + np.array([[0], [1]]))
+        edges.append(rng.integers(first, end, (2, (end - first) * (degree - 2) // 2)))
+    return _adjacency(n, *np.hstack(edges))
+
+
+def _tridiagonal(n: int, *diagonals: float | np.ndarray) -> sp.csr_array:
+    data = np.zeros((3, n))
+    data[0, :-1], data[1], data[2, 1:] = diagonals
+    return sp.dia_array((data, [-1, 0, 1]), shape=(n, n)).tocsr()
+
+
+def _adjacency(n: int, sources: np.ndarray, targets: np.ndarray) -> sp.csr_array:
+    proper = sources != targets
+    directed = sp.csr_array((np.ones(proper.sum()), (sources[proper], targets[proper])), shape=(n, n))
+    return sp.csr_array(directed + directed.T).sign()
+
+
+def _generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(_integer("seed", seed, least=0))
+
+
+def _integer(name: str, value: int, least: int = 1, most: int = 2**63 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    if value > most:
+        raise InputError(f"{name} must be at most {most}, not {value}")
+    return int(value)
+
+
+def _number(name: str, value: float, least: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= float(np.finfo(float).max):
+        raise InputError(f"{name} must be a finite real number, not {value!r}")
+    if value < least:
+        raise InputError(f"{name} must be at least {least}, not {value}")
+    return float(value)
+
+
+def _require(entries: int) -> None:
+    memory.require(_BYTES_PER_ENTRY * entries, f"a gallery matrix with {entries:.3g} entries", "choose a smaller n")
