@@ -1,0 +1,43 @@
+"""What the caller says about a file, where the file does not say it itself."""
+
+import os
+from dataclasses import dataclass
+
+from ..errors import InputError
+
+FORMATS = ("mtx", "hb", "mat", "npz", "npy", "edges", "table")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_matrix`. None leaves the matter to the file."""
+
+    format: str | None = None
+    variable: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    directed: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            kind, expected = (bool, "True or False") if name in ("header", "directed") else (str, "a string")
+            if value is not None and not isinstance(value, kind):
+                raise InputError(f"{name} must be {expected}, not {value!r}")
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n\0'):
+            raise InputError(f"delimiter must be one character, such as ',', ';', '\\t' or ' ', not {self.delimiter!r}")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(f"encoding {self.encoding!r} is unknown; use a name such as 'utf-8' or 'cp1250'") from None
+
+
+def file_name(path: object) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a string or a Path, not {type(path).__name__}")
+    return os.fsdecode(path)
