@@ -21,7 +21,7 @@ STEP_BITS = (24, 72, 144, 288, 576, 1200, 2400)
 AGREEMENT_BITS = 10
 ACCURATE_BITS = 60
 # Enough for the growth of the balls in a well-conditioned problem, so that one pass usually does.
-SPARE_BITS = 50
+SPARE_BITS = 110
 MAX_PRECISION = 2**16
 UNDERFLOW = arb(2) ** -1080
 
@@ -122,7 +122,7 @@ def _to_full_accuracy(name, parameter, A, directions, bits):
         if all(x.is_finite() for x in values.entries()) and (radius < size * 2.0**-wanted or radius < UNDERFLOW):
             return values.mid()
         # Once some leading bits are right, the rest is known to be within reach.
-        precision += wanted + SPARE_BITS if radius < size else precision // 2
+        precision += wanted if radius < size * 2.0**-AGREEMENT_BITS else precision
     raise ArithmeticError("no precision is enough: f is not analytic on the spectrum")
 
 
