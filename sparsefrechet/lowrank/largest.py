@@ -7,6 +7,7 @@ search ends where that bound is no more than the p-th largest magnitude so far.
 import numpy as np
 import scipy.sparse as sp
 
+from ..arrays import EPS
 from ..errors import TooLargeError
 from .arguments import coordinates
 from .factor import Factor
@@ -15,7 +16,7 @@ from .product import Product
 # A tile is large enough for BLAS and small enough for the cache.
 TILE_ROWS, TILE_COLS = 128, 512
 # Entries that tie up to rounding are not told apart; else a constant matrix would be searched in full.
-TIE = 1 + 16 * np.finfo(float).eps
+TIE = 1 + 16 * EPS
 # After this many entries (a few seconds) the threshold is near its final value and predicts the work left.
 PROBE_ENTRIES = 2**29
 # More entries than this take longer than about ten minutes.

@@ -10,15 +10,15 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import memory
+from .. import arrays, memory
 from ..errors import InputError
 from ..info import Info
 from . import arguments, largest
 from .factor import Factor
-from .product import Product, frobenius_norm
+from .product import Product
 
 # A core below this size has lost digits to underflow.
-SMALLEST_ACCURATE = np.finfo(float).tiny / np.finfo(float).eps
+SMALLEST_ACCURATE = np.finfo(float).tiny / arrays.EPS
 # Two indices, a value and their working copies.
 BYTES_PER_ENTRY = 64
 
@@ -190,7 +190,7 @@ class LowRankMatrix(LinearOperator):
         if ord not in ("fro", 2):
             raise InputError(f"ord must be 'fro' or 2, not {ord!r}")
         core = self._product.orthonormalized().core
-        return frobenius_norm(core) if ord == "fro" else float(np.linalg.svd(core, compute_uv=False).max(initial=0))
+        return arrays.norm(core) if ord == "fro" else float(np.linalg.svd(core, compute_uv=False).max(initial=0))
 
     def entries(self, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
         """Return the entries at the pairs ``(rows[k], cols[k])``; the two index arrays are broadcast."""

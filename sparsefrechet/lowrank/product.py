@@ -10,6 +10,7 @@ from .factor import Factor
 
 # Numbers gathered at a time from each side: both pieces stay in the level-2 cache.
 GATHER_NUMBERS = 2**15
+MAX_EXPONENT = np.finfo(float).maxexp
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Product:
         # A zero column must not set the scale, however large its entries in the core.
         core = self.core * np.outer(left_triangle.any(axis=0), right_triangle.any(axis=0))
         exponents = left_exponents[:, None] + right_exponents
-        largest = (exponents + np.frexp(abs(core))[1])[core != 0].max(initial=exponents.min() - 2 * _MAX_EXPONENT)
+        largest = (exponents + np.frexp(abs(core))[1])[core != 0].max(initial=exponents.min() - 2 * MAX_EXPONENT)
         scaled = left_triangle @ _ldexp(core, exponents - largest) @ right_triangle.conj().T
         with np.errstate(over="ignore"):
             core = _ldexp(scaled, largest)
@@ -94,14 +95,6 @@ class Product:
         product = self.orthonormalized()
         u, s, vh = np.linalg.svd(product.core, full_matrices=False)
         return product.left.times(u), s, product.right.times(vh.conj().T)
-
-
-_MAX_EXPONENT = np.finfo(float).maxexp
-
-
-def frobenius_norm(array: np.ndarray) -> float:
-    """Return the norm by BLAS nrm2, which scales; NumPy's squares the entries and overflows."""
-    return float(scipy.linalg.norm(array.ravel(), check_finite=False))
 
 
 def _scaled_qr(side: Factor) -> tuple[Factor, np.ndarray, np.ndarray]:
