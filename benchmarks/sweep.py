@@ -1,0 +1,110 @@
+"""Check the accuracy promise on seeded random problems, against exact derivatives.
+
+Each problem runs at its own tolerance and at the default one. The exit status is 1 if an answer is wrong by more
+than 10 * rtol with no warning, or if a call crashes. Exact values are kept in results/, so a second run is quicker.
+"""
+
+import argparse
+import math
+import sys
+import time
+import traceback
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+import sparsefrechet as sf
+from tests.oracle import relative_error
+
+from .problems import TOLERANCES, Problem, problem
+from .reference import attempt, exact, print_table
+
+DEFAULT_RTOL = 1e-8
+# An answer this many times beyond rtol, with no warning, is silently wrong.
+WRONG_FACTOR = 10
+# Below this the true error is the rounding of the comparison, and says nothing about the estimate.
+MEASURABLE_ERROR = 1e-14
+QUANTILES = (0, 0.01, 0.1, 0.5, 0.9, 0.99, 1)
+VERDICTS = ("within rtol", "within 10 rtol", "flagged", "raised", "solver refused", "silently wrong", "crashed")
+FAILURES = ("silently wrong", "crashed")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rtol: float
+    verdict: str
+    detail: str
+    error: float = math.nan
+    estimate: float = math.nan
+
+
+def judge(case: Problem, rtol: float, solver: str) -> Outcome:
+    """Run one problem at one tolerance and compare the answer with the exact one."""
+    small = exact(case.f, case.small_A, case.small_directions)
+    expected = np.zeros(case.A.shape, small.dtype)
+    expected[np.ix_(case.places, case.places)] = small
+    try:
+        result, warned = attempt(case.f, case.A, case.directions, rtol=rtol, solver=solver)
+    except sf.SparseFrechetError as error:
+        refused = solver != "auto" and isinstance(error, sf.SolverError)
+        return Outcome(rtol, "solver refused" if refused else "raised", f"{type(error).__name__}: {error}")
+    except Exception:
+        return Outcome(rtol, "crashed", traceback.format_exc(limit=-2))
+    info, true_error = result.info, relative_error(result.toarray(), expected)
+    if warned == bool(info.converged) or info.error_estimate is None:
+        return Outcome(rtol, "crashed", f"the warning and the report disagree: {info}")
+    if warned:
+        verdict = "flagged"
+    elif true_error <= WRONG_FACTOR * rtol:
+        verdict = "within rtol" if true_error <= rtol else "within 10 rtol"
+    else:
+        verdict = "silently wrong"
+    detail = f"error {true_error:.1e}, estimate {info.error_estimate:.1e}, {info.solver}, {info.nodes} {info.rule}"
+    return Outcome(rtol, verdict, f"{detail}. {info.message}".strip(), true_error, info.error_estimate)
+
+
+def summarize(outcomes: list[Outcome]) -> None:
+    rows = []
+    for rtol in (*sorted({outcome.rtol for outcome in outcomes}, reverse=True), None):
+        counts = Counter(outcome.verdict for outcome in outcomes if rtol in (None, outcome.rtol))
+        share = f"{(counts['flagged'] + counts['raised']) / counts.total():.1%}"
+        rows.append([f"{rtol:.0e}" if rtol else "all", counts.total(), *(counts[name] for name in VERDICTS), share])
+    print_table(["rtol", "calls", *VERDICTS, "flagged or raised"], rows)
+    ratios = [o.estimate / o.error for o in outcomes if o.verdict != "flagged" and o.error > MEASURABLE_ERROR]
+    if ratios:
+        print(
+            f"\nEstimate / true error, over the {len(ratios)} unflagged calls with errors above {MEASURABLE_ERROR}:\n"
+        )
+        quantiles = np.quantile(ratios, QUANTILES, method="nearest")
+        print_table(["quantile", *(f"{q:.0%}" for q in QUANTILES)], [["ratio", *(f"{q:.2g}" for q in quantiles)]])
+    flagged = [outcome for outcome in outcomes if outcome.verdict == "flagged"]
+    print(f"\nOf {len(flagged)} flagged answers, {sum(o.error <= o.rtol for o in flagged)} were within rtol.")
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.sweep", description=__doc__)
+    parser.add_argument("--count", type=int, default=2000, help="number of problems (default: 2000)")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--solver", default="auto")
+    parser.add_argument("--replay", type=int, nargs="+", metavar="NUMBER", help="run these problems at every rtol")
+    options = parser.parse_args(argv)
+    if options.count < 1 or min(options.seed, *(options.replay or [0])) < 0:
+        parser.error("--count must be positive, and --seed and --replay must not be negative")
+    numbers, outcomes, start = options.replay or range(options.count), [], time.perf_counter()
+    for number in numbers:
+        case = problem(options.seed, number)
+        for rtol in TOLERANCES if options.replay else sorted({case.rtol, DEFAULT_RTOL}):
+            outcome = judge(case, rtol, options.solver)
+            outcomes.append(outcome)
+            expected = ("within rtol", "solver refused", *(["flagged"] if rtol < DEFAULT_RTOL else []))
+            if options.replay or outcome.verdict not in expected:
+                print(f"{number}: {outcome.verdict} at {rtol:.0e} ({case.label}): {outcome.detail}", flush=True)
+    seconds = time.perf_counter() - start
+    print(f"\n{len(numbers)} problems, seed {options.seed}, solver {options.solver}, {seconds:.0f} s\n")
+    summarize(outcomes)
+    return int(any(outcome.verdict in FAILURES for outcome in outcomes))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
