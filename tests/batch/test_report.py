@@ -1,0 +1,43 @@
+import base64
+import sys
+from html.parser import HTMLParser
+
+import pytest
+from batch_helpers import run, write_jobs
+
+MARKUP = "<script>x</script>"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_self_contained_and_text_stays_text(tmp_path):
+    pytest.importorskip("matplotlib")
+    (tmp_path / "net.edges").write_text(f"# Directed graph\na {MARKUP}\n{MARKUP} b\nb a\n")
+    text = "report: true\njobs: [{name: R&amp;D $x, matrix: net.edges, top: 9}, {name: b, matrix: <i>.mtx}]"
+    run(write_jobs(tmp_path, text))
+    page = Page(tmp_path / "results/report.html")
+    assert not page.tags & {"script", "i", "link"}
+    for words in (MARKUP, "R&amp;D $x", "<i>.mtx", "1 ok, 1 failed"):
+        assert words in page.text
+    (image,) = (link for link in page.links if not link.startswith("#"))
+    assert base64.b64decode(image.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
+
+
+def test_without_matplotlib_the_report_says_how_to_get_pictures(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    run(write_jobs(tmp_path, "report: true\njobs: [{name: a}]"))
+    assert "install the extra [plot]" in Page(tmp_path / "results/report.html").text
+    run(write_jobs(tmp_path, "jobs: [{name: a, rtol: 1e-4}]"))
+    assert not (tmp_path / "results/report.html").exists()
