@@ -25,7 +25,7 @@ def from_entries(shape: tuple[int, int], rows: np.ndarray, cols: np.ndarray, val
             raise damaged("sparse matrix", "an index lies outside its shape")
     index = np.int32 if max(*shape, len(values)) <= np.iinfo(np.int32).max else np.int64
     coordinates = rows.astype(index, copy=False), cols.astype(index, copy=False)
-    return finished(sp.coo_array((_double(values), coordinates), shape=shape))
+    return _finite(sp.csr_array((_double(values), coordinates), shape=shape))
 
 
 def from_triangle(
@@ -35,7 +35,7 @@ def from_triangle(
     if symmetry not in MIRRORS:
         return from_entries(shape, rows, cols, values)
     off_diagonal = rows != cols
-    if not in_one_triangle(rows, cols):
+    if (rows < cols).any() and (rows > cols).any():
         places = rows + 1j * cols
         twice = off_diagonal & np.isin(places, cols + 1j * rows)
         if twice.any():
@@ -83,14 +83,7 @@ def from_compressed(
     return from_entries(shape, major, minor, values) if by_rows else from_entries(shape, minor, major, values)
 
 
-def in_one_triangle(rows: np.ndarray, cols: np.ndarray) -> bool:
-    return bool((rows >= cols).all() or (rows <= cols).all())
-
-
-def finished(entries: sp.coo_array) -> sp.csr_array:
-    """Compress entries whose indices are known to be in range."""
-    entries.data = _double(entries.data)
-    matrix = sp.csr_array(entries.tocsr())
+def _finite(matrix: sp.csr_array) -> sp.csr_array:
     finite = np.isfinite(matrix.data)
     if not finite.all():
         first = finite.argmin()

@@ -12,8 +12,11 @@ from .messages import at_line, shown
 
 Row = tuple[int, list[str]]
 
-_REAL = r"(?:[0-9]++(?:[.,'\u2019 \xa0\u202f][0-9]++)*+\.?|[.,][0-9]++)(?:[eEdD][-+\u2212]?[0-9]++)?"
-_NUMBER = re.compile(rf"\(?[-+\u2212]?(?:{_REAL}(?:[ij]| ?[-+] ?{_REAL}[ij])?|(?i:nan|inf|infinity))\)?")
+# What separates thousands, besides the point or the comma.
+_GROUP_MARKS = "'\u2019 \xa0\u202f"
+_REAL = rf"(?:[0-9]++(?:[.,{_GROUP_MARKS}][0-9]++)*+\.?|[.,][0-9]++)(?:[eEdD][-+\u2212]?[0-9]++)?"
+_SIGNED = rf"[-+\u2212]?(?:{_REAL}(?:[ij]| ?[-+] ?{_REAL}[ij])?|(?i:nan|inf|infinity))"
+_NUMBER = re.compile(rf"{_SIGNED}|\({_SIGNED}(?<=j)\)")
 # Cells are converted as one string, joined by a character that no text holds.
 _JOINT = "\0"
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE\0]")
@@ -34,7 +37,7 @@ class Cells:
         lines = array("q")
         for number, row in rows:
             if len(row) != width:
-                raise at_line(number, f"{len(row)} values in {shown(' '.join(row))}, where {reason}")
+                raise at_line(number, f"the number of values in {shown(' '.join(row))} is {len(row)}, where {reason}")
             flat += row
             lines.append(number)
         return cls(np.array(flat, object).reshape(len(lines), width), np.array(lines))
@@ -80,8 +83,11 @@ class Cells:
         except ValueError:
             position = len(cells) - 1 - sum(1 for _ in remaining)
             cell = self.text.flat[position]
-            way_out = "set decimal to '.' or ',', or correct it" if grouped and is_number(cell) else "correct it"
-            raise self.error(position, f"is not a number; {way_out if cell else 'write 0 for a zero'}") from None
+            if grouped and is_number(cell) and re.search(rf"[.,{_GROUP_MARKS}]", cell):
+                problem = "does not fit one decimal mark, or has a thousands separator; set decimal to '.' or ','"
+            else:
+                problem = "is not a number; " + ("correct it" if cell else "write 0 for a zero")
+            raise self.error(position, problem) from None
         self.refuse(~np.isfinite(values), "is not finite in double precision; correct it")
         return values.reshape(self.text.shape)
 
@@ -107,6 +113,6 @@ def is_number(cell: str) -> bool:
 
 
 def _without_groups(joined: str, decimal: str) -> str:
-    separator = r"['\u2019 \xa0\u202f" + ("." if decimal == "," else ",") + "]"
+    separator = f"[{_GROUP_MARKS}{'.' if decimal == ',' else ','}]"
     grouped = rf"(?<![^\0+-])[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})++(?![0-9])"
     return re.sub(grouped, lambda match: re.sub(separator, "", match[0]), joined)

@@ -48,12 +48,18 @@ def read(source: Source, options: Options) -> Labelled:
         raise InputError("variable chooses among the matrices of a .mat, .npz or tar file; leave it out for this one")
     if name == "npy":
         return arrays.read_npy(source), None
-    if name in (None, "mtx") and options.decimal != "," and (matrix := market.read_plain(source)) is not None:
+    return _read_text(source, name, by_suffix, options)
+
+
+def _read_text(source: Source, name: str | None, by_suffix: str | None, options: Options) -> Labelled:
+    if name in (None, "mtx") and (matrix := market.read_plain(source, options.decimal)) is not None:
         return matrix, None
     text = decode(source.read(), options.encoding)
     name = name or _text_format(text[:HEAD_BYTES]) or by_suffix
     if name == "mtx":
-        return market.read(text, options.decimal), None
+        # Often only the encoding or the line ends kept a large file from being plain.
+        matrix = market.read_plain(Source(source.name, text.encode(errors="replace")), options.decimal)
+        return market.read(text, options.decimal) if matrix is None else matrix, None
     if name == "hb":
         return boeing.read(text), None
     cells = sheet.split(text, options)

@@ -1,11 +1,9 @@
 """Matrix Market files.
 
-`scipy.io.mmread` is fast, but ignores what follows a number (1,5 and 1D2 both become 1), and crashes on some last
-lines. So it gets only large files that are known to be plain. The rest are read line by line, which also words errors.
+`scipy.io.mmread` ignores what follows a number (1,5 and 1D2 both become 1), takes some truncated files, and crashes on
+others. Here a large, plain file goes to a strict scanner. Any other is read line by line, which also words the errors.
 """
 
-import inspect
-import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,20 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
-from .assemble import MIRRORS, finished, from_triangle, in_one_triangle
+from ..errors import InputError, TooLargeError
+from . import plain_lines
+from .assemble import MIRRORS, from_triangle
 from .cells import Cells, Row
 from .limits import check_size
 from .messages import COPY_AGAIN, at_line, shown
-from .plain_lines import all_plain
 from .source import Source
-from .text import HEAD_BYTES, numbered_lines, require_memory_for_cells
+from .text import HEAD_BYTES, Line, decode, numbered_lines, require_memory_for_cells
 
-# Below this size, reading line by line costs less than importing SciPy's reader.
-COMPILED_READER_BYTES = 2**18
-# Two indices, a blank and a line end.
-MIN_ENTRY_BYTES = 4
-BANNER = re.compile(r'^[ \t"]*%%? ?MatrixMarket[ \t;,]+(?:matrix|vector)', re.IGNORECASE | re.MULTILINE)
+# Below this size, reading line by line costs less than starting Numba.
+SCANNER_BYTES = 2**22
+BANNER = re.compile(r'^[\s"]{0,80}%%? ?MatrixMarket[\s;,]+(?:matrix|vector)', re.IGNORECASE | re.MULTILINE)
 _VALUES_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _BANNER_WORDS = (("matrix", "vector"), ("coordinate", "array"), tuple(_VALUES_PER_ENTRY), ("general", *MIRRORS))
 _SIZE = re.compile(r"[0-9]{1,30}")
@@ -42,47 +38,79 @@ class _Header:
     entries: int
     last_line: int
 
+    @property
+    def index_limits(self) -> tuple[int, ...]:
+        return self.shape[: self.dimensions] if self.layout == "coordinate" else ()
 
-def read_plain(source: Source) -> sp.csr_array | None:
-    """Read a large, plainly written coordinate file with SciPy. Return None for any other file."""
+    @property
+    def values_per_entry(self) -> int:
+        return _VALUES_PER_ENTRY[self.field]
+
+
+def read_plain(source: Source, decimal: str | None) -> sp.csr_array | None:
+    """Read a large, plainly written file. Return None for any other, unless it has a fault that is quick to find."""
+    if source.size < SCANNER_BYTES or decimal == ",":
+        return None
     head = source.head(HEAD_BYTES)
-    if source.size < COMPILED_READER_BYTES or not head.startswith(b"%%MatrixMarket"):
+    top = head[: head.rfind(b"\n") + 1].decode("latin-1")
+    if "\0" in top or "\r" in top.replace("\r\n", "\n"):
         return None
     try:
-        header = _header(_rows(head[: head.rfind(b"\n") + 1].decode("latin-1")))
+        header = _header(_rows(top))
     except InputError:
         return None
-    if (header.dimensions, header.layout) != (2, "coordinate") or header.entries * MIN_ENTRY_BYTES > source.size:
+    start = len(top) - len(top.split("\n", header.last_line)[-1])
+    body = plain_lines.read(source, start, header.entries, header.index_limits, header.values_per_entry)
+    if body.stopped_at is not None or len(body.values) < header.entries:
+        _report_fault(source.read(), body, header, decimal)
         return None
-    start = len(head) - len(head.split(b"\n", header.last_line)[-1])
-    values, whole = _VALUES_PER_ENTRY[header.field], header.field.endswith("integer")
-    if not _scipy_reads_alike(head[:start]) or not all_plain(source, start, values, whole=whole):
+    if _fractions(body.values, header).any():
         return None
     try:
-        entries = _mmread(source)
-        stored = slice(header.entries)  # SciPy puts the mirror images after the entries of the file
-        if header.symmetry in MIRRORS and not in_one_triangle(entries.row[stored], entries.col[stored]):
-            return None
-        return finished(entries)
-    except (ValueError, OverflowError, RuntimeError):
+        return _matrix(header, list(body.indices), body.values, np.broadcast_to(0, header.entries))
+    except TooLargeError:
+        raise
+    except InputError:  # the message needs the line numbers
         return None
 
 
 def read(text: str, decimal: str | None) -> sp.csr_array:
     rows = _rows(text)
     header = _header(rows)
-    # Often only the encoding or the line ends kept the file from SciPy's reader.
-    if decimal != "," and (matrix := read_plain(Source("", text.encode(errors="replace") + b"\n"))) is not None:
-        return matrix
     require_memory_for_cells(text)
-    indices = header.dimensions if header.layout == "coordinate" else 0
-    width = indices + _VALUES_PER_ENTRY[header.field]
+    indices, values, lines = _entries(rows, header, decimal)
+    _check_count(header, 0, lines, text.rstrip().count("\n") + 1)
+    return _matrix(header, indices, values, lines)
+
+
+def _report_fault(content: bytes, body: plain_lines.Scanned, header: _Header, decimal: str | None) -> None:
+    """Look closely at only the block where the scanner stopped. It may prove sound, and merely not plain."""
+    block = body.stopped_at or slice(len(content), len(content))
+    if b"\0" in content[block] or not content[block].isascii():
+        return
+    before = content.count(b"\n", 0, block.start)
+    numbered = ((before + number, line) for number, line in numbered_lines(decode(content[block], "ascii")))
+    lines = _entries(_words(numbered), header, decimal)[2]
+    if block.stop >= len(content) or len(body.values) + len(lines) > header.entries:
+        _check_count(header, len(body.values), lines, content.rstrip().count(b"\n") + 1)
+
+
+def _entries(
+    rows: Iterator[Row], header: _Header, decimal: str | None
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Return the indices from 0, the values and the line of each entry."""
+    limits = header.index_limits
+    width = len(limits) + header.values_per_entry
     reason = f"an entry of this {header.field} {header.layout} file has {width}; correct the line or the first line"
     cells = Cells.from_rows(rows, width, reason)
-    _check_count(cells, header)
-    i, j = _coordinates(cells, header) if indices else _array_order(header)
-    values = _values(cells.part(columns=slice(indices, None)), header.field, decimal)
-    return from_triangle(header.shape, i, j, values, header.symmetry, cells.lines)
+    indices = [
+        cells.part(columns=[k]).whole_numbers(1, limit, ("a row", "a column")[k])[:, 0] - 1
+        for k, limit in enumerate(limits)
+    ]
+    value_cells = cells.part(columns=slice(len(limits), None))
+    values = value_cells.numbers(decimal)
+    value_cells.refuse(_fractions(values, header), "is no integer; correct it, or write 'real' in the first line")
+    return indices, values, cells.lines
 
 
 def _rows(text: str) -> Iterator[Row]:
@@ -92,6 +120,10 @@ def _rows(text: str) -> Iterator[Row]:
         if banner := BANNER.match(line):
             yield number, re.findall(r"[\w-]+", line[banner.end() - len("matrix") :].lower())
             break
+    yield from _words(lines)
+
+
+def _words(lines: Iterator[Line]) -> Iterator[Row]:
     for number, line in lines:
         if words := line.partition("%")[0].partition("#")[0].replace(";", " ").split():
             yield number, words
@@ -125,36 +157,29 @@ def _header(rows: Iterator[Row]) -> _Header:
     return _Header(dimensions, layout, field, symmetry, (n, m), entries, number)
 
 
-def _scipy_reads_alike(header: bytes) -> bool:
-    """Say whether a header is in the standard's own form, so that SciPy finds the body where it was checked."""
-    standard = rb"%%MatrixMarket[-\w \t]*\r?\n(?:(?:%[^\r\n]*|[ \t]*)\r?\n)*+[0-9 \t]+\r?\n"
-    return re.fullmatch(standard, header) is not None
-
-
-def _mmread(source: Source) -> sp.coo_array:
-    from scipy.io import mmread
-
-    keywords = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
-    # SciPy opens a name faster than it reads a stream, but goes by the suffix, and takes only ASCII on every system.
-    if source.content is None and source.name.isascii() and not source.name.endswith((".gz", ".bz2")):
-        return mmread(source.name, **keywords)
-    return mmread(io.BytesIO(source.read()), **keywords)
-
-
-def _check_count(cells: Cells, header: _Header) -> None:
-    found, declared = len(cells.lines), f"{header.entries} that line {header.last_line} declares"
+def _check_count(header: _Header, earlier: int, lines: np.ndarray, last_line: int) -> None:
+    """Compare the header with so many earlier entries and one more on each of `lines`."""
+    found, declared = earlier + len(lines), f"{header.entries} that line {header.last_line} declares"
     if found < header.entries:
-        last = cells.lines[-1] if found else header.last_line
-        raise at_line(last, f"the file ends after {found} entries of the {declared}; {COPY_AGAIN}")
+        raise at_line(last_line, f"the file ends after {found} entries of the {declared}; {COPY_AGAIN}")
     if found > header.entries:
-        raise at_line(cells.lines[header.entries], f"more entries than the {declared}; correct the sizes")
+        raise at_line(lines[header.entries - earlier], f"more entries than the {declared}; correct the sizes")
 
 
-def _coordinates(cells: Cells, header: _Header) -> tuple[np.ndarray, np.ndarray]:
-    rows = cells.part(columns=[0]).whole_numbers(1, header.shape[0], "a row")[:, 0] - 1
-    if header.dimensions == 1:
-        return rows, np.zeros_like(rows)
-    return rows, cells.part(columns=[1]).whole_numbers(1, header.shape[1], "a column")[:, 0] - 1
+def _fractions(values: np.ndarray, header: _Header) -> np.ndarray:
+    """Mark the values that contradict an integer field."""
+    return values != np.floor(values) if header.field.endswith("integer") else np.zeros(0, bool)
+
+
+def _matrix(header: _Header, indices: list[np.ndarray], values: np.ndarray, lines: np.ndarray) -> sp.csr_array:
+    if header.layout == "array":
+        rows, cols = _array_order(header)
+    else:
+        rows, cols = indices if header.dimensions == 2 else (indices[0], np.zeros_like(indices[0]))
+    if header.field == "pattern":
+        values = np.ones((len(values), 1))
+    values = values.view(np.complex128) if header.field == "complex" else values
+    return from_triangle(header.shape, rows, cols, values[:, 0], header.symmetry, lines)
 
 
 def _array_order(header: _Header) -> tuple[np.ndarray, np.ndarray]:
@@ -164,12 +189,3 @@ def _array_order(header: _Header) -> tuple[np.ndarray, np.ndarray]:
     else:
         cols, rows = np.divmod(np.arange(header.entries), max(header.shape[0], 1))
     return rows, cols
-
-
-def _values(cells: Cells, field: str, decimal: str | None) -> np.ndarray:
-    if field == "pattern":
-        return np.ones(len(cells.lines))
-    values = cells.numbers(decimal)
-    if field.endswith("integer"):
-        cells.refuse(values != np.floor(values), "is no integer; correct it, or write 'real' in the first line")
-    return (values.view(np.complex128) if field == "complex" else values)[:, 0]

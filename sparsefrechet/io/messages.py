@@ -26,7 +26,9 @@ def at_line(number: int, problem: str) -> InputError:
 
 
 def damaged(what: str, cause: object) -> InputError:
-    return InputError(f"the {what} is damaged or cut short ({cause}); {COPY_AGAIN}")
+    # A library's message may quote the file at length.
+    words = "".join(c if c.isprintable() else " " for c in str(cause)[: 3 * SHOWN_CHARACTERS])
+    return InputError(f"the {what} is damaged or cut short ({words}); {COPY_AGAIN}")
 
 
 def choose(names: Collection[str], variable: str | None, usual: Iterable[str] = ()) -> str:

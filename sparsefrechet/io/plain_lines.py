@@ -1,101 +1,78 @@
-"""Check, at the speed of memory, that every line of a file is a few plainly written numbers.
-
-A set of places in a block of text is a row of bits, one for each byte. One cursor starts on each line, and all move
-through the grammar together: a shift takes one character, and the carry of an addition runs to the end of a run of
-them. A cursor that meets the wrong character vanishes, so a block is plain if every line end is reached. This is the
-method of parallel bit streams (Parabix).
-"""
+"""Read a large body of plainly written numbers, block by block on all cores."""
 
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
 from .source import Source
 
-# Small enough to stay in the cache, large enough to hide the cost of a NumPy call.
+# Small enough to stay in the cache, large enough to hide the cost of a call.
 BLOCK_BYTES = 2**20
-# More threads would only queue for the interpreter.
-MAX_THREADS = 4
-_WORD = np.dtype("<u8")
-_ONE, _LAST_BIT = np.uint64(1), np.uint64(63)
+# More threads would only wait for memory.
+MAX_THREADS = 8
+# A digit and a line end.
+MIN_LINE_BYTES = 2
+_FIELD = re.compile(rb"\S+")
+_D_AS_E = bytes.maketrans(b"dD", b"ee")
+
+Columns = tuple[np.ndarray, np.ndarray]
 
 
-def all_plain(source: Source, start: int, values: int, *, whole: bool) -> bool:
-    """Say whether each line from byte `start` on is blank, or two indices and so many values, real or `whole`.
+@dataclass(frozen=True)
+class Scanned:
+    """The entries before the first block that is not plain or has too many, and that block's range of bytes."""
 
-    False can also mean that a line lacks its line end, or has a run of 64 digits or blanks.
+    indices: np.ndarray
+    values: np.ndarray
+    stopped_at: slice | None
+
+
+def read(source: Source, start: int, count: int, sizes: tuple[int, ...], width: int) -> Scanned:
+    """Read up to `count` lines from byte `start` on, each with an index up to each of `sizes`, then `width` values.
+
+    The indices come back counted from 0, in one row for each size.
     """
-    threads = min(MAX_THREADS, os.cpu_count() or 1)
+    count = min(count, source.size // MIN_LINE_BYTES + 1)
     bounds = [start]
     with source.open() as file:
-        for part in range(1, threads):
-            file.seek(start + (source.size - start) * part // threads)
-            file.readline(BLOCK_BYTES)
+        while bounds[-1] < source.size:
+            file.seek(bounds[-1] + BLOCK_BYTES)
+            file.readline()
             bounds.append(file.tell())
-    bounds.append(source.size)
 
-    def part_is_plain(position: int, end: int) -> bool:
+    def read_block(start: int, end: int) -> Columns | None:
         with source.open() as file:
-            while position < end:
-                file.seek(position)
-                block = file.read(min(BLOCK_BYTES, end - position))
-                length = block.rfind(b"\n") + 1
-                if not length or not _block_is_plain(block, length, values, whole):
-                    return False
-                position += length
-        return True
+            file.seek(start)
+            return _parse(file.read(end - start), sizes, width)
 
-    with ThreadPoolExecutor(threads) as pool:
-        return all(pool.map(part_is_plain, bounds, bounds[1:]))
-
-
-def _block_is_plain(block: bytes, length: int, values: int, whole: bool) -> bool:
-    codes = np.frombuffer(block, np.uint8, length)
-
-    def places(characters: bytes) -> np.ndarray:
-        found = np.zeros(-(-length // 64), _WORD)
-        for character in characters:
-            if character in block:
-                found |= _bits(codes == character)
-        return found
-
-    digit = _bits(codes - np.uint8(ord("0")) < 10)
-    blank, newline, carriage_return, minus = places(b" \t"), places(b"\n"), places(b"\r"), places(b"-")
-    cursors = _step(newline)
-    cursors[0] |= _ONE
-    cursors = _skip(cursors, blank)
-    blank_lines = cursors & (newline | carriage_return)
-    cursors = _skip(cursors & digit, digit)
-    cursors = _skip(_skip(cursors & blank, blank) & digit, digit)
-    point, exponent, sign = places(b"" if whole else b"."), places(b"" if whole else b"eE"), minus | places(b"+")
-    for _ in range(values):
-        cursors = _optional(_skip(cursors & blank, blank), minus)
-        cursors = _skip(cursors & (digit | point), digit)
-        cursors = _skip(_optional(cursors, point), digit)
-        powers = _optional(_step(cursors & exponent), sign)
-        cursors = cursors & ~exponent | _skip(powers & digit, digit)
-    cursors = _optional(_skip(cursors, blank) | blank_lines, carriage_return)
-    return np.array_equal(cursors & newline, newline)
+    indices = np.empty((len(sizes), count), np.int32 if max(sizes, default=0) < 2**31 else np.int64)
+    values, filled, stopped_at = np.empty((count, width)), 0, None
+    pool = ThreadPoolExecutor(min(MAX_THREADS, os.cpu_count() or 1))
+    try:
+        for k, block in enumerate(pool.map(read_block, bounds, bounds[1:])):
+            if block is None or (end := filled + len(block[1])) > count:
+                stopped_at = slice(bounds[k], bounds[k + 1])
+                break
+            indices[:, filled:end], values[filled:end], filled = block[0].T, block[1], end
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return Scanned(indices[:, :filled], values[:filled], stopped_at)
 
 
-def _bits(flags: np.ndarray) -> np.ndarray:
-    packed = np.packbits(flags, bitorder="little")
-    return np.concatenate([packed, np.zeros(-len(packed) % 8, np.uint8)]).view(_WORD)
+def _parse(block: bytes, sizes: tuple[int, ...], width: int) -> Columns | None:
+    from .scanner import scan
 
-
-def _step(cursors: np.ndarray) -> np.ndarray:
-    moved = cursors << _ONE
-    moved[1:] |= cursors[:-1] >> _LAST_BIT
-    return moved
-
-
-def _optional(cursors: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    taken = cursors & wanted
-    return cursors ^ taken | _step(taken)
-
-
-def _skip(cursors: np.ndarray, run: np.ndarray) -> np.ndarray:
-    total = cursors + run
-    total[1:] += total[:-1] < run[:-1]
-    return total & ~run
+    text = np.frombuffer(block if block.endswith(b"\n") else block + b"\n", np.uint8)
+    room = np.count_nonzero(text == ord("\n"))
+    indices, values = np.empty((room, len(sizes)), np.int64), np.empty((room, width))
+    starts = np.empty(values.shape, np.int64)
+    count = scan(text, np.array(sizes, np.int64), indices, values, starts)
+    if count < 0:
+        return None
+    undecided = np.flatnonzero(np.isnan(values[:count]))
+    fields = (field[0] for at in starts.flat[undecided].tolist() if (field := _FIELD.match(block, at)))
+    values.flat[undecided] = [float(field.translate(_D_AS_E)) for field in fields]
+    return (indices[:count], values[:count]) if np.isfinite(values[:count]).all() else None

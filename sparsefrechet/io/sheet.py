@@ -21,6 +21,7 @@ SAMPLE_LINES = 200
 _DELIMITERS = "\t;|,"
 _BLANKS = " "
 _COMMENT_MARKS = ("#", "%")
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NAME\?|[A-Z]{3,7}(/0)?!)")
 _EXCEL_DELIMITER = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 # What NetworkX writes after an edge by default.
@@ -72,7 +73,7 @@ def split(text: str, options: Options) -> Sheet:
 
 def _without_comments(lines: Iterable[Line], comments: list[Line]) -> Iterator[Line]:
     for number, line in lines:
-        if line.lstrip().startswith(_COMMENT_MARKS):
+        if line.lstrip().startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(line):
             comments.append((number, line.strip()))
         else:
             yield number, line.partition(" # ")[0] if '"' not in line else line
@@ -86,21 +87,25 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     def most(flags: Iterable[bool]) -> bool:
         return 2 * sum(flags) >= len(lines)
 
-    # Numbers with blanks between them: any comma among them is a decimal one.
-    spaced = (line.split() for line in bare if not re.search(r"[\t;|]", line))
-    if most(len(words) > 1 and all(map(is_number, words)) for words in spaced):
+    if most(map(_is_spaced, bare)):
         return _BLANKS
     for delimiter in _DELIMITERS:
-        if most(delimiter in line for line in bare):
-            if delimiter == "\t" and most(_tabs_only_align(line) for line in bare):
-                return _BLANKS
-            if delimiter != "," or decimal != "," or any('"' in line for line in lines):
-                return delimiter
+        is_decimal_mark = delimiter == decimal and not any('"' in line for line in lines)
+        if most(delimiter in line for line in bare) and not is_decimal_mark:
+            return delimiter
     return _BLANKS
 
 
-def _tabs_only_align(line: str) -> bool:
-    return " " in line and not re.search(r"[0-9] [0-9]{3}\b", line) and all(map(is_number, line.split()))
+def _is_spaced(line: str) -> bool:
+    """Say whether blanks part the numbers of a line, so that its commas are decimal marks and its tabs only align."""
+    if " " not in line or ("\t" in line and re.search(r"[0-9] [0-9]{3}\b", line)):
+        return False
+    words = line.split()
+    # Up to two labels may come first, unless tabs show where labels end.
+    labels = 0 if "\t" in line or len(words) < 3 or words[-1].count(",") > 1 else 2
+    return len(words) > 1 and all(
+        is_number(word) or (k < labels and set(word).isdisjoint(_DELIMITERS)) for k, word in enumerate(words)
+    )
 
 
 def _rows(lines: Iterable[Line], delimiter: str, *, quoted: bool) -> Iterator[Row]:
@@ -117,11 +122,11 @@ def _rows(lines: Iterable[Line], delimiter: str, *, quoted: bool) -> Iterator[Ro
 
     try:
         for row in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
+            if quoted and "\n" in "".join(row):
+                raise csv.Error("a quote up to here is not closed on its own line")
             row = list(map(str.strip, row))
             while row and not row[-1]:
                 row.pop()
-            if quoted and "\n" in "".join(row):
-                raise csv.Error("a quote on an earlier line is not closed on that line")
             if row:
                 yield number, row
     except csv.Error as error:

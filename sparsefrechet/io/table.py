@@ -16,7 +16,15 @@ def has_both_labels(cells: Cells) -> bool:
     text = cells.text
     if min(text.shape) < 2 or is_number(text[0, 0]):
         return False
-    return not text[0, 0] or (len(text) == text.shape[1] and set(text[0, 1:]) == set(text[1:, 0]))
+    columns, rows = text[0, 1:].tolist(), text[1:, 0]
+    if len(rows) == len(columns) and set(columns) == set(rows) and is_number(text[-1, -1]):
+        return True
+    # Under an empty corner, numbers are labels only if they count up; otherwise a value is missing there.
+    return not text[0, 0] and (_counts_up(columns) or not all(map(is_number, columns)))
+
+
+def _counts_up(labels: list[str]) -> bool:
+    return any(labels == [str(start + k) for k in range(len(labels))] for start in (0, 1))
 
 
 def read(sheet: Sheet, options: Options) -> Labelled:
@@ -41,8 +49,8 @@ def read(sheet: Sheet, options: Options) -> Labelled:
 def _has_header(cells: Cells) -> bool:
     first, (height, width) = cells.text[0].tolist(), cells.text.shape
     # pandas numbers the columns of a square array, unless it is told not to.
-    numbered = height == width + 1 > 2 and first in ([str(k + start) for k in range(width)] for start in (0, 1))
-    return numbered or has_both_labels(cells) or not any(map(is_number, first[1:] or first))
+    numbered = height == width + 1 > 2 and _counts_up(first)
+    return numbered or has_both_labels(cells) or not any(map(is_number, first))
 
 
 def _has_row_labels(cells: Cells, top: int) -> bool:
@@ -65,9 +73,9 @@ def _column_order(rows: list[str], columns: list[str], cells: Cells) -> list[int
     if not missing and len(rows) < len(columns) and not all(map(is_number, rows)):
         problem = f"the file ends after {len(rows)} of the {len(columns)} rows that line {cells.lines[0]} names"
         raise at_line(cells.lines[-1], f"{problem}; {COPY_AGAIN}")
-    if len(rows) != len(columns) or len(missing) == len(rows):
+    if len(missing) == len(rows) or (len(rows) != len(columns) and all(map(is_number, rows))):
         return list(range(len(columns)))
     if missing:
-        problem = f"row {shown(missing[0])} has no column of that name, as other rows have; correct the labels"
+        problem = f"row {shown(missing[0])} has no column of that name, as other rows have; correct or delete it"
         raise at_line(cells.lines[1 + rows.index(missing[0])], problem)
     return [place[label] for label in rows]

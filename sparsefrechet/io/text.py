@@ -1,6 +1,7 @@
 """From bytes to numbered lines, whatever the encoding and the line ends."""
 
 import codecs
+import unicodedata
 from collections.abc import Iterator
 
 from .. import memory
@@ -42,7 +43,8 @@ def decode(content: bytes, encoding: str | None) -> str:
             text.count("\n", 0, text.index("\0")) + 1,
             f"a zero byte, so this is not text, nor a binary format that is known; set encoding, or {COPY_AGAIN}",
         )
-    return text.removesuffix(_DOS_END_OF_FILE)
+    # The same accent can be one character or two.
+    return unicodedata.normalize("NFC", text.removesuffix(_DOS_END_OF_FILE))
 
 
 def numbered_lines(text: str) -> Iterator[Line]:
