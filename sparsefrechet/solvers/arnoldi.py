@@ -1,0 +1,184 @@
+"""Polynomial and rational Arnoldi, for any A: one basis for each source serves every node.
+
+The sources advance in step, so that they share the products and the solves. With the pencil
+A Q K = Q H, the solution at z is Q K y, where y solves the square part of (z K - H) y = e_1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import EPS, norm, row_norms
+from ..enclosure import Enclosure
+from ..jit import kernel
+from ..memory import available_bytes
+from .contract import Request, Sources
+from .shared import SharedBasis, Solved, dominant_rows
+from .workspace import Shifted, Workspace
+
+# Orthogonalisation costs the square of the steps.
+MAX_STEPS = 500
+# A new vector that shrinks this much in orthogonalisation is rounding: the space is invariant.
+BREAKDOWN = 4 * EPS
+# A vector that keeps this share of its length needs no second pass.
+REORTHOGONALIZE = 0.5
+# The projected resolvent can fall short of the true one; this covers that where no bound is known.
+GAIN_SAFETY = 30.0
+# Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
+ROUNDING = 1.0
+# Convergence is looked at after this share of further steps.
+CHECK_EVERY = 0.08
+MEMORY_SHARE = 0.6
+
+
+@kernel
+def _solve_pencils(K: np.ndarray, H: np.ndarray, nodes: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Solve (z K - H) y = rhs at each node, for upper Hessenberg K and H."""
+    size = len(rhs)
+    solutions = np.empty((len(nodes), size, 2), np.complex128)
+    upper = np.empty((size, size), np.complex128)
+    for j in range(len(nodes)):
+        y = solutions[j]
+        y[:] = rhs
+        for column in range(size):
+            upper[0, column] = nodes[j] * K[0, column] - H[0, column]
+        for row in range(1, size):
+            for column in range(row - 1, size):
+                upper[row, column] = nodes[j] * K[row, column] - H[row, column]
+            if abs(upper[row, row - 1]) > abs(upper[row - 1, row - 1]):
+                for column in range(row - 1, size):
+                    upper[row, column], upper[row - 1, column] = upper[row - 1, column], upper[row, column]
+                for side in range(2):
+                    y[row, side], y[row - 1, side] = y[row - 1, side], y[row, side]
+            multiplier = upper[row, row - 1] / upper[row - 1, row - 1] if upper[row, row - 1] != 0 else 0j
+            for column in range(row, size):
+                upper[row, column] -= multiplier * upper[row - 1, column]
+            for side in range(2):
+                y[row, side] -= multiplier * y[row - 1, side]
+        for row in range(size - 1, -1, -1):
+            first, second = y[row, 0], y[row, 1]
+            for column in range(row + 1, size):
+                first -= upper[row, column] * y[column, 0]
+                second -= upper[row, column] * y[column, 1]
+            pivot = upper[row, row] if upper[row, row] != 0 else 1e-100 + 0j
+            y[row, 0], y[row, 1] = first / pivot, second / pivot
+    return solutions
+
+
+class _Space:
+    """The Krylov space of one source, for the matrix A / unit."""
+
+    def __init__(self, source: np.ndarray, dtype: Any, most: int) -> None:
+        self.size = norm(source)
+        self.Q = np.empty((most + 1, len(source)), dtype)  # untouched rows take no memory
+        self.Q[0] = source / self.size
+        self.K, self.H = np.zeros((most + 1, most), dtype), np.zeros((most + 1, most), dtype)
+        self.steps = 0
+        self.invariant = False
+
+    def extend(self, vector: np.ndarray, pole: complex | None) -> None:
+        """`vector` is A q, or (pole - A)^-1 q, for the last basis vector q."""
+        step, basis = self.steps, self.Q[: self.steps + 1]
+        h = np.zeros(step + 2, basis.dtype)
+        original = length = float(np.linalg.norm(vector))
+        for _ in range(2):
+            overlap = (basis @ vector.conj()).conj()
+            vector -= overlap @ basis
+            h[:-1] += overlap
+            before, length = length, float(np.linalg.norm(vector))
+            if length > REORTHOGONALIZE * before:
+                break
+        self.invariant = not length > BREAKDOWN * original
+        h[-1] = length
+        self.Q[step + 1] = 0 if self.invariant else vector / length
+        if pole is None:
+            self.K[step, step], self.H[: step + 2, step] = 1, h
+        else:
+            self.K[: step + 2, step], self.H[: step + 2, step] = h, pole * h
+            self.H[step, step] -= 1
+        self.steps += 1
+
+    def solve(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each node's coordinates, its residual's size, and the norm of the projected resolvent."""
+        d = self.steps
+        rhs = np.zeros((d, 2), dtype=complex)
+        rhs[0, 0], rhs[:, 1] = self.size, np.sign(np.cos(np.arange(d) ** 2.0))
+        K, H = self.K[: d + 1, :d].astype(complex), self.H[: d + 1, :d].astype(complex)
+        y = _solve_pencils(K, H, nodes, rhs)
+        residual = -(nodes * K[d, d - 1] - H[d, d - 1]) * y[:, -1, 0]
+        return y[:, :, 0] @ K.T, residual, row_norms(y[:, :, 1] @ K.T)
+
+
+@dataclass(frozen=True)
+class Arnoldi(SharedBasis):
+    """With no poles the space is polynomial; otherwise `solver` factorises at each, and they take turns."""
+
+    workspace: Workspace
+    enclosure: Enclosure
+    poles: Sequence[complex] = ()
+    solver: Any = None
+    most: int = MAX_STEPS
+
+    def _errors(self, space: _Space, request: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return coordinates, residual sizes, errors, and relative rounding errors."""
+        coordinates, residual, projected = space.solve(request.nodes / request.unit)
+        nearest = request.unit / request.distance
+        seen = np.maximum(nearest, projected)
+        gain = np.fmin(self.enclosure.gain * nearest, GAIN_SAFETY * seen)
+        rounding = EPS * (space.steps + ROUNDING * self.workspace.matrix.norm / request.unit * np.minimum(gain, seen))
+        return coordinates, residual, np.abs(residual) * gain, rounding
+
+    def _converged(self, space: _Space, request: Request) -> bool:
+        coordinates, _, error, _ = self._errors(space, request)
+        return bool((error <= request.accuracy * row_norms(coordinates)).all())
+
+    def _solved(self, space: _Space, request: Request, tests: tuple) -> Solved:
+        coordinates, residual, error, rounding = self._errors(space, request)
+        broken = ~np.isfinite(row_norms(coordinates) + error)
+        coordinates[broken], residual[broken], error[broken] = 0, 0, np.inf
+        Q = space.Q[: space.steps + 1]
+        real = Q.dtype.kind != "c"
+        if real and not request.nodes.imag.any():
+            coordinates, residual = coordinates.real.copy(), residual.real
+        length = row_norms(coordinates)
+        combinations = dominant_rows(coordinates, request.accuracy, real)
+        short = coordinates @ combinations.conj().T
+        error = error + rounding * length + row_norms(coordinates - short @ combinations)
+        moments = Q[:, tests[0]] @ tests[1].T
+        values = coordinates @ moments
+        noise = rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(coordinates) @ np.abs(moments)
+        return Solved(combinations @ Q, short, length, error, values, noise, Q[-1].copy(), residual)
+
+    def _run(self, block: np.ndarray, transpose: bool, factors: list[Shifted], request: Request) -> list[_Space]:
+        matrix = self.workspace.matrix
+        real = matrix.real and block.dtype.kind != "c" and all(factor.real for factor in factors)
+        dtype = np.dtype(float if real else complex)
+        most = min(self.most, matrix.n, int(MEMORY_SHARE * available_bytes() / (block.size * dtype.itemsize)))
+        spaces = [_Space(source, dtype, max(most, 1)) for source in block]
+        active, next_check = spaces, 2
+        for step in range(max(most, 1)):
+            last = np.stack([space.Q[step] for space in active], axis=1)
+            factor = factors[step % len(factors)] if factors else None
+            images = (
+                request.unit * factor.solve(last, transpose) if factor else matrix.apply(last, transpose) / request.unit
+            )
+            for space, image in zip(active, np.ascontiguousarray(images.T), strict=True):
+                space.extend(image, factor.z / request.unit if factor else None)
+            active = [space for space in active if not space.invariant]
+            if factors or step >= next_check:
+                next_check = step + 2 + int(CHECK_EVERY * step)
+                active = [space for space in active if not self._converged(space, request)]
+            if not active:
+                break
+        return spaces
+
+    def expand(self, sources: Sources, request: Request) -> list[Solved]:
+        factors = [self.workspace.factor(self.solver, pole) for pole in self.poles]
+        tests, solved = sources.test_vectors(), []
+        for block, transpose in sources.sides:
+            spaces = self._run(block, transpose, factors, request)
+            while spaces:  # each full basis is freed as soon as it is cut down
+                solved.append(self._solved(spaces.pop(0), request, tests))
+        return solved

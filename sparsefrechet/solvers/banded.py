@@ -1,0 +1,106 @@
+"""LAPACK's band solvers: tridiagonal, general and Hermitian definite."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ..errors import SolverError
+from ..matrix import Matrix
+from ..memory import require
+from .contract import Backend, Factor, singular
+from .structure import Band
+
+# Multiplications of one factorisation: a minute or so, and a rule takes dozens.
+MAX_WORK = 2e11
+
+Solve = Callable[[np.ndarray, bool], np.ndarray]
+_ROUTINES = ("gttrf", "gttrs", "gbtrf", "gbtrs", "pttrf", "pttrs", "pbtrf", "pbtrs")
+_LAPACK = {
+    kind: dict(zip(_ROUTINES, get_lapack_funcs(_ROUTINES, dtype=dtype), strict=True))
+    for kind, dtype in (("f", float), ("c", complex))
+}
+
+
+def factor_bytes(n: int, band: Band) -> float:
+    return 16.0 * n * (2 * band.lower + band.upper + 2)
+
+
+def _diagonals(matrix: Matrix, band: Band, lower: int, upper: int) -> np.ndarray:
+    """Return -A in band storage: entry (i, j) stands at [upper + i - j, j]."""
+    rows, columns = np.repeat(np.arange(matrix.n), np.diff(matrix.csr.indptr)), matrix.csr.indices
+    if band.order is not None:
+        place = np.argsort(band.order)
+        rows, columns = place[rows], place[columns]
+    storage = np.zeros((lower + upper + 1, matrix.n), matrix.csr.dtype)
+    storage[upper + rows - columns, columns] = -matrix.csr.data
+    return storage
+
+
+def _cholesky(storage: np.ndarray, upper: int, z: float) -> Solve | None:
+    """Factorise sign * (zI - A) as U^H U; None if it is not definite."""
+    lapack = _LAPACK[storage.dtype.kind]
+    sign = 1.0 if z + storage[upper, 0].real > 0 else -1.0
+    diagonal = sign * (z + storage[upper].real)
+    if upper == 1:
+        *factors, info = lapack["pttrf"](diagonal, sign * storage[0, 1:])
+        substitute = lapack["pttrs"]
+    else:
+        triangle = np.asfortranarray(sign * storage[: upper + 1])
+        triangle[upper] = diagonal
+        *factors, info = lapack["pbtrf"](triangle, overwrite_ab=True)
+        substitute = lapack["pbtrs"]
+    if info:
+        return None
+
+    def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+        if transpose:
+            return solve(block.conj(), False).conj()
+        return sign * substitute(*factors, block)[0]
+
+    return solve
+
+
+def _tridiagonal(storage: np.ndarray, z: complex) -> Solve:
+    diagonal = z + storage[1]
+    lapack = _LAPACK[diagonal.dtype.kind]
+    *factors, info = lapack["gttrf"](storage[2, :-1], diagonal, storage[0, 1:])
+    if info:
+        raise singular(z)
+    return lambda block, transpose: lapack["gttrs"](*factors, block, "T" if transpose else "N")[0]
+
+
+def _general(storage: np.ndarray, lower: int, upper: int, z: complex) -> Solve:
+    # Pivoting fills `lower` more diagonals above the band.
+    room = np.zeros((2 * lower + upper + 1, storage.shape[1]), np.result_type(storage, z), order="F")
+    room[lower:] = storage
+    room[lower + upper] += z
+    lapack = _LAPACK[room.dtype.kind]
+    lu, pivots, info = lapack["gbtrf"](room, lower, upper, overwrite_ab=True)
+    if info:
+        raise singular(z)
+    return lambda block, transpose: lapack["gbtrs"](lu, lower, upper, block, pivots.copy(), trans=int(transpose))[0]
+
+
+def analyze(matrix: Matrix, band: Band) -> Backend:
+    nbytes = factor_bytes(matrix.n, band)
+    if matrix.n * band.lower * (band.lower + band.upper) > MAX_WORK:
+        raise SolverError(f"solver 'banded' does not suit A: its bandwidth is {band.width} at best; use solver='auto'")
+    require(1.5 * nbytes, f"solver 'banded', at bandwidth {band.width},", "use solver='auto'")
+    tridiagonal = band.width <= 1 and matrix.n > 2  # SciPy's tridiagonal wrappers refuse smaller ones
+    lower, upper = (1, 1) if tridiagonal else (band.lower, band.upper)
+    storage = _diagonals(matrix, band, lower, upper)
+
+    def factor(z: complex) -> Factor:
+        solve = _cholesky(storage, upper, z.real) if matrix.hermitian and not z.imag else None
+        definite = solve is not None
+        ordered = solve or (_tridiagonal(storage, z) if tridiagonal else _general(storage, lower, upper, z))
+
+        def reordered(block: np.ndarray, transpose: bool) -> np.ndarray:
+            solution = np.empty_like(block)
+            solution[band.order] = ordered(block[band.order], transpose)
+            return solution
+
+        return Factor(ordered if band.order is None else reordered, nbytes, lambda: definite)
+
+    return Backend(factor, releases_gil=True)

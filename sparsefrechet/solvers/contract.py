@@ -1,0 +1,137 @@
+"""What the driver asks of a solver.
+
+A back end factorises zI - A at one node. A sampler answers for many nodes at once: with full
+vectors, from one factorisation a node, or with coordinates in a basis that all nodes share.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import row_norms
+from ..errors import SpectrumError
+
+
+@dataclass(frozen=True)
+class Factor:
+    """zI - A, ready to solve with."""
+
+    # (n-by-r block, transpose) -> solution. The block is complex exactly if z or A is.
+    solve: Callable[[np.ndarray, bool], np.ndarray]
+    nbytes: float
+    # Whether the factorisation proves that zI - A is Hermitian and definite.
+    definite: Callable[[], bool] = lambda: False
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The result of analysing A once."""
+
+    factor: Callable[[complex], Factor]
+    # Whether factorisations run side by side in threads.
+    releases_gil: bool
+
+
+def singular(z: complex) -> SpectrumError:
+    return SpectrumError(
+        f"zI - A is singular at z = {z:.6g}: A has an eigenvalue there, where f is singular or the rule has a node; "
+        "shift A, or check `spectrum` and `rule`"
+    )
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The right-hand sides, as rows: u for (zI - A)^-1 u on the left, w for (zI - A)^-T w on the right."""
+
+    plain: np.ndarray
+    transposed: np.ndarray
+    # Where each u and each w stands among the plain rows followed by the transposed ones.
+    left: np.ndarray
+    right: np.ndarray
+
+    @property
+    def sides(self) -> list[tuple[np.ndarray, bool]]:
+        return [(block, flag) for block, flag in ((self.plain, False), (self.transposed, True)) if len(block)]
+
+    def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of A on which some w is not zero, and the w on those rows."""
+        block = self.transposed if len(self.transposed) else self.plain
+        chosen = block[self.right - (len(self.plain) if len(self.transposed) else 0)]
+        support = np.flatnonzero(chosen.any(axis=0))
+        return support, chosen[:, support]
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """Solutions in full: nodes by sources by n."""
+
+    values: np.ndarray
+
+    def select(self, sources: np.ndarray) -> "Vectors":
+        return self if np.array_equal(sources, np.arange(self.values.shape[1])) else Vectors(self.values[:, sources])
+
+    def norms(self) -> np.ndarray:
+        return row_norms(self.values)
+
+    def mapped(self, operation: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Apply a linear map of row vectors to every solution."""
+        nodes, sources, n = self.values.shape
+        return operation(self.values.reshape(-1, n)).reshape(nodes, sources, -1)
+
+
+@dataclass(frozen=True)
+class Expansions:
+    """Solutions in shared bases: for each source, `coordinates[j] @ basis` solves node j."""
+
+    bases: list[np.ndarray]
+    coordinates: list[np.ndarray]
+    lengths: np.ndarray
+
+    def select(self, sources: np.ndarray) -> "Expansions":
+        bases, coordinates = [self.bases[s] for s in sources], [self.coordinates[s] for s in sources]
+        return Expansions(bases, coordinates, self.lengths[:, sources])
+
+    def norms(self) -> np.ndarray:
+        return self.lengths
+
+    def mapped(self, operation: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.stack([y @ operation(basis) for basis, y in zip(self.bases, self.coordinates, strict=True)], axis=1)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The solutions at some of the nodes, all multiplied by the `unit` of the request."""
+
+    # Which nodes of the request these are.
+    index: np.ndarray
+    solutions: Vectors | Expansions
+    # w^T (zI - A)^-1 u: nodes by right sources by left sources.
+    gram: np.ndarray
+    # Bounds on the errors of the solutions and of `gram`; None where only rounding is left.
+    error: np.ndarray | None = None
+    gram_error: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """Nodes, the most important first, and what is wanted at each."""
+
+    nodes: np.ndarray
+    # The relative error that each node's solutions may have.
+    accuracy: np.ndarray
+    # A lower bound on each node's distance to the spectrum.
+    distance: np.ndarray
+    # A power of two that brings the solutions near size one.
+    unit: float
+
+    def part(self, index: np.ndarray) -> "Request":
+        return Request(self.nodes[index], self.accuracy[index], self.distance[index], self.unit)
+
+
+class Sampler(Protocol):
+    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]: ...
+
+    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:
+        """Return two answers that differ by the size of their rounding; None if `error` covers it."""

@@ -1,0 +1,81 @@
+"""One factorisation at each node, which serves the left and the right vectors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..threads import parallel_map
+from .contract import Batch, Request, Sources, Vectors
+from .workspace import Shifted, Workspace
+
+# Solutions are handed on in batches of this size, so that memory does not follow the node count.
+BATCH_BYTES = 2**26
+# Added to every right-hand side, this keeps decaying solutions out of the slow subnormal numbers ...
+FLOOR = 1e-290
+# ... and what is below this afterwards is the floor's doing, not the sources'.
+FLUSH = 1e-270
+# Fewer rows cannot hold enough subnormal numbers to matter.
+FLOOR_FROM_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class PerNode:
+    workspace: Workspace
+    solver: Any
+    workers: int
+    refinements: int = 0
+
+    def _blocks(self, sources: Sources, unit: float) -> list[tuple[np.ndarray, bool]]:
+        floor = FLOOR if self.workspace.matrix.n >= FLOOR_FROM_ROWS else 0.0
+        return [((unit * (block + floor)).T, transpose) for block, transpose in sources.sides]
+
+    def _solve(self, factor: Shifted, blocks: list[tuple[np.ndarray, bool]], out: np.ndarray) -> None:
+        start = 0
+        for block, transpose in blocks:
+            out[start : start + block.shape[1]] = factor.solve(block, transpose, self.refinements).T
+            start += block.shape[1]
+
+    def _room(self, sources: Sources, nodes: np.ndarray) -> np.ndarray:
+        real = self.workspace.matrix.real and not nodes.imag.any() and sources.plain.dtype.kind != "c"
+        shape = (len(nodes), len(sources.plain) + len(sources.transposed), self.workspace.matrix.n)
+        return np.empty(shape, float if real else complex)
+
+    def _batch(self, sources: Sources, index: np.ndarray, values: np.ndarray) -> Batch:
+        if values.shape[2] >= FLOOR_FROM_ROWS:
+            parts = values.view(float)
+            parts[np.abs(parts) < FLUSH] = 0
+        support, tests = sources.test_vectors()
+        gram = (values[:, :, support] @ tests.T)[:, sources.left].transpose(0, 2, 1)
+        return Batch(index, Vectors(values), gram)
+
+    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
+        blocks = self._blocks(sources, request.unit)
+        size = max(1, BATCH_BYTES // (16 * self.workers * sum(block.size for block, _ in blocks))) * self.workers
+        for start in range(0, len(request.nodes), size):
+            nodes = request.nodes[start : start + size]
+            values = self._room(sources, nodes)
+            parallel_map(
+                lambda task: self._solve(self.workspace.factor(self.solver, task[0]), blocks, task[1]),
+                list(zip(nodes.tolist(), values, strict=True)),
+                self.workers,
+            )
+            yield self._batch(sources, np.arange(start, start + len(nodes)), values)
+
+    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch]:
+        """A step of refinement in working precision moves a solution by about its own error."""
+        blocks = self._blocks(sources, request.unit)
+        first, second = self._room(sources, request.nodes), self._room(sources, request.nodes)
+
+        def twice(j: int) -> None:
+            factor = self.workspace.factor(self.solver, request.nodes[j])
+            self._solve(factor, blocks, first[j])
+            start = 0
+            for block, transpose in blocks:
+                span = slice(start, start := start + block.shape[1])
+                second[j, span] = factor.refined(block, first[j, span].T, transpose).T
+
+        parallel_map(twice, range(len(first)), self.workers)
+        index = np.arange(len(first))
+        return self._batch(sources, index, first), self._batch(sources, index, second)

@@ -1,0 +1,128 @@
+"""The pattern of A: its band, and how much a factorisation will fill it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..jit import kernel
+from ..matrix import Matrix
+
+# No ordering improves much on a band this narrow.
+NARROW = 4
+
+
+@dataclass(frozen=True)
+class Band:
+    """A, with rows and columns in `order`, has `lower` and `upper` diagonals beside the main one."""
+
+    order: np.ndarray | None
+    lower: int
+    upper: int
+    # The entries from each row's first nonzero to the diagonal, which bound the fill in this order.
+    envelope: float
+
+    @property
+    def width(self) -> int:
+        return max(self.lower, self.upper)
+
+
+def _measure(matrix: Matrix, order: np.ndarray | None) -> Band:
+    reaches = []
+    place = np.arange(matrix.n) if order is None else np.argsort(order)
+    for csr in (matrix.csr,) if matrix.symmetric_pattern else (matrix.csr, matrix.transposed):
+        filled = np.flatnonzero(np.diff(csr.indptr))
+        starts = csr.indptr[filled]
+        if order is None or not len(filled):
+            first = csr.indices[starts]
+        else:
+            first = np.minimum.reduceat(place[csr.indices], starts)
+        reaches.append(np.maximum(place[filled] - first, 0))
+    envelope = matrix.n + max(float(reach.sum()) for reach in reaches)
+    return Band(order, int(reaches[0].max(initial=0)), int(reaches[-1].max(initial=0)), envelope)
+
+
+def natural_band(matrix: Matrix) -> Band:
+    return _measure(matrix, None)
+
+
+def narrowest_band(matrix: Matrix) -> Band:
+    """Return the narrower of the given order and that of reverse Cuthill-McKee."""
+    natural = natural_band(matrix)
+    if natural.width <= NARROW or matrix.nnz > matrix.n * (natural.lower + natural.upper) / 2:
+        return natural
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    reordered = _measure(matrix, reverse_cuthill_mckee(matrix.graph, symmetric_mode=True))
+    return reordered if reordered.lower + reordered.upper < natural.lower + natural.upper else natural
+
+
+def predicted_fill(matrix: Matrix, band: Band) -> tuple[float, float]:
+    """Return the entries and multiplications of a Cholesky factor, from the width of a separator.
+
+    The constants fit minimum-degree orderings of grids in two and three dimensions.
+    """
+    separator = min(1.5 * band.envelope / matrix.n, band.width) + 1
+    entries = min(band.envelope, 20 * separator**2 + 2 * matrix.n * np.log2(separator + 1) + matrix.nnz / 2)
+    return entries, min(10 * separator**3 + 20 * entries, entries * separator)
+
+
+@kernel
+def _count_fill(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, place: np.ndarray, most: float) -> float:
+    parent, visited = np.full(len(order), -1), np.full(len(order), -1)
+    total = 0.0
+    for row in range(len(order)):
+        visited[row] = row
+        total += 1
+        # The row of the factor is the set of paths from its entries up the elimination tree.
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            column = place[indices[entry]]
+            while column < row and visited[column] != row:
+                visited[column] = row
+                total += 1
+                if parent[column] < 0:
+                    parent[column] = row
+                column = parent[column]
+        if total > most:
+            return total * len(order) / (row + 1)
+    return total
+
+
+def counted_fill(matrix: Matrix, most: float) -> float:
+    """Return the entries of a Cholesky factor in minimum-degree order; counting stops beyond `most`."""
+    from scipy.sparse.linalg import spilu
+
+    graph = matrix.graph
+    pattern = sp.csc_array((np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
+    dominant = (pattern + sp.eye_array(matrix.n) * (10.0 * matrix.n)).tocsc()
+    # SciPy offers the ordering only with a factorisation; one that drops everything costs little.
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    place = spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c.astype(np.int64)
+    return _count_fill(graph.indptr, graph.indices, np.argsort(place), place, float(most))
+
+
+@kernel
+def _search(indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, radius: int, most: int) -> tuple:
+    found = np.empty(len(indptr) - 1, np.int64)
+    seen = np.zeros(len(indptr) - 1, np.bool_)
+    found[: len(seeds)] = seeds
+    seen[seeds] = True
+    start, end = 0, len(seeds)
+    for _ in range(radius):
+        level_end = end
+        for row in found[start:level_end]:
+            for column in indices[indptr[row] : indptr[row + 1]]:
+                if not seen[column]:
+                    seen[column] = True
+                    found[end] = column
+                    end += 1
+        start = level_end
+        if start == end or end > most:
+            break
+    return found[:end], start
+
+
+def ball(graph: sp.csr_array, seeds: np.ndarray, radius: int, most: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the sorted rows within `radius` steps of the distinct `seeds`, and those at the rim; None past `most`."""
+    found, rim = _search(graph.indptr, graph.indices, seeds.astype(np.int64), radius, most)
+    return None if len(found) > most else (np.sort(found), found[rim:])

@@ -1,0 +1,170 @@
+"""What is known of one matrix and kept between calls: analyses, factorisations, enclosures."""
+
+import threading
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ..arrays import as_double
+from ..errors import SolverError, TooLargeError
+from ..matrix import Matrix
+from ..memory import available_bytes, fits, format_bytes
+from . import banded, structure
+from .contract import Backend, Factor
+
+# Bytes for each entry of a Cholesky factor: SuperLU holds L and U, with indices and room to grow.
+_BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0}
+# SuperLU and CHOLMOD's default interface count entries in 32 bits.
+MAX_FACTOR_ENTRIES = 2.0**30
+
+
+def _users_backend(solver: Any, matrix: Matrix) -> Backend:
+    factorize = solver.analyze(matrix.csr.copy())
+
+    def factor(z: complex) -> Factor:
+        made = factorize(z)
+
+        def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+            solution = as_double(made.solve(block.copy(), transpose), "the solver's solution")
+            if solution.shape != block.shape:
+                raise SolverError(f"the solver gave shape {solution.shape} for a block of shape {block.shape}")
+            return solution
+
+        return Factor(solve, getattr(made, "nbytes", 100.0 * matrix.nnz))
+
+    return Backend(factor, releases_gil=bool(getattr(solver, "releases_gil", False)))
+
+
+class Workspace:
+    """`budget` is the memory that kept factorisations may take."""
+
+    def __init__(self, matrix: Matrix, budget: float = 0.0) -> None:
+        self.matrix = matrix
+        self.budget = budget
+        self.factorizations = 0
+        self.enclosures: dict[Any, Any] = {}
+        self._backends: dict[Any, tuple[Any, Backend]] = {}
+        self._factors: dict[tuple[Any, complex], tuple[Factor, int]] = {}
+        self._call = 0
+        self._lock = threading.RLock()
+        self._counted_fill: float | None = None
+        self._parent: Workspace | None = None
+
+    def restricted(self, rows: np.ndarray) -> "Workspace":
+        return self.related(self.matrix.restricted(rows))
+
+    def related(self, matrix: Matrix) -> "Workspace":
+        """Return a workspace for another matrix whose factorisations count as this one's."""
+        child = Workspace(matrix)
+        child._parent = self
+        return child
+
+    def count_factorizations(self, count: int) -> None:
+        with self._lock:
+            self.factorizations += count
+        if self._parent is not None:
+            self._parent.count_factorizations(count)
+
+    def begin_call(self) -> None:
+        self._call += 1
+
+    @cached_property
+    def band(self) -> structure.Band:
+        return structure.narrowest_band(self.matrix)
+
+    @cached_property
+    def fill(self) -> tuple[float, float]:
+        return structure.predicted_fill(self.matrix, self.band)
+
+    def factor_bytes(self, solver: Any, itemsize: int) -> float:
+        """Return the predicted size of one factorisation."""
+        if solver == "banded":
+            return banded.factor_bytes(self.matrix.n, self.band)
+        if solver in ("cholmod", "superlu"):
+            return _BYTES_PER_ENTRY[solver] * itemsize * (self._counted_fill or self.fill[0])
+        return 48.0 * self.matrix.n**2 if solver == "dense" else 100.0 * self.matrix.nnz
+
+    def can_hold(self, solver: Any, itemsize: int, copies: int = 1) -> bool:
+        """Say whether that many factorisations surely fit; where the band leaves doubt, count the fill."""
+        if solver in ("cholmod", "superlu"):
+            per_entry = _BYTES_PER_ENTRY[solver] * itemsize * copies
+            if self.band.envelope < MAX_FACTOR_ENTRIES and fits(per_entry * self.band.envelope):
+                return True
+            if self._counted_fill is None:
+                self._counted_fill = structure.counted_fill(self.matrix, MAX_FACTOR_ENTRIES)
+            if self._counted_fill > MAX_FACTOR_ENTRIES:
+                return False
+        return fits(copies * self.factor_bytes(solver, itemsize))
+
+    def _analyze(self, solver: Any) -> Backend:
+        if not isinstance(solver, str):
+            return _users_backend(solver, self.matrix)
+        if solver == "banded":
+            return banded.analyze(self.matrix, self.band)
+        module = import_module(f".{solver}", __package__)
+        if solver in ("cholmod", "superlu") and not self.can_hold(solver, 8 if solver == "cholmod" else 16):
+            raise TooLargeError(
+                f"solver {solver!r} would need {format_bytes(self.factor_bytes(solver, 16))} or more for one "
+                f"factorisation, beyond its indices or the {format_bytes(available_bytes())} available; "
+                "use solver='krylov' or 'amg'"
+            )
+        return module.analyze(self.matrix, self.fill[0]) if solver == "cholmod" else module.analyze(self.matrix)
+
+    def backend(self, solver: Any) -> Backend:
+        key = solver if isinstance(solver, str) else id(solver)
+        with self._lock:
+            if key not in self._backends:
+                self._backends[key] = solver, self._analyze(solver)  # holding the object keeps its id unique
+            return self._backends[key][1]
+
+    def holds(self, solver: str, z: complex) -> bool:
+        return (id(self._backends.get(solver, (None, None))[1]), complex(z)) in self._factors
+
+    def factor(self, solver: Any, z: complex) -> "Shifted":
+        z = complex(z) if z.imag else float(z.real)
+        backend = self.backend(solver)
+        key = (id(backend), z)
+        kept = self._factors.get(key)
+        factor = kept[0] if kept else backend.factor(z)
+        if kept:
+            self._factors[key] = factor, self._call
+        else:
+            self.count_factorizations(1)
+            if self.budget:
+                self._keep(key, factor)
+        return Shifted(self.matrix, z, factor)
+
+    def _keep(self, key: tuple[Any, complex], factor: Factor) -> None:
+        # Only earlier calls' factors make room: a cycle of nodes that evicted its own would never find one.
+        with self._lock:
+            excess = factor.nbytes + sum(kept.nbytes for kept, _ in self._factors.values()) - self.budget
+            for old, (kept, call) in sorted(self._factors.items(), key=lambda item: item[1][1]) if excess > 0 else ():
+                if excess <= 0 or call == self._call:
+                    break
+                del self._factors[old]
+                excess -= kept.nbytes
+            if excess <= 0:
+                self._factors[key] = factor, self._call
+
+
+class Shifted:
+    """A factorisation of zI - A that takes any right-hand side, and can refine its answer."""
+
+    def __init__(self, matrix: Matrix, z: complex, factor: Factor) -> None:
+        self.matrix, self.z, self.factor = matrix, z, factor
+        self.real = matrix.real and not z.imag
+
+    def solve(self, block: np.ndarray, transpose: bool = False, refinements: int = 0) -> np.ndarray:
+        if self.real and block.dtype.kind == "c":  # a real factor refuses a complex right-hand side
+            parts = self.factor.solve(np.ascontiguousarray(block).view(float), transpose)
+            solution = np.ascontiguousarray(parts).view(complex)
+        else:
+            solution = self.factor.solve(block if self.real else block.astype(complex, copy=False), transpose)
+        for _ in range(refinements):
+            solution = self.refined(block, solution, transpose)
+        return solution
+
+    def refined(self, block: np.ndarray, solution: np.ndarray, transpose: bool) -> np.ndarray:
+        return solution + self.solve(block - self.z * solution + self.matrix.apply(solution, transpose), transpose)
