@@ -1,0 +1,103 @@
+"""All eigenvalues, where A or its irreducible blocks are small enough."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..arrays import EPS
+from ..enclosure import Enclosure
+from ..matrix import Matrix
+from .needs import Need
+
+# An eigenvalue within this many roundings of the cut cannot be told from one on it.
+ROUNDINGS = 4.0
+# A defective eigenvalue scatters far; this close to the cut, relative to the norm, one is looked at again.
+SUSPECT = 0.05
+SUSPECTS = 3
+
+
+def components(matrix: Matrix) -> np.ndarray:
+    """Label the irreducible diagonal blocks, whose spectra make up that of A."""
+    if matrix.nnz == matrix.n**2:
+        return np.zeros(matrix.n, dtype=int)
+    from scipy.sparse.csgraph import connected_components
+
+    csr = matrix.csr
+    pattern = sp.csr_array((np.ones(csr.nnz), csr.indices, csr.indptr), csr.shape)
+    return connected_components(pattern, connection="strong")[1]
+
+
+def _nearest_singular(values: np.ndarray, need: Need) -> np.ndarray:
+    return np.zeros(len(values)) if need.branch is None else np.minimum(values.real, need.branch)
+
+
+def _check(block: np.ndarray, values: np.ndarray, need: Need) -> None:
+    """Raise if a change at the level of rounding puts an eigenvalue where f is singular."""
+    size = np.abs(block).sum(axis=1).max()
+    targets = _nearest_singular(values, need)
+    distances = np.abs(values - targets)
+    suspects = np.argsort(distances)[:SUSPECTS]
+    for index in suspects[distances[suspects] == 0]:
+        raise need.violated(values[index])
+    for target in np.unique(targets[suspects[distances[suspects] <= SUSPECT * size]]):
+        shifted = block - target * np.eye(len(block))
+        # Scaled by the entries that were rounded, so that a graded matrix is not taken for singular.
+        magnitudes = np.abs(block) + abs(target) * np.eye(len(block))
+        scale = 1 / np.sqrt(np.maximum(magnitudes.max(axis=0), magnitudes.max(axis=1)))
+        shifted, magnitudes = scale[:, None] * shifted * scale, scale[:, None] * magnitudes * scale
+        getrf, gecon = scipy.linalg.get_lapack_funcs(("getrf", "gecon"), (shifted,))
+        lu, _, info = getrf(shifted)
+        if info or gecon(lu, magnitudes.sum(axis=0).max())[0] <= EPS / 2:
+            raise need.violated(values[np.argmin(np.abs(values - target))])
+
+
+def _hermitian_block(block: np.ndarray, need: Need) -> np.ndarray:
+    values = np.linalg.eigvalsh(block)
+    noise = ROUNDINGS * EPS * np.abs(values).max()
+    if need.branch is not None and values[0] - need.branch <= noise:
+        # A graded matrix may be definite beyond doubt though its smallest eigenvalue is lost in the noise.
+        diagonal = block.diagonal().real - need.branch
+        if diagonal.min() <= 0:
+            raise need.violated(values[0])
+        scale = 1 / np.sqrt(diagonal)
+        scaled = np.linalg.eigvalsh(scale[:, None] * (block - need.branch * np.eye(len(block))) * scale)
+        values = np.maximum(values, need.branch + scaled[0] * diagonal.min())
+        if scaled[0] <= ROUNDINGS * EPS * (scaled[-1] + abs(need.branch) / diagonal.min()):
+            raise need.violated(min(values[0], np.linalg.eigvalsh(block)[0]))
+    return values
+
+
+def _of_block(block: np.ndarray, hermitian: bool, need: Need) -> np.ndarray:
+    if hermitian:
+        values = _hermitian_block(block, need)
+    else:
+        block = scipy.linalg.get_lapack_funcs("gebal", (block,))(block, scale=1, permute=0)[0]
+        values = np.linalg.eigvals(block)
+    if need.pole or (need.branch is not None and not hermitian):
+        _check(block, values, need)
+    return values + 0j
+
+
+def eigenvalues(matrix: Matrix, need: Need, labels: np.ndarray | None = None) -> Enclosure:
+    """Return the spectrum; raise SpectrumError if f is singular on it."""
+    if not matrix.has_entries:
+        matrix = Matrix(matrix.apply(np.eye(matrix.n)))
+    if labels is None:
+        labels = np.zeros(matrix.n, dtype=int) if matrix.hermitian else components(matrix)
+    sizes = np.bincount(labels)
+    found = [matrix.diagonal[sizes[labels] == 1] + 0j]
+    if (need.pole or need.branch is not None) and len(found[0]):
+        for value in found[0][found[0] == _nearest_singular(found[0], need)]:
+            raise need.violated(value)
+    order = np.argsort(labels, kind="stable")
+    grouped = matrix.csr if len(sizes) == 1 else matrix.csr[order][:, order]
+    for end, size in zip(np.cumsum(sizes)[sizes > 1], sizes[sizes > 1], strict=True):
+        block = grouped if size == matrix.n else grouped[end - size : end, end - size : end]
+        found.append(_of_block(block.toarray(), matrix.hermitian, need))
+    values = np.unique(np.concatenate(found))
+    if matrix.hermitian and not need.pole:
+        lo, hi = values.real[[0, -1]]
+        noise = ROUNDINGS * EPS * max(-lo, hi)
+        room = noise if need.branch is None else min(noise, (lo - need.branch) / 2)
+        return Enclosure.interval(lo - room, hi + noise)
+    return Enclosure(values, convex=False, gain=1.0 if matrix.hermitian and len(values) == 1 else np.inf)

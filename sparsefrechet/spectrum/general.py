@@ -1,0 +1,273 @@
+"""Polygons round the spectrum of a matrix that is not Hermitian, by ever dearer means."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from ..arrays import EPS
+from ..enclosure import Enclosure, polygon
+from ..errors import SpectrumError
+from ..matrix import Matrix, Operator
+from ..solvers import Workspace
+from . import bounds, hermitian, lanczos
+from .eigenvalues import components, eigenvalues
+from .needs import Need
+
+# All eigenvalues of a block this large take a fraction of a second, and of this, half a minute.
+QUICK_BLOCK, MAX_BLOCK = 400, 4000
+# Beyond this many points, rules are fitted to their hull.
+MAX_POINTS = 4000
+POWER_STEPS = 150
+INVERSE_STEPS = 4
+# exp matters this far to the left of the edge ...
+EXP_DEPTH = 25.0
+# ... and a region this high there, plus a tenth of n, costs fewer nodes than a better one costs to find.
+EXP_HEIGHT = 40.0
+# Seen from the branch point, a polygon must stay this far from the cut, or the rule needs many nodes.
+CUT_ANGLE = np.pi / 4
+ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
+
+
+class _HalfPlanes:
+    """The tightest bounds found so far, and a point that the edge is known to reach."""
+
+    def __init__(self, matrix: Matrix, need: Need) -> None:
+        self.need, self.n = need, matrix.n
+        self.angles = np.angle(need.direction) + bounds.OFFSETS
+        self.normals = np.exp(1j * self.angles)
+        self.support = np.full(len(self.angles), np.inf)
+        # Bounds in the maximum norm hold in the 2-norm up to this factor.
+        self.gain = float(np.sqrt(matrix.n))
+        self.inner = -np.inf
+        if matrix.has_entries:
+            self.inner = float((matrix.diagonal.mean() / need.direction).real)
+            if bounds.is_own_majorant(matrix, complex(need.direction)):
+                signed = need.direction.real * matrix.diagonal
+                offset = signed - np.abs(signed)
+                sums = (float((each + offset).min()) for each in (matrix.row_sums, matrix.column_sums))
+                self.inner = max(float(signed.max()), *sums)
+
+    def add(self, support: np.ndarray, where: np.ndarray | slice = slice(None)) -> None:
+        self.support[where] = np.fmin(self.support[where], support)
+
+    def add_matrix(self, matrix: Matrix, where: np.ndarray | slice = slice(None)) -> None:
+        self.add(bounds.discs(matrix, self.normals))
+        self.add(bounds.numerical_range(matrix, self.normals[where]), where)
+
+    def add_scaled(self, matrix: Matrix, logs: np.ndarray) -> None:
+        self.add_matrix(bounds.rescaled(matrix, logs))
+        spread = float(np.ptp(logs))
+        self.gain = max(self.gain, np.sqrt(self.n) * np.exp(spread) if spread < 50 else np.inf)
+
+    @property
+    def region(self) -> Enclosure:
+        known = np.isfinite(self.support)
+        return polygon(self.angles[known], self.support[known], self.gain)
+
+    @property
+    def edge_is_tight(self) -> bool:
+        if self.need.branch is not None:
+            return self.support[0] < -self.need.branch
+        return self.need.accepts_free(self.inner, self.support[0])
+
+    def suffices(self, region: Enclosure) -> bool:
+        need = self.need
+        if need.branch is not None:
+            return _avoids_cut(region, need.branch, CUT_ANGLE)
+        if not need.rate:
+            return need.entire
+        turned = region.outline * (need.rate / need.direction)
+        heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
+        return self.edge_is_tight and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
+
+
+def _avoids_cut(region: Enclosure, branch: float, angle: float) -> bool:
+    clear = region.distance_to_ray(branch) > 64 * EPS * np.abs(region.points).max()
+    return bool(clear and np.abs(np.angle(region.points - branch)).max() <= np.pi - angle)
+
+
+def hull(points: np.ndarray, need: Need) -> Enclosure:
+    angles = np.angle(need.direction) + np.unique(np.append(bounds.OFFSETS, np.arange(64) * np.pi / 32))
+    return polygon(angles, np.array([(points * np.exp(-1j * angle)).real.max() for angle in angles]), np.inf)
+
+
+def _all_eigenvalues(matrix: Matrix, need: Need, labels: np.ndarray) -> Enclosure:
+    exact = eigenvalues(matrix, need, labels)
+    if len(exact.points) <= MAX_POINTS or need.pole:
+        return exact
+    region = hull(exact.points, need)
+    return region if need.branch is None or _avoids_cut(region, need.branch, CUT_ANGLE) else exact
+
+
+def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
+    """Scale by ever better Perron vectors of the majorant: from products, then from solves."""
+    normal = complex(planes.need.direction)
+    majorant, exact = bounds.majorant(matrix, normal), bounds.is_own_majorant(matrix, normal)
+
+    def normalized(vector: np.ndarray) -> np.ndarray:
+        return np.maximum(vector / np.bincount(labels, vector)[labels], 1e-150)
+
+    def use(vector: np.ndarray) -> None:
+        planes.add_scaled(matrix, np.log(vector))
+        if exact:  # Collatz and Wielandt: each block's root is at least its smallest ratio
+            least = np.full(labels.max() + 1, np.inf)
+            np.minimum.at(least, labels, majorant @ vector / vector)
+            planes.inner = max(planes.inner, float(least.max()))
+
+    lift = 0.1 * float(abs(majorant).max()) - min(float(majorant.diagonal().min()), 0.0)
+    vector = np.ones(matrix.n)
+    for _ in range(POWER_STEPS):
+        vector = normalized(majorant @ vector + lift * vector)
+    yield use(vector)
+    related = workspace.related(Matrix(majorant))
+    for _ in range(INVERSE_STEPS):
+        shift = float((majorant @ vector / vector).max()) + 1e-10 * matrix.norm
+        if planes.need.branch is not None:
+            shift = min(shift, -planes.need.branch)
+        try:
+            factor = hermitian.factorize(related, shift, definite=False) if _cheap_to_factorize(related) else None
+        except SpectrumError:
+            return
+        for _ in range(INVERSE_STEPS):
+            if factor is None or not ((vector := factor.solve(vector[:, None])[:, 0]) > 0).all():
+                return
+            vector = normalized(vector)
+        yield use(vector)
+
+
+def _cheap_to_factorize(workspace: Workspace) -> bool:
+    """Say whether a factorisation costs no more than the products that would stand in for it."""
+    options = hermitian.affordable(workspace, definite=False)
+    return bool(options) and options[0].factor <= 1 + hermitian.MAX_PRODUCTS * 1e-9 * workspace.matrix.nnz
+
+
+def _hermitian_part(matrix: Matrix, normal: complex) -> Matrix:
+    turn = normal.conjugate() / 2 if abs(normal.imag) > EPS else normal.real / 2
+    if matrix.has_entries:
+        turned = turn * matrix.csr
+        return Matrix(turned + turned.conj().T)
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        return turn * matrix.apply(x) + (turn * matrix.apply(x.conj(), transpose=True)).conj()
+
+    return Operator(LinearOperator((matrix.n, matrix.n), apply, apply, apply, complex, apply))
+
+
+def _add_numerical_range(workspace: Workspace, matrix: Matrix, planes: _HalfPlanes) -> None:
+    """Bound the numerical range by Lanczos: tightly at the edge that matters, roughly at the sides."""
+    for axis in (0, 1):
+        part = workspace.related(_hermitian_part(matrix, planes.normals[bounds.AXES[axis]]))
+        found = hermitian.tighten(part, planes.need if axis == 0 else Need(), 1.0, strict=False)
+        planes.add(np.array([found.hi, -found.lo]), bounds.AXES[[axis, axis + 2]])
+
+
+def _ritz_values(matrix: Matrix, apply: object, which: str) -> np.ndarray:
+    operator = LinearOperator((matrix.n, matrix.n), apply, dtype=float if matrix.real else complex)
+    start = np.random.default_rng(0).standard_normal(matrix.n)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return eigs(operator, ARPACK_VALUES, which=which, v0=start, tol=1e-8, maxiter=ARPACK_RESTARTS)[0]
+    except ArpackError as error:  # its non-convergence carries the values that did converge
+        return np.asarray(getattr(error, "eigenvalues", ()), dtype=complex)
+
+
+def _guess(workspace: Workspace, planes: _HalfPlanes) -> Enclosure:
+    """Return a few extreme eigenvalues, with the doubt that others may lie beyond."""
+    matrix, need = workspace.matrix, planes.need
+    turn = need.direction if need.direction.imag else need.direction.real
+    found = [np.array([-planes.support[bounds.AXES[2]] * need.direction])]
+    if not need.direction.imag or not matrix.real:
+        found.append(turn * _ritz_values(matrix, lambda x: matrix.apply(x) / turn, "LR"))
+    shift = need.branch if need.branch is not None else 1 / (need.rate or 1.0) * need.direction.real
+    if factor := hermitian.factorize(workspace, shift, definite=False):
+        found.append(shift - 1 / _ritz_values(matrix, lambda x: factor.solve(x.reshape(-1, 1)), "LM"))
+    points = np.concatenate(found)
+    if need.branch is not None:
+        distances = np.abs(points - np.minimum(points.real, need.branch))
+        for value in points[distances <= 16 * EPS * matrix.norm]:
+            raise need.violated(value)
+    doubt = (
+        "no bound on the spectrum is tight enough, and the eigenvalues found may not be the outermost; pass `spectrum`"
+    )
+    return Enclosure(points, convex=False, doubt=doubt)
+
+
+def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
+    planes.add_matrix(workspace.matrix)
+    yield
+    matrix = bounds.within_blocks(workspace.matrix, labels)
+    if matrix is not workspace.matrix:
+        planes.gain = np.inf
+    if not planes.edge_is_tight:
+        for _ in _perron_scalings(workspace, matrix, labels, planes):
+            yield
+            if planes.edge_is_tight:
+                break
+    balancing = bounds.balancing_logs(matrix)
+    yield planes.add_scaled(matrix, balancing)
+    yield planes.add_scaled(matrix, bounds.symmetrizing_logs(matrix))
+    yield _add_numerical_range(workspace, bounds.rescaled(matrix, balancing), planes)
+
+
+def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
+    """With `sharp`, the first answer was too wide: find eigenvalues, at any price."""
+    matrix = workspace.matrix
+    planes = _HalfPlanes(matrix, need)
+    if not matrix.has_entries:
+        if matrix.n <= QUICK_BLOCK:
+            return eigenvalues(matrix, need)
+        _add_numerical_range(workspace, matrix, planes)
+    else:
+        planes.add_matrix(matrix, bounds.AXES)
+        if not sharp and planes.suffices(region := planes.region):
+            return region
+        labels = components(matrix)
+        sizes = np.bincount(labels)
+        work = float((sizes[sizes > 1].astype(float) ** 3 + 50**3).sum())
+        if work <= 2 * QUICK_BLOCK**3 or (sharp and work <= MAX_BLOCK**3):
+            return _all_eigenvalues(matrix, need, labels)
+        for _ in _improvements(workspace, labels, planes):
+            if need.branch is not None and planes.inner >= -need.branch - 4 * EPS * matrix.norm:
+                raise need.violated(-planes.inner, "with real part at or below")
+            if not sharp and planes.suffices(region := planes.region):
+                return region
+        if work <= MAX_BLOCK**3:
+            return _all_eigenvalues(matrix, need, labels)
+    region = planes.region
+    usable = _avoids_cut(region, need.branch, 0.0) if need.branch is not None else not sharp or planes.edge_is_tight
+    return region if usable else _guess(workspace, planes)
+
+
+def round_pole(workspace: Workspace, need: Need) -> Enclosure:
+    """Return a polygon with a hole at zero, from the smallest singular value."""
+    matrix = workspace.matrix
+    planes = _HalfPlanes(matrix, need)
+    if matrix.has_entries:
+        planes.add_matrix(matrix, bounds.AXES)
+    else:
+        _add_numerical_range(workspace, matrix, planes)
+    region = planes.region
+    if region.moduli(0.0)[0] > 1e-6 * region.moduli(0.0)[1]:
+        return region
+    try:
+        factor = hermitian.factorize(workspace, 0.0, definite=False) or workspace.factor("amg", 0.0)
+    except SpectrumError:
+        raise need.violated(0j) from None
+    # Rows are scaled first, so that a graded matrix is not taken for singular.
+    largest = []
+    for scale in (matrix.row_sums[:, None] if matrix.has_entries else matrix.norm, matrix.norm):
+
+        def apply(x: np.ndarray, scale: np.ndarray | float = scale) -> np.ndarray:
+            return (scale * factor.solve(factor.solve(scale * x[:, None]).conj(), transpose=True).conj())[:, 0]
+
+        for seen in lanczos.ranges(apply, matrix.n, hermitian.MAX_SOLVES):
+            if not seen.inner_hi < (hermitian.ROUNDINGS * EPS) ** -2 and not largest:
+                raise need.violated(0j)
+            if seen.hi <= 2 * seen.inner_hi:
+                break
+        largest.append(seen.hi)
+    return replace(region, hole=matrix.norm / np.sqrt(largest[1]), gain=np.inf)

@@ -1,0 +1,153 @@
+"""Intervals round the spectrum of a large Hermitian matrix."""
+
+import numpy as np
+
+from ..arrays import EPS, absolute_squares, norm
+from ..enclosure import Enclosure
+from ..errors import SpectrumError
+from ..solvers import Workspace, costs
+from ..solvers.cholmod import NotDefinite
+from ..solvers.workspace import Shifted
+from . import lanczos
+from .lanczos import Range
+from .needs import Need
+
+MAX_PRODUCTS = 20_000
+MAX_SOLVES = 40
+MAX_SHIFTS = 5
+# Lanczos needs about this many times sqrt(width / slack) steps to vouch for an edge.
+STEPS_PER_ROOT = 7.0
+# An eigenvalue within this many roundings of the cut cannot be told from one on it.
+ROUNDINGS = 4.0
+# Gershgorin's interval is worth improving if it is this much wider than the rows' 2-norms suggest.
+MAX_WIDENING = 4.0
+
+
+def gershgorin(workspace: Workspace) -> Range:
+    matrix = workspace.matrix
+    if not matrix.has_entries:
+        return lanczos.UNKNOWN
+    centres = matrix.diagonal.real
+    radii = matrix.row_sums * (1 + 4 * EPS) - np.abs(centres)
+    mean = float(matrix.csr.data.sum().real) / matrix.n  # the Rayleigh quotient of the vector of ones
+    inner = min(centres.min(), mean), max(centres.max(), mean)
+    return Range(float((centres - radii).min()), *map(float, inner), float((centres + radii).max()))
+
+
+def has_hubs(workspace: Workspace, bounds: Range) -> bool:
+    matrix = workspace.matrix
+    spread = absolute_squares(matrix.csr, matrix.norm or 1.0) - np.abs(matrix.diagonal / (matrix.norm or 1.0)) ** 2
+    typical = bounds.inner_hi - bounds.inner_lo + 2 * matrix.norm * np.sqrt(max(spread.max(), 0))
+    return bounds.hi - bounds.lo > MAX_WIDENING * typical
+
+
+def affordable(workspace: Workspace, definite: bool) -> list[costs.Direct]:
+    return costs.directs(workspace, np.zeros(1), definite, MAX_SOLVES / 3)
+
+
+def factorize(workspace: Workspace, shift: float, definite: bool) -> Shifted | None:
+    """Return the quickest factorisation that fits, if one does."""
+    for direct in affordable(workspace, definite):
+        if (direct.name != "dense" or not definite) and workspace.can_hold(
+            direct.name, 8 if workspace.matrix.real else 16
+        ):
+            return workspace.factor(direct.name, shift)
+    return None
+
+
+def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, strict: bool) -> Range:
+    """Tighten the upper end of sign * A by Lanczos on the inverse at shifts beyond it."""
+    matrix = workspace.matrix
+    for _ in range(MAX_SHIFTS):
+        at_branch = need.branch is not None and bounds.hi >= -need.branch
+        shift = -need.branch if at_branch else bounds.hi + need.slack(bounds.inner_hi) / 2  # type: ignore[operator]
+        try:
+            factor = factorize(workspace, sign * shift, definite=True)
+            if factor is None:
+                return bounds
+            definite = not at_branch or factor.factor.definite()
+        except (NotDefinite, SpectrumError):
+            definite = False
+        if not definite:
+            if strict and at_branch:
+                raise need.violated(sign * shift, "at or below")
+            return bounds
+        assert factor is not None
+
+        def inverse(vector: np.ndarray, factor: Shifted = factor) -> np.ndarray:
+            return sign * factor.solve(vector[:, None])[:, 0]
+
+        for seen in lanczos.ranges(inverse, matrix.n, MAX_SOLVES):
+            bounds &= Range(-np.inf, np.inf, shift - 1 / seen.inner_hi, shift - 1 / seen.hi)
+            if bounds.hi - bounds.inner_hi <= need.slack(bounds.inner_hi):
+                break
+        if at_branch and shift - bounds.inner_hi <= ROUNDINGS * EPS * matrix.norm:
+            # Against the rows where the eigenvector lives, so that a graded matrix is not taken for singular.
+            weights = np.abs(inverse(np.random.default_rng(0).standard_normal(matrix.n)))
+            if shift - bounds.inner_hi <= ROUNDINGS * EPS * float((weights / norm(weights)) ** 2 @ matrix.row_sums):
+                if strict:
+                    raise need.violated(sign * bounds.inner_hi)
+                return Range(bounds.lo, bounds.inner_lo, bounds.inner_hi, max(bounds.hi, shift))
+        if bounds.hi - bounds.inner_hi <= need.slack(bounds.inner_hi):
+            break
+    return bounds
+
+
+def tighten(workspace: Workspace, need: Need, sign: float, strict: bool = True) -> Range:
+    """Return a range for sign * A whose upper end is as tight as `need` asks, if it can be had.
+
+    Products come first, and give way to a factorisation once that looks cheaper.
+    """
+    matrix = workspace.matrix
+    bounds = gershgorin(workspace).times(sign)
+    product = costs.SPARSE * (matrix.nnz + 5 * matrix.n) + costs.CALL
+    budget: float | None = None
+    for steps, seen in enumerate(lanczos.ranges(matrix.apply, matrix.n, MAX_PRODUCTS)):
+        bounds &= seen.times(sign)
+        slack = need.slack(bounds.inner_hi)
+        if need.branch is not None and slack <= ROUNDINGS * EPS * abs(need.branch):
+            if strict:
+                raise need.violated(sign * bounds.inner_hi, "at or below")
+            return bounds
+        width = bounds.inner_hi - bounds.inner_lo
+        if not need.rate and need.branch is None:
+            slack = max(slack, need.slack(width) / 20)
+        if bounds.hi - bounds.inner_hi <= slack and bounds.inner_lo - bounds.lo <= max(width / 4, slack):
+            return bounds
+        predicted = STEPS_PER_ROOT * np.sqrt(width / max(slack, 1e-300))
+        if steps and matrix.has_entries and predicted > 3 * MAX_SOLVES:
+            if budget is None:
+                direct = affordable(workspace, definite=True)[0]
+                budget = min((direct.factor + MAX_SOLVES / 3 * direct.solve) / product, MAX_PRODUCTS)
+            if predicted > budget:
+                break
+    return _by_inverse(workspace, bounds, need, sign, strict) if matrix.has_entries else bounds
+
+
+def free_interval(workspace: Workspace, need: Need, hopeful: bool) -> Enclosure | None:
+    """Return Gershgorin's interval if it is good enough; `hopeful` also takes one that ends at zero, for exp."""
+    if not workspace.matrix.has_entries or need.pole:
+        return None
+    bounds = gershgorin(workspace)
+    weight = need.direction.real
+    oriented = bounds.times(weight)
+    good = need.accepts_free(abs(weight) * oriented.inner_hi, abs(weight) * oriented.hi)
+    # A Laplacian or a generator: its edge is at zero, or near.
+    good = good or (hopeful and need.rate > 0 and abs(oriented.hi) <= 1e3 * EPS * workspace.matrix.norm)
+    return Enclosure.interval(bounds.lo, bounds.hi) if good and not has_hubs(workspace, bounds) else None
+
+
+def interval(workspace: Workspace, need: Need) -> Enclosure:
+    sign = -1.0 if need.direction.real < 0 else 1.0
+    if need.rate:
+        need = Need(sign, rate=need.rate * max(abs(need.direction.real), 0.05))
+    oriented = tighten(workspace, need, sign)
+    bounds = oriented.times(sign)
+    if need.branch is None and not need.rate:  # either end may be near a singularity
+        bounds &= tighten(workspace, need, -sign).times(-sign)
+    if need.branch is not None and bounds.lo <= need.branch:
+        if need.slack(oriented.inner_hi) <= ROUNDINGS * EPS * workspace.matrix.norm:
+            raise need.violated(bounds.inner_lo)
+        points = np.array([(need.branch + bounds.inner_lo) / 2, bounds.hi], dtype=complex)
+        return Enclosure(points, True, 1.0, doubt="the smallest eigenvalue could not be bounded away from the cut")
+    return Enclosure.interval(bounds.lo, bounds.hi)

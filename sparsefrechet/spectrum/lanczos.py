@@ -1,0 +1,85 @@
+"""Bounds on both ends of a Hermitian spectrum, from Lanczos with a random start.
+
+Beyond a point x outside the Ritz values, the start vector has weight at most 1 / sum p_j(x)^2,
+where p_j are the Lanczos polynomials. An eigenvector has weight below risk^2 / n in a random
+vector with probability about `risk`. So where the sum exceeds n / risk^2, no eigenvalue lies beyond.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from ..arrays import EPS
+
+RISK = 1e-6
+# Distances beyond the Ritz values at which the sum is tried, relative to the size of the spectrum.
+_GAPS = np.geomspace(1e-15, 1e3, 200)
+FIRST_LOOK = 6
+LOOK_GROWTH = 1.2
+
+
+@dataclass(frozen=True)
+class Range:
+    """lo <= smallest eigenvalue <= inner_lo, and inner_hi <= largest eigenvalue <= hi."""
+
+    lo: float
+    inner_lo: float
+    inner_hi: float
+    hi: float
+
+    def __and__(self, other: "Range") -> "Range":
+        inner = min(self.inner_lo, other.inner_lo), max(self.inner_hi, other.inner_hi)
+        return Range(max(self.lo, other.lo), *inner, min(self.hi, other.hi))
+
+    def times(self, sign: float) -> "Range":
+        return self if sign > 0 else Range(-self.hi, -self.inner_hi, -self.inner_lo, -self.lo)
+
+
+UNKNOWN = Range(-np.inf, np.inf, -np.inf, np.inf)
+
+
+def _range(alphas: np.ndarray, betas: np.ndarray, n: int) -> Range:
+    size = max(np.abs(alphas).max(), betas.max())
+    alphas, betas = alphas / size, betas / size
+    ends = [
+        alphas[0] if len(alphas) == 1 else eigvalsh_tridiagonal(alphas, betas[:-1], "i", (i, i))[0]
+        for i in (0, len(alphas) - 1)
+    ]
+    x = np.stack([ends[0] - _GAPS, ends[1] + _GAPS])
+    before, current, total = np.zeros_like(x), np.ones_like(x), np.ones_like(x)
+    with np.errstate(all="ignore"):
+        for alpha, beta, earlier in zip(alphas, betas, [0.0, *betas[:-1]], strict=True):
+            before, current = current, ((x - alpha) * current - earlier * before) / beta
+            total += current**2
+    safe = ~(total < n / RISK**2)  # overflow counts as large
+    gaps = [_GAPS[np.argmax(row)] + 8 * EPS if row.any() else np.inf for row in safe]
+    return Range(*(float(size * end) for end in (ends[0] - gaps[0], ends[0], ends[1], ends[1] + gaps[1])))
+
+
+def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iterator[Range]:
+    """Yield ever tighter ranges, for at most `most` products."""
+    vector = np.random.default_rng(0).standard_normal(n)
+    vector /= np.linalg.norm(vector)
+    before, beta, look = vector, 0.0, FIRST_LOOK
+    alphas, betas = [], []
+    scale = 0.0
+    for step in range(1, most + 1):
+        image = apply(vector)
+        scale = scale or float(np.abs(image).max()) or 1.0  # keeps the squares in range
+        image = image / scale
+        image -= beta * before
+        alpha = np.vdot(vector, image).real
+        image -= alpha * vector
+        beta = float(np.linalg.norm(image))
+        invariant = not beta > EPS * abs(alpha)
+        alphas.append(scale * alpha)
+        betas.append(scale * max(beta, EPS * abs(alpha), 1e-300))
+        if invariant or step >= min(look, most):
+            look = int(LOOK_GROWTH * step) + 2
+            yield _range(np.array(alphas), np.array(betas), n)
+        if invariant:
+            return
+        image /= beta
+        before, vector = vector, image
