@@ -1,0 +1,166 @@
+"""One derivative to compute, and what the driver asks of each way to sum it."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import power_of_two
+from ..chains import log_repeats
+from ..directions import Grouped
+from ..enclosure import Enclosure
+from ..quadrature import Rule
+from ..quadrature.rule import thinned
+from ..solvers import Choice, Workspace
+from ..solvers.contract import Request
+
+# A larger forecast of the cancellation says more about the contour than about the derivative.
+MAX_EXPECTED_CANCELLATION = 1e4
+# However little a node weighs, its solves get this far.
+COARSEST_SOLVE = 1e-2
+FINEST_SOLVE = 1e-300
+
+
+@dataclass(frozen=True)
+class Problem:
+    """L(A; directions), or its product with `block`."""
+
+    workspace: Workspace
+    directions: Grouped
+    block: np.ndarray | None
+    # Whether f, A, the directions and the block are all real.
+    real: bool
+    solver: Any
+    workers: int
+    executor: Any = None
+
+    @property
+    def order(self) -> int:
+        return self.directions.order
+
+    @property
+    def log_factor(self) -> float:
+        """The logarithm of what the sums leave out: the directions' sizes, and their repeats."""
+        return self.directions.log_size + log_repeats(self.directions.counts)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The nodes of some rules as one request, with the rule and the place in it that each comes from."""
+
+    request: Request
+    owner: np.ndarray
+    place: np.ndarray
+    # The error that may be made, relative to the sum of the terms' sizes.
+    tolerance: float
+
+
+def _importance(rule: Rule, enclosure: Enclosure, distance: np.ndarray, order: int) -> np.ndarray:
+    """Forecast each term's size relative to the sum, from scalars in place of A."""
+    nearest, weights = distance.min(), rule.weights / (np.abs(rule.weights).max() or 1.0)
+    resolvents = nearest / (rule.nodes - thinned(enclosure.outline, 32)[:, None])
+    importance = np.full(len(distance), 1e-300)
+    # Spread-out directions decay like one resolvent, and concentrated ones like all k + 1.
+    for power in {1, order + 1}:
+        total = np.abs(resolvents**power @ weights).max()
+        importance = np.fmax(importance, np.abs(weights) * (nearest / distance) ** power / np.fmax(total, 1e-30))
+    return importance * np.clip(importance.sum(), 1, MAX_EXPECTED_CANCELLATION) / importance.sum()
+
+
+def schedule(rules: Sequence[Rule], enclosure: Enclosure, order: int, accuracy: float) -> Schedule:
+    """Share the relative error `accuracy` among the nodes."""
+    nodes = np.concatenate([rule.nodes for rule in rules])
+    owner = np.repeat(np.arange(len(rules)), [len(rule.nodes) for rule in rules])
+    place = np.concatenate([np.arange(len(rule.nodes)) for rule in rules])
+    distance = enclosure.distance(nodes)
+    distance[distance == 0] = 1e-8 * np.abs(nodes).max() or 1.0  # a named rule may cross the enclosure
+    shares = [_importance(rule, enclosure, distance[owner == i], order) for i, rule in enumerate(rules)]
+    allowed = np.concatenate([accuracy / (len(share) * share) for share in shares]).clip(FINEST_SOLVE, COARSEST_SOLVE)
+    first = np.argsort(-np.concatenate(shares), kind="stable")
+    request = Request(nodes[first], allowed[first], distance[first], power_of_two(distance.min()))
+    return Schedule(request, owner[first], place[first], accuracy / max(share.sum() for share in shares))
+
+
+class Sum:
+    """The sum of one rule's terms: `core` times exp(log_scale), in the coordinates of its tally."""
+
+    def __init__(self, rule: Rule, log_factor: float) -> None:
+        self.rule = rule
+        self.core = np.zeros((0, 0))
+        # The norm of each term, and a bound on what solves and compression lost; in the units of `core`.
+        self.sizes = np.zeros(len(rule.nodes))
+        self.inexact = 0.0
+        self.log_base = rule.log_scale + log_factor
+        self.exponent = -(10**6)
+
+    @property
+    def log_scale(self) -> float:
+        return self.log_base + self.exponent * np.log(2)
+
+    @property
+    def mass(self) -> float:
+        return float(self.sizes.sum())
+
+    def ratio(self, other: "Sum") -> float:
+        """Return the unit of `other` in the unit of this sum."""
+        return float(np.exp(other.log_base - self.log_base) * np.exp2(min(other.exponent - self.exponent, 1000)))
+
+    def raise_exponent(self, exponent: int) -> None:
+        if exponent > self.exponent:
+            shrink = np.exp2(float(self.exponent - exponent))
+            self.core, self.sizes, self.inexact = self.core * shrink, self.sizes * shrink, self.inexact * shrink
+            self.exponent = exponent
+
+    def join(self, part: "Sum") -> np.ndarray:
+        """Take in the sizes of a sum over other nodes of the rule, and return its core in this sum's unit."""
+        self.raise_exponent(part.exponent)
+        part.raise_exponent(self.exponent)
+        self.sizes, self.inexact = self.sizes + part.sizes, self.inexact + part.inexact
+        return part.core
+
+    def admit(self, place: np.ndarray, sizes: np.ndarray, errors: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """Note terms of size sizes * 2^exponents, and return the weights that bring them to this sum's unit."""
+        weights = self.rule.weights[place]
+        own, spans = np.frexp(np.abs(weights))[1].clip(-1000, 1000), np.frexp(sizes + errors)[1]
+        present = (weights != 0) & (sizes + errors != 0)
+        if present.any():
+            self.raise_exponent(int((own + spans + exponents)[present].max()))
+        scaled = np.where(
+            present, weights * np.exp2(-own) * np.exp2(np.minimum(own + exponents - self.exponent, 1000)), 0
+        )
+        self.sizes[place] = np.abs(scaled) * sizes
+        self.inexact += float(np.abs(scaled) @ errors)
+        return scaled
+
+
+Advance = Callable[[int], None]
+
+
+class Tally(Protocol):
+    """Sums of rules in common coordinates, by one solver at one accuracy."""
+
+    choice: Choice
+
+    def add(self, rules: Sequence[Rule], advance: Advance) -> list[Sum]:
+        """Return the sum of each rule; tell `advance` how many nodes are done."""
+
+    def weigh(self, rule: Rule) -> Sum:
+        """Return the sizes of the terms only."""
+
+    def noise(self, rule: Rule) -> np.ndarray:
+        """Return the relative rounding error that each term shows when it is computed twice."""
+
+    def answer(self, core: np.ndarray, log_scale: float, allowed: float) -> tuple[Any, float]:
+        """Return the result, and the error within `allowed` that compression added. The tally is spent."""
+
+
+class Integral(Protocol):
+    problem: Problem
+    # The multiplications that one node takes besides its solves.
+    work: float
+
+    def open(
+        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
+    ) -> Tally | None:
+        """Return a tally with a solver that suits these rules; None if only `failed` methods are left."""
