@@ -19,8 +19,8 @@ ROWS, ORDER = 25, 4
 # For each panel: f, its title, the sign of lesp, the rules and the node counts.
 PANELS = (
     ("exp", "$e^z$", 1, ("parabola", "hyperbola", "cotangent"), range(4, 50, 2)),
-    ("sqrt", "$z^{1/2}$", -1, ("hht1", "hht2", "hht3"), range(4, 62, 2)),
-    ("invsqrt", "$z^{-1/2}$", -1, ("gauss_jacobi",), range(4, 62, 2)),
+    ("sqrt", "$z^{1/2}$", -1, ("hht1", "hht2", "hht3"), range(4, 124, 4)),
+    ("invsqrt", "$z^{-1/2}$", -1, ("gauss_jacobi",), range(4, 84, 4)),
 )
 DEFAULT_OUTPUT = Path(__file__).resolve().parent.parent / "docs" / "figures" / "convergence.png"
 

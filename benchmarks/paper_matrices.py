@@ -137,8 +137,8 @@ LEVEL2_NAMES = (
     *("minij", "randcorr", "lehmer", "poisson", "toeppd", "gcdmat", "tridiag"),
     *("invhilb", "prolate", "beta", "pascal", "wilson", "moler"),
 )
-# The paper negates a matrix that has eigenvalues on the negative real axis at n = 300.
-NEGATED = ("deriv2", "hessmaxdet", "lesp")
+# The paper negates a matrix that has eigenvalues on the negative real axis; two of these do for odd n.
+NEGATED = ("deriv2", "hessmaxdet", "lesp", "rschur")
 
 
 def build(name: str, n: int) -> np.ndarray:

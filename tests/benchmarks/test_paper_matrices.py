@@ -9,8 +9,9 @@ STEPS = np.arange(1, N + 1)
 
 
 @pytest.mark.parametrize("name", MATRICES)
-def test_no_eigenvalue_is_on_the_cut(name):
-    A = build(name, N)
+@pytest.mark.parametrize("n", [N, N + 1])
+def test_no_eigenvalue_is_on_the_cut(name, n):
+    A = build(name, n)
     eigenvalues = np.linalg.eigvals(A)
     assert A.dtype == float and ((eigenvalues.real > 0) | (abs(eigenvalues.imag) > 0.1)).all()
     assert name not in LEVEL2_NAMES or np.array_equal(A, A.T)
