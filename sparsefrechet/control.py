@@ -12,7 +12,7 @@ from .arrays import EPS, LOG_HUGE, log
 from .errors import SolverError, SpectrumError
 from .functions import Function
 from .info import Info
-from .integrals import FactoredIntegral, Problem, Tally, finish, pattern, taylor
+from .integrals import FactoredIntegral, Integral, Problem, Tally, finish, pattern, taylor
 from .options import Options
 from .quadrature import Family, Rule, Target
 from .quadrature.rule import thinned
@@ -31,7 +31,7 @@ CANCELLATION, WORTHWHILE = 1e5, 10.0
 SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
 # Further nodes, or another solver, may take this many times the first try, or this many seconds.
-EFFORT, EFFORT_SECONDS = 10.0, 20.0
+EFFORT, EFFORT_SECONDS = 10.0, 5.0
 # A rule with more nodes than this is started only if it is predicted to end within the hour.
 MANY_NODES, HOPELESS_SECONDS, TOKEN_NODES = 2000, 3600.0, 64
 # Rules that the error control can restart before it gives up.
@@ -51,10 +51,17 @@ class _Candidate:
 class Driver:
     """Computes one derivative; `progress(done, total)` hears of the nodes."""
 
-    def __init__(self, problem: Problem, f: Function, options: Options, progress: Callable[[int, int], None]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        f: Function,
+        options: Options,
+        progress: Callable[[int, int], None],
+        integral: Integral | None = None,
+    ) -> None:
         self.problem, self.f, self.options = problem, f, options
         self.progress, self.done, self.planned = progress, 0, 0
-        self.integral = integrals.choose(problem)
+        self.integral = integral or integrals.choose(problem)
         self.history: list[tuple[int, float]] = []
         self.best: _Candidate | None = None
         self.failed: set[str] = set()
@@ -63,6 +70,7 @@ class Driver:
         self.accuracy = self.first_accuracy = max(SOLVER_SHARE * self.rtol, EPS)
         self.inexactness: list[float] = []
         self.first_seconds = 0.0
+        self.last_obstacle = Obstacle.NODES
         self.searched = self.sharpened = self.expanded = self.checked_zero = False
         started = time.perf_counter()
         self.enclosure = spectrum.enclose(problem.workspace, f, options.spectrum)
@@ -124,11 +132,13 @@ class Driver:
 
     def _record(self, tally: Tally, verdict: Verdict) -> None:
         self.history.append((verdict.nodes, verdict.relative_error))
+        self.last_obstacle = verdict.obstacle
         choice, total, name, doubt = tally.choice, verdict.total, self.family.name, self.enclosure.doubt
         base = self._info(solver=choice.name, solver_reason=choice.reason, rule=name, nodes=verdict.nodes)
 
         def complete() -> tuple[Any, Info]:
-            obstacle, size = verdict.obstacle, verdict.size
+            obstacle = self.last_obstacle if verdict.obstacle is Obstacle.NODES else verdict.obstacle
+            size = verdict.size
             nodes = total.rule.nodes
             nodes = np.append(nodes, nodes[nodes.imag > 0].conj()) if self.problem.real else nodes
             info = replace(base, contour=tuple(thinned(nodes, OUTLINE_POINTS).tolist()))
@@ -188,7 +198,8 @@ class Driver:
             return False
         total = verdict.total
         present = log_mass(self.family) if self.family.scout else log(total.mass) + total.log_scale
-        other_kind = verdict.obstacle is Obstacle.SLOW and found[0].name != self.family.name
+        slow = verdict.obstacle is Obstacle.SLOW and verdict.quadrature > 30 * verdict.rounding
+        other_kind = slow and found[0].name != self.family.name
         if not other_kind and found[1] > present - np.log(WORTHWHILE if verdict.obstacle is Obstacle.NODES else 2.0):
             return False
         self.family = found[0]

@@ -152,7 +152,7 @@ def _log1p_over_z(z: np.ndarray) -> np.ndarray:
 def _lambertw(z: np.ndarray) -> np.ndarray:
     from scipy.special import lambertw
 
-    return lambertw(z, tol=1e-14)
+    return lambertw(z, tol=1e-10)  # converges cubically; a tighter test can fail for rounding, and give NaN
 
 
 def _lambertw_density(s: np.ndarray) -> np.ndarray:

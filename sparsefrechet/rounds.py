@@ -22,6 +22,8 @@ MAX_GROWTH = 3.0
 # Rounds in a row that may fail to halve the error before the rule counts as stalled.
 PATIENCE = 2
 MAX_ROUNDS = 12
+# The finer rule is never credited with more than this share of the error of the coarser.
+MIN_GAIN = 0.1
 # Nodes at which rounding is measured, and the factor that covers the luck of so few.
 PROBES = 3
 NOISE_SAFETY = 2.0
@@ -126,8 +128,7 @@ class Judge:
         if not np.isfinite(size + total.mass + quadrature) or not (total.mass or total.inexact):
             obstacle = Obstacle.RANGE if total.mass or not self.atol else Obstacle.NONE
             return Verdict(total, nodes, size, goal, quadrature, 1.0, floor, obstacle)
-        settled = quadrature <= SHARE * goal
-        rounding = floor + (self._noise(tally, total) if settled or stalled else 0.0)
+        rounding = floor + self._noise(tally, total)
         if quadrature + rounding + total.inexact <= SHARE * goal:
             return Verdict(total, nodes, size, goal, quadrature, gain, rounding, Obstacle.NONE)
         others = rounding + total.inexact
@@ -135,8 +136,6 @@ class Judge:
             obstacle = Obstacle.SLOW if stalled else Obstacle.NODES
         else:
             obstacle = Obstacle.ROUNDING if total.inexact <= rounding else Obstacle.SOLVER
-            if not (settled or stalled):
-                rounding += self._noise(tally, total)
         return Verdict(total, nodes, size, goal, quadrature, 1.0, rounding, obstacle)
 
 
@@ -162,7 +161,7 @@ def rounds(
         smallest = min(smallest, reached)
         stalled = idle >= PATIENCE or number == MAX_ROUNDS or finer(counts[-1]) > most
         # At a geometric rate the finer rule gains a power of what the coarser reached; credit half of that.
-        gain = float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), 1e-2, 1.0))
+        gain = float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), MIN_GAIN, 1.0))
         verdict = judge.verdict(tally, total, counts[-1], quadrature, gain, stalled)
         yield verdict
         have, want = -log(reached), -log(SHARE * verdict.goal / 4 / (total.mass or 1.0))
