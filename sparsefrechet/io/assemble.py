@@ -25,7 +25,8 @@ def from_entries(shape: tuple[int, int], rows: np.ndarray, cols: np.ndarray, val
             raise damaged("sparse matrix", "an index lies outside its shape")
     index = np.int32 if max(*shape, len(values)) <= np.iinfo(np.int32).max else np.int64
     coordinates = rows.astype(index, copy=False), cols.astype(index, copy=False)
-    return _finite(sp.csr_array((_double(values), coordinates), shape=shape))
+    # In SciPy 1.13.0, csr_array itself would leave the entries unsorted and repeated.
+    return _finite(sp.coo_array((_double(values), coordinates), shape=shape).tocsr())
 
 
 def from_triangle(

@@ -52,7 +52,8 @@ def read(source: Source, options: Options) -> Labelled:
 
 
 def _read_text(source: Source, name: str | None, by_suffix: str | None, options: Options) -> Labelled:
-    if name in (None, "mtx") and (matrix := market.read_plain(source, options.decimal)) is not None:
+    may_be_plain = name in (None, "mtx") and options.encoding is None
+    if may_be_plain and (matrix := market.read_plain(source, options.decimal)) is not None:
         return matrix, None
     text = decode(source.read(), options.encoding)
     name = name or _text_format(text[:HEAD_BYTES]) or by_suffix

@@ -52,14 +52,15 @@ def read_plain(source: Source, decimal: str | None) -> sp.csr_array | None:
     if source.size < SCANNER_BYTES or decimal == ",":
         return None
     head = source.head(HEAD_BYTES)
-    top = head[: head.rfind(b"\n") + 1].decode("latin-1")
-    if "\0" in top or "\r" in top.replace("\r\n", "\n"):
+    top = head[: head.rfind(b"\n") + 1]
+    # The header's lines must be the same in bytes as in text.
+    if b"\0" in top or b"\r" in top.replace(b"\r\n", b"\n"):
         return None
     try:
-        header = _header(_rows(top))
+        header = _header(_rows(decode(top, None)))
     except InputError:
         return None
-    start = len(top) - len(top.split("\n", header.last_line)[-1])
+    start = len(top) - len(top.split(b"\n", header.last_line)[-1])
     body = plain_lines.read(source, start, header.entries, header.index_limits, header.values_per_entry)
     if body.stopped_at is not None or len(body.values) < header.entries:
         _report_fault(source.read(), body, header, decimal)

@@ -9,7 +9,6 @@ import tarfile
 import zlib
 from dataclasses import dataclass, replace
 from itertools import islice
-from pathlib import PurePosixPath
 from typing import BinaryIO
 
 from .. import memory
@@ -24,6 +23,8 @@ PIECE_BYTES = 2**24
 MAX_MEMBERS = 10_000
 _BZ2_MAGIC = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
 _TAR_MAGIC = re.compile(rb".{257}ustar(\x00|  \x00)", re.DOTALL)
+# The collection keeps the matrix in name/name.mtx or name/name.rb, beside name_b.mtx, name.txt and the like.
+_MAIN_MATRIX = re.compile(r"(?:^|/)([^/]+)/\1\.(?!txt$)\w+$")
 _NOT_A_MATRIX = re.compile(r"(^|/)(\.[^/]*|(readme|licen[cs]e)[^/]*)$", re.IGNORECASE)
 
 
@@ -91,9 +92,7 @@ def _member(source: Source, variable: str | None) -> Source:
             if len(members) > MAX_MEMBERS:
                 raise TooLargeError(f"it holds more than {MAX_MEMBERS} files; unpack the matrix and read that")
             files = {m.name: m for m in members if m.isfile() and not m.issparse() and not _NOT_A_MATRIX.search(m.name)}
-            # The collection keeps the matrix in name/name.mtx, beside name_b.mtx and the like.
-            usual = [name for name in files if PurePosixPath(name).stem == PurePosixPath(name).parent.name]
-            member = files[choose(files, variable, usual)]
+            member = files[choose(files, variable, filter(_MAIN_MATRIX.search, files))]
             if not 0 <= member.size <= source.size - member.offset_data:
                 raise EOFError("a file in it ends early")
             memory.require(member.size, "unpacking it", LARGER_MACHINE)

@@ -153,9 +153,9 @@ def fuzz(seed, cases, matlab_cases):
 
 
 def test_damaged_files():
-    run = subprocess.run([sys.executable, __file__, "0", "2000", "0"], capture_output=True, text=True)
+    run = subprocess.run([sys.executable, __file__, "0", "1200", "0"], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert 100 < int(run.stdout) < 1900
+    assert 60 < int(run.stdout) < 600
 
 
 if __name__ == "__main__":

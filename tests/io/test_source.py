@@ -31,7 +31,7 @@ def test_the_content_decides_and_not_the_name(file, pack, name):
 
 
 def test_the_collections_archive(file):
-    files = {"fv1/fv1_b.mtx": market(1), "fv1/._fv1.mtx": b"\0", "fv1/fv1.mtx": market(2), "fv1/README": b"Hello"}
+    files = {"fv1/fv1_b.mtx": market(1), "fv1/._fv1.mtx": b"\0", "fv1/fv1.mtx": market(2), "fv1/fv1.txt": b"Hello"}
     path = file(gzip.compress(tar(files)), "renamed.tar.gz")
     assert read_matrix(path)[0, 0] == 2
     assert read_matrix(path, variable="fv1/fv1_b.mtx")[0, 0] == 1
