@@ -20,7 +20,7 @@ _CELLS = 200
 _SMALLEST_SHOWN = 1e-7
 # Numbers in the Gram matrices of one side: 160 MB. A result of high rank gets fewer, larger cells.
 _GRAM_NUMBERS = 2 * 10**7
-# Nodes that span more than this ratio would crowd into one pixel on a linear axis.
+# Real nodes that span more than this ratio would crowd into one pixel on a linear axis.
 _LINEAR_RANGE = 1e3
 
 
@@ -87,13 +87,14 @@ def contour(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     if not len(nodes):
         return _say(ax, "No quadrature nodes")
     closed = np.append(outline, outline[:1])
-    ax.plot(closed.real, closed.imag, "-", color="C1", linewidth=3, marker=".", label="enclosure of the spectrum")
+    style = "-" if _is_outline(closed) else "."
+    ax.plot(closed.real, closed.imag, style, color="C1", linewidth=3, label="enclosure of the spectrum")
     ax.plot(nodes.real, nodes.imag, ".", color="C0", label=f"nodes ({L.info.rule})")
     sizes = abs(np.append(nodes, outline))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    if len(sizes) and sizes.max() / _LINEAR_RANGE > (typical := np.quantile(sizes, 0.1)):
+    if not nodes.imag.any() and len(sizes) and sizes.max() / _LINEAR_RANGE > (typical := np.quantile(sizes, 0.1)):
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)))
-        ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+        ax.tick_params("x", labelrotation=90)
     ax.set(xlabel="real part", ylabel="imaginary part")
     ax.legend(fontsize="small")
     return ax
@@ -108,8 +109,12 @@ def convergence(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     rounds = [(nodes, error) for nodes, error in L.info.history if 0 < error < np.inf]
     if not rounds:
         return _say(ax, "No error estimates to show")
-    ax.semilogy(*zip(*rounds, strict=True), "o-")
+    ax.semilogy(*zip(*rounds, strict=True), "o-", label="rounds of the error control")
+    if 0 < (final := L.info.error_estimate or 0) < np.inf:
+        ax.axhline(final, color="C1", linestyle="--", label="final estimate")
     ax.set(xlabel="nodes", ylabel="estimated relative error")
+    ax.set_xlim(left=0)
+    ax.legend(fontsize="small")
     _whole_ticks(ax.xaxis)
     return ax
 
@@ -125,6 +130,14 @@ def overview(L: LowRankMatrix) -> "Figure":
     ):
         draw(L, ax)
     return figure
+
+
+def _is_outline(closed: np.ndarray) -> bool:
+    """Tell a convex outline from eigenvalues: a walk round it is no longer than one round its bounding box."""
+    if len(closed) < 2:
+        return False
+    walk, box = abs(np.diff(closed)).sum(), 2 * (np.ptp(closed.real) + np.ptp(closed.imag))
+    return bool(walk > 0 and (walk < box or np.isclose(walk, box, atol=0)))
 
 
 def _cell_borders(basis: np.ndarray, weights: np.ndarray, cells: int) -> np.ndarray:

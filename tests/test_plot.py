@@ -50,11 +50,20 @@ def test_a_lone_entry_among_a_million_rows_is_found(ax):
 
 def test_contour_and_convergence_show_the_info():
     L = random_matrix(4, 4)
-    L.info = Info(contour=(1j, -1j, -1e9), enclosure=(1, 2), history=((8, np.inf), (16, 1e-3), (32, 1e-9)))
+    L.info = Info(contour=(-1, -2, -1e9), enclosure=(1, 2), history=((8, np.inf), (16, 1e-3), (32, 1e-9)))
     _, _, contour, convergence, *_ = plot.overview(L).axes
-    assert contour.lines[1].get_xydata().tolist() == [[0, 1], [0, -1], [-1e9, 0]]
+    assert contour.lines[1].get_xydata().tolist() == [[-1, 0], [-2, 0], [-1e9, 0]]
     assert contour.get_xscale() == "symlog"
     assert convergence.lines[0].get_xydata().tolist() == [[16, 1e-3], [32, 1e-9]]
+
+
+@pytest.mark.parametrize(
+    ("points", "line"), [((0, 1, 1 + 1j, 1j), "-"), ((0, 1 + 1j, 1, 1j), "None"), ((2, 2), "None")]
+)
+def test_an_outline_is_joined_and_eigenvalues_are_not(ax, points, line):
+    L = random_matrix(4, 4)
+    L.info = Info(contour=(3j, -3j), enclosure=points)
+    assert plot.contour(L, ax).lines[0].get_linestyle() == line
 
 
 def test_a_zero_matrix_gets_words_in_place_of_pictures():

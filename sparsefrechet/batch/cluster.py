@@ -5,6 +5,7 @@ worker, those that join later included. Scattered data would not do: the active 
 copies, and it is lost with the last worker that holds one.
 """
 
+import logging
 import os
 import tempfile
 import threading
@@ -47,9 +48,11 @@ def connect(scheduler: str) -> Any:
     if scheduler.endswith(".json") and not os.path.isfile(scheduler):
         # Dask would wait for the file for ever.
         raise InputError(f"--scheduler: there is no file '{scheduler}'; start the scheduler first")
+    # The client logs a traceback when it loses the scheduler; the run says so in one line.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     where = {"scheduler_file" if os.path.isfile(scheduler) else "address": scheduler}
     try:
-        return distributed.Client(**where, set_as_default=False)
+        return distributed.Client(**where)
     except (OSError, ValueError, TypeError, KeyError) as error:
         raise InputError(
             f"--scheduler: cannot reach '{scheduler}' ({error}); give the address that 'dask scheduler' prints"
@@ -123,7 +126,7 @@ class _Dispatcher:
         with suppress(OSError, RuntimeError, AttributeError):
             if self._client.status == "running":
                 return len(self._client.nthreads())
-        raise ConnectionError("the Dask scheduler was lost")
+        raise ConnectionError("the Dask scheduler was lost; start it, and the same command goes on from here")
 
     def _submit(self, order: Order) -> Any:
         key, matrix = order.job.matrix.key, self._matrices.get(order.job.matrix)

@@ -20,6 +20,8 @@ MAX_BYTES = 4 * 10**6
 MAX_DEPTH = 32
 # Counted with aliases written out, since a few lines of them can stand for billions of values.
 MAX_VALUES = 10**6
+# Long text counts as several values, or aliases and sweeps could repeat megabytes of it for free.
+CHARACTERS_PER_VALUE = 32
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
@@ -51,6 +53,10 @@ class DocumentError(InputError):
 
 class Text(str):
     line = 1
+
+    @property
+    def size(self) -> int:
+        return 1 + len(self) // CHARACTERS_PER_VALUE
 
 
 class Items(list[Any]):
@@ -140,10 +146,9 @@ class _Builder:
         if event.tag not in _PLAIN_TAGS:
             raise DocumentError(line, f"the tag {event.tag!r} is not allowed; a job file holds plain data only")
         outer_deepest, values_before, self.deepest = self.deepest, self.values, depth
-        self.count(1, depth, line)
-        if isinstance(event, yaml.ScalarEvent):
-            node = self.scalar(event, line)
-        else:
+        node = self.scalar(event, line) if isinstance(event, yaml.ScalarEvent) else None
+        self.count(size_of(node), depth, line)
+        if isinstance(event, yaml.CollectionStartEvent):
             is_list = isinstance(event, yaml.SequenceStartEvent)
             node = Items(self.children(depth)) if is_list else self.table(depth, line)
             node.line, node.size = line, self.values - values_before

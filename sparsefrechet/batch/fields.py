@@ -10,12 +10,14 @@ from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, PlainValidator, TypeAdapter, ValidationError
+from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError
 
 # A longer value is cut short in messages.
 MAX_QUOTED = 60
 # Above this, a double no longer holds every whole number.
 MAX_WHOLE = 2**53
+# Without it, pydantic keeps an error for each of a million bad items, in gigabytes.
+FIRST_MISTAKE = Field(fail_fast=True)
 
 
 class Mistake(ValueError):
@@ -117,9 +119,8 @@ Real = Annotated[float, BeforeValidator(_real)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Index = Annotated[Any, PlainValidator(_index)]
 Pair = Annotated[tuple[Index, Index], BeforeValidator(_two)]
-_PAIR_LIST = TypeAdapter(list[Pair])
+_PAIR_LIST: TypeAdapter[Any] = TypeAdapter(Annotated[list[Pair], FIRST_MISTAKE])
 Pairs = Annotated[Any, PlainValidator(_pairs)]
-Interval = Annotated[tuple[Real, Real], BeforeValidator(_two)]
 PathText = Annotated[str, BeforeValidator(_path)]
 
 

@@ -126,10 +126,10 @@ def _jobs(root: dict[str, Any]) -> tuple[list[Job], list[str]]:
                     raise Mistake(f"{quoted(job.name)} is also the name of a job on line {lines[name]}; rename one")
                 lines[name] = line
         except (ValidationError, Mistake) as error:
-            mistakes += [mistake for mistake in describe(error, point, line) if mistake not in mistakes]
+            mistakes += describe(error, point, line)
         if len(mistakes) >= MAX_MISTAKES:
             break
-    return jobs, mistakes
+    return jobs, list(dict.fromkeys(mistakes))
 
 
 def _with_defaults(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

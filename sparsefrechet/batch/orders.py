@@ -31,13 +31,13 @@ class Order:
 
 def explain(error: BaseException | str) -> str:
     """Return one line on an error. An unforeseen one says where it arose."""
-    if isinstance(error, str | SparseFrechetError):
+    if isinstance(error, str | SparseFrechetError) or (isinstance(error, OSError) and error.errno is None):
         return str(error)
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller problem, a larger rtol or a larger machine"
     if isinstance(error, OSError):
         place = f" ('{error.filename}')" if error.filename else ""
-        return f"{error.strerror or error}{place}; check the free space and the permissions, and run again"
+        return f"{error.strerror}{place}; check the free space and the permissions, and run again"
     frames = traceback.extract_tb(error.__traceback__)
     place = f" in {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
     return f"unexpected {type(error).__name__}{place}: {error}"

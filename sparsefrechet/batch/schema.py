@@ -7,11 +7,13 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
-from ..io.options import Options
+from ..errors import InputError
+from ..io.options import Options as ReaderOptions
+from ..options import Options
 from . import catalog
 from .fields import (
+    FIRST_MISTAKE,
     Index,
-    Interval,
     Mistake,
     Number,
     Pair,
@@ -71,8 +73,8 @@ class Section(BaseModel):
         keys = [key for key in cls.model_fields if key != "parameters"]
         if (target := cls.takes_parameters_of(data)) is not None:
             parameters = keywords(target, data, keys)
-            if target is Options:
-                Options(**parameters)  # checks their values
+            if target is ReaderOptions:
+                ReaderOptions(**parameters)  # checks their values
             return {**data, "parameters": parameters}
         for key in data:
             if key not in keys:
@@ -114,7 +116,7 @@ class Matrix(Section):
     def takes_parameters_of(cls, data: dict[str, Any]) -> Any:
         if "gallery" in data and "file" not in data:
             return _look_up("gallery matrix", catalog.matrix_builders(), data, "gallery")
-        return Options if "file" in data and "gallery" not in data else None
+        return ReaderOptions if "file" in data and "gallery" not in data else None
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -156,7 +158,7 @@ class Function(Section):
 class Vector(Section):
     example = "ones, [1, 0.5, 2], {unit: 3}, {random: 7} or {file: b.mtx}"
     constant: Number = None
-    values: Annotated[list[Number], Field(min_length=1)] | None = None
+    values: Annotated[list[Number], Field(min_length=1), FIRST_MISTAKE] | None = None
     unit: Index = None
     random: Annotated[Whole, Field(ge=0)] | None = None
     file: PathText | None = None
@@ -168,7 +170,7 @@ class Vector(Section):
 
     @classmethod
     def takes_parameters_of(cls, data: dict[str, Any]) -> Any:
-        return Options if "file" in data else None
+        return ReaderOptions if "file" in data else None
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -217,12 +219,6 @@ def _file_name(name: str) -> str:
     return name
 
 
-def _ordered(interval: tuple[float, float]) -> tuple[float, float]:
-    if interval[0] > interval[1]:
-        raise Mistake("the lower end is above the upper; write [lo, hi]")
-    return interval
-
-
 class Settings(Section):
     """The keys of a job, all optional, as under ``defaults``. An option left at None takes the library's default."""
 
@@ -232,7 +228,7 @@ class Settings(Section):
     matrix: Matrix | None = None
     function: Function | None = None
     index_base: Annotated[str, one_of("index base", lambda: ("0", "1", "labels"))] | None = None
-    directions: list[Direction] = []
+    directions: Annotated[list[Direction], FIRST_MISTAKE] = []
     b: Vector | None = None
     u: Vector | None = None
     v: Vector | None = None
@@ -248,7 +244,7 @@ class Settings(Section):
     solver: Annotated[str, one_of("solver", catalog.solver_names)] | None = None
     rule: Annotated[str, one_of("rule", catalog.rule_names)] | None = None
     nodes: Count | None = None
-    spectrum: Annotated[Interval, AfterValidator(_ordered)] | None = None
+    spectrum: Annotated[list[Number], FIRST_MISTAKE] | None = None
     workers: Count | None = None
     sweep: Any = Field(default=None, exclude=True)
 
@@ -275,6 +271,15 @@ class Job(Settings):
                 raise Mistake(f"{quoted(index)} is not a row number; for node labels set index_base: labels", *at)
             if self.index_base != "labels" and index < (base := int(self.index_base or 0)):
                 raise Mistake(f"the index {index} is below {base}, the first; correct it or set index_base", *at)
+        return self
+
+    @model_validator(mode="after")
+    def _has_valid_options(self) -> Self:
+        try:
+            Options(**self.options)
+        except InputError as error:
+            named = [key for key in self.options if str(error).startswith(key)]
+            raise Mistake(str(error), *named) from None
         return self
 
     def _vectors(self) -> Iterator[tuple[tuple[int | str, ...], Vector]]:

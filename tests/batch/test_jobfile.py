@@ -64,7 +64,8 @@ def test_defaults_reach_only_the_tasks_that_take_them(tmp_path):
         ("rtol: nan", "is not a number"),
         ("rtol: -1", "greater than or equal to 0"),
         ("nodes: 2.5", "not a whole number"),
-        ("spectrum: [2, 1]", "lower end"),
+        ("spectrum: [2, 1]", "spectrum: .*lo <= hi"),
+        ("rtol: 1e8", "rtol: .*below 1"),
         ("matrix: {gallery: lesb, n: 4}", "matrix.gallery: .*did you mean 'lesp'"),
         ("matrix: {gallery: lesp, n: 4, scal: 2}", "did you mean 'scale'"),
         ("matrix: {gallery: lesp, n: 4, scale: 0,5}", "decimal point"),
@@ -117,6 +118,12 @@ def test_mistakes_in_several_jobs_are_reported_together(tmp_path):
         jobs(tmp_path, "jobs:\n  - {name: a, rtol: x}\n  - {name: b, atol: y}")
 
 
+@pytest.mark.parametrize("key", ["entries", "directions", "b"])
+def test_a_list_is_checked_up_to_its_first_mistake_only(tmp_path, key):
+    with pytest.raises(InputError, match=rf"^[^\n]*{key}\[0\][^\n]*$"):
+        jobs(tmp_path, f"jobs: [{{name: a, {key}: [x, y, z]}}]")
+
+
 @pytest.mark.parametrize(
     "name", ["../a", "/tmp/a", r"a\b", "C:a", "..", ".sparsefrechet", "NUL", "a\u202e", "", "é" * 101]
 )
@@ -156,5 +163,9 @@ def test_limits(tmp_path):
         jobs(tmp_path, f"jobs: [{{name: a, sweep: {{rtol: {values}, atol: {values}, nodes: {values}}}}}]")
     with pytest.raises(InputError, match="2,000,000 values"):
         jobs(tmp_path, f"jobs: [{{name: a, entries: {[[0, 0]] * 100}, sweep: {{rtol: {values}, atol: {values}}}}}]")
+    with pytest.raises(InputError, match="aliases written out"):
+        jobs(tmp_path, f"jobs: [{{name: a, task: action, b: [&long {'0' * 100_000}{', *long' * 1000}]}}]")
+    with pytest.raises(InputError, match="2,000,000 values"):
+        jobs(tmp_path, f"jobs: [{{name: a, matrix: {'x' * 100_000}, sweep: {{rtol: {values}, atol: {values}}}}}]")
     with pytest.raises(InputError, match="bytes at most"):
         jobs(tmp_path, "#" * document.MAX_BYTES)

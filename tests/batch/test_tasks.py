@@ -128,7 +128,8 @@ def test_kronecker_form(job, out):
 def test_labels_are_used_and_stay_text(job, tmp_path, out):
     (tmp_path / "net.edges").write_text("=1+1 007\n007 =1+1\n007 7\n7 007\n")
     (tmp_path / "change.edges").write_text("# Directed graph\n7 007\n")
-    job("matrix: net.edges, index_base: labels, directions: [{matrix: change.edges}], entries: [['=1+1', 7]]")
+    matrix = "matrix: {file: net.edges, format: edges}, index_base: labels, "
+    job(matrix + "directions: [{matrix: change.edges}], entries: [['=1+1', 7]]")
     (row,) = read_csv(out / "a.entries.csv")
     assert (row["row_label"], row["column_label"]) == ("'=1+1", "7")
     exact = scipy.linalg.expm_frechet(sf.gallery.path_graph(3).toarray(), unit(3, 2, 1))[1]
