@@ -101,6 +101,7 @@ def _nodes(ends: Cells, *, trust_words: bool) -> tuple[list[str], np.ndarray, np
 
 def _named_ends(header: list[str]) -> list[int]:
     """Return the columns that a header calls source and target, or nothing."""
+    header = [name.lstrip("#% ") for name in header]
     ends = [k for pattern in (_SOURCE, _TARGET) for k, name in enumerate(header) if pattern.fullmatch(name)]
     return ends if len(ends) == 2 and _SOURCE.fullmatch(header[ends[0]]) and _TARGET.fullmatch(header[ends[1]]) else []
 

@@ -24,6 +24,7 @@ def test_integers_are_sorted_and_words_keep_their_order(file):
     ("text", "expected"),
     [
         (SNAP, CYCLE),
+        ("# Directed\nto\t# from\n4\t30\n100\t4\n30\t100\n", CYCLE),
         ("# Directed\n# ToNodeId FromNodeId\n4 30\n100 4\n30 100\n", CYCLE),
         ("# Directed\n3.0e+01 4.0e+00\n4.0 100.0\n100.0 30.0\n", CYCLE),
         ("% asym\nMy graph\nleft right\n30 4\n4 100\n100 30\n30 4\n", CYCLE),
