@@ -131,7 +131,7 @@ class _Dispatcher:
     def _submit(self, order: Order) -> Any:
         key, matrix = order.job.matrix.key, self._matrices.get(order.job.matrix)
         given = arguments(order.job, matrix, self._matrices.folder)
-        if key not in self._plugins and self._users[key] > 1:
+        if key not in self._plugins and order.shares_matrix:
             self._plugins[key] = self._share(matrix)
         with warnings.catch_warnings():
             # Dask's advice, to scatter large inputs, would lose them with their worker.

@@ -20,6 +20,7 @@ class Order:
     provenance: dict[str, Any]
     staged: Path
     """The folder, not yet made, in which the job's files are to appear."""
+    shares_matrix: bool = False
 
     def record(self, status: Any, **fields: Any) -> Record:
         finished = datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,7 +1,9 @@
 """Running a batch: skip what is done, run the rest, and keep the summary current."""
 
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
@@ -59,7 +61,8 @@ def _orders(batch: Batch, files: InputFiles, tally: "_Tally", force: bool) -> li
             tally.add(record.model_copy(update={"reused": True}), publish=False)
         else:
             orders.append(Order(job, provenance, staged))
-    return orders
+    users = Counter(order.job.matrix.key for order in orders)
+    return [replace(order, shares_matrix=users[order.job.matrix.key] > 1) for order in orders]
 
 
 def _grouped(jobs: Iterable[Job]) -> list[Job]:

@@ -148,7 +148,10 @@ class Function(Section):
 
     @model_validator(mode="after")
     def _has_valid_parameters(self) -> Self:
-        self.build()
+        try:
+            self.build()
+        except ArithmeticError:
+            raise Mistake("its parameters leave the range of double precision; use more moderate ones") from None
         return self
 
     def build(self) -> Any:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..derivative import Prepared, prepare
 from ..errors import AccuracyWarning
-from ..info import Info
 from . import outputs
 from .inputs import Arguments, LoadedMatrix
 from .layout import Record
@@ -24,14 +24,12 @@ class Session:
 
     def __init__(self, matrix: LoadedMatrix) -> None:
         self.matrix = matrix
-        self._prepared: Any = None
+        self._prepared: Prepared | None = None
 
-    def prepared(self, f: Any, options: dict[str, Any]) -> Any:
-        from ..derivative import prepare
-
+    def prepared(self, f: Any, options: dict[str, Any], shared: bool) -> Prepared:
         if self._prepared is None:
             # Made with no options, so that no job inherits those of another.
-            self._prepared = prepare(f, self.matrix.A)
+            self._prepared = prepare(f, self.matrix.A, memory=None if shared else 0)
         return self._prepared.with_options(f, **options)
 
 
@@ -41,13 +39,14 @@ class _Call:
     given: Arguments
     session: Session
     options: dict[str, Any]
+    shared: bool
 
     @property
     def problem(self) -> tuple[Any, Any]:
         return self.job.function.build(), self.session.matrix.A
 
-    def prepared(self) -> Any:
-        return self.session.prepared(self.job.function.build(), self.options)
+    def prepared(self) -> Prepared:
+        return self.session.prepared(self.job.function.build(), self.options, self.shared)
 
 
 def _frechet(call: _Call) -> outputs.Answer:
@@ -58,8 +57,7 @@ def _frechet(call: _Call) -> outputs.Answer:
 def _action(call: _Call) -> outputs.Answer:
     prepared = call.prepared()
     values = prepared.action(call.given.directions, call.given.b)
-    info: Info = prepared.info
-    return outputs.Answer(values, info, rows=np.arange(len(values))[:, None])
+    return outputs.Answer(values, prepared.info, rows=np.arange(len(values))[:, None])
 
 
 def _gradient(call: _Call) -> outputs.Answer:
@@ -110,7 +108,7 @@ def perform(
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
-            answer = _TASKS[job.task](_Call(job, given, session, options))
+            answer = _TASKS[job.task](_Call(job, given, session, options, order.shares_matrix))
         misses = [str(warning.message) for warning in caught if issubclass(warning.category, AccuracyWarning)]
         notes = [*given.notes, *(str(warning.message) for warning in caught if str(warning.message) not in misses)]
         if job.nodes is not None:

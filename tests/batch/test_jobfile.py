@@ -56,6 +56,7 @@ def test_defaults_reach_only_the_tasks_that_take_them(tmp_path):
         ("function: power", "function: the key 'p' is missing"),
         ("function: {name: exp, p: 2}", "function.p: unknown key"),
         ("function: {name: power, p: half}", "function.p: 'half' does not fit"),
+        ("function: {name: stieltjes, q: 1e300, support: [1, 1e300]}", "function: "),
         ("solver: SuperLU", "did you mean 'superlu'"),
         ("rule: parabolic", "did you mean 'parabola'"),
         ("task: [cond]", "unknown task a list"),
