@@ -16,6 +16,11 @@ _HOME = {
     "frechet": "derivative",
     "frechet_action": "derivative",
     "prepare": "derivative",
+    "cond": "condition",
+    "kronecker_form": "condition",
+    "gradient": "sensitivity",
+    "trace_gradient": "sensitivity",
+    "trace_hessian": "sensitivity",
     "read_matrix": "io",
 }
 

@@ -1,0 +1,44 @@
+"""A computed number with what is known of its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import EPS, LOG_HUGE, LOG_TINY
+from ..errors import SpectrumError
+from ..options import Options
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A number that is not negative, held by its logarithm: a ratio may be in range where its parts are not."""
+
+    log: float
+    # Relative; and its chief cause, which completes a warning.
+    error: float = 0.0
+    cause: str = ""
+
+    def __mul__(self, other: "Measured") -> "Measured":
+        cause = self.cause if self.error >= other.error else other.cause
+        return Measured(self.log + other.log, self.error + other.error, cause)
+
+    def __truediv__(self, other: "Measured") -> "Measured":
+        return self * Measured(-other.log, other.error, other.cause)
+
+    def rounded(self) -> "Measured":
+        """Return the number with the error that leaving the logarithm adds."""
+        if self.log > LOG_HUGE:
+            raise SpectrumError(
+                f"the result would overflow: it is about 1e{self.log / np.log(10):.0f}; shift or scale A"
+            )
+        if self.log == -np.inf:
+            return self
+        lost = min(EPS * (abs(self.log) + float(np.exp(min(LOG_TINY - self.log, LOG_HUGE)))), 1.0)
+        return self * Measured(0.0, lost, "the value is at the limit of double precision")
+
+    @property
+    def value(self) -> float:
+        return float(np.exp(self.log))
+
+    def meets(self, options: Options) -> bool:
+        return bool(self.error <= options.rtol or 0 < options.atol >= (self.error - options.rtol) * self.value)

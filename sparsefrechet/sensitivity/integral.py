@@ -1,0 +1,163 @@
+"""The sum over the nodes for derivatives of the trace. Columns come a few at a time, and only their entries stay."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import norm
+from ..derivative import DEFAULT_MEMORY_SHARE
+from ..enclosure import Enclosure
+from ..integrals import Problem, Sum
+from ..integrals.blockwise import BlockTally
+from ..integrals.problem import Advance, Schedule, schedule
+from ..memory import available_bytes
+from ..quadrature import Rule
+from ..solvers import Choice, Chooser
+from ..solvers.contract import Request, Sources
+from ..solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
+from ..solvers.shared import MAX_NODES, SharedBasis, Solved
+from ..solvers.workspace import Shifted
+from .entries import BYTES_PER_NUMBER, Block, Entries
+
+# R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
+# from the spectrum: the series of R is then cut at 1e-14, and errors grow by only 1 / RADIUS.
+POINTS, RADIUS = 16, 0.1
+_TURNS = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
+# The means over a circle that give the value, the slope, and the last coefficient, which shows what is cut off.
+_MODES = _TURNS ** -np.array([[0], [1], [POINTS - 1]]) / POINTS
+# Columns that a Krylov method expands together: enough to fill its kernels and threads, few enough to stay small.
+SHARED_COLUMNS = (4, 32)
+# The vectors of length n that such a method is taken to hold for each column.
+BASIS_VECTORS = 16
+# The entries of R and R^2 at the nodes that share one expansion may take this much.
+TABLE_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class TraceProblem(Problem):
+    entries: Entries = field(kw_only=True)
+
+    @property
+    def log_factor(self) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class _Columns(Sources):
+    """Unit vectors of whose solutions only some rows are wanted, with no solves on the right."""
+
+    rows: np.ndarray
+
+    @staticmethod
+    def of(block: Block, n: int) -> "_Columns":
+        none = np.zeros(0, dtype=int)
+        return _Columns(block.units(n), np.zeros((0, n)), np.arange(len(block.columns)), none, block.rows)
+
+    def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows, np.eye(len(self.rows))
+
+
+class _PerNode(BlockTally):
+    """One factorisation at each node, and two solves for each column."""
+
+    problem: TraceProblem
+
+    def _term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
+        entries, n = self.problem.entries, self.problem.workspace.matrix.n
+        tables = np.empty((2, len(entries.rows)), float if factor.real else complex)
+        floor = FLOOR if n >= FLOOR_FROM_ROWS else 0.0
+        for block in entries.blocks(max(1, BATCH_BYTES // (16 * n))):
+            solutions = block.units(n).T
+            for table in tables:
+                solutions = factor.solve(unit * (solutions + floor), refinements=refinements)
+                table[block.span] = solutions[entries.rows[block.span], block.column_of]
+        if floor:
+            tables[np.abs(tables) < FLUSH] = 0
+        return entries.term(*tables)
+
+    def answer(self, core: np.ndarray, log_scale: float, allowed: float) -> tuple[Any, float]:
+        size = norm(core)
+        values = core / size * np.exp(log_scale + np.log(size)) if size else core
+        return values.reshape(self.problem.entries.shape).astype(float if self.problem.real else complex), 0.0
+
+
+class _Shared(_PerNode):
+    """One Krylov expansion for each column. Further nodes are nearly free, so a circle of them gives R^2."""
+
+    def __init__(self, integral: Any, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
+        self.integral, self.problem = integral, integral.problem
+        self.enclosure, self.accuracy, self.choice = enclosure, accuracy, choice
+
+    def _entry_errors(self, solved: Solved, around: Request) -> np.ndarray:
+        """No entry is further off than the whole vector; the residual often shows that a small one is far closer."""
+        unsolved = np.abs(solved.residual_size) * norm(solved.residual) * around.unit / around.distance
+        return np.fmin(solved.moment_error + (self.enclosure.gain * unsolved)[:, None], solved.error[:, None])
+
+    def _tables(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """Return the wanted entries and their errors: nodes by (R, R^2) by entries."""
+        entries, n, count = self.problem.entries, self.problem.workspace.matrix.n, len(request.nodes)
+        radius = RADIUS * request.distance
+        around = Request(
+            (request.nodes[:, None] + radius[:, None] * _TURNS).ravel(),
+            np.repeat(RADIUS * request.accuracy, POINTS),
+            np.repeat(request.distance - radius, POINTS),
+            request.unit,
+        )
+        scales = np.stack([np.ones(count), -request.unit / radius], axis=1)[:, :, None]
+        values, errors = (np.empty((count, 2, len(entries.rows)), dtype) for dtype in (complex, float))
+        sampler = self.choice.sampler(0)
+        assert isinstance(sampler, SharedBasis)
+        for block in entries.blocks(int(np.clip(BATCH_BYTES // (8 * BASIS_VECTORS * n), *SHARED_COLUMNS))):
+            for column, solved in enumerate(sampler.expand(_Columns.of(block, n), around)):
+                mine = np.flatnonzero(block.column_of == column)
+                rows, places = block.row_of[mine], block.span.start + mine
+                modes = (_MODES @ solved.moments.reshape(count, POINTS, -1))[:, :, rows]
+                inexact = self._entry_errors(solved, around).reshape(count, POINTS, -1).mean(axis=1)[:, None, rows]
+                values[:, :, places] = scales * modes[:, :2]
+                errors[:, :, places] = np.abs(scales) * (inexact + np.abs(modes[:, 2:]))
+        return values, errors
+
+    def run(self, plan: Schedule, sums: list[Sum], advance: Advance) -> None:
+        entries, count = self.problem.entries, len(plan.owner)
+        exponent = np.array([-(entries.order + 1) * round(np.log2(plan.request.unit))])
+        size = int(np.clip(TABLE_BYTES // (48 * len(entries.rows)), 1, MAX_NODES // POINTS))
+        for index in np.array_split(np.arange(count), -(-count // size)):
+            for j, values, errors in zip(index, *self._tables(plan.request.part(index)), strict=True):
+                term, total = entries.term(*values), sums[plan.owner[j]]
+                error = norm(entries.term_error(np.abs(values), errors))
+                weight = total.admit(plan.place[j : j + 1], np.array([norm(term)]), np.array([error]), exponent)
+                self._add(total, weight[0], term)
+            advance(len(index))
+
+    def add(self, rules: Sequence[Rule], advance: Advance) -> list[Sum]:
+        plan, sums = self.schedule(rules)
+        self.run(plan, sums, advance)  # an executor has no factorisations to spread
+        return sums
+
+    def noise(self, rule: Rule) -> np.ndarray:
+        return np.zeros(len(rule.nodes))  # the sampler's bounds cover rounding
+
+
+class TraceIntegral:
+    start_size = 1.0
+
+    def __init__(self, problem: TraceProblem) -> None:
+        self.problem: Any = problem
+        self.work = float(problem.entries.index.size)
+        self.node_bytes = BYTES_PER_NUMBER * self.work + 4 * BATCH_BYTES
+
+    def open(
+        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
+    ) -> BlockTally | None:
+        problem = self.problem
+        request = schedule(rules, enclosure, problem.order, accuracy).request
+        chooser = Chooser(problem.workspace, enclosure, request, len(problem.entries.sources), problem.workers)
+        choice = chooser.choose(problem.solver, failed)
+        if choice is None:
+            return None
+        shared = choice.backend is None
+        # The poles of a rational method must outlive one block of columns; a node's factorisation is used once.
+        problem.workspace.budget = DEFAULT_MEMORY_SHARE * available_bytes() if shared else 0.0
+        return (_Shared if shared else _PerNode)(self, enclosure, accuracy, choice)  # type: ignore[arg-type]
