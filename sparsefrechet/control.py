@@ -27,6 +27,8 @@ SOLVER_SHARE, COMPRESSION_SHARE = 0.03, 0.3
 FIXED_RULE_TOLERANCE = 1e-14
 # Terms this much larger than their sum are worth a search for another contour, if that gains this much.
 CANCELLATION, WORTHWHILE = 1e5, 10.0
+# Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
+SURPRISE = 1e-3
 # Solves that cannot give the terms two digits cannot compare contours either.
 SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
@@ -277,7 +279,8 @@ class Driver:
                 return obstacle is Obstacle.SOLVER and self._tighten(tally, verdict)
             stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
             cancels = verdict.total.mass > CANCELLATION * verdict.size or verdict.rounding > SHARE * verdict.goal
-            if (stuck or cancels) and self._reshape(verdict):
+            surprised = verdict.quadrature > SURPRISE * verdict.total.mass
+            if (stuck or cancels or surprised) and self._reshape(verdict):
                 self.inexactness = []
                 return True
             doomed = max(verdict.rounding, 10 * EPS * verdict.total.mass) > SHARE * verdict.goal

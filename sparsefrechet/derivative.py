@@ -90,7 +90,7 @@ class Prepared:
         parsed = parse(directions, workspace.matrix.n)
         if not parsed and block is None:
             raise InputError("directions is empty; give at least one, or use frechet_action(f, A, [], b) for f(A) b")
-        real = workspace.matrix.real and all(each.real for each in parsed) and not np.iscomplexobj(block)
+        real = workspace.matrix.real and all(each.real for each in parsed) and (block is None or np.isrealobj(block))
         real = real and _is_real(self._f, workspace, options)
         workers = options.workers or available_cores()
         return Problem(workspace, group(parsed), block, real, options.solver, workers, options.executor)

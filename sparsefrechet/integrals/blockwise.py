@@ -163,4 +163,4 @@ class BlockIntegral:
         request = schedule(rules, enclosure, problem.order, accuracy).request
         chooser = Chooser(problem.workspace, enclosure, request, self.states * self.width, problem.workers)
         choice = chooser.choose(problem.solver, failed, shared=False)
-        return choice and BlockTally(self, enclosure, accuracy, choice)
+        return None if choice is None else BlockTally(self, enclosure, accuracy, choice)

@@ -175,7 +175,7 @@ class FactoredTally:
     def merge(self, sums: list[Sum], parts: list[Sum], bases: tuple[np.ndarray | None, ...], tolerance: float) -> None:
         """Add the sums that another tally of the same problem made over other nodes."""
         cores = [total.join(part) for total, part in zip(sums, parts, strict=True)]
-        maps = []
+        maps: list[np.ndarray | None] = []
         for axis, (basis, rows) in enumerate(zip((self.left, self.right), bases, strict=True)):
             if rows is None:
                 maps.append(None)

@@ -20,6 +20,10 @@ def _closure(csr: sp.csr_array, mask: np.ndarray) -> np.ndarray:
     return reached
 
 
+def _filled(block: np.ndarray) -> np.ndarray:
+    return np.asarray(block.any(axis=1))
+
+
 def is_zero(problem: Problem) -> bool:
     """Say whether every chain of directions is broken, because A has no path between two of its links."""
     matrix, grouped = problem.workspace.matrix, problem.directions
@@ -33,7 +37,7 @@ def is_zero(problem: Problem) -> bool:
             known[key] = _closure(matrix.transposed, mask)
         return known[key]
 
-    start = np.ones(matrix.n, dtype=bool) if problem.block is None else resolved(problem.block.any(axis=1))
+    start = np.ones(matrix.n, dtype=bool) if problem.block is None else resolved(_filled(problem.block))
     level = {(0,) * len(grouped.counts): start}
     for _ in range(grouped.order):
         following: dict[tuple[int, ...], np.ndarray] = {}
@@ -47,7 +51,7 @@ def is_zero(problem: Problem) -> bool:
 def rows_in_play(problem: Problem) -> np.ndarray:
     """Return the rows that resolvents of the directions reach; eigenvalues of the rest do not matter."""
     matrix = problem.workspace.matrix
-    starts = np.zeros(matrix.n, dtype=bool) if problem.block is None else problem.block.any(axis=1)
+    starts = np.zeros(matrix.n, dtype=bool) if problem.block is None else _filled(problem.block)
     ends = np.zeros(matrix.n, dtype=bool)
     for direction in problem.directions.distinct:
         for u, w in direction.pairs:

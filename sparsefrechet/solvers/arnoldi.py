@@ -4,7 +4,7 @@ The sources advance in step, so that they share the products and the solves. Wit
 A Q K = Q H, the solution at z is Q K y, where y solves the square part of (z K - H) y = e_1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -117,7 +117,7 @@ class Arnoldi(SharedBasis):
 
     workspace: Workspace
     enclosure: Enclosure
-    poles: Sequence[complex] = ()
+    poles: Iterable[complex] = ()
     solver: Any = None
     most: int = MAX_STEPS
 

@@ -15,14 +15,12 @@ from ..errors import SolverError, TooLargeError
 from ..matrix import Matrix
 from .contract import Backend, Factor, singular
 
-# On a symmetric pattern, pivots stay on the diagonal unless they are this much too small.
-WEAK_PIVOT = 1e-3
-# A backward error above this, on a random right-hand side, means that weak pivoting let entries grow.
+# A backward error above this, on a random right-hand side, means that diagonal pivots let entries grow.
 MAX_BACKWARD_ERROR = 100 * EPS
-# The ordering is much slower than the default without the other two.
+# On a symmetric pattern the pivots stay on the diagonal: this ordering fills without limit if they leave it.
 _SYMMETRIC: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": WEAK_PIVOT,
+    "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True},
 }
 
@@ -80,13 +78,7 @@ def analyze(matrix: Matrix) -> Backend:
             owned = _decompose(shifted, z, {})
 
         def definite() -> bool:
-            if not matrix.hermitian or z.imag:
-                return False
-            lu = owned.slot[0]
-            if not np.array_equal(lu.perm_r, lu.perm_c):  # only diagonal pivots show the inertia
-                unpivoted = _decompose(shifted, z, {**_SYMMETRIC, "diag_pivot_thresh": 0.0})
-                return _one_signed(unpivoted)
-            return _one_signed(owned)
+            return matrix.hermitian and not z.imag and _one_signed(owned)
 
         nbytes = owned.slot[0].nnz * (shifted.dtype.itemsize + 4.0)
         return Factor(lambda block, transpose: owned.slot[0].solve(block, "T" if transpose else "N"), nbytes, definite)
@@ -95,6 +87,7 @@ def analyze(matrix: Matrix) -> Backend:
 
 
 def _one_signed(owned: _Owned) -> bool:
+    """Say whether all pivots have one sign; only diagonal ones show the inertia."""
     lu = owned.slot[0]
     pivots = lu.U.diagonal().real
     return np.array_equal(lu.perm_r, lu.perm_c) and bool((pivots > 0).all() or (pivots < 0).all())

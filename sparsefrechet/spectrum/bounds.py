@@ -37,7 +37,8 @@ def _mirrored_entries(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarra
     rows = np.repeat(np.arange(matrix.n), np.diff(graph.indptr))
     if matrix.symmetric_pattern:
         return rows, matrix.csr.data, matrix.transposed.data
-    return rows, *(np.asarray(csr[rows, graph.indices]).ravel() for csr in (matrix.csr, matrix.transposed))
+    entries, mirrored = (np.asarray(csr[rows, graph.indices]).ravel() for csr in (matrix.csr, matrix.transposed))
+    return rows, entries, mirrored
 
 
 def numerical_range(matrix: Matrix, normals: np.ndarray) -> np.ndarray:

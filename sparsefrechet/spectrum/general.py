@@ -121,7 +121,8 @@ def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, p
     vector = np.ones(matrix.n)
     for _ in range(POWER_STEPS):
         vector = normalized(majorant @ vector + lift * vector)
-    yield use(vector)
+    use(vector)
+    yield
     related = workspace.related(Matrix(majorant))
     for _ in range(INVERSE_STEPS):
         shift = float((majorant @ vector / vector).max()) + 1e-10 * matrix.norm
@@ -135,7 +136,8 @@ def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, p
             if factor is None or not ((vector := factor.solve(vector[:, None])[:, 0]) > 0).all():
                 return
             vector = normalized(vector)
-        yield use(vector)
+        use(vector)
+        yield
 
 
 def _cheap_to_factorize(workspace: Workspace) -> bool:
@@ -208,9 +210,12 @@ def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes)
             if planes.edge_is_tight:
                 break
     balancing = bounds.balancing_logs(matrix)
-    yield planes.add_scaled(matrix, balancing)
-    yield planes.add_scaled(matrix, bounds.symmetrizing_logs(matrix))
-    yield _add_numerical_range(workspace, bounds.rescaled(matrix, balancing), planes)
+    planes.add_scaled(matrix, balancing)
+    yield
+    planes.add_scaled(matrix, bounds.symmetrizing_logs(matrix))
+    yield
+    _add_numerical_range(workspace, bounds.rescaled(matrix, balancing), planes)
+    yield
 
 
 def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
@@ -258,7 +263,7 @@ def round_pole(workspace: Workspace, need: Need) -> Enclosure:
     except SpectrumError:
         raise need.violated(0j) from None
     # Rows are scaled first, so that a graded matrix is not taken for singular.
-    largest = []
+    largest: list[float] = []
     for scale in (matrix.row_sums[:, None] if matrix.has_entries else matrix.norm, matrix.norm):
 
         def apply(x: np.ndarray, scale: np.ndarray | float = scale) -> np.ndarray:

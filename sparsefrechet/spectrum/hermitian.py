@@ -30,8 +30,8 @@ def gershgorin(workspace: Workspace) -> Range:
     centres = matrix.diagonal.real
     radii = matrix.row_sums * (1 + 4 * EPS) - np.abs(centres)
     mean = float(matrix.csr.data.sum().real) / matrix.n  # the Rayleigh quotient of the vector of ones
-    inner = min(centres.min(), mean), max(centres.max(), mean)
-    return Range(float((centres - radii).min()), *map(float, inner), float((centres + radii).max()))
+    inner_lo, inner_hi = min(float(centres.min()), mean), max(float(centres.max()), mean)
+    return Range(float((centres - radii).min()), inner_lo, inner_hi, float((centres + radii).max()))
 
 
 def has_hubs(workspace: Workspace, bounds: Range) -> bool:

@@ -1,0 +1,40 @@
+# Needs only Python 3.11 or later. SuiteSparse is used where it is found.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel-check benchmark
+
+demo: .venv/base
+	$(BIN)/sparsefrechet run configs/demo.yaml --force
+
+test: .venv/test
+	$(BIN)/python -m pytest -n 2 -q
+
+lint: .venv/lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel-check: .venv/lint
+	PYTHON=$(BIN)/python bash .ci/check-install wheel
+
+benchmark: .venv/test
+	$(BIN)/python -m benchmarks.run configs/benchmarks/targets.yaml configs/benchmarks/scaling.yaml
+
+# scikit-sparse has no wheels: it builds only beside SuiteSparse, and 0.5 only beside SuiteSparse 7.
+.venv/base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -e .
+	@if ls /usr/include/suitesparse/cholmod.h /usr/include/cholmod.h /usr/local/include/suitesparse/cholmod.h \
+	    /opt/homebrew/include/suitesparse/cholmod.h $${CONDA_PREFIX:-/nonexistent}/include/suitesparse/cholmod.h \
+	    2>/dev/null | grep -q .; then \
+	  $(BIN)/python -m pip install -q 'scikit-sparse<0.5' >.venv/cholmod.log 2>&1 \
+	  || $(BIN)/python -m pip install -q scikit-sparse >>.venv/cholmod.log 2>&1 \
+	  || echo "scikit-sparse did not build (see .venv/cholmod.log); going on without CHOLMOD"; \
+	else echo "SuiteSparse was not found; going on without CHOLMOD"; fi
+	@touch $@
+
+.venv/test .venv/lint: .venv/%: .venv/base
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	@touch $@
