@@ -58,7 +58,7 @@ class _Trace(Prepared):
         if (f.degree is not None and 0 <= f.degree < problem.order) or self._entries.vanish(problem.workspace.matrix):
             spectrum.enclose(problem.workspace, f, options.spectrum)  # f must be differentiable all the same
             return exact_zero(problem, f, "the trace does not depend on these entries", options.nodes is not None)
-        traced = TraceProblem(**vars(problem), entries=self._entries)
+        traced = TraceProblem(**vars(problem), entries=self._entries, rate=f.rate if options.rule == "auto" else None)
         with reporting(options.progress) as report:
             return Driver(traced, f, options, report, TraceIntegral(traced)).run()
 

@@ -1,12 +1,12 @@
 """The sum over the nodes for derivatives of the trace. Columns come a few at a time, and only their entries stay."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import norm
+from ..arrays import EPS, norm
 from ..derivative import DEFAULT_MEMORY_SHARE
 from ..enclosure import Enclosure
 from ..integrals import Problem, Sum
@@ -24,9 +24,8 @@ from .entries import BYTES_PER_NUMBER, Block, Entries
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
 # from the spectrum: the series of R is then cut at 1e-14, and errors grow by only 1 / RADIUS.
 POINTS, RADIUS = 16, 0.1
-_TURNS = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
-# The means over a circle that give the value, the slope, and the last coefficient, which shows what is cut off.
-_MODES = _TURNS ** -np.array([[0], [1], [POINTS - 1]]) / POINTS
+# Single entries are far smaller than their columns; a few more Krylov steps cost less than a second pass.
+ENTRY_MARGIN = 1e-4
 # Columns that a Krylov method expands together: enough to fill its kernels and threads, few enough to stay small.
 SHARED_COLUMNS = (4, 32)
 # The vectors of length n that such a method is taken to hold for each column.
@@ -38,6 +37,8 @@ TABLE_BYTES = 2**29
 @dataclass(frozen=True)
 class TraceProblem(Problem):
     entries: Entries = field(kw_only=True)
+    # t, if the rules are Cauchy's integral for exp(t z).
+    rate: complex | None = field(kw_only=True)
 
     @property
     def log_factor(self) -> float:
@@ -57,6 +58,34 @@ class _Columns(Sources):
 
     def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
         return self.rows, np.eye(len(self.rows))
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """Points for each node, and the weights on them that give R, R^2, and the errors of both in doing so."""
+
+    request: Request
+    # Nodes by (R, R^2, their two errors) by points.
+    weights: np.ndarray
+
+    @staticmethod
+    def circles(request: Request) -> "_Stencil":
+        turns, radius = np.exp(2j * np.pi * np.arange(POINTS) / POINTS), RADIUS * request.distance
+        around = Request(
+            (request.nodes[:, None] + radius[:, None] * turns).ravel(),
+            np.repeat(RADIUS * request.accuracy, POINTS),
+            np.repeat(request.distance - radius, POINTS),
+            request.unit,
+        )
+        # Taylor coefficients 0 and 1 are wanted, and the last shows what is cut off.
+        modes = turns ** -np.array([[0], [1], [POINTS - 1], [POINTS - 1]]) / POINTS
+        return _Stencil(around, modes * (-request.unit / radius)[:, None, None] ** np.array([[0], [1], [0], [1]]))
+
+    @staticmethod
+    def by_parts(request: Request, rate: complex, order: int) -> "_Stencil":
+        """A term is minus the z-derivative of a product of `order` entries of R, and exp' is a multiple of exp."""
+        weights = np.array([[1], [rate * request.unit / order], [0], [0]])
+        return _Stencil(request, np.broadcast_to(weights, (len(request.nodes), 4, 1)))
 
 
 class _PerNode(BlockTally):
@@ -84,7 +113,7 @@ class _PerNode(BlockTally):
 
 
 class _Shared(_PerNode):
-    """One Krylov expansion for each column. Further nodes are nearly free, so a circle of them gives R^2."""
+    """One Krylov expansion for each column. Further nodes are nearly free, so R^2 comes from values of R."""
 
     def __init__(self, integral: Any, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
         self.integral, self.problem = integral, integral.problem
@@ -97,26 +126,24 @@ class _Shared(_PerNode):
 
     def _tables(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         """Return the wanted entries and their errors: nodes by (R, R^2) by entries."""
-        entries, n, count = self.problem.entries, self.problem.workspace.matrix.n, len(request.nodes)
-        radius = RADIUS * request.distance
-        around = Request(
-            (request.nodes[:, None] + radius[:, None] * _TURNS).ravel(),
-            np.repeat(RADIUS * request.accuracy, POINTS),
-            np.repeat(request.distance - radius, POINTS),
-            request.unit,
+        entries, rate, n = self.problem.entries, self.problem.rate, self.problem.workspace.matrix.n
+        request = replace(
+            request, accuracy=np.maximum(ENTRY_MARGIN * request.accuracy, np.minimum(request.accuracy, EPS))
         )
-        scales = np.stack([np.ones(count), -request.unit / radius], axis=1)[:, :, None]
+        stencil = _Stencil.circles(request) if rate is None else _Stencil.by_parts(request, rate, entries.order)
+        count, _, points = stencil.weights.shape
         values, errors = (np.empty((count, 2, len(entries.rows)), dtype) for dtype in (complex, float))
         sampler = self.choice.sampler(0)
         assert isinstance(sampler, SharedBasis)
-        for block in entries.blocks(int(np.clip(BATCH_BYTES // (8 * BASIS_VECTORS * n), *SHARED_COLUMNS))):
-            for column, solved in enumerate(sampler.expand(_Columns.of(block, n), around)):
+        column_bytes = 8 * BASIS_VECTORS * n + 24 * count * points * len(entries.pairs)
+        for block in entries.blocks(int(np.clip(BATCH_BYTES // column_bytes, *SHARED_COLUMNS))):
+            for column, solved in enumerate(sampler.expand(_Columns.of(block, n), stencil.request)):
                 mine = np.flatnonzero(block.column_of == column)
                 rows, places = block.row_of[mine], block.span.start + mine
-                modes = (_MODES @ solved.moments.reshape(count, POINTS, -1))[:, :, rows]
-                inexact = self._entry_errors(solved, around).reshape(count, POINTS, -1).mean(axis=1)[:, None, rows]
-                values[:, :, places] = scales * modes[:, :2]
-                errors[:, :, places] = np.abs(scales) * (inexact + np.abs(modes[:, 2:]))
+                found = stencil.weights @ solved.moments[:, rows].reshape(count, points, -1)
+                inexact = self._entry_errors(solved, stencil.request)[:, rows].reshape(count, points, -1)
+                values[:, :, places] = found[:, :2]
+                errors[:, :, places] = np.abs(found[:, 2:]) + np.abs(stencil.weights[:, :2]) @ inexact
         return values, errors
 
     def run(self, plan: Schedule, sums: list[Sum], advance: Advance) -> None:
