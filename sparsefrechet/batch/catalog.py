@@ -1,4 +1,4 @@
-"""The functions, gallery matrices, solvers and rules that a job file can name. It runs no code of its own."""
+"""The functions and gallery matrices that a job file can name. It runs no code of its own."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -54,15 +54,3 @@ def function_builders() -> dict[str, Callable[..., Any]]:
 
 def matrix_builders() -> dict[str, Callable[..., Any]]:
     return {name: getattr(gallery, name) for name in gallery.__all__}
-
-
-def solver_names() -> tuple[str, ...]:
-    from ..solvers import NAMES
-
-    return tuple(NAMES)
-
-
-def rule_names() -> tuple[str, ...]:
-    from ..quadrature import NAMES
-
-    return tuple(NAMES)

@@ -46,10 +46,10 @@ def unknown(kind: str, word: Any, known: Collection[str], *at: int | str) -> Mis
     return Mistake(f"unknown {kind} {quoted(word)}; {way_out}", *at)
 
 
-def one_of(kind: str, names: Callable[[], Collection[str]]) -> PlainValidator:
+def one_of(kind: str, names: Collection[str]) -> PlainValidator:
     def check(value: Any) -> str:
-        if not isinstance(value, str) or value not in names():
-            raise unknown(kind, value, names())
+        if not isinstance(value, str) or value not in names:
+            raise unknown(kind, value, names)
         return str(value)
 
     return PlainValidator(check)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
+from .. import condition, quadrature, solvers
 from ..errors import InputError
 from ..io.options import Options as ReaderOptions
 from ..options import Options
@@ -53,7 +54,7 @@ TASKS = {
     "gradient": TaskKeys(("u", "v"), ("entries", "top", *OPTION_KEYS)),
     "trace_gradient": TaskKeys(("pairs",), ("symmetric", *OPTION_KEYS)),
     "trace_hessian": TaskKeys(("pairs",), ("symmetric", *OPTION_KEYS)),
-    "cond": TaskKeys((), ("level", "relative", *OPTION_KEYS)),
+    "cond": TaskKeys((), ("level", "relative", "method", *OPTION_KEYS)),
     "kronecker_form": TaskKeys((), ("order", *OPTION_KEYS)),
 }
 
@@ -205,7 +206,7 @@ class Direction(Section):
 class Top(Section):
     example = "20 or {count: 20, among: edges}"
     count: Count
-    among: Annotated[str, one_of("choice", lambda: ("all", "edges", "non_edges"))] = "all"
+    among: Annotated[str, one_of("choice", ("all", "edges", "non_edges"))] = "all"
 
     @classmethod
     def long_form(cls, data: Any) -> Any:
@@ -227,10 +228,10 @@ class Settings(Section):
 
     example = "{name: heat, matrix: A.mtx, function: exp, directions: [[3, 7]]}"
     name: Annotated[str, AfterValidator(_file_name)] | None = None
-    task: Annotated[str, one_of("task", lambda: TASKS)] = "frechet"
+    task: Annotated[str, one_of("task", TASKS)] = "frechet"
     matrix: Matrix | None = None
     function: Function | None = None
-    index_base: Annotated[str, one_of("index base", lambda: ("0", "1", "labels"))] | None = None
+    index_base: Annotated[str, one_of("index base", ("0", "1", "labels"))] | None = None
     directions: Annotated[list[Direction], FIRST_MISTAKE] = []
     b: Vector | None = None
     u: Vector | None = None
@@ -239,13 +240,14 @@ class Settings(Section):
     symmetric: bool = False
     level: Annotated[Whole, Field(ge=1, le=2)] = 1
     relative: bool = False
+    method: Annotated[str, one_of("method", condition.METHODS)] = "auto"
     order: Count = 1
     entries: Pairs = None
     top: Top | None = None
     rtol: Tolerance | None = None
     atol: Tolerance | None = None
-    solver: Annotated[str, one_of("solver", catalog.solver_names)] | None = None
-    rule: Annotated[str, one_of("rule", catalog.rule_names)] | None = None
+    solver: Annotated[str, one_of("solver", solvers.NAMES)] | None = None
+    rule: Annotated[str, one_of("rule", quadrature.NAMES)] | None = None
     nodes: Count | None = None
     spectrum: Annotated[list[Number], FIRST_MISTAKE] | None = None
     workers: Count | None = None

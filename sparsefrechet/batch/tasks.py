@@ -3,12 +3,14 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import sensitivity
+from ..condition import cond, kronecker_form
 from ..derivative import Prepared, prepare
 from ..errors import AccuracyWarning
 from . import outputs
@@ -61,30 +63,24 @@ def _action(call: _Call) -> outputs.Answer:
 
 
 def _gradient(call: _Call) -> outputs.Answer:
-    from ..sensitivity import gradient
-
-    G = gradient(*call.problem, call.given.u, call.given.v, **call.options)
+    G = sensitivity.gradient(*call.problem, call.given.u, call.given.v, **call.options)
     return outputs.Answer(G, G.info)
 
 
 def _trace_derivative(call: _Call) -> outputs.Answer:
-    from .. import sensitivity
-
     derivative = getattr(sensitivity, call.job.task)
     values = derivative(*call.problem, call.given.pairs, symmetric=call.job.symmetric, **call.options)
     return outputs.Answer(values, rows=call.given.pairs)
 
 
 def _cond(call: _Call) -> outputs.Answer:
-    from ..condition import cond
-
-    found = cond(*call.problem, level=call.job.level, relative=call.job.relative, **call.options)
-    return outputs.Answer(np.array(found.value), facts={"value": found.value, "kind": found.kind})
+    found = cond(
+        *call.problem, level=call.job.level, relative=call.job.relative, method=call.job.method, **call.options
+    )
+    return outputs.Answer(np.array(found.value), facts=asdict(found))
 
 
 def _kronecker_form(call: _Call) -> outputs.Answer:
-    from ..condition import kronecker_form
-
     return outputs.Answer(kronecker_form(*call.problem, order=call.job.order, **call.options))
 
 

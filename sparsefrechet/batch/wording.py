@@ -19,6 +19,7 @@ def _memory(facts: dict[str, Any]) -> str:
 _PHRASES: dict[str, Callable[[dict[str, Any]], str]] = {
     "size": _size,
     "value": lambda facts: f"{float(facts['value']):.10g} ({facts['kind'].replace('_', ' ')})",
+    "found by": lambda facts: str(facts["reason"]),
     "shape": lambda facts: "" if "n" in facts and "rank" in facts else " by ".join(f"{n:,}" for n in facts["shape"]),
     "order": lambda facts: str(facts["order"]) if facts["solver"] else "",
     "solver": lambda facts: str(facts["solver"]),

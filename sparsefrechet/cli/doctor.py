@@ -35,12 +35,11 @@ def _findings() -> dict[str, Any]:
     import psutil
     from threadpoolctl import threadpool_info
 
-    from ..batch.catalog import solver_names
     from ..batch.provenance import versions
     from ..memory import available_bytes
-    from ..solvers import cholmod
+    from ..solvers import NAMES, cholmod
 
-    solvers = {name: _entry(True, "") for name in solver_names() if name != "auto"}
+    solvers = {name: _entry(True, "") for name in NAMES if name != "auto"}
     solvers["amg"] = _entry(_imports("pyamg"), "pip install pyamg")
     solvers["cholmod"] = _entry(cholmod.available(), cholmod.INSTALL_HINT)
     extras = {

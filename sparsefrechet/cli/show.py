@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -168,7 +169,7 @@ def cond(matrix: str, function: str, level: int, relative: bool, as_json: bool) 
         say(f"warning: {message}", err=True)
     status = "inaccurate" if any(issubclass(warning.category, AccuracyWarning) for warning in caught) else "ok"
     if as_json:
-        say_json({"value": found.value, "kind": found.kind, "level": level, "relative": relative, "status": status})
+        say_json({**asdict(found), "level": level, "relative": relative, "status": status})
     else:
         say(f"{found.value:.10g} ({found.kind.replace('_', ' ')})")
     if status != "ok":

@@ -120,9 +120,17 @@ def test_cond(job, out):
     assert row["result"]["value"] == values(out) == pytest.approx(0.75 * np.linalg.eigvalsh(SPD)[0] ** -2.5, rel=1e-8)
 
 
+def test_cond_by_iteration(job):
+    row = job("task: cond, level: 2, method: iteration, function: invsqrt, matrix: {gallery: tridiag, n: 10}")
+    assert row["result"]["kind"] == "upper_bound"
+    assert row["result"]["value"] > 0.75 * (2 - 2 * np.cos(np.pi / 11)) ** -2.5
+
+
 def test_kronecker_form(job, out):
     job("task: kronecker_form, matrix: {gallery: lesp, n: 3}")
-    assert_close(values(out), scipy.linalg.expm_frechet_kronform(sf.gallery.lesp(3).toarray()))
+    small = sf.gallery.lesp(3).toarray()
+    columns = [scipy.linalg.expm_frechet(small, unit(3, i, j))[1].ravel("F") for j in range(3) for i in range(3)]
+    assert_close(values(out), np.column_stack(columns))
 
 
 def test_labels_are_used_and_stay_text(job, tmp_path, out):
