@@ -120,8 +120,7 @@ class Driver:
             rules, most = self._first_rules(hopeless=True), 0
         self.planned = self.done + sum(len((rule.folded() if self.problem.real else rule).nodes) for rule in rules)
         self._advance(0)
-        rtol, atol = (self.rtol, 0.0) if self.fixed else (self.options.rtol, self.options.atol)
-        judge = Judge(self.f, self.enclosure, self.problem.order, self.options.rtol if self.fixed else rtol, atol)
+        judge = Judge(self.f, self.enclosure, self.problem.order, self.options.rtol, self.options.atol, self.fixed)
         return tally, rounds(tally, self.family, rules, judge, most, self.problem.real, self._advance)
 
     def _info(self, **facts: Any) -> Info:

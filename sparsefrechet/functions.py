@@ -15,6 +15,8 @@ __all__ = ["analytic", "exp", "power", "stieltjes"]
 
 # Below this, log(1 + z) / z is its series to rounding.
 _SERIES_RADIUS = 1e-4
+# The density is sampled far beyond the ends of its support, and that must stay within the range of doubles.
+MAX_SUPPORT = 1e100
 
 
 @dataclass(frozen=True)
@@ -111,8 +113,11 @@ def stieltjes(
         start, end = map(float, support)
     except (TypeError, ValueError) as error:
         raise InputError(f"support must be two numbers, not {support!r}") from error
-    if not 0 <= start < end:
-        raise InputError(f"support must be (start, end) with 0 <= start < end, not {support!r}")
+    if not 0 <= start < end or any(not 1 / MAX_SUPPORT < size < MAX_SUPPORT for size in {start, end} - {0, np.inf}):
+        raise InputError(
+            f"support must be (start, end) with 0 <= start < end, each 0, infinite, or between {1 / MAX_SUPPORT:g} "
+            f"and {MAX_SUPPORT:g}; not {support!r}"
+        )
     values = _vectorized(density, start + min(end - start, 1.0) * np.array([0.25, 0.5]), "density")
     plain = Cut(-start, lambda s: values(start + s), 1, length=end - start, by_density=True)
     integral = measures.integral(plain)

@@ -82,6 +82,8 @@ class Judge:
     order: int
     rtol: float
     atol: float
+    # With a fixed rule only the solves are judged.
+    fixed: bool
 
     def goal(self, total: Sum, size: float) -> float:
         return self.rtol * size + float(np.exp(min(log(self.atol) - total.log_scale, 700)))
@@ -128,7 +130,7 @@ class Judge:
         if not np.isfinite(size + total.mass + quadrature) or not (total.mass or total.inexact):
             obstacle = Obstacle.RANGE if total.mass or not self.atol else Obstacle.NONE
             return Verdict(total, nodes, size, goal, quadrature, 1.0, floor, obstacle)
-        rounding = floor + self._noise(tally, total)
+        rounding = 0.0 if self.fixed else floor + self._noise(tally, total)
         if quadrature + rounding + total.inexact <= SHARE * goal:
             return Verdict(total, nodes, size, goal, quadrature, gain, rounding, Obstacle.NONE)
         others = rounding + total.inexact

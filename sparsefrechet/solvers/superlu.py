@@ -17,6 +17,8 @@ from .contract import Backend, Factor, singular
 
 # A backward error above this, on a random right-hand side, means that diagonal pivots let entries grow.
 MAX_BACKWARD_ERROR = 100 * EPS
+# Freeing takes far less; only an interrupted factorisation keeps its thread longer.
+FREE_SECONDS = 2.0
 # On a symmetric pattern the pivots stay on the diagonal: this ordering fills without limit if they leave it.
 _SYMMETRIC: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -44,9 +46,16 @@ class _Owned:
             released.acquire()
             slot.clear()
 
+        def free() -> None:
+            released.release()
+            if threading.current_thread() is not owner:
+                owner.join(FREE_SECONDS)
+
         self.slot = slot
-        weakref.finalize(self, released.release).atexit = False  # type: ignore[misc]
-        threading.Thread(target=own, daemon=True).start()
+        owner = threading.Thread(target=own, daemon=True)
+        owner.start()
+        # This runs at exit too: a factor that outlives its thread's state breaks the interpreter's shutdown.
+        weakref.finalize(self, free)
         made.result()
 
 

@@ -30,7 +30,7 @@ def _users_backend(solver: Any, matrix: Matrix) -> Backend:
             solution = as_double(made.solve(block.copy(), transpose), "the solver's solution")
             if solution.shape != block.shape:
                 raise SolverError(f"the solver gave shape {solution.shape} for a block of shape {block.shape}")
-            return solution
+            return solution.astype(complex) if block.dtype.kind == "c" else solution.real
 
         return Factor(solve, getattr(made, "nbytes", 100.0 * matrix.nnz))
 

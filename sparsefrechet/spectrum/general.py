@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from ..arrays import EPS
+from ..arrays import EPS, norm
 from ..enclosure import Enclosure, polygon
 from ..errors import SpectrumError
 from ..matrix import Matrix, Operator
@@ -28,6 +28,10 @@ EXP_DEPTH = 25.0
 EXP_HEIGHT = 40.0
 # Seen from the branch point, a polygon must stay this far from the cut, or the rule needs many nodes.
 CUT_ANGLE = np.pi / 4
+# An edge that may be this much too wide for exp is still tried before all eigenvalues are computed.
+TRIAL_SLACK = 12.0
+# A bound on the resolvent that is weaker than exp of this is of no use.
+MAX_LOG_GAIN = 50.0
 ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
 
 
@@ -42,9 +46,10 @@ class _HalfPlanes:
         # Bounds in the maximum norm hold in the 2-norm up to this factor.
         self.gain = float(np.sqrt(matrix.n))
         self.inner = -np.inf
+        self.perron = matrix.has_entries and bounds.is_own_majorant(matrix, complex(need.direction))
         if matrix.has_entries:
             self.inner = float((matrix.diagonal.mean() / need.direction).real)
-            if bounds.is_own_majorant(matrix, complex(need.direction)):
+            if self.perron:
                 signed = need.direction.real * matrix.diagonal
                 offset = signed - np.abs(signed)
                 sums = (float((each + offset).min()) for each in (matrix.row_sums, matrix.column_sums))
@@ -57,10 +62,11 @@ class _HalfPlanes:
         self.add(bounds.discs(matrix, self.normals))
         self.add(bounds.numerical_range(matrix, self.normals[where]), where)
 
-    def add_scaled(self, matrix: Matrix, logs: np.ndarray) -> None:
-        self.add_matrix(bounds.rescaled(matrix, logs))
-        spread = float(np.ptp(logs))
-        self.gain = max(self.gain, np.sqrt(self.n) * np.exp(spread) if spread < 50 else np.inf)
+    def add_scaled(self, matrix: Matrix, logs: np.ndarray) -> Matrix:
+        scaled, spread = bounds.rescaled(matrix, logs), float(np.ptp(logs))
+        self.add_matrix(scaled)
+        self.gain *= np.exp(spread) if spread < MAX_LOG_GAIN else np.inf
+        return scaled
 
     @property
     def region(self) -> Enclosure:
@@ -73,7 +79,7 @@ class _HalfPlanes:
             return self.support[0] < -self.need.branch
         return self.need.accepts_free(self.inner, self.support[0])
 
-    def suffices(self, region: Enclosure) -> bool:
+    def suffices(self, region: Enclosure, on_trial: bool = False) -> bool:
         need = self.need
         if need.branch is not None:
             return _avoids_cut(region, need.branch, CUT_ANGLE)
@@ -81,7 +87,8 @@ class _HalfPlanes:
             return need.entire
         turned = region.outline * (need.rate / need.direction)
         heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
-        return self.edge_is_tight and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
+        near = self.edge_is_tight or (on_trial and need.rate * (self.support[0] - self.inner) <= TRIAL_SLACK)
+        return near and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
 
 
 def _avoids_cut(region: Enclosure, branch: float, angle: float) -> bool:
@@ -105,14 +112,14 @@ def _all_eigenvalues(matrix: Matrix, need: Need, labels: np.ndarray) -> Enclosur
 def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
     """Scale by ever better Perron vectors of the majorant: from products, then from solves."""
     normal = complex(planes.need.direction)
-    majorant, exact = bounds.majorant(matrix, normal), bounds.is_own_majorant(matrix, normal)
+    majorant = bounds.majorant(matrix, normal)
 
     def normalized(vector: np.ndarray) -> np.ndarray:
         return np.maximum(vector / np.bincount(labels, vector)[labels], 1e-150)
 
     def use(vector: np.ndarray) -> None:
         planes.add_scaled(matrix, np.log(vector))
-        if exact:  # Collatz and Wielandt: each block's root is at least its smallest ratio
+        if planes.perron:  # Collatz and Wielandt: each block's root is at least its smallest ratio
             least = np.full(labels.max() + 1, np.inf)
             np.minimum.at(least, labels, majorant @ vector / vector)
             planes.inner = max(planes.inner, float(least.max()))
@@ -181,7 +188,10 @@ def _guess(workspace: Workspace, planes: _HalfPlanes) -> Enclosure:
     """Return a few extreme eigenvalues, with the doubt that others may lie beyond."""
     matrix, need = workspace.matrix, planes.need
     turn = need.direction if need.direction.imag else need.direction.real
-    found = [np.array([-planes.support[bounds.AXES[2]] * need.direction])]
+    far_end = (
+        -planes.support[bounds.AXES[2]] * need.direction if need.branch is None else matrix.norm + abs(need.branch)
+    )
+    found = [np.array([far_end], dtype=complex)]
     if not need.direction.imag or not matrix.real:
         found.append(turn * _ritz_values(matrix, lambda x: matrix.apply(x) / turn, "LR"))
     shift = need.branch if need.branch is not None else 1 / (need.rate or 1.0) * need.direction.real
@@ -204,17 +214,18 @@ def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes)
     matrix = bounds.within_blocks(workspace.matrix, labels)
     if matrix is not workspace.matrix:
         planes.gain = np.inf
+    # The scaling with the smallest Frobenius norm is the nearest to normal.
+    scalings = [np.zeros(matrix.n), bounds.balancing_logs(matrix), bounds.symmetrizing_logs(matrix)]
+    logs = min(scalings, key=lambda logs: norm(bounds.rescaled(matrix, logs).csr.data) * (1.01 if logs.any() else 1))
+    if logs.any():
+        matrix = planes.add_scaled(matrix, logs)
+        yield
     if not planes.edge_is_tight:
         for _ in _perron_scalings(workspace, matrix, labels, planes):
             yield
             if planes.edge_is_tight:
                 break
-    balancing = bounds.balancing_logs(matrix)
-    planes.add_scaled(matrix, balancing)
-    yield
-    planes.add_scaled(matrix, bounds.symmetrizing_logs(matrix))
-    yield
-    _add_numerical_range(workspace, bounds.rescaled(matrix, balancing), planes)
+    _add_numerical_range(workspace, matrix, planes)
     yield
 
 
@@ -236,11 +247,12 @@ def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
         if work <= 2 * QUICK_BLOCK**3 or (sharp and work <= MAX_BLOCK**3):
             return _all_eigenvalues(matrix, need, labels)
         for _ in _improvements(workspace, labels, planes):
-            if need.branch is not None and planes.inner >= -need.branch - 4 * EPS * matrix.norm:
-                raise need.violated(-planes.inner, "with real part at or below")
+            # Only a Perron root is known to be real; another eigenvalue that far left may lie beside the cut.
+            if need.branch is not None and planes.perron and planes.inner >= -need.branch - 4 * EPS * matrix.norm:
+                raise need.violated(-planes.inner, "at or below")
             if not sharp and planes.suffices(region := planes.region):
                 return region
-        if work <= MAX_BLOCK**3:
+        if work <= MAX_BLOCK**3 and not planes.suffices(planes.region, on_trial=True):
             return _all_eigenvalues(matrix, need, labels)
     region = planes.region
     usable = _avoids_cut(region, need.branch, 0.0) if need.branch is not None else not sharp or planes.edge_is_tight

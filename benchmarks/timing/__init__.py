@@ -1,0 +1,1 @@
+"""Time and peak memory of the solvers and their peers; run by `python -m benchmarks.run`."""

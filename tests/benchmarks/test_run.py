@@ -1,0 +1,13 @@
+import json
+from pathlib import Path
+
+from benchmarks import run
+
+
+def test_quick_benchmarks_give_right_answers(tmp_path):
+    config = Path(__file__).parents[2] / "configs" / "benchmarks" / "quick.yaml"
+    assert run.main([str(config), "--output", str(tmp_path)]) == 0
+    report = json.loads((tmp_path / "quick.json").read_text())
+    points = [point for experiment in report["experiments"] for point in experiment["points"]]
+    assert all(point["error"] <= 1e-7 for point in points if "cholmod" not in point["method"] or "error" in point)
+    assert (tmp_path / "quick.png").exists()

@@ -1,0 +1,16 @@
+import os
+
+import pytest
+
+from sparsefrechet.solvers import cholmod
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "cholmod: needs scikit-sparse")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cholmod") and not cholmod.available():
+        if os.environ.get("SPARSEFRECHET_REQUIRE_CHOLMOD"):
+            pytest.fail("CHOLMOD is required here, but scikit-sparse cannot be imported")
+        pytest.skip("scikit-sparse is not installed")

@@ -1,0 +1,139 @@
+import gc
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from oracle import relative_error
+from references import BACKENDS, hermitian_first_derivative
+
+import sparsefrechet as sf
+from sparsefrechet import gallery, memory
+from sparsefrechet.matrix import Matrix
+from sparsefrechet.solvers import Workspace, amg, cholmod, structure
+
+SHUFFLE = np.random.default_rng(0).permutation(40)
+TWIST = sp.diags_array(np.exp(1j * np.arange(40.0)))
+MATRICES = {
+    "scalar": sp.csr_array([[2.0]]),
+    "two rows": gallery.tridiag(2),
+    "diagonal": sp.diags_array(np.arange(1.0, 6)),
+    "tridiagonal": gallery.tridiag(40),
+    "shuffled": gallery.tridiag(40)[SHUFFLE][:, SHUFFLE],
+    "hermitian tridiagonal": TWIST @ gallery.tridiag(40) @ TWIST.conj(),
+    "hermitian band": TWIST @ (gallery.tridiag(40) @ gallery.tridiag(40) + sp.eye_array(40)) @ TWIST.conj(),
+    "grid": gallery.laplacian(20),
+    "convection": gallery.convection_diffusion(6),
+    "lopsided": gallery.tridiag(30) + 0.1 * sp.eye_array(30, k=4),
+}
+
+
+@pytest.mark.parametrize("z", [-0.1, 30.0, 1 + 2j])
+@pytest.mark.parametrize("kind", MATRICES)
+@pytest.mark.parametrize("solver", BACKENDS)
+def test_solves_and_transposed_solves(solver, kind, z):
+    A = MATRICES[kind]
+    workspace, n = Workspace(Matrix(A)), A.shape[0]
+    if solver == "cholmod" and (z.imag or kind in ("convection", "lopsided")):
+        with pytest.raises(sf.SolverError, match="solver='auto'"):
+            workspace.factor(solver, z)
+        return
+    factor, shifted = workspace.factor(solver, z), z * np.eye(n) - A.toarray()
+    for block in (np.cos(np.arange(2.0 * n)).reshape(n, 2), np.exp(1j * np.arange(n))[:, None]):
+        assert relative_error(factor.solve(block), np.linalg.solve(shifted, block)) <= 1e-11
+        assert relative_error(factor.solve(block, transpose=True), np.linalg.solve(shifted.T, block)) <= 1e-11
+
+
+@pytest.mark.parametrize("solver", [*BACKENDS, "krylov"])
+def test_derivative_on_a_grid(solver):
+    A = gallery.laplacian(15)
+    exact = hermitian_first_derivative(lambda x: x**-0.5, lambda x: -0.5 * x**-1.5, A, 100, 117)
+    L = sf.frechet("invsqrt", A, [(100, 117)], solver=solver)
+    assert L.info.solver == solver and relative_error(L.toarray(), exact) <= 1e-8
+
+
+@pytest.mark.parametrize("solver", ["banded", "superlu", "dense"])
+@pytest.mark.parametrize("n", [2, 5])
+def test_singular_shift_is_reported(solver, n):
+    with pytest.raises(sf.SpectrumError, match="singular"):
+        Workspace(Matrix(sp.eye_array(n))).factor(solver, 1.0)
+
+
+@pytest.mark.parametrize("solver", ["banded", "superlu"])
+def test_definiteness_is_proved_not_assumed(solver):
+    workspace = Workspace(Matrix(gallery.laplacian(6)))
+    assert workspace.factor(solver, 0.0).factor.definite()
+    assert not workspace.factor(solver, 0.5).factor.definite()
+
+
+@pytest.mark.cholmod
+def test_cholmod_refuses_an_indefinite_shift():
+    with pytest.raises(sf.SolverError, match="not definite"):
+        Workspace(Matrix(gallery.tridiag(30))).factor("cholmod", 0.5)
+
+
+def test_without_cholmod_auto_goes_on_and_the_name_says_how_to_install(monkeypatch):
+    monkeypatch.setattr(cholmod, "_module", lambda: None)
+    assert sf.frechet("log", gallery.laplacian(50), [(7, 7)]).info.converged
+    with pytest.raises(sf.SolverError, match=r"\[cholmod\]"):
+        sf.frechet("log", gallery.laplacian(5), [(7, 7)], solver="cholmod")
+
+
+def test_superlu_leaves_the_diagonal_when_pivots_are_tiny():
+    A = gallery.path_graph(30) + gallery.path_graph(30) @ gallery.path_graph(30) - 2 * sp.eye_array(30)
+    solution = Workspace(Matrix(A)).factor("superlu", 1e-14).solve(np.ones((30, 1)))
+    assert relative_error(solution, np.linalg.solve(-A.toarray(), np.ones((30, 1)))) <= 1e-10
+
+
+def test_superlu_factor_is_freed_by_the_thread_that_made_it():
+    before = set(threading.enumerate())
+    factor = Workspace(Matrix(gallery.laplacian(5))).factor("superlu", 1j)
+    (owner,) = set(threading.enumerate()) - before
+    time.sleep(0.01)
+    assert owner.is_alive()
+    del factor
+    gc.collect()
+    owner.join(10)
+    assert not owner.is_alive()
+
+
+def test_interpreter_exits_cleanly_with_a_live_superlu_factor():
+    program = (
+        "import sparsefrechet as sf; p = sf.prepare('exp', sf.gallery.lesp(9), solver='superlu'); p.frechet([(0, 1)])"
+    )
+    finished = subprocess.run([sys.executable, "-c", program + "; print('done')"], capture_output=True, text=True)
+    assert (finished.returncode, finished.stderr) == (0, "")
+
+
+def test_amg_never_uses_a_solve_that_did_not_converge(monkeypatch):
+    monkeypatch.setattr(amg, "MAX_PASSES", 1)
+    with pytest.raises(sf.SolverError, match="did not converge"):
+        sf.frechet("invsqrt", gallery.laplacian(20), [(7, 7)], solver="amg")
+
+
+def test_amg_leaves_the_global_generator_alone():
+    np.random.seed(3)
+    Workspace(Matrix(gallery.laplacian(25))).factor("amg", -0.01).solve(np.ones((625, 1)))
+    assert np.random.random() == np.random.RandomState(3).random()
+
+
+def test_reordering_finds_the_band():
+    assert structure.narrowest_band(Matrix(MATRICES["shuffled"])).width == 1
+
+
+def test_counted_fill_is_that_of_superlu():
+    A = gallery.laplacian(30)
+    lu = sp.linalg.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    assert structure.counted_fill(Matrix(A), np.inf) == np.count_nonzero(lu.L.data)
+
+
+def test_no_factorization_starts_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda: 8_000_000)
+    A = gallery.laplacian(20, dim=3)
+    with pytest.raises(sf.TooLargeError, match="krylov"):
+        sf.frechet("exp", -A, [(7, 7)], solver="superlu", nodes=8, spectrum=(-12, 0), rtol=1e-3)
+    assert sf.frechet("invsqrt", A, [(7, 7)]).info.factorizations == 0
