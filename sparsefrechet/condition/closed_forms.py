@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .. import spectrum
 from ..arrays import EPS, log
 from ..derivative import prepare
 from ..errors import SpectrumError
@@ -13,7 +12,8 @@ from ..functions import Function
 from ..matrix import Matrix
 from ..solvers import Workspace
 from ..spectrum import Need
-from .extremes import DENSE_ROWS, dense, edge, inverse_norm
+from ..spectrum.eigenvalues import eigenvalues
+from .extremes import DENSE_ROWS, dense, distance_by_solves, edge, inverse_norm
 from .measured import Measured
 
 # The eigenvalue aims at this share of the tolerance: the formulas magnify its error by a few.
@@ -81,28 +81,37 @@ def _scalar_derivative(f: Function, point: float, order: int) -> Measured:
     return Measured(float(log(derivative.norm())), derivative.info.error_estimate or 0.0, derivative.info.message)
 
 
+def _distance(workspace: Workspace, branch: float, rtol: float) -> Measured:
+    """Return the smallest eigenvalue less `branch`; raise SpectrumError unless that is positive."""
+    need = Need(-1.0, branch=branch)
+    if workspace.matrix.n <= DENSE_ROWS:
+        eigenvalues(workspace.matrix, need)  # refuses an eigenvalue on the cut
+    negated, error = edge(workspace, need, -1.0, rtol)
+    distance = max(-negated - branch, EPS * error)
+    found = Measured(float(log(distance)), error / distance)
+    sharper = distance_by_solves(workspace, branch, rtol / 2) if found.error > rtol else None
+    return sharper if sharper and sharper.error < found.error else found
+
+
 def _stieltjes(f: Function, workspace: Workspace, rtol: float) -> ClosedForm | None:
     """The theorem needs only that f' is, up to sign, a mixture of decaying exponentials right of the branch point."""
     exponent = f.degree if f.cut is None else f.cut.exponent or 0.0
     if not workspace.matrix.hermitian or exponent is None or exponent >= 1:
         return None
-    branch, steepness = (f.cut.branch if f.cut else 0.0), 3 - min(exponent, 0)
-    need = Need(-1.0, branch=branch)
+    # f'' changes by at most `steepness` times the relative change of the distance to the branch point.
+    branch, steepness = (f.cut.branch if f.cut else 0.0), 2 - exponent if exponent else 3
     try:
-        if workspace.matrix.n <= DENSE_ROWS:
-            spectrum.eigenvalues(workspace.matrix, need)  # refuses an eigenvalue on the cut
-        negated, error = edge(workspace, need, -1.0, rtol / steepness)
+        distance = _distance(workspace, branch, rtol / (2 * steepness))
     except SpectrumError:
         if f.cut is None:  # a pole admits an indefinite A, which the theorem does not
             return None
         raise
-    distance = max(-negated - branch, EPS * error)
-    moved = Measured(0.0, steepness * error / distance, _LOOSE_EIGENVALUE)
     if exponent:  # a power, whose logarithm cannot overflow
-        first = Measured(np.log(abs(exponent)) + (exponent - 1) * np.log(distance))
-        second = first * Measured(np.log((1 - exponent) / distance))
+        first = Measured(np.log(abs(exponent)) + (exponent - 1) * distance.log)
+        second = first * Measured(np.log(1 - exponent) - distance.log)
     else:
-        first, second = (_scalar_derivative(f, max(-negated, branch + distance), order) for order in (1, 2))
+        first, second = (_scalar_derivative(f, branch + distance.value, order) for order in (1, 2))
+    moved = Measured(0.0, steepness * distance.error, _LOOSE_EIGENVALUE)
     reason = "a Stieltjes-type function of a Hermitian matrix: the derivative of f at the smallest eigenvalue"
     return ClosedForm(reason, (first * moved, second * moved))
 

@@ -1,15 +1,16 @@
 """One extreme eigenvalue or singular value, to a given accuracy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import spectrum
-from ..arrays import EPS, log
-from ..errors import TooLargeError
+from ..arrays import EPS, log, norm
+from ..errors import InputError, SpectrumError, TooLargeError
 from ..functions import Function
 from ..solvers import Workspace
+from ..solvers.cholmod import NotDefinite
 from ..spectrum import Need, hermitian, lanczos
 from ..spectrum.lanczos import Range
 from .measured import Measured
@@ -22,7 +23,8 @@ QUICK_PRODUCTS = 150
 ROUNDINGS = 2.0
 # Lanczos cannot vouch for a narrower range than this, relative to the norm.
 NARROWEST = 32 * EPS
-MAX_SOLVES = 2000
+# Solves that are spent on the smallest singular value, and on a rough eigenvector.
+MAX_SOLVES, INVERSE_ITERATIONS = 2000, 4
 
 
 @dataclass(frozen=True)
@@ -71,13 +73,47 @@ def edge(workspace: Workspace, need: Need, sign: float, share: float) -> tuple[f
 
 def two_norm(gram: Callable[[np.ndarray], np.ndarray], columns: int, rtol: float, most: int) -> Measured:
     """Return ||K||_2 from at most `most` products with K^H K; it lies between the value and value * (1 + error)."""
-    for seen in lanczos.ranges(gram, columns, most):
+    steps = 0
+
+    def counted(vector: np.ndarray) -> np.ndarray:
+        nonlocal steps
+        steps += 1
+        return gram(vector)
+
+    for seen in lanczos.ranges(counted, columns, most):
         if seen.hi - seen.inner_hi <= max(2 * rtol, NARROWEST) * seen.inner_hi:
             break
+    else:
+        if steps < most:  # the Krylov space is invariant, so only rounding is left
+            seen = replace(seen, hi=min(seen.hi, seen.inner_hi * (1 + NARROWEST * np.sqrt(columns))))
     if not seen.inner_hi > 0:
         return Measured(-np.inf, np.inf, "the terms cancel or underflow")
     error = (seen.hi / seen.inner_hi - 1) / 2
-    return Measured(float(log(seen.inner_hi)) / 2, error, f"the norm iteration did not converge in {most} steps")
+    return Measured(float(log(seen.inner_hi)) / 2, error, f"the norm iteration did not converge in {steps} steps")
+
+
+def distance_by_solves(workspace: Workspace, branch: float, rtol: float) -> Measured | None:
+    """Return the smallest eigenvalue of the positive definite A - branch I, if that can be factorised.
+
+    A factorisation rounds relative to the rows where the eigenvector lives, which may be far smaller than ||A||.
+    """
+    matrix = workspace.matrix
+    try:
+        factor = hermitian.factorize(workspace, branch, definite=True) if matrix.has_entries else None
+    except (NotDefinite, SpectrumError):
+        return None
+    if factor is None:
+        return None
+    vector = np.random.default_rng(0).standard_normal((matrix.n, 1))
+    for _ in range(INVERSE_ITERATIONS):
+        vector = factor.solve(vector)
+        vector /= norm(vector)
+    root = two_norm(lambda x: -factor.solve(x[:, None])[:, 0], matrix.n, rtol / 2, hermitian.MAX_SOLVES)
+    inverse, solved = root * root, factor.solve(vector)
+    rows = float(np.vdot(abs(vector), abs(matrix.csr) @ abs(vector))) + abs(branch)
+    # Pivoting can spoil that; a step of refinement shows it.
+    spoilt = norm(factor.refined(vector, solved, transpose=False) - solved) / norm(solved)
+    return Measured(0.0, ROUNDINGS * EPS * rows * inverse.value + spoilt) / inverse
 
 
 def inverse_norm(workspace: Workspace, f: Function, rtol: float) -> Measured:
@@ -88,6 +124,8 @@ def inverse_norm(workspace: Workspace, f: Function, rtol: float) -> Measured:
         values = np.linalg.svd(dense(workspace), compute_uv=False)
         smallest = max(values[-1], EPS**2 * values[0])
         return Measured(-float(log(smallest)), ROUNDINGS * EPS * values[0] / smallest, cause)
+    if not matrix.has_entries:
+        raise InputError("A is a LinearOperator, but ||A^-1|| needs a factorisation; pass a sparse matrix")
     factor = hermitian.factorize(workspace, 0.0, definite=False)
     if factor is None:
         raise TooLargeError(f"||A^-1|| needs a factorisation of A, and none fits in memory for {matrix.n:,} rows")

@@ -66,7 +66,8 @@ class _RuleTally(BlockTally):
         weights = np.exp(logs - logs.max() + 1j * np.angle(rule.weights))
         if problem.real and stack.dtype.kind != "c":
             weights = weights.real
-        size = Measured(float(log(norm(core))) + log_scale)
+        doubt = self.enclosure.doubt
+        size = Measured(float(log(norm(core))) + log_scale, np.inf if doubt else 0.0, doubt)
         return Resolvents(stack, weights, rule.log_scale + logs.max(), problem.real, size), 0.0
 
 
@@ -94,7 +95,6 @@ def resolvents(f: Function, workspace: Workspace, order: int, options: Options, 
     error = SAMPLE_SAFETY * (info.error_estimate or 0.0)
     if not isinstance(found, Resolvents):  # the terms left the range of doubles
         return Resolvents(np.zeros((1, n, n)), np.zeros(1), 0.0, True, Measured(-np.inf, np.inf, info.message))
-    if info.converged is False and error <= rtol:  # the doubt is about the enclosure, not the sum
-        error = np.inf
+    # The sum may miss its own aim and still be good enough for the caller, who judges the error.
     cause = info.message or "the quadrature is not that accurate"
-    return replace(found, frobenius=Measured(found.frobenius.log, error, cause))
+    return replace(found, frobenius=found.frobenius * Measured(0.0, error, cause))

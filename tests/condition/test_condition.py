@@ -89,6 +89,15 @@ def test_theorem_for_definite_matrices(f, scalar):
     assert sf.cond(f, A, method="iteration").value == pytest.approx(sf.cond(f, A).value, rel=2e-8)
 
 
+def test_graded_matrix_keeps_its_smallest_eigenvalue():
+    scales = np.logspace(0, -9, 4)
+    A = scales[:, None] * MATRICES["symmetric"] * scales
+    with mpmath.workdps(60):
+        smallest = float(min(mpmath.eigsy(mpmath.matrix(A), eigvals_only=True)))
+    found = sf.cond("log", A, 2)
+    assert found.kind == "exact" and found.value == pytest.approx(smallest**-2, rel=1e-8)
+
+
 def test_assumptions_are_checked():
     indefinite = np.diag([-0.5, 2.0, 3.0])
     assert sf.cond("inv", indefinite, 2).value == pytest.approx(16)
@@ -136,6 +145,10 @@ def test_extreme_scales():
         sf.cond("exp", [[1000.0]])
     with pytest.warns(sf.AccuracyWarning):
         assert sf.cond("exp", [[-1000.0]]).kind == "estimate"
+
+
+def test_iteration_that_ends_in_an_invariant_space():
+    assert sf.cond("exp", [[1.0]], 2, method="iteration", rtol=1e-12).value == pytest.approx(np.e, rel=1e-12)
 
 
 def test_polynomials_and_zeros():

@@ -1,0 +1,40 @@
+"""Timed calls, and a table of figures each of which is checked against its target."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .reference import print_table
+
+
+class Claim(NamedTuple):
+    what: str
+    measured: str
+    target: str
+    holds: bool
+
+
+def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """Return the result and the least wall time."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - started)
+    return result, min(seconds)
+
+
+def agreement(what: str, error: float, tolerance: float = 1e-8) -> Claim:
+    return Claim(f"{what}: relative error", f"{error:.1e}", f"at most {tolerance:.0e}", bool(error <= tolerance))
+
+
+def speedup(what: str, ours: float, theirs: float, factor: float) -> Claim:
+    measured = f"{ours:.3g} s against {theirs:.3g} s: {theirs / ours:.3g}×"
+    return Claim(what, measured, f"at least {factor:g}×", theirs >= factor * ours)
+
+
+def report(claims: list[Claim]) -> int:
+    """Print the table, and return the exit status."""
+    rows = [[*claim[:3], "yes" if claim.holds else "NO"] for claim in claims]
+    print_table(["Figure", "Measured", "Target", "Met"], rows)
+    return int(not all(claim.holds for claim in claims))

@@ -1,0 +1,46 @@
+"""The scripts under docs/examples, at a small size, against SciPy's dense functions."""
+
+import io
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+from small_matrices import unit
+
+import sparsefrechet as sf
+
+EXAMPLES = Path(__file__).resolve().parent.parent / "docs" / "examples"
+
+
+def run(name, **sizes):
+    script = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    results = script["analyse"](**sizes)
+    script["draw"](*results).savefig(io.BytesIO(), dpi=30)
+    return results
+
+
+def test_network():
+    A, edges, slopes, hessian = run("network", n=40, count=5)
+    assert ((edges[:3, 0] < 20) & (edges[:3, 1] >= 20)).all()  # the three bridges lead
+    directions = [unit(40, i, j, symmetric=True) for i, j in edges]
+    exact = [scipy.linalg.expm_frechet(A.toarray(), E)[1] for E in directions]
+    assert slopes == pytest.approx([L[:20, 20:].sum() for L in exact], rel=1e-7)
+    assert hessian[0] == pytest.approx([np.trace(exact[0] @ E) for E in directions], rel=1e-6)
+
+
+def test_markov():
+    probability, births, deaths = run("markov", n=20, start=3, end=8, time=4.0)
+    Q = 4 * sf.gallery.birth_death(20, birth=1.0, death=1.1).toarray()
+    assert probability == pytest.approx(scipy.linalg.expm(Q)[3, 8], rel=1e-7)
+    for found, i, j in ((births[5], 5, 6), (deaths[5], 6, 5)):
+        change = scipy.linalg.expm_frechet(Q, Q[i, j] * (unit(20, i, j) - unit(20, i, i)))[1]
+        assert found == pytest.approx(change[3, 8] / probability, rel=1e-6)
+
+
+def test_taylor():
+    steps, errors = run("taylor", side=6, order=4)
+    assert (np.diff(errors, axis=0) < 0).all()
+    slopes = np.log(errors[:, 1] / errors[:, 0]) / np.log(steps[1] / steps[0])
+    assert slopes == pytest.approx(np.arange(1, 6), abs=0.05)
