@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, norm
+from ..arrays import norm
 from ..derivative import DEFAULT_MEMORY_SHARE
 from ..enclosure import Enclosure
 from ..integrals import Problem, Sum
@@ -26,6 +26,8 @@ from .entries import BYTES_PER_NUMBER, Block, Entries
 POINTS, RADIUS = 16, 0.1
 # Single entries are far smaller than their columns; a few more Krylov steps cost less than a second pass.
 ENTRY_MARGIN = 1e-4
+# The margin ends here: closer to rounding, a Krylov basis keeps its noise and grows many times over.
+FINEST_MARGIN = 1e-12
 # Columns that a Krylov method expands together: enough to fill its kernels and threads, few enough to stay small.
 SHARED_COLUMNS = (4, 32)
 # The vectors of length n that such a method is taken to hold for each column.
@@ -67,6 +69,14 @@ class _Stencil:
     request: Request
     # Nodes by (R, R^2, their two errors) by points.
     weights: np.ndarray
+
+    @staticmethod
+    def of(problem: TraceProblem, request: Request) -> "_Stencil":
+        finest = np.minimum(request.accuracy, FINEST_MARGIN)
+        request = replace(request, accuracy=np.maximum(ENTRY_MARGIN * request.accuracy, finest))
+        if problem.rate is None:
+            return _Stencil.circles(request)
+        return _Stencil.by_parts(request, problem.rate, problem.order)
 
     @staticmethod
     def circles(request: Request) -> "_Stencil":
@@ -126,11 +136,8 @@ class _Shared(_PerNode):
 
     def _tables(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         """Return the wanted entries and their errors: nodes by (R, R^2) by entries."""
-        entries, rate, n = self.problem.entries, self.problem.rate, self.problem.workspace.matrix.n
-        request = replace(
-            request, accuracy=np.maximum(ENTRY_MARGIN * request.accuracy, np.minimum(request.accuracy, EPS))
-        )
-        stencil = _Stencil.circles(request) if rate is None else _Stencil.by_parts(request, rate, entries.order)
+        entries, n = self.problem.entries, self.problem.workspace.matrix.n
+        stencil = _Stencil.of(self.problem, request)
         count, _, points = stencil.weights.shape
         values, errors = (np.empty((count, 2, len(entries.rows)), dtype) for dtype in (complex, float))
         sampler = self.choice.sampler(0)
@@ -175,13 +182,23 @@ class TraceIntegral:
         self.work = float(problem.entries.index.size)
         self.node_bytes = BYTES_PER_NUMBER * self.work + 4 * BATCH_BYTES
 
+    def _choose(self, request: Request, enclosure: Enclosure, failed: Collection[str]) -> Choice | None:
+        problem = self.problem
+        chooser = Chooser(problem.workspace, enclosure, request, len(problem.entries.sources), problem.workers)
+        choice = chooser.choose(problem.solver, failed)
+        if choice is None or choice.backend is not None:
+            return choice
+        # A Krylov method solves at the points of the stencil, which may be many more than the nodes.
+        choices = [replace(chooser, request=_Stencil.of(problem, request).request).choose("krylov", failed) or choice]
+        if problem.solver == "auto" and problem.workspace.matrix.has_entries:
+            choices += filter(None, [chooser.choose("auto", failed, shared=False)])
+        return min(choices, key=lambda each: each.seconds)
+
     def open(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
     ) -> BlockTally | None:
         problem = self.problem
-        request = schedule(rules, enclosure, problem.order, accuracy).request
-        chooser = Chooser(problem.workspace, enclosure, request, len(problem.entries.sources), problem.workers)
-        choice = chooser.choose(problem.solver, failed)
+        choice = self._choose(schedule(rules, enclosure, problem.order, accuracy).request, enclosure, failed)
         if choice is None:
             return None
         shared = choice.backend is None
