@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, LOG_HUGE, LOG_TINY
+from ..arrays import EPS, LOG_HUGE, LOG_SMALLEST
 from ..errors import SpectrumError
 from ..options import Options
 
@@ -33,7 +33,7 @@ class Measured:
             )
         if self.log == -np.inf:
             return self
-        lost = min(EPS * (abs(self.log) + float(np.exp(min(LOG_TINY - self.log, LOG_HUGE)))), 1.0)
+        lost = min(EPS * abs(self.log) + float(np.exp(min(LOG_SMALLEST - self.log, 0.0))), 1.0)
         return self * Measured(0.0, lost, "the value is at the limit of double precision")
 
     @property
