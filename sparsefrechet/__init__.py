@@ -1,44 +1,70 @@
 """Higher-order Fréchet derivatives of matrix functions on large sparse matrices."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
 from .errors import AccuracyWarning, InputError, SolverError, SparseFrechetError, SpectrumError, TooLargeError
 
+if TYPE_CHECKING:
+    from . import baselines, functions, gallery, plot
+    from .condition import cond, kronecker_form
+    from .derivative import frechet, frechet_action, prepare
+    from .directions import edge
+    from .info import Info
+    from .io import read_labelled, read_matrix
+    from .lowrank import LowRankMatrix, load
+    from .sensitivity import gradient, trace_gradient, trace_hessian
+
+__all__ = [
+    "AccuracyWarning",
+    "Info",
+    "InputError",
+    "LowRankMatrix",
+    "SolverError",
+    "SparseFrechetError",
+    "SpectrumError",
+    "TooLargeError",
+    "__version__",
+    "baselines",
+    "cond",
+    "edge",
+    "frechet",
+    "frechet_action",
+    "functions",
+    "gallery",
+    "gradient",
+    "kronecker_form",
+    "load",
+    "plot",
+    "prepare",
+    "read_labelled",
+    "read_matrix",
+    "trace_gradient",
+    "trace_hessian",
+]
+
 # Imported on first use, so that a program pays only for what it calls.
 _MODULES = ("baselines", "functions", "gallery", "plot")
-_HOME = {
-    "Info": "info",
-    "LowRankMatrix": "lowrank",
-    "load": "lowrank",
-    "edge": "directions",
-    "frechet": "derivative",
-    "frechet_action": "derivative",
-    "prepare": "derivative",
-    "cond": "condition",
-    "kronecker_form": "condition",
-    "gradient": "sensitivity",
-    "trace_gradient": "sensitivity",
-    "trace_hessian": "sensitivity",
-    "read_matrix": "io",
+_HOMES = {
+    "condition": ("cond", "kronecker_form"),
+    "derivative": ("frechet", "frechet_action", "prepare"),
+    "directions": ("edge",),
+    "info": ("Info",),
+    "io": ("read_labelled", "read_matrix"),
+    "lowrank": ("LowRankMatrix", "load"),
+    "sensitivity": ("gradient", "trace_gradient", "trace_hessian"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f".{name}", __name__)
-    if name in _HOME:
-        return getattr(import_module(f".{_HOME[name]}", __name__), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{home}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-__all__ = [
-    "AccuracyWarning",
-    "InputError",
-    "SolverError",
-    "SparseFrechetError",
-    "SpectrumError",
-    "TooLargeError",
-    "__version__",
-]
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -8,9 +8,13 @@ import scipy.sparse as sp
 from .errors import InputError
 
 EPS = float(np.finfo(float).eps)
-# The natural logarithm of the largest double, and of the smallest one with all its digits.
+# The natural logarithm of the largest double, and of a few times the smallest.
 LOG_HUGE = 709.0
-LOG_TINY = -708.0
+LOG_SMALLEST = -741.0
+# Products with long rows go by tiles that stay in the cache, which also spares full-size temporaries.
+TILE = 4096
+# A sum of squares above this has lost nothing to underflow.
+SAFE_SQUARE = 1e-280
 
 
 def as_double(values: Any, what: str) -> np.ndarray:
@@ -46,6 +50,9 @@ def canonical_csr(matrix: Any, what: str) -> sp.csr_array:
 
 def norm(array: np.ndarray) -> float:
     """Return the Frobenius norm, without overflow or underflow in the squares."""
+    squares = float(np.vdot(array, array).real)
+    if SAFE_SQUARE < squares < np.inf:
+        return squares**0.5
     largest = float(np.abs(array).max(initial=0.0))
     if not np.finfo(float).tiny < largest < np.inf:
         return largest
@@ -54,7 +61,7 @@ def norm(array: np.ndarray) -> float:
 
 def row_norms(array: np.ndarray) -> np.ndarray:
     """Return the 2-norms along the last axis, with no temporary of the array's size."""
-    flat = np.ascontiguousarray(array).view(float)
+    flat = (array if array.strides[-1] == array.itemsize else np.ascontiguousarray(array)).view(float)
     return np.sqrt(np.einsum("...i,...i->...", flat, flat))
 
 
@@ -85,6 +92,20 @@ def multiply(matrix: Any, block: np.ndarray) -> np.ndarray:
     if matrix.dtype.kind != "c" and block.dtype.kind == "c" and block.ndim == 2:
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(block).view(float)).view(complex)
     return matrix @ block
+
+
+def recombine(rows: np.ndarray, combinations: np.ndarray, first: int = 0) -> None:
+    """Overwrite the rows from `first` on with combinations of them; fresh memory costs more than the product."""
+    count, used = combinations.shape
+    for start in range(0, rows.shape[1], TILE):
+        tile = rows[first:, start : start + TILE]
+        tile[:count] = combinations @ tile[:used]
+
+
+def span(weights: np.ndarray, least: float) -> slice:
+    """Return the shortest slice that holds all weights above `least`."""
+    heavy = np.flatnonzero(weights > least)
+    return slice(int(heavy[0]), int(heavy[-1]) + 1) if len(heavy) else slice(0, 0)
 
 
 def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

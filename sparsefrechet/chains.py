@@ -5,6 +5,7 @@ mixed-radix number; with no repeats that is a subset, and the recurrence is that
 """
 
 from collections.abc import Sequence
+from itertools import permutations
 from math import lgamma, prod
 
 import numpy as np
@@ -17,6 +18,12 @@ from .jit import kernel
 MAX_WORK = 2e9
 # Beyond this the powers of a resolvent leave the range of doubles.
 MAX_ORDER = 100
+# So few permutations are summed as fast one by one, and a short script is spared the start of Numba.
+LITERAL_ORDER = 4
+# Solvers flush entries somewhat below this to zero.
+VANISHED = 1e-255
+# The table of partial sums, for the nodes that go through the kernel together.
+TABLE_BYTES = 2**25
 
 
 def state_count(counts: Sequence[int]) -> int:
@@ -43,44 +50,48 @@ def log_repeats(counts: Sequence[int]) -> float:
 
 @kernel
 def _sum_chains(grams: np.ndarray, counts: np.ndarray, starts: np.ndarray, cores: np.ndarray) -> None:
-    groups, rank = len(counts), grams.shape[1]
+    """The last axis runs over nodes, so that they share the bookkeeping."""
+    groups, rank, nodes = len(counts), len(grams), grams.shape[2]
     strides = np.ones(groups + 1, np.int64)
     for g in range(groups):
         strides[g + 1] = strides[g] * (counts[g] + 1)
     states = strides[groups]
     # partial[state, t] sums the chains from one fixed start that use `state` and end in column t.
-    partial = np.zeros((states, rank), grams.dtype)
+    partial, live = np.empty((states, rank, nodes), grams.dtype), np.zeros((states, rank), np.bool_)
     used = np.zeros(groups, np.int64)
-    open_columns, open_targets = np.zeros(rank, np.int64), np.zeros(rank, np.int64)
-    for node in range(len(grams)):
-        gram = grams[node]
-        for first in range(groups):
-            for start in range(starts[first], starts[first + 1]):
-                partial[strides[first], start] = 1
-                used[:] = 0
-                for state in range(1, states - 1):
-                    g = 0
-                    while used[g] == counts[g]:
-                        used[g] = 0
-                        g += 1
-                    used[g] += 1
-                    if used[first] == 0:
+    for first in range(groups):
+        for start in range(starts[first], starts[first + 1]):
+            partial[strides[first], start], live[strides[first], start] = 1, True
+            used[:] = 0
+            for state in range(1, states - 1):
+                g = 0
+                while used[g] == counts[g]:
+                    used[g] = 0
+                    g += 1
+                used[g] += 1
+                for p in range(rank if used[first] else 0):
+                    if not live[state, p]:
                         continue
-                    size = 0
+                    live[state, p] = False
                     for g in range(groups):
-                        if used[g] < counts[g]:
-                            for t in range(starts[g], starts[g + 1]):
-                                open_columns[size], open_targets[size] = t, state + strides[g]
-                                size += 1
-                    for p in range(rank):
-                        value = partial[state, p]
-                        if value != 0:
-                            partial[state, p] = 0
-                            for i in range(size):
-                                partial[open_targets[i], open_columns[i]] += value * gram[p, open_columns[i]]
-                for t in range(rank):
-                    cores[node, start, t] = partial[states - 1, t]
-                    partial[states - 1, t] = 0
+                        target = state + strides[g]
+                        for t in range(starts[g], starts[g + 1] if used[g] < counts[g] else 0):
+                            if not live[target, t]:
+                                partial[target, t], live[target, t] = 0, True
+                            total, chain, link = partial[target, t], partial[state, p], grams[p, t]
+                            for node in range(nodes):
+                                total[node] += chain[node] * link[node]
+            for t in range(rank):
+                for node in range(nodes if live[states - 1, t] else 0):
+                    cores[node, start, t] = partial[states - 1, t, node]
+                live[states - 1, t] = False
+
+
+def _sum_permutations(links: np.ndarray) -> np.ndarray:
+    order = links.shape[1]
+    paths = np.array(list(permutations(range(order))))
+    chains = links[:, paths[:, :-1], paths[:, 1:]].prod(axis=2)
+    return (chains @ np.eye(order**2)[paths[:, 0] * order + paths[:, -1]]).reshape(links.shape)
 
 
 def chain_cores(grams: np.ndarray, counts: Sequence[int], ranks: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -103,10 +114,18 @@ def chain_cores(grams: np.ndarray, counts: Sequence[int], ranks: Sequence[int]) 
     owner = np.repeat(np.arange(len(ranks)), ranks)
     occurs = (owner[:, None] != owner) | (np.asarray(counts)[owner] > 1)
     links, link_exponents = normalized(grams * occurs)
-    if order <= 2:  # no recurrence is needed, and a small problem need not load the kernel
+    if order <= 2:
         cores = links if order == 2 else np.broadcast_to(np.eye(len(owner)), links.shape)
+    elif order == len(owner) == len(ranks) <= LITERAL_ORDER:
+        cores = _sum_permutations(links)
     else:
         cores = np.zeros(links.shape, links.dtype)
-        _sum_chains(np.ascontiguousarray(links), np.array(counts), np.cumsum([0, *ranks]), cores)
+        size = max(1, TABLE_BYTES // (16 * state_count(counts) * len(owner)))
+        for start in range(0, len(links), size):
+            part = np.ascontiguousarray(links[start : start + size].transpose(1, 2, 0))
+            _sum_chains(part, np.array(counts), np.cumsum([0, *ranks]), cores[start : start + size])
     cores, exponents = normalized(cores)
+    if order > 2:  # a link that underflowed to zero may have carried a larger chain than these
+        lost = ((links == 0) & occurs).any(axis=(1, 2)) & (exponents + link_exponents < np.log2(VANISHED))
+        cores[lost] = 0
     return cores, exponents + (order - 1) * link_exponents

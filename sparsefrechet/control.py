@@ -2,52 +2,46 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
 from . import integrals, quadrature, spectrum
-from .arrays import EPS, LOG_HUGE, log
+from .answers import FIXED_RULE_TOLERANCE, Answer, Answers
+from .arrays import EPS, LOG_SMALLEST, log
 from .errors import SolverError, SpectrumError
 from .functions import Function
-from .info import Info
-from .integrals import FactoredIntegral, Integral, Problem, Tally, finish, pattern, taylor
+from .integrals import FactoredIntegral, Integral, Problem, Tally, pattern, taylor
 from .options import Options
 from .quadrature import Family, Rule, Target
-from .quadrature.rule import thinned
-from .rounds import SHARE, Judge, Obstacle, Verdict, finer, relative, rounds
+from .rounds import FAR_OFF, SHARE, Judge, Obstacle, Verdict, finer, rounds
 from .search import best_contour
+from .solvers.choice import SMALL
 
 # The first rule aims this far, in the logarithm, below the tolerance: a third round costs more.
 AIM = 4.0
-# The share of the tolerance that solves and running compression aim for, and the final compression takes.
-SOLVER_SHARE, COMPRESSION_SHARE = 0.03, 0.3
-# With a fixed rule nothing else may add to its error.
-FIXED_RULE_TOLERANCE = 1e-14
+# The share of the tolerance that the solves and the running compression aim for.
+SOLVER_SHARE = 0.03
 # Terms this much larger than their sum are worth a search for another contour, if that gains this much.
 CANCELLATION, WORTHWHILE = 1e5, 10.0
-# Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
-SURPRISE = 1e-3
 # Solves that cannot give the terms two digits cannot compare contours either.
 SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
+# Multiplications that the power series may take: before a search for a contour, and as the last resort.
+QUICK_SERIES_WORK, SERIES_WORK = 6e8, 3e10
 # Further nodes, or another solver, may take this many times the first try, or this many seconds.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
 # A rule with more nodes than this is started only if it is predicted to end within the hour.
 MANY_NODES, HOPELESS_SECONDS, TOKEN_NODES = 2000, 3600.0, 64
 # Rules that the error control can restart before it gives up.
 MAX_STARTS = 16
-OUTLINE_POINTS = 400
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    """An answer that is not yet compressed."""
-
-    log_error: float
-    finish: Callable[[], tuple[Any, Info]]
-    converged: bool
+class _Next(Enum):
+    STOP = auto()
+    MORE_NODES = auto()
+    RESTART = auto()
 
 
 class Driver:
@@ -64,15 +58,13 @@ class Driver:
         self.problem, self.f, self.options = problem, f, options
         self.progress, self.done, self.planned = progress, 0, 0
         self.integral = integral or integrals.choose(problem)
-        self.history: list[tuple[int, float]] = []
-        self.best: _Candidate | None = None
+        self.answers = Answers(problem, f, options)
         self.failed: set[str] = set()
         self.fixed = options.nodes is not None
         self.rtol = min(options.rtol, FIXED_RULE_TOLERANCE) if self.fixed else max(options.rtol, EPS)
         self.accuracy = self.first_accuracy = max(SOLVER_SHARE * self.rtol, EPS)
         self.inexactness: list[float] = []
         self.first_seconds = 0.0
-        self.last_obstacle = Obstacle.NODES
         self.searched = self.sharpened = self.expanded = self.checked_zero = False
         started = time.perf_counter()
         self.enclosure = spectrum.enclose(problem.workspace, f, options.spectrum)
@@ -113,7 +105,7 @@ class Driver:
         seconds = tally.choice.seconds + count * self.integral.work * 1e-10
         self.first_seconds = self.first_seconds or seconds
         affordable = max(EFFORT * self.first_seconds, EFFORT_SECONDS)
-        if self.best is not None and seconds > 3 * affordable:
+        if self.answers.best is not None and seconds > 3 * affordable:
             return None
         most = int(min(self.family.most, count * max(affordable / seconds, 2.0)))
         if not self.fixed and count > MANY_NODES and seconds > HOPELESS_SECONDS:
@@ -122,52 +114,6 @@ class Driver:
         self._advance(0)
         judge = Judge(self.f, self.enclosure, self.problem.order, self.options.rtol, self.options.atol, self.fixed)
         return tally, rounds(tally, self.family, rules, judge, most, self.problem.real, self._advance)
-
-    def _info(self, **facts: Any) -> Info:
-        outline = tuple(thinned(self.enclosure.outline, OUTLINE_POINTS).tolist())
-        return Info(function=self.f.label, order=self.problem.order, enclosure=outline, **facts)
-
-    def _offer(self, candidate: _Candidate) -> None:
-        if self.best is None or candidate.converged or candidate.log_error < self.best.log_error:
-            self.best = candidate
-
-    def _record(self, tally: Tally, verdict: Verdict) -> None:
-        self.history.append((verdict.nodes, verdict.relative_error))
-        self.last_obstacle = verdict.obstacle
-        choice, total, name, doubt = tally.choice, verdict.total, self.family.name, self.enclosure.doubt
-        base = self._info(solver=choice.name, solver_reason=choice.reason, rule=name, nodes=verdict.nodes)
-
-        def complete() -> tuple[Any, Info]:
-            obstacle = self.last_obstacle if verdict.obstacle is Obstacle.NODES else verdict.obstacle
-            size = verdict.size
-            nodes = total.rule.nodes
-            nodes = np.append(nodes, nodes[nodes.imag > 0].conj()) if self.problem.real else nodes
-            info = replace(base, contour=tuple(thinned(nodes, OUTLINE_POINTS).tolist()))
-            if log(size) + total.log_scale > LOG_HUGE and (verdict.error < size or self.fixed):
-                raise self._overflow(float(log(size) + total.log_scale))
-            if obstacle is Obstacle.RANGE or log(size) + total.log_scale > LOG_HUGE:
-                return finish.zero(self.problem), _judged(info, np.inf, Obstacle.RANGE.value)
-            allowed = self.rtol * size if self.fixed else COMPRESSION_SHARE * verdict.goal
-            value, cut = tally.answer(total.core, total.log_scale, max(allowed, EPS * size))
-            # Subnormal numbers have fewer digits.
-            underflow = min(size, float(np.exp(min(np.log(1e-322) - total.log_scale, 700))))
-            if obstacle is Obstacle.NONE and underflow > (1 - SHARE - COMPRESSION_SHARE) * verdict.goal:
-                obstacle = Obstacle.RANGE
-            if self.fixed and obstacle is not Obstacle.SOLVER:
-                return value, info
-            estimate = relative(verdict.error + cut + underflow + EPS * size * (1 + abs(total.log_scale)), size)
-            return value, _judged(info, estimate, obstacle.value or doubt)
-
-        self._offer(_Candidate(verdict.log_error, complete, verdict.obstacle is Obstacle.NONE))
-
-    def _overflow(self, log_size: float) -> SpectrumError:
-        way_out = "scale A or the directions"
-        if self.f.rate is not None:
-            way_out = (
-                f"pass A - s I with s = {log_size / self.f.rate:.6g}, whose derivative is this one times exp(-t s), "
-                "and keep that shift aside"
-            )
-        return SpectrumError(f"the result would overflow: its norm is about 1e{log_size / np.log(10):.0f}; {way_out}")
 
     def _is_zero(self, verdict: Verdict) -> bool:
         if self.checked_zero or verdict.bound < verdict.size / 100:
@@ -193,7 +139,7 @@ class Driver:
                 return np.inf
             return float(log(total.mass + total.inexact) + total.log_scale) if total else np.inf
 
-        inexact = self.problem.workspace.matrix.n > 400 or self.problem.solver == "krylov"
+        inexact = self.problem.workspace.matrix.n > SMALL or self.problem.solver == "krylov"
         found = best_contour(self.family, log_mass)
         if found is None:
             return False
@@ -203,27 +149,21 @@ class Driver:
         other_kind = slow and found[0].name != self.family.name
         if not other_kind and found[1] > present - np.log(WORTHWHILE if verdict.obstacle is Obstacle.NODES else 2.0):
             return False
-        self.family = found[0]
+        self.family, self.inexactness = found[0], []
         return True
 
-    def _expand(self, verdict: Verdict) -> None:
+    def _expand(self, verdict: Verdict, most_work: float) -> bool:
         """Try the power series, which has no contour to cancel on."""
-        automatic = self.options.rule == "auto" and isinstance(self.integral, FactoredIntegral)
-        if self.expanded or not automatic or not taylor.applies(self.problem, self.f):
-            return
-        self.expanded = True
+        if self.expanded or self.options.rule != "auto" or not isinstance(self.integral, FactoredIntegral):
+            return False
+        if not taylor.applies(self.problem, self.f):
+            return False
         log_guess = float(log(verdict.size + verdict.bound) + verdict.total.log_scale)
-        found = taylor.series(self.problem, self.integral.layout, self.f, self.rtol, log_guess)  # type: ignore[attr-defined]
+        found = taylor.series(self.problem, self.integral.layout, self.f, self.rtol, log_guess, most_work)
+        self.expanded = found is not None or most_work == SERIES_WORK
         if found is None:
-            return
-        error = found.error + min(found.size, float(np.exp(min(np.log(1e-322) - found.log_scale, 700))))
-        met = error <= self.options.rtol * found.size + np.exp(min(log(self.options.atol) - found.log_scale, 700))
-        estimate = relative(error, found.size) if error else 0.0
-        reason = "the terms on every contour cancel; the power series in the Krylov basis does not"
-        info = self._info(solver="krylov", solver_reason=reason, rule="taylor", nodes=found.terms)
-        self.history.append((found.terms, estimate))
-        answer = found.value, _judged(info, estimate, "" if met else Obstacle.ROUNDING.value)
-        self._offer(_Candidate(float(log(error) + found.log_scale), lambda: answer, bool(met)))
+            return False
+        return self.answers.add_series(found, self.enclosure)
 
     def _sharpen(self) -> bool:
         """Enclose the spectrum more tightly, and only the part of it that the directions reach."""
@@ -237,7 +177,7 @@ class Driver:
         if sharp.points.shape == before.points.shape and np.allclose(sharp.points, before.points, 1e-6, 0):
             return False
         self.enclosure = sharp
-        self.family, self.searched = self._fit(), False
+        self.family, self.searched, self.inexactness = self._fit(), False, []
         return True
 
     def _tighten(self, tally: Tally, verdict: Verdict) -> bool:
@@ -253,71 +193,76 @@ class Driver:
         self.inexactness.append(total.inexact / total.mass if total.mass else np.inf)
         helped = len(self.inexactness) < 2 or blind or self.inexactness[-1] < self.inexactness[-2] / 4
         if helped and len(self.inexactness) <= MAX_TIGHTENINGS and self.accuracy > 1e-290:
-            shortfall = verdict.goal / total.inexact / 30
+            shortfall = SOLVER_SHARE * verdict.goal / total.inexact
             self.accuracy = self.accuracy * shortfall if total.inexact < verdict.size else max(self.accuracy**2, 1e-300)
             self.searched = self.searched and not blind
             return True
         if tally.choice.backend is not None:
             return False
         self.failed.add(tally.choice.method)
-        self.accuracy, self.inexactness = max(self.accuracy, min(self.first_accuracy, verdict.goal / total.mass)), []
+        self.accuracy, self.inexactness = (
+            max(self.accuracy, min(self.first_accuracy, verdict.goal / (total.mass or np.inf))),
+            [],
+        )
         return True
 
-    def _follow(self, tally: Tally, verdicts: Iterator[Verdict]) -> bool:
-        """Run the rounds of one start; return whether to start again."""
-        for verdict in verdicts:
-            self._record(tally, verdict)
-            obstacle = verdict.obstacle
-            if obstacle is Obstacle.NONE:
-                return False
-            if self._is_zero(verdict):
-                answer = exact_zero(self.problem, self.f, "no path in A links the directions", self.fixed)
-                self._offer(_Candidate(-np.inf, lambda answer=answer: answer, True))  # type: ignore[misc]
-                return False
-            if self.fixed:
-                return obstacle is Obstacle.SOLVER and self._tighten(tally, verdict)
-            stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
-            cancels = verdict.total.mass > CANCELLATION * verdict.size or verdict.rounding > SHARE * verdict.goal
-            surprised = verdict.quadrature > SURPRISE * verdict.total.mass
-            if (stuck or cancels or surprised) and self._reshape(verdict):
-                self.inexactness = []
-                return True
-            doomed = max(verdict.rounding, 10 * EPS * verdict.total.mass) > SHARE * verdict.goal
-            if stuck or doomed or (obstacle is Obstacle.SOLVER and cancels):
-                self._expand(verdict)
-                if self.best is not None and self.best.converged:
-                    return False
-                if self._sharpen():
-                    self.inexactness = []
-                    return True
-            if obstacle is not Obstacle.NODES:
-                return obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) and self._tighten(tally, verdict)
-        return False
+    def _underflows(self, verdict: Verdict) -> bool:
+        """Say whether the result is too small for its digits, so that no remedy can help."""
+        largest = log((verdict.size + verdict.bound) * self.rtol) + verdict.total.log_scale
+        return verdict.obstacle is not Obstacle.RANGE and largest < LOG_SMALLEST
 
-    def run(self) -> tuple[Any, Info]:
+    def _remedy(self, tally: Tally, verdict: Verdict) -> _Next:
+        """Try the ways out of a sum that missed the tolerance, the cheapest first."""
+        obstacle, total = verdict.obstacle, verdict.total
+        if self._is_zero(verdict):
+            self.answers.add_zero("no path in A links the directions")
+            return _Next.STOP
+        if self._underflows(verdict):
+            self.answers.obstacle = Obstacle.RANGE
+            return _Next.STOP
+        if self.fixed:
+            return _Next.RESTART if obstacle is Obstacle.SOLVER and self._tighten(tally, verdict) else _Next.STOP
+        stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
+        cancels = total.mass > CANCELLATION * verdict.size or verdict.rounding > SHARE * verdict.goal
+        suspect = cancels or verdict.quadrature > FAR_OFF * total.mass
+        if suspect and self._expand(verdict, QUICK_SERIES_WORK):
+            return _Next.STOP
+        if (stuck or suspect) and self._reshape(verdict):
+            return _Next.RESTART
+        doomed = max(verdict.rounding, 10 * EPS * total.mass) > SHARE * verdict.goal
+        if stuck or doomed or (obstacle is Obstacle.SOLVER and cancels):
+            if self._expand(verdict, SERIES_WORK):
+                return _Next.STOP
+            if self._sharpen():
+                return _Next.RESTART
+        if obstacle is Obstacle.NODES:
+            return _Next.MORE_NODES
+        mended = obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) and self._tighten(tally, verdict)
+        return _Next.RESTART if mended else _Next.STOP
+
+    def _follow(self, tally: Tally, verdicts: Iterator[Verdict]) -> _Next:
+        for verdict in verdicts:
+            self.answers.add_sum(tally, verdict, self.family.name, self.enclosure)
+            step = _Next.STOP if verdict.obstacle is Obstacle.NONE else self._remedy(tally, verdict)
+            if step is not _Next.MORE_NODES:
+                return step
+        return _Next.STOP
+
+    def run(self) -> Answer:
+        refusal = SolverError("no solver can solve the shifted systems of A within the memory that is available")
         for _ in range(MAX_STARTS):
             started = self._start()
+            if started is None:
+                break
             try:
-                if started is None or not self._follow(*started):
+                if self._follow(*started) is _Next.STOP:
                     break
-            except SolverError:
-                if self.best is not None:
+            except SolverError as error:
+                refusal = error
+                if self.answers.best is not None or self.problem.solver not in ("auto", "krylov"):
                     break
-                if self.problem.solver not in ("auto", "krylov"):
-                    raise
-                self.failed.add(started[0].choice.method)  # type: ignore[index]
-        if self.best is None:
-            raise SolverError("no solver could solve the shifted systems of A within memory; see the solvers' manual")
-        value, info = self.best.finish()
-        return value, replace(info, history=tuple(self.history), timings={"spectrum": self.spectrum_seconds})
-
-
-def _judged(info: Info, estimate: float, message: str) -> Info:
-    return replace(info, converged=not message, error_estimate=float(estimate), message=message)
-
-
-def exact_zero(problem: Problem, f: Function, reason: str, fixed: bool) -> tuple[Any, Info]:
-    info = Info(
-        function=f.label, order=problem.order, solver="none", solver_reason=f"zero by structure: {reason}", rule="none"
-    )
-    return finish.zero(problem), info if fixed else _judged(info, 0.0, "")
+                self.failed.add(started[0].choice.method)
+        answer = self.answers.finish()
+        if answer is None:
+            raise refusal
+        return answer[0], replace(answer[1], timings={"spectrum": self.spectrum_seconds})

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from . import functions, spectrum
-from .control import Driver, exact_zero
+from .answers import exact_zero
+from .control import Driver
 from .directions import as_block, group, parse
 from .errors import AccuracyWarning, InputError
 from .functions import Function
@@ -118,7 +119,10 @@ class Prepared:
         threads = (self._options.workers or available_cores()) if workspace.matrix.n >= THREADED_BLAS_ROWS else 1
         # Overflow on a poor contour is expected, and judged from the sums.
         with np.errstate(all="ignore"), blas_threads(threads):
-            result, info = self._solve(self._problem(directions, block))
+            try:
+                result, info = self._solve(self._problem(directions, block))
+            finally:
+                workspace.end_call()
         total = time.perf_counter() - started
         timings = {**info.timings, "quadrature": total - sum(info.timings.values()), "total": total}
         self.info = replace(info, factorizations=workspace.factorizations - before, timings=timings)

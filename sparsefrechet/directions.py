@@ -104,6 +104,9 @@ class Factored:
     def toarray(self) -> np.ndarray:
         return self.tosparse().toarray()
 
+    def times(self, scale: float) -> "Factored":
+        return Factored(self.n, tuple((Column(u.rows, scale * u.values), w) for u, w in self.pairs))
+
     def equals(self, other: "Direction") -> bool:
         return isinstance(other, Factored) and self.pairs == other.pairs
 
@@ -155,6 +158,9 @@ class Entrywise:
 
     def toarray(self) -> np.ndarray:
         return self.entries.toarray() if sp.issparse(self.entries) else self.entries
+
+    def times(self, scale: float) -> "Entrywise":
+        return Entrywise(scale * self.entries)
 
     def equals(self, other: "Direction") -> bool:
         if not isinstance(other, Entrywise) or sp.issparse(self.entries) != sp.issparse(other.entries):

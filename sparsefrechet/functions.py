@@ -17,6 +17,8 @@ __all__ = ["analytic", "exp", "power", "stieltjes"]
 _SERIES_RADIUS = 1e-4
 # The density is sampled far beyond the ends of its support, and that must stay within the range of doubles.
 MAX_SUPPORT = 1e100
+# The node count grows with |p|.
+MAX_POWER = 1000.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ def exp(t: complex = 1.0) -> Function:
 def power(p: float) -> Function:
     """Return z^p for any real p; the principal branch, cut along the negative axis, unless p is an integer."""
     p = _finite(p, Real, "p of power(p)")
+    if abs(p) > MAX_POWER:
+        raise InputError(f"p of power(p) is {p:g}; beyond {MAX_POWER:g} no rule finishes; use exp of log A instead")
     if p == round(p):
         return Function("power", lambda z: z ** round(p), p, degree=round(p))
     sine = float(np.sin(np.pi * (p - round(p)))) * (-1) ** round(p)  # keeps its digits near the integers

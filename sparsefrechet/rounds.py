@@ -6,7 +6,8 @@ from enum import Enum
 
 import numpy as np
 
-from .arrays import EPS, log, norm, padded
+from .arrays import EPS, LOG_HUGE, log, norm, padded
+from .chains import VANISHED
 from .enclosure import Enclosure
 from .functions import Function
 from .integrals import Sum, Tally
@@ -15,7 +16,7 @@ from .quadrature import Family, Rule
 from .quadrature.rule import thinned
 
 # Of the tolerance, this share is for quadrature, solves and rounding; compression may have the rest.
-SHARE = 0.6
+SHARE = 0.75
 # The second rule has this many more nodes, so that the difference is the error of the first.
 GROWTH = 1.25
 MAX_GROWTH = 3.0
@@ -27,6 +28,8 @@ MIN_GAIN = 0.1
 # Nodes at which rounding is measured, and the factor that covers the luck of so few.
 PROBES = 3
 NOISE_SAFETY = 2.0
+# Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
+FAR_OFF = 1e-3
 
 
 class Obstacle(Enum):
@@ -71,6 +74,10 @@ class Verdict:
         return relative(self.error, self.size)
 
 
+def in_units(log_value: float, log_unit: float) -> float:
+    return float(np.exp(min(log_value - log_unit, LOG_HUGE - 10)))
+
+
 def relative(error: float, size: float) -> float:
     return error / (size - error) if error < size else np.inf
 
@@ -86,7 +93,7 @@ class Judge:
     fixed: bool
 
     def goal(self, total: Sum, size: float) -> float:
-        return self.rtol * size + float(np.exp(min(log(self.atol) - total.log_scale, 700)))
+        return self.rtol * size + in_units(log(self.atol), total.log_scale)
 
     def _floor(self, total: Sum) -> float:
         """Return the rounding of the nodes, of the weights and of the sum itself."""
@@ -128,9 +135,11 @@ class Judge:
         size, floor = norm(total.core), self._floor(total)
         goal = self.goal(total, size)
         if not np.isfinite(size + total.mass + quadrature) or not (total.mass or total.inexact):
-            obstacle = Obstacle.RANGE if total.mass or not self.atol else Obstacle.NONE
+            covered = not total.mass and log(self.atol) > total.log_base + np.log(VANISHED)
+            obstacle = Obstacle.NONE if covered else Obstacle.RANGE
             return Verdict(total, nodes, size, goal, quadrature, 1.0, floor, obstacle)
-        rounding = 0.0 if self.fixed else floor + self._noise(tally, total)
+        worth_measuring = stalled or quadrature <= max(FAR_OFF * total.mass, goal)
+        rounding = 0.0 if self.fixed else floor + (self._noise(tally, total) if worth_measuring else 0.0)
         if quadrature + rounding + total.inexact <= SHARE * goal:
             return Verdict(total, nodes, size, goal, quadrature, gain, rounding, Obstacle.NONE)
         others = rounding + total.inexact

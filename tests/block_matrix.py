@@ -22,7 +22,7 @@ def exp_action(A, directions, X):
     n, block = A.shape[0], block_matrix(A, directions)
     Y = np.zeros((block.shape[0], X.shape[1]), np.result_type(block.dtype, X))
     Y[-n:] = X
-    steps = int(abs(A).sum(axis=0).max() / 2) + 8
+    steps = int(abs(A).sum(axis=0).max() / 2) + min(n, 40)
     for _ in range(steps):
         term = Y
         for degree in range(1, 24):

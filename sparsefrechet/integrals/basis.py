@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..arrays import EPS, padded, row_norms
+from ..arrays import EPS, TILE, padded, recombine, row_norms
 from ..memory import require
 
 # A Gram matrix resolves directions down to the square root of this; the rest wait for the next pass.
 GRAM_RESOLUTION = 1e-13
 MAX_PASSES = 4
+# Rows this long are folded onto this many columns; a prime, so that a grid's neighbours do not collide.
+SKETCH_FROM, SKETCH_COLUMNS = 10_000, 1531
 # What is left of a vector below this share of it is rounding.
 ROUNDING = 4 * EPS
 # Vectors go in by groups, the heaviest first; later groups then mostly vanish in the projection.
-GROUP_ROWS, GROUP_BYTES = 64, 2**27
-# Products with long rows go by tiles that stay in the cache, which also spares full-size temporaries.
-TILE = 8192
+GROUP_ROWS, GROUP_BYTES = 96, 2 * 10**8
 
 
 def _subtract(target: np.ndarray, coefficients: np.ndarray, rows: np.ndarray) -> None:
@@ -32,6 +32,23 @@ def _principal(vectors: np.ndarray, least: float) -> np.ndarray:
     return (directions[:, keep] / np.sqrt(values[keep])).conj().T
 
 
+def _spanning(vectors: np.ndarray, least: float) -> np.ndarray:
+    """Return well-conditioned combinations of the rows that should span them down to `least`.
+
+    A sketch resolves all digits in one pass over long rows. What it misses is left for the next pass.
+    """
+    count, n = vectors.shape
+    if n < SKETCH_FROM:
+        return _principal(vectors, least)
+    folds = n // SKETCH_COLUMNS
+    signs = np.random.default_rng(count).integers(2, size=(folds, SKETCH_COLUMNS)) * 2.0 - 1
+    sketch = np.einsum("pij,ij->pj", vectors[:, : signs.size].reshape(count, folds, -1), signs)
+    sketch[:, : n - signs.size] += vectors[:, signs.size :]
+    directions, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(sketch.T, mode="r")))
+    keep = values > max(ROUNDING * values[0], least / 2)
+    return (directions[:, keep] / values[keep]).conj().T
+
+
 class Basis:
     """With `whole`, the basis is the identity: where n is below the number of vectors, that is the smaller one."""
 
@@ -47,20 +64,21 @@ class Basis:
         # In place, so that a large basis is never held twice. No view of the rows outlives a method.
         self._rows.resize((count, self.n), refcheck=False)
 
-    def _extend(self, remainder: np.ndarray, active: np.ndarray, tolerance: float) -> bool:
-        known = len(self._rows)
-        candidates = remainder if active.all() else remainder[active]
-        new = _principal(candidates, tolerance) @ candidates
+    def _extend(self, remainder: np.ndarray, tolerance: float) -> bool:
+        known, principal = len(self._rows), _spanning(remainder, tolerance)
+        what = f"a result of rank above {known} with {self.n:,} rows"
+        require(len(principal) * remainder[0].nbytes, what, "raise rtol, or use frechet_action")
+        self._resize(known + len(principal))
+        np.matmul(principal, remainder, out=self._rows[known:])
         if known:
-            _subtract(new, _overlaps(new, self._rows), self._rows)
-        polish = _principal(new, 0.5)[: self.n - known]
-        require(new.nbytes, f"a result of rank above {known} with {self.n:,} rows", "raise rtol, or use frechet_action")
+            _subtract(self._rows[known:], _overlaps(self._rows[known:], self._rows[:known]), self._rows[:known])
+        polish = _principal(self._rows[known:], 0.3)[: self.n - known]
+        recombine(self._rows, polish, known)
         self._resize(known + len(polish))
-        np.matmul(polish, new, out=self._rows[known:])
         return len(polish) > 0
 
     def _absorb_group(self, remainder: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-        floor = np.maximum(tolerance, ROUNDING * row_norms(remainder))
+        floor = max(tolerance, ROUNDING * float(row_norms(remainder).max()))
         coordinates = np.zeros((len(remainder), 0), self._rows.dtype)
         for passes in range(MAX_PASSES + 1):
             if len(self._rows):
@@ -68,7 +86,7 @@ class Basis:
                 _subtract(remainder, overlaps, self._rows)
                 coordinates = padded(coordinates, overlaps.shape) + overlaps
             left = row_norms(remainder)
-            if passes == MAX_PASSES or (left <= floor).all() or not self._extend(remainder, left > floor, tolerance):
+            if passes == MAX_PASSES or (left <= floor).all() or not self._extend(remainder, floor):
                 break
         return padded(coordinates, (len(remainder), self.size)), float(left.sum())
 
@@ -108,8 +126,7 @@ class Basis:
             return combinations
         if len(combinations) > self.size:
             return combinations @ self._rows
-        for start in range(0, self.n, TILE):
-            self._rows[: len(combinations), start : start + TILE] = combinations @ self._rows[:, start : start + TILE]
+        recombine(self._rows, combinations)
         self._resize(len(combinations))
         rows, self._rows = self._rows, np.empty((0, self.n), self._rows.dtype)
         return rows

@@ -1,6 +1,7 @@
 """The form for directions of any rank: T[S] = R sum_i E_i T[S without i], applied to a block or to I."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from math import comb
 from typing import Any
 
@@ -27,6 +28,8 @@ INVERSE_ROWS = 250
 # A node with fewer multiplications does not repay a thread.
 THREADED_WORK = 1e7
 
+Level = dict[tuple[int, ...], np.ndarray]
+
 
 class BlockTally:
     def __init__(self, integral: "BlockIntegral", enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
@@ -43,29 +46,34 @@ class BlockTally:
         ):
             self.workers //= 2
 
+    def _next_level(self, level: Level, resolve: Callable[[np.ndarray], np.ndarray]) -> Level:
+        sums: Level = {}
+        for used, block in level.items():
+            for g, state in self.problem.directions.successors(used):
+                image = self.integral.scaled[g].apply(block)
+                sums[state] = sums[state] + image if state in sums else image
+        return {state: np.ascontiguousarray(resolve(sums.pop(state))) for state in list(sums)}
+
     def _term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
-        problem, n = self.problem, self.problem.workspace.matrix.n
-        grouped = problem.directions
+        grouped, n = self.problem.directions, self.problem.workspace.matrix.n
 
         def solve(block: np.ndarray) -> np.ndarray:
             return factor.solve(unit * block, refinements=refinements)
 
-        first = np.ascontiguousarray(solve(self.integral.start))
-        resolve: Callable[[np.ndarray], np.ndarray] = solve
-        if problem.block is None and (self.choice.backend == "dense" or n <= INVERSE_ROWS):
-            resolve = first.__matmul__
-        level = {(0,) * len(grouped.counts): first}
-        for _ in range(grouped.order):
-            following: dict[tuple[int, ...], np.ndarray] = {}
-            while level:
-                used, block = level.popitem()
-                for g, state in grouped.successors(used):
-                    image = grouped.distinct[g].apply(block) * (1 / grouped.sizes[g])
-                    following[state] = following[state] + image if state in following else image
-            while following:
-                state, block = following.popitem()
-                level[state] = np.ascontiguousarray(resolve(block))
-        return level.popitem()[1]
+        first, empty = np.ascontiguousarray(solve(self.integral.start)), (0,) * len(grouped.counts)
+        if self.problem.block is not None or not (self.choice.backend == "dense" or n <= INVERSE_ROWS):
+            level = {empty: first}
+            for _ in range(grouped.order):
+                level = self._next_level(level, solve)
+            return level.popitem()[1]
+        # With R at hand, chains of R E_i meet in the middle, and the upper half of the subsets is not needed.
+        half = level = {state: first @ self.integral.dense[g] for g, state in grouped.successors(empty)}
+        for _ in range(1, (grouped.order + 1) // 2):
+            half, level = level, self._next_level(level, first.__matmul__)
+        if grouped.order == 1:
+            return level.popitem()[1] @ first
+        half = half if grouped.order % 2 else level
+        return sum(half[used] @ level[tuple(np.subtract(grouped.counts, used).tolist())] for used in half) @ first
 
     def _factor(self, z: complex) -> Shifted:
         return self.problem.workspace.factor(self.choice.backend, z)
@@ -144,7 +152,7 @@ class BlockIntegral:
         self.width = n if problem.block is None else problem.block.shape[1]
         self.states = chains.state_count(grouped.counts)
         widest = min(self.states, comb(grouped.order, grouped.order // 2))
-        self.node_bytes = 16.0 * n * self.width * (2 * widest + 5)
+        self.node_bytes = 16.0 * n * self.width * (2 * widest + 5 + len(grouped.counts))
         if problem.block is None:
             what = f"the dense form that directions of total rank {grouped.rank:,} take, on {n:,} rows,"
             require(self.node_bytes, what, "use frechet_action, or directions of lower rank")
@@ -155,6 +163,11 @@ class BlockIntegral:
         chains.check_order(grouped.counts, max(self.work, self.states * MAX_WORK / MAX_STATES), MAX_WORK)
         self.start_size = 1.0 if problem.block is None else power_of_two(norm(problem.block))
         self.start = np.eye(n) if problem.block is None else problem.block / self.start_size
+        self.scaled = [each.times(1 / size) for each, size in zip(grouped.distinct, grouped.sizes, strict=True)]
+
+    @cached_property
+    def dense(self) -> list[np.ndarray]:
+        return [each.toarray() for each in self.scaled]
 
     def open(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()

@@ -1,44 +1,31 @@
 """The low-rank form: two sets of vectors and a small core at each node, compressed as they come in."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import chains
-from ..arrays import EPS, padded, row_norms
+from ..arrays import EPS, norm, padded, row_norms, span
 from ..enclosure import Enclosure
 from ..quadrature import Rule
 from ..solvers import Choice, Chooser, Workspace, window
 from ..solvers.contract import Batch, Expansions, Sampler, Sources, Vectors
+from ..threads import parallel_map
 from . import finish, spread
 from .basis import Basis
 from .layout import Layout
 from .problem import Advance, Problem, Schedule, Sum, schedule
+from .terms import Terms
 
 # Up to this many rows the vectors themselves are the cheapest coordinates; up to this many, if they outnumber the rows.
 WHOLE_ROWS, MAX_WHOLE_ROWS = 200, 600
 # Vectors that share the tolerance of compression, for each source; most are absorbed far better than asked.
 SHARERS = 10
-
-
-@dataclass(frozen=True)
-class _Terms:
-    """left^T cores right, times 2^exponents, at each node of a batch."""
-
-    left: Vectors | Expansions
-    right: Vectors | Expansions
-    cores: np.ndarray
-    exponents: np.ndarray
-    left_norms: np.ndarray
-    right_norms: np.ndarray
-
-    def size_of(self, cores: np.ndarray, left: np.ndarray | None = None, right: np.ndarray | None = None) -> np.ndarray:
-        """Return the norms of such terms if the vectors were orthogonal: the scale of their rounding."""
-        left, right = self.left_norms if left is None else left, self.right_norms if right is None else right
-        entries = (np.abs(cores) * left[:, :, None] * right[:, None, :]).reshape(len(cores), -1)
-        return np.hypot.reduce(entries, axis=1)
+THREADED_ROWS = 5000
+# Far below the rounding of the largest entry.
+NEGLIGIBLE = 1e-20
 
 
 def _absorb(
@@ -71,7 +58,8 @@ class FactoredTally:
         self.integral, self.problem, self.layout = integral, integral.problem, integral.layout
         self.enclosure, self.accuracy = enclosure, accuracy
         self.choice, self.sampler, self.sources, self.rows = choice, sampler, sources, rows
-        vectors = 2 * nodes * len(sources.left) if choice.backend is not None else 0
+        self.block = self.problem.block if rows is None or self.problem.block is None else self.problem.block[rows]
+        vectors = 2 * nodes * (len(sources.left) + len(sources.right)) if choice.backend is not None else 0
         self.use_whole_bases(sources.plain.shape[1] <= max(WHOLE_ROWS, min(vectors, MAX_WHOLE_ROWS)))
 
     def use_whole_bases(self, whole: bool) -> None:
@@ -79,45 +67,13 @@ class FactoredTally:
         self.left = Basis(n, real, whole)
         self.right = Basis(n, real, whole) if block is None else Basis(block.shape[1], real, whole=True)
 
-    def _terms(self, batch: Batch, unit: float) -> _Terms:
-        problem, nodes = self.problem, len(batch.index)
-        left = batch.solutions.select(self.sources.left)
-        right: Vectors | Expansions
-        if not problem.order:
-            right = Vectors(np.broadcast_to(np.eye(self.right.n), (nodes, self.right.n, self.right.n)))
-        else:
-            right = batch.solutions.select(self.sources.right)
-            if problem.block is not None:
-                block = problem.block if self.rows is None else problem.block[self.rows]
-                right = Vectors(right.mapped(lambda rows: rows @ block))
-        cores, exponents = self.layout.cores(batch.gram)
-        exponents = exponents - (problem.order + 1) * round(np.log2(unit))
-        right_norms = right.norms() if problem.block is None else np.hypot.reduce(np.abs(right.values), axis=2)  # type: ignore[union-attr]
-        return _Terms(left, right, cores, exponents, left.norms(), right_norms)
+    def _terms(self, batch: Batch, unit: float) -> Terms:
+        return Terms(self.layout, self.sources, batch, unit, self.block, self.right.n)
 
-    def _errors(self, batch: Batch, terms: _Terms, unit: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return what the solver's errors can do to each term, and the exponent of two that it is in."""
-        if batch.error is None:
-            return np.zeros(len(batch.index)), terms.exponents
-        left = batch.error[:, self.sources.left]
-        right = batch.error[:, self.sources.right] if self.problem.order else np.zeros_like(terms.right_norms)
-        if self.problem.block is not None:
-            right = right * self.integral.block_norm
-        errors = terms.size_of(terms.cores, left, terms.right_norms + right) + terms.size_of(terms.cores, None, right)
-        if self.problem.order < 2:
-            return errors, terms.exponents
-        # Chains of magnitudes bound what the errors of the inner products do to the core.
-        offset = (self.problem.order + 1) * round(np.log2(unit))
-        upper, exponents = self.layout.cores(np.abs(batch.gram) + batch.gram_error)
-        lower, lower_exponents = self.layout.cores(np.abs(batch.gram))
-        change = upper - lower * np.exp2(np.minimum(lower_exponents - exponents, 900))[:, None, None]
-        errors = errors * np.exp2(np.minimum(terms.exponents + offset - exponents, 900))
-        return errors + terms.size_of(change, terms.left_norms + left, terms.right_norms + right), exponents - offset
-
-    def _admit(self, batch: Batch, plan: Schedule, sums: list[Sum]) -> tuple[_Terms, np.ndarray]:
+    def _admit(self, batch: Batch, plan: Schedule, sums: list[Sum]) -> tuple[Terms, np.ndarray]:
         """Return the terms, and their weights in the units of their sums."""
         terms = self._terms(batch, plan.request.unit)
-        errors, exponents = self._errors(batch, terms, plan.request.unit)
+        errors, exponents = terms.errors(self.integral.block_norm)
         shrink = np.exp2(np.minimum(terms.exponents - exponents, 900))
         sizes = terms.size_of(terms.cores) * shrink
         weights = np.zeros(len(sizes), dtype=complex)
@@ -134,8 +90,13 @@ class FactoredTally:
         cores = terms.cores * weights[:, None, None]
         shares = np.abs(cores) / np.where(masses > 0, masses, np.inf)[owner, None, None]
         tolerance = plan.tolerance / (SHARERS * len(self.sources.left))
-        left, lost_left = _absorb(self.left, terms.left, (shares @ terms.right_norms[:, :, None])[:, :, 0], tolerance)
-        right, lost_right = _absorb(self.right, terms.right, (terms.left_norms[:, None] @ shares)[:, 0], tolerance)
+        sides = [
+            (self.left, terms.left, (shares @ terms.right_norms[:, :, None])[:, :, 0]),
+            (self.right, terms.right, (terms.left_norms[:, None] @ shares)[:, 0]),
+        ]
+        # Products this thin gain little from BLAS threads, so the sides run side by side instead.
+        workers = self.problem.workers if self.left.n >= THREADED_ROWS else 1
+        (left, lost_left), (right, lost_right) = parallel_map(lambda side: _absorb(*side, tolerance), sides, workers)
         for number, total in enumerate(sums):
             mine = owner == number
             if mine.any():
@@ -146,8 +107,17 @@ class FactoredTally:
     def _add_product(self, total: Sum, left: np.ndarray, right: np.ndarray) -> None:
         if self.problem.real and left.dtype.kind == "c":
             left, right = np.concatenate([left.real, left.imag]), np.concatenate([right.real, -right.imag])
-        product = left.T @ (np.ascontiguousarray(right.real) if self.problem.real else right)
-        total.core = padded(total.core, product.shape) + product
+        if self.problem.real:
+            right = np.ascontiguousarray(right.real)
+        if not self.left.whole:
+            product = left.T @ right
+        else:  # local vectors leave most rows and columns negligible
+            sizes = np.abs(left), np.abs(right)
+            reach = sizes[1].max(axis=1) @ sizes[0], sizes[0].max(axis=1) @ sizes[1]
+            rows, columns = (span(each, NEGLIGIBLE * each.max()) for each in reach)
+            product = np.zeros((left.shape[1], right.shape[1]), np.result_type(left, right))
+            product[rows, columns] = left[:, rows].T @ right[:, columns]
+        total.core = padded(total.core, product.shape) + product if total.core.size else product
 
     def _add_constant(self, total: Sum, tolerance: float) -> None:
         """f(A) b has a term constant * b, which every derivative loses."""
@@ -218,17 +188,8 @@ class FactoredTally:
             return noise
         # Equal inner products would round alike in the chains, and hide what cancels there.
         jitter = 1 + EPS * np.sign(np.cos(np.arange(pair[1].gram.size) ** 2.0)).reshape(pair[1].gram.shape)
-        first = self._terms(pair[0], plan.request.unit)
-        second = self._terms(Batch(pair[1].index, pair[1].solutions, pair[1].gram * jitter), plan.request.unit)
-        assert isinstance(first.left, Vectors) and isinstance(second.left, Vectors)
-        assert isinstance(first.right, Vectors) and isinstance(second.right, Vectors)
-        cores = second.cores * np.exp2(np.minimum(second.exponents - first.exponents, 900))[:, None, None]
-        change = first.size_of(cores - first.cores)
-        change += first.size_of(first.cores, row_norms(second.left.values - first.left.values))
-        change += first.size_of(
-            first.cores, None, np.hypot.reduce(np.abs(second.right.values - first.right.values), axis=2)
-        )
-        noise[plan.place] = np.where(change == 0, 0, change / first.size_of(first.cores))
+        again = replace(pair[1], gram=pair[1].gram * jitter)
+        noise[plan.place] = self._terms(pair[0], plan.request.unit).change_to(self._terms(again, plan.request.unit))
         return noise
 
     def answer(self, core: np.ndarray, log_scale: float, allowed: float) -> tuple[Any, float]:
@@ -240,7 +201,7 @@ class FactoredIntegral:
         self.problem = problem
         self.layout = Layout.of(problem)
         self.work = chains.work(problem.directions.counts, problem.directions.rank)
-        self.block_norm = 0.0 if problem.block is None else float(np.hypot.reduce(np.abs(problem.block).ravel()))
+        self.block_norm = 1.0 if problem.block is None else norm(problem.block)
 
     def open(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
@@ -248,7 +209,8 @@ class FactoredIntegral:
         problem = self.problem
         workspace: Workspace = problem.workspace
         matrix, request = workspace.matrix, schedule(rules, enclosure, problem.order, accuracy).request
-        found = window.find(workspace, enclosure, self.layout.support, request) if matrix.n >= window.MIN_ROWS else None
+        local = matrix.n >= window.MIN_ROWS and not problem.shipped
+        found = window.find(workspace, enclosure, self.layout.support, request) if local else None
         rows = found[0] if found else None
         if rows is not None:
             workspace = workspace.restricted(rows)

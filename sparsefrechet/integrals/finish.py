@@ -45,14 +45,19 @@ def _range(core: np.ndarray, allowed: float) -> tuple[np.ndarray, float] | None:
     return None
 
 
-def truncated_svd(core: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Return U^T, s, V^H and the Frobenius error, which is within `allowed`."""
+def truncated_svd(
+    core: np.ndarray, allowed: float, sketch: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return U^T, s, V^H and the Frobenius error, which is within `allowed`.
+
+    Without `sketch`, the result does not depend on the coordinates that `core` is in.
+    """
     size = norm(core) or 1.0
     core, allowed = core / size, allowed / size
-    rows, row_error = _heavy(row_norms(core), allowed / 4)
-    columns, column_error = _heavy(row_norms(core.T), allowed / 4)
+    rows, row_error = _heavy(row_norms(core), sketch * allowed / 4)
+    columns, column_error = _heavy(row_norms(core.T), sketch * allowed / 4)
     block, error = core[np.ix_(rows, columns)], np.hypot(row_error, column_error)
-    span = _range(block, allowed / 4) if min(block.shape) > DIRECT_SVD else None
+    span = _range(block, allowed / 4) if sketch and min(block.shape) > DIRECT_SVD else None
     if not block.size:
         u, values, vh = np.zeros((len(rows), 0)), np.zeros(0), np.zeros((0, len(columns)))
     elif span is None:
@@ -88,7 +93,7 @@ def result(
         columns = left.take(core.T).T
         product[slice(None) if rows is None else rows] = _scaled(padded(columns, (left.n, right.n)), log_scale)
         return product, 0.0
-    u, values, vh, error = truncated_svd(core, allowed)
+    u, values, vh, error = truncated_svd(core, allowed, sketch=left.whole)
     right_rows = right.take(vh)
     if not problem.real:
         np.conjugate(right_rows, out=right_rows)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..chains import state_count
-from ..solvers.structure import ball
+from ..solvers.structure import reachable
 from .problem import Problem
 
 # The test runs once for each subset of the directions.
@@ -14,9 +14,7 @@ MAX_STATES = 2**13
 def _closure(csr: sp.csr_array, mask: np.ndarray) -> np.ndarray:
     """Return the mask of the rows that can be reached along the rows of `csr`."""
     reached = np.zeros_like(mask)
-    found = ball(csr, np.flatnonzero(mask), len(mask), len(mask))
-    assert found is not None
-    reached[found[0]] = True
+    reached[reachable(csr, np.flatnonzero(mask))] = True
     return reached
 
 

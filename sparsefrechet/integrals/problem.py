@@ -34,6 +34,8 @@ class Problem:
     solver: Any
     workers: int
     executor: Any = None
+    # Whether this is a worker's copy, which must use all rows as its caller does.
+    shipped: bool = False
 
     @property
     def order(self) -> int:
@@ -61,10 +63,12 @@ def _importance(rule: Rule, enclosure: Enclosure, distance: np.ndarray, order: i
     nearest, weights = distance.min(), rule.weights / (np.abs(rule.weights).max() or 1.0)
     resolvents = nearest / (rule.nodes - thinned(enclosure.outline, 32)[:, None])
     importance = np.full(len(distance), 1e-300)
-    # Spread-out directions decay like one resolvent, and concentrated ones like all k + 1.
-    for power in {1, order + 1}:
-        total = np.abs(resolvents**power @ weights).max()
-        importance = np.fmax(importance, np.abs(weights) * (nearest / distance) ** power / np.fmax(total, 1e-30))
+    # Concentrated directions decay like all k + 1 resolvents, and spread-out ones like one, until z leaves A behind.
+    reach = float(np.abs(enclosure.points - enclosure.points[0]).max()) / 16
+    leaving = ((nearest + reach) / (distance + reach)) ** order
+    for power, damping in ((1, leaving), (order + 1, 1.0)):
+        total = np.fmax(np.abs(resolvents**power @ weights).max(), 1e-30)
+        importance = np.fmax(importance, np.abs(weights) * (nearest / distance) ** power * damping / total)
     return importance * np.clip(importance.sum(), 1, MAX_EXPECTED_CANCELLATION) / importance.sum()
 
 

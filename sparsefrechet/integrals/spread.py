@@ -5,7 +5,8 @@ Each worker gets A once and keeps its analysis; only compressed sums come back.
 
 import uuid
 import weakref
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,87 +20,87 @@ from .problem import Advance, Schedule, Sum
 # Matrices that a worker keeps.
 KEPT = 2
 
+
+@dataclass(frozen=True)
+class _Shipment:
+    """The name by which workers know a matrix, and the Dask clients whose workers have been sent it."""
+
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    clients: set[str] = field(default_factory=set)
+
+
 _received: dict[str, Workspace] = {}
-# On the caller's side: a name for each matrix, and where each Dask client holds it.
-_sent: "weakref.WeakKeyDictionary[Matrix, tuple[str, dict[Any, Any]]]" = weakref.WeakKeyDictionary()
+_shipments: "weakref.WeakKeyDictionary[Matrix, _Shipment]" = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class _Task:
     token: str
     form: type
-    # The problem without its workspace, with the back end that the caller chose.
+    # Without its workspace, and with the back end that the caller chose.
     problem: Any
-    tally: tuple[Any, float]
     rules: list[Rule]
+    enclosure: Any
+    accuracy: float
     plan: Schedule
     whole: bool | None
 
 
-def _run(task: _Task, csr: Any) -> tuple[list[Sum], tuple, int] | None:
+def _receive(token: str, csr: Any) -> None:
+    if token not in _received:
+        _received[token] = Workspace(Matrix(csr))
+    for old in list(_received)[:-KEPT]:
+        _received.pop(old, None)
+
+
+def _run(task: _Task, csr: Any) -> tuple[list[Sum], tuple] | None:
     """Sum the task's nodes; None asks for the matrix."""
+    if csr is not None:
+        _receive(task.token, csr)
     workspace = _received.get(task.token)
     if workspace is None:
-        if csr is None:
-            return None
-        workspace = _received.setdefault(task.token, Workspace(Matrix(csr)))
-        for old in list(_received)[:-KEPT]:
-            _received.pop(old, None)
+        return None
     with np.errstate(all="ignore"), blas_threads(1):
-        tally = task.form(replace(task.problem, workspace=workspace)).open(task.rules, *task.tally)
+        tally = task.form(replace(task.problem, workspace=workspace)).open(task.rules, task.enclosure, task.accuracy)
         if task.whole is not None:
             tally.use_whole_bases(task.whole)
         sums = tally.schedule(task.rules)[1]
         tally.run(task.plan, sums, lambda done: None)
-        return sums, tally.export(), len(task.plan.owner)
+        return sums, tally.export()
 
 
-def _is_dask(executor: Any) -> bool:
-    return hasattr(executor, "scatter")
-
-
-def _submit(executor: Any, task: _Task, matrix: Matrix, resend: bool) -> Any:
-    if not _is_dask(executor):
-        return executor.submit(_run, task, matrix.csr if resend else None)
-    copies = _sent[matrix][1]
-    held = copies.get(executor.id)
-    if held is None or held.status != "finished":  # the last copy may have gone with its worker
-        held = copies[executor.id] = executor.scatter([matrix.csr], broadcast=True, hash=False)[0]
-    return executor.submit(_run, task, held, pure=False)
-
-
-def _result(executor: Any, future: Any, task: _Task, matrix: Matrix) -> tuple[list[Sum], tuple, int]:
-    try:
-        return future.result()
-    except Exception:
-        if not _is_dask(executor) or _sent[matrix][1][executor.id].status == "finished" and future.status == "error":
-            raise
-    return _submit(executor, task, matrix, resend=True).result()
+def _ready(executor: Any, matrix: Matrix) -> tuple[str, int, dict[str, Any]]:
+    """Return the matrix's name, the executor's slots and its options; a Dask cluster gets the matrix here."""
+    shipment = _shipments.setdefault(matrix, _Shipment())
+    if not hasattr(executor, "nthreads"):
+        return shipment.token, getattr(executor, "_max_workers", available_cores()), {}
+    # Not `scatter`: Dask's memory manager drops such copies. A worker that misses this asks later.
+    if executor.id not in shipment.clients:
+        with suppress(OSError):
+            executor.run(_receive, shipment.token, matrix.csr)
+        shipment.clients.add(executor.id)
+    return shipment.token, sum(executor.nthreads().values()) or 1, {"pure": False}
 
 
 def over_executor(tally: Any, plan: Schedule, sums: list[Sum], advance: Advance) -> None:
     problem, executor = tally.problem, tally.problem.executor
-    matrix = problem.workspace.matrix
-    token = _sent.setdefault(matrix, (uuid.uuid4().hex, {}))[0]
-    slots = sum(executor.nthreads().values()) if _is_dask(executor) else getattr(executor, "_max_workers", 0)
-    count = min(slots or available_cores(), len(plan.owner))
-    light = replace(problem, workspace=None, executor=None, workers=1, solver=tally.choice.backend)
+    matrix, rules = problem.workspace.matrix, [total.rule for total in sums]
+    token, slots, options = _ready(executor, matrix)
+    light = replace(problem, workspace=None, executor=None, workers=1, solver=tally.choice.backend, shipped=True)
     whole = tally.left.whole if hasattr(tally, "left") else None
-    tasks = []
+    count, tasks = min(slots, len(plan.owner)), []
     for first in range(count):  # interleaved, so that each starts with nodes that matter
         index = np.arange(first, len(plan.owner), count)
         part = Schedule(plan.request.part(index), plan.owner[index], plan.place[index], plan.tolerance)
-        rules = [total.rule for total in sums]
-        tasks.append(_Task(token, type(tally.integral), light, (tally.enclosure, tally.accuracy), rules, part, whole))
-    futures = [_submit(executor, task, matrix, resend=False) for task in tasks]
-    if not _is_dask(executor):
-        futures = [_retried(executor, future, task, matrix) for future, task in zip(futures, tasks, strict=True)]
-    for future, task in zip(futures, tasks, strict=True):
-        parts, bases, done = _result(executor, future, task, matrix)
+        tasks.append(_Task(token, type(tally.integral), light, rules, tally.enclosure, tally.accuracy, part, whole))
+    asked = [executor.submit(_run, task, None, **options) for task in tasks]
+    answers = [future.result() for future in asked]
+    again = [
+        None if answer else executor.submit(_run, task, matrix.csr, **options)
+        for answer, task in zip(answers, tasks, strict=True)
+    ]
+    for answer, future, task in zip(answers, again, tasks, strict=True):
+        parts, bases = answer if future is None else future.result()
         tally.merge(sums, parts, bases, plan.tolerance)
-        problem.workspace.count_factorizations(done)
-        advance(done)
-
-
-def _retried(executor: Any, future: Any, task: _Task, matrix: Matrix) -> Any:
-    return future if future.result() is not None else _submit(executor, task, matrix, resend=True)
+        problem.workspace.count_factorizations(len(task.plan.owner))
+        advance(len(task.plan.owner))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import EPS, log
 from ..errors import SpectrumError
-from .ellipse import Ellipse, candidates
+from .conics import Ellipse, ellipses
 from .rule import Family, Rule, Target, midpoints, thinned
 
 # Clearances tried, relative to the size of the spectrum.
@@ -28,7 +28,7 @@ def _on_ellipse(target: Target, ellipse: Ellipse, m: int) -> Rule:
 
 
 def _deepest(points: np.ndarray, clearance: float) -> tuple[Ellipse, float]:
-    shapes = candidates(points, clearance)
+    shapes = ellipses(points, clearance)
     # An ellipse that is large for its depth strays into regions where f may grow or be singular.
     depths = shapes.depth(points).min(axis=1)
     best = int(np.argmax(depths / (shapes.a + shapes.b).ravel() ** 2 * (shapes.a + shapes.b).min() ** 2))
@@ -111,7 +111,7 @@ def pole(target: Target, reach: float = 0.0) -> Family | None:
         one_node = Rule(np.zeros(1, dtype=complex), -np.ones(1, dtype=complex))
         return Family("residue", lambda m: one_node, lambda digits: 1, fitted=True, exact=True)
     ratio = max(POLE_RADIUS, 1 - 3 / order) * 2**reach
-    if ratio >= 0.999:
+    if ratio >= 1:
         return None
     radius = ratio * target.enclosure.moduli(0.0)[0]
 

@@ -1,11 +1,11 @@
-"""Contours for exp(t z): an ellipse fitted to the spectrum, and the three classical ones."""
+"""Contours for exp(t z): a conic fitted to the spectrum, and the three classical ones."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
-from .ellipse import Ellipse, candidates
+from ..errors import InputError, SpectrumError
+from .conics import Ellipse, Hyperbola, ellipses, hyperbolas
 from .rule import Family, Rule, Target, midpoints
 
 # The terms exceed the result by exp(clearance); fewer nodes are not worth more than this.
@@ -15,7 +15,11 @@ MAX_REACH = 1400.0
 # Errors exp(-digits) for which node counts are tabulated.
 _DIGITS = np.geomspace(0.5, 3000, 24)
 # Imaginary offsets of theta at which the growth of exp outside the contour is weighed.
-_OFFSETS = np.geomspace(1e-9, 6, 48)
+_OFFSETS = np.geomspace(1e-9, 6, 72)
+# A hyperbola must save this share of the nodes: polynomials in A converge more evenly along an ellipse.
+HYPERBOLA_SHARE = 0.75
+# Within this distance of the rightmost point, the sides of a polygon matter too.
+NEAR_TIP = 100.0
 SCOUT_NODES = 13
 SCOUT_DIGITS = 20.0
 
@@ -26,47 +30,65 @@ def _rule(rate: complex, shift: complex, offsets: np.ndarray, steps: np.ndarray,
     return Rule((shift + offsets) / rate, weights, log_scale=shift.real, truncated=truncated)
 
 
-def _sizes(ellipse: Ellipse, points: np.ndarray, order: int, digits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sizes(
+    conic: Ellipse | Hyperbola, points: np.ndarray, order: int, digits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes needed, and the half-angle beyond which exp is negligible.
 
-    Either the ellipse holds candidates or `digits` is a column.
+    Either the conic holds candidates or `digits` is a column.
     """
     right = points.real.max()
-    clearance = ellipse.tip.real - right
-    depth = ellipse.depth(points)
+    clearance = conic.tip.real - right
+    depth = conic.depth(points)
     # Poles of order k + 1 converge later than simple ones.
     inner_digits = digits + order * np.log1p(digits / (clearance + order))
-    inner = ((inner_digits + points.real - right) / np.maximum(depth, 1e-300)).max(axis=-1, keepdims=True)
-    growth = 2 * ellipse.a * np.sinh(_OFFSETS / 2) ** 2 + ellipse.b * np.sinh(_OFFSETS)
-    outer = ((digits + clearance + growth) / _OFFSETS).min(axis=-1, keepdims=True) + order
-    angle = 2 * np.arcsin(np.sqrt(np.minimum((digits + clearance + 1) / (2 * ellipse.a), 1.0)))
+    inner = ((inner_digits + points.real - right) / np.maximum(depth, 1e-200)).max(axis=-1, keepdims=True)
+    outer = ((digits + clearance + conic.advance(_OFFSETS)) / _OFFSETS).min(axis=-1, keepdims=True) + order
+    angle = conic.angle(digits + clearance + 1)
     nodes = np.maximum(inner, outer) * angle / np.pi
     return np.where((depth > 0).all(axis=-1, keepdims=True), nodes, np.inf).ravel(), angle.ravel()
 
 
 def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | None:
-    """The trapezoid rule on an ellipse, less the nodes where exp is negligible.
+    """The trapezoid rule on a conic, less the nodes where exp is negligible.
 
-    Round a long interval this is a parabola, and far from the spectrum a circle.
+    It is near a parabola round a long interval, a hyperbola round a sector, and a circle far from the spectrum.
     """
     rate = target.f.rate
     if rate is None:
         return None
-    points = rate * target.enclosure.outline
-    clearance = (np.clip((36 - target.digits) / 2.5, 2.0, MAX_CLEARANCE) + target.order / 2) * 2**reach
+    outline, corners = rate * target.enclosure.outline, rate * target.enclosure.points
+    # Far to the left only the corners count: it is enough that they are inside.
+    points = (
+        np.append(outline[outline.real > corners.real.max() - NEAR_TIP], corners)
+        if target.enclosure.convex
+        else corners
+    )
+    clearance = (min(max((36 - target.digits) / 2.5, 2.0), MAX_CLEARANCE) + target.order / 2) * 2**reach
     if clearance > MAX_REACH or girth < 0:
         return None
-    shapes = candidates(points, clearance)
-    best = shapes.pick(int(np.argmin(_sizes(shapes, points, target.order, np.array([target.digits]))[0])))
-    ellipse = Ellipse(best.tip, np.maximum(best.a, best.b * (2**girth - 1)), best.b * 2**girth)
-    counts, angles = _sizes(ellipse, points, target.order, _DIGITS[:, None])
+    shapes: Ellipse | Hyperbola = ellipses(points, clearance)
+    needed = _sizes(shapes, points, target.order, np.array([target.digits]))[0]
+    if np.ptp(points.imag) > clearance:
+        opened = hyperbolas(shapes.tip, clearance)
+        fewer = _sizes(opened, points, target.order, np.array([target.digits]))[0]
+        if fewer.min() < HYPERBOLA_SHARE * needed.min():
+            shapes, needed = opened, fewer
+    conic = shapes.pick(int(np.argmin(needed)), 2**girth)
+    counts, angles = _sizes(conic, points, target.order, _DIGITS[:, None])
+    if not np.isfinite(counts).all():
+        raise SpectrumError(
+            f"t A has eigenvalues of size {np.abs(points).max():.1e}, whose exponential is lost in their rounding; "
+            "shift A by a multiple of I, or scale it"
+        )
 
     def on_arc(m: int, angle: float) -> Rule:
-        offsets, slopes = ellipse.at(midpoints(m, angle))
-        return _rule(rate, complex(ellipse.tip), offsets, slopes * (2 * angle / m), angle < np.pi)
+        offsets, slopes = conic.at(midpoints(m, angle))
+        closed = isinstance(conic, Ellipse) and angle >= np.pi
+        return _rule(rate, complex(conic.tip), offsets, slopes * (2 * angle / m), truncated=not closed)
 
     return Family(
-        "ellipse",
+        "conic",
         lambda m: on_arc(m, float(np.interp(m, counts, angles))),
         lambda digits: float(np.interp(digits, _DIGITS, counts)),
         fitted=True,

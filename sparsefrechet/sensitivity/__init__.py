@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .. import functions, spectrum
-from ..control import Driver, exact_zero
+from ..answers import exact_zero
+from ..control import Driver
 from ..derivative import Prepared, prepare
 from ..directions import as_block
 from ..errors import InputError

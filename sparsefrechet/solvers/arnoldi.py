@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, norm, row_norms
+from ..arrays import EPS, norm, recombine, row_norms
 from ..enclosure import Enclosure
 from ..jit import kernel
 from ..memory import available_bytes
+from ..threads import parallel_map
 from .contract import Request, Sources
 from .shared import SharedBasis, Solved, dominant_rows
 from .workspace import Shifted, Workspace
@@ -23,14 +24,22 @@ MAX_STEPS = 500
 # A new vector that shrinks this much in orthogonalisation is rounding: the space is invariant.
 BREAKDOWN = 4 * EPS
 # A vector that keeps this share of its length needs no second pass.
-REORTHOGONALIZE = 0.5
+REORTHOGONALIZE = 0.1
 # The projected resolvent can fall short of the true one; this covers that where no bound is known.
 GAIN_SAFETY = 30.0
 # Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
 ROUNDING = 1.0
+# The shares of the nodes are cautious; the driver adds up the real errors.
+SLACK = 4.0
 # Convergence is looked at after this share of further steps.
-CHECK_EVERY = 0.08
+CHECK_EVERY = 0.05
+LAGGARDS = 3
+# The share of the free memory that the bases may fill.
 MEMORY_SHARE = 0.6
+# With fewer rows, threads wait for each other more than they work.
+THREADED_ROWS = 20_000
+# Sources that advance in step; more would only hold more bases at once.
+GROUP = 8
 
 
 @kernel
@@ -41,8 +50,8 @@ def _solve_pencils(K: np.ndarray, H: np.ndarray, nodes: np.ndarray, rhs: np.ndar
     upper = np.empty((size, size), np.complex128)
     for j in range(len(nodes)):
         y = solutions[j]
-        y[:] = rhs
-        for column in range(size):
+        for column in range(size):  # in loops: assigning arrays takes Numba seconds to compile
+            y[column, 0], y[column, 1] = rhs[column, 0], rhs[column, 1]
             upper[0, column] = nodes[j] * K[0, column] - H[0, column]
         for row in range(1, size):
             for column in range(row - 1, size):
@@ -77,6 +86,7 @@ class _Space:
         self.K, self.H = np.zeros((most + 1, most), dtype), np.zeros((most + 1, most), dtype)
         self.steps = 0
         self.invariant = False
+        self.laggards = np.zeros(0, dtype=int)
 
     def extend(self, vector: np.ndarray, pole: complex | None) -> None:
         """`vector` is A q, or (pole - A)^-1 q, for the last basis vector q."""
@@ -100,6 +110,12 @@ class _Space:
             self.H[step, step] -= 1
         self.steps += 1
 
+    def cut_down(self, combinations: np.ndarray) -> np.ndarray:
+        """Return combinations @ Q in the memory of Q, which no view may outlive."""
+        recombine(self.Q, combinations)
+        self.Q.resize((len(combinations), self.Q.shape[1]), refcheck=False)
+        return self.Q
+
     def solve(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each node's coordinates, its residual's size, and the norm of the projected resolvent."""
         d = self.steps
@@ -113,13 +129,13 @@ class _Space:
 
 @dataclass(frozen=True)
 class Arnoldi(SharedBasis):
-    """With no poles the space is polynomial; otherwise `solver` factorises at each, and they take turns."""
+    """The poles take turns. `solver` factorises at each finite one; infinity is a product with A."""
 
     workspace: Workspace
     enclosure: Enclosure
-    poles: Iterable[complex] = ()
+    workers: int = 1
+    poles: Iterable[complex] = (np.inf,)
     solver: Any = None
-    most: int = MAX_STEPS
 
     def _errors(self, space: _Space, request: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return coordinates, residual sizes, errors, and relative rounding errors."""
@@ -131,8 +147,16 @@ class Arnoldi(SharedBasis):
         return coordinates, residual, np.abs(residual) * gain, rounding
 
     def _converged(self, space: _Space, request: Request) -> bool:
-        coordinates, _, error, _ = self._errors(space, request)
-        return bool((error <= request.accuracy * row_norms(coordinates)).all())
+        def shortfalls(part: Request) -> np.ndarray:
+            coordinates, _, error, _ = self._errors(space, part)
+            return error / (part.accuracy * row_norms(coordinates) * SLACK * len(request.nodes))
+
+        # The nodes that lagged last time usually settle the question alone.
+        if len(space.laggards) and not shortfalls(request.part(space.laggards)).sum() <= 1:
+            return False
+        found = shortfalls(request)
+        space.laggards = np.argsort(found)[-LAGGARDS:]
+        return bool(found.sum() <= 1)
 
     def _solved(self, space: _Space, request: Request, tests: tuple) -> Solved:
         coordinates, residual, error, rounding = self._errors(space, request)
@@ -149,36 +173,46 @@ class Arnoldi(SharedBasis):
         moments = Q[:, tests[0]] @ tests[1].T
         values = coordinates @ moments
         noise = rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(coordinates) @ np.abs(moments)
-        return Solved(combinations @ Q, short, length, error, values, noise, Q[-1].copy(), residual)
+        last = Q[-1].copy()
+        del Q
+        return Solved(space.cut_down(combinations), short, length, error, values, noise, last, residual)
 
-    def _run(self, block: np.ndarray, transpose: bool, factors: list[Shifted], request: Request) -> list[_Space]:
+    def _run(
+        self, block: np.ndarray, transpose: bool, factors: list[Shifted | None], request: Request, room: float
+    ) -> list[_Space]:
         matrix = self.workspace.matrix
-        real = matrix.real and block.dtype.kind != "c" and all(factor.real for factor in factors)
+        real = matrix.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
         dtype = np.dtype(float if real else complex)
-        most = min(self.most, matrix.n, int(MEMORY_SHARE * available_bytes() / (block.size * dtype.itemsize)))
+        most = min(MAX_STEPS, matrix.n, int(room / (matrix.n * dtype.itemsize)))
         spaces = [_Space(source, dtype, max(most, 1)) for source in block]
-        active, next_check = spaces, 2
+        active, next_check = spaces, 0
         for step in range(max(most, 1)):
             last = np.stack([space.Q[step] for space in active], axis=1)
-            factor = factors[step % len(factors)] if factors else None
+            factor = factors[step % len(factors)]
             images = (
                 request.unit * factor.solve(last, transpose) if factor else matrix.apply(last, transpose) / request.unit
             )
             for space, image in zip(active, np.ascontiguousarray(images.T), strict=True):
                 space.extend(image, factor.z / request.unit if factor else None)
             active = [space for space in active if not space.invariant]
-            if factors or step >= next_check:
-                next_check = step + 2 + int(CHECK_EVERY * step)
+            if step >= next_check:
+                next_check = step + 1 + int(CHECK_EVERY * step)
                 active = [space for space in active if not self._converged(space, request)]
             if not active:
                 break
         return spaces
 
     def expand(self, sources: Sources, request: Request) -> list[Solved]:
-        factors = [self.workspace.factor(self.solver, pole) for pole in self.poles]
-        tests, solved = sources.test_vectors(), []
-        for block, transpose in sources.sides:
-            spaces = self._run(block, transpose, factors, request)
-            while spaces:  # each full basis is freed as soon as it is cut down
-                solved.append(self._solved(spaces.pop(0), request, tests))
-        return solved
+        matrix, tests = self.workspace.matrix, sources.test_vectors()
+        factors = [
+            self.workspace.factor(self.solver, pole).for_many_solves() if np.isfinite(pole) else None
+            for pole in self.poles
+        ]
+        workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS and self.solver != "amg" else 1
+        groups = sources.groups(GROUP, workers)
+        room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
+
+        def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
+            return [self._solved(space, request, tests) for space in self._run(*group, factors, request, room)]
+
+        return [solved for part in parallel_map(solve, groups, workers) for solved in part]

@@ -5,13 +5,14 @@ nodes use. The residual is T_N(A) u / T_N(z), so the relative error is at most 1
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import EPS, row_norms
+from ..arrays import EPS, TILE, row_norms
 from ..enclosure import Enclosure
 from ..errors import SpectrumError
-from ..jit import kernel
+from ..jit import kernel, unsigned
 from ..matrix import Matrix
 from ..threads import parallel_map
 from .contract import Request, Sources
@@ -22,11 +23,15 @@ from .structure import natural_band
 WIDTH = 4
 # Vectors wait in a buffer of this size, to be combined by one matrix product.
 BUFFER_BYTES = 2**27
-BUFFER_STEPS = (8, 48)
-# Columns of that product that fit in the cache.
-TILE = 4096
+MAX_BUFFER_STEPS = 48
 # Smaller entries at the front of the wave would turn subnormal, and slow.
 FLUSH = 1e-290
+# Rows that, with their part of A, stay in the cache.
+STRIP = 2048
+# Where few steps suffice, a few more are cheaper than the risk of a second run.
+SPARE_STEPS = 4
+# A group's running combinations, which are held twice for a moment.
+GROUP_BYTES = 4e8
 MAX_DEGREE = 100_000
 # |T_N| <= 1 on the interval; more than this is an eigenvalue outside it.
 MAX_GROWTH = 1.5
@@ -44,7 +49,7 @@ def interval(enclosure: Enclosure) -> tuple[float, float]:
 
 def degree(enclosure: Enclosure, request: Request) -> float:
     rates = joukowski(request.nodes, *interval(enclosure)).real
-    return float((np.log(2 / request.accuracy) / np.maximum(rates, 1e-300)).max()) + 1
+    return float((np.log(2 / request.accuracy) / np.maximum(rates, 1e-300)).max()) + SPARE_STEPS
 
 
 @kernel
@@ -58,13 +63,18 @@ def _recur(
     steps: int,
     first: int,
     last: int,
+    reach: int,
     lanes: tuple,
 ) -> None:
     width = len(lanes)  # part of the type, so that the tests on it compile away
     zero = buffer[0, 0, 0] * 0
-    for step in range(steps):
+    # A wavefront: a strip of rows takes all its steps while it is in the cache, each lagging by the bandwidth.
+    strip = max(STRIP, 4 * reach)
+    for visit in range(steps * ((last - first + steps * reach) // strip + 1)):
+        step = visit % steps
+        top = first + visit // steps * strip - step * reach
         before, current, new = buffer[step], buffer[step + 1], buffer[step + 2]
-        for signed_row in range(first, last):
+        for signed_row in range(max(first, top), min(last, top + strip)):
             row = np.uint64(signed_row)
             s0 = s1 = s2 = s3 = zero
             for entry in range(indptr[row], indptr[row + np.uint64(1)]):
@@ -80,10 +90,6 @@ def _recur(
             for lane in range(width):
                 result = scale * sums[lane] - shift * current[row, lane] - before[row, lane]
                 new[row, lane] = zero if abs(result.real) + abs(result.imag) < FLUSH else result
-
-
-def _unsigned(indices: np.ndarray) -> np.ndarray:
-    return indices.view(f"u{indices.itemsize}")  # spares the kernel a test for negative indices
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,10 @@ class Chebyshev(SharedBasis):
     matrix: Matrix
     enclosure: Enclosure
     workers: int
+
+    @cached_property
+    def _reach(self) -> int:
+        return natural_band(self.matrix).width if self.matrix.has_entries else self.matrix.n
 
     def _plan(self, request: Request) -> _Plan:
         lo, hi = interval(self.enclosure)
@@ -128,18 +138,18 @@ class Chebyshev(SharedBasis):
         scale, shift = 4 / (hi - lo), 2 * (hi + lo) / (hi - lo)
         if self.matrix.has_entries:
             csr = self.matrix.transposed if transpose else self.matrix.csr
-            pattern, lanes = (_unsigned(csr.indptr), _unsigned(csr.indices)), (0,) * buffer.shape[2]
-            _recur(*pattern, csr.data, scale, shift, buffer, steps, rows.start, rows.stop, lanes)
+            pattern, lanes = (unsigned(csr.indptr), unsigned(csr.indices)), (0,) * buffer.shape[2]
+            _recur(*pattern, csr.data, scale, shift, buffer, steps, rows.start, rows.stop, self._reach, lanes)
             return
         for step in range(steps):
             current = buffer[step + 1]
             buffer[step + 2] = scale * self.matrix.apply(current, transpose) - shift * current - buffer[step]
 
-    def _run(self, block: np.ndarray, transpose: bool, plan: _Plan, tests: tuple, reach: int) -> list[Solved]:
+    def _run(self, block: np.ndarray, transpose: bool, plan: _Plan, tests: tuple) -> list[Solved]:
         width, n = block.shape
         rank, total = plan.combinations.shape
         dtype = block.dtype if self.matrix.real else np.dtype(complex)
-        size = int(np.clip(BUFFER_BYTES // (n * width * dtype.itemsize), *BUFFER_STEPS))
+        size = min(max(rank, BUFFER_BYTES // (n * width * dtype.itemsize)), max(rank, MAX_BUFFER_STEPS))
         buffer, combined = np.zeros((size + 2, n, width), dtype), np.zeros((rank, n, width), dtype)
         moments = np.empty((total, len(tests[1]), width), np.result_type(dtype, tests[1]))
         buffer[1] = block.T
@@ -149,7 +159,7 @@ class Chebyshev(SharedBasis):
         flat, sums = buffer.reshape(size + 2, -1).view(float), combined.reshape(rank, -1).view(float)
         for start in range(0, total, size):
             steps = min(size, total - start)
-            spread = (start + steps) * reach
+            spread = (start + steps) * self._reach
             rows = slice(max(0, int(filled[0]) - spread), min(n, int(filled[-1]) + 1 + spread))
             self._advance(buffer, steps, rows, transpose)
             moments[start : start + steps] = tests[1] @ buffer[1 : steps + 1, tests[0]]
@@ -158,13 +168,14 @@ class Chebyshev(SharedBasis):
                 sums[:, tile : tile + TILE] += weights @ flat[1 : steps + 1, tile : tile + TILE]
             buffer[0, rows], buffer[1, rows] = buffer[steps, rows], buffer[steps + 1, rows]
         last = buffer[1].T.copy()
-        del buffer, flat
+        bases = buffer.reshape(-1)[: combined.size].reshape(width, rank, n)  # spares fresh memory
+        bases[...] = combined.transpose(2, 0, 1)
         sizes = row_norms(block)
         if not (row_norms(last) <= MAX_GROWTH * sizes).all():
             raise SpectrumError(
                 "A has an eigenvalue outside {:.6g} to {:.6g}; check `spectrum`".format(*interval(self.enclosure))
             )
-        return [self._solved(combined[:, :, c].copy(), moments[:, :, c], last[c], sizes[c], plan) for c in range(width)]
+        return [self._solved(bases[c], moments[:, :, c], last[c], sizes[c], plan) for c in range(width)]
 
     def _solved(self, basis: np.ndarray, moments: np.ndarray, last: np.ndarray, size: float, plan: _Plan) -> Solved:
         length = lengths(basis, plan.coordinates)
@@ -176,12 +187,8 @@ class Chebyshev(SharedBasis):
 
     def expand(self, sources: Sources, request: Request) -> list[Solved]:
         plan, tests = self._plan(request), sources.test_vectors()
-        reach = natural_band(self.matrix).width if self.matrix.has_entries else self.matrix.n
         threaded = self.matrix.has_entries and self.matrix.nnz * plan.combinations.shape[1] > THREADED_WORK
         workers = self.workers if threaded else 1
-        tasks = []
-        for block, transpose in sources.sides:
-            groups = max(-(-len(block) // WIDTH), min(len(block), workers // len(sources.sides)))
-            tasks += [(part, transpose) for part in np.array_split(block, groups)]
-        parts = parallel_map(lambda task: self._run(*task, plan, tests, reach), tasks, workers)
+        width = int(np.clip(GROUP_BYTES // (8 * self.matrix.n * len(plan.combinations)), 1, WIDTH))
+        parts = parallel_map(lambda task: self._run(*task, plan, tests), sources.groups(width, workers), workers)
         return [solved for part in parts for solved in part]

@@ -14,6 +14,7 @@ from . import arnoldi, costs
 from .chebyshev import Chebyshev
 from .contract import Request, Sampler
 from .per_node import PerNode
+from .poles import pole_sets
 from .workspace import Workspace
 
 BACKENDS = ("banded", "superlu", "cholmod", "amg", "dense")
@@ -23,8 +24,6 @@ NAMES = ("auto", *BACKENDS, "krylov")
 SMALL = 400
 # A node that takes less than this does not repay a thread.
 THREADED_SECONDS = 1e-3
-# Seconds of an AMG solve, for each entry of A.
-AMG_SECONDS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,14 +59,14 @@ class Chooser:
     def _directs(self, shifts: np.ndarray, solves: float) -> list[costs.Direct]:
         lo, hi = self.enclosure.real_range
         definite = self.workspace.matrix.hermitian and bool(((shifts.real < lo) | (shifts.real > hi)).all())
-        return costs.directs(self.workspace, shifts, definite, solves)
+        return [*costs.directs(self.workspace, shifts, definite, solves), costs.iterative(self.workspace)]
 
     def _itemsize(self, shifts: np.ndarray) -> int:
         return 8 if self.workspace.matrix.real and not shifts.imag.any() else 16
 
     def _per_node(self, backend: Any, reason: str, seconds: float) -> Choice:
         workspace, itemsize = self.workspace, self._itemsize(self.request.nodes)
-        workers = self.workers if seconds * self.workers > THREADED_SECONDS * len(self.request.nodes) else 1
+        workers = self.workers if seconds * costs.THREADS > THREADED_SECONDS * len(self.request.nodes) else 1
 
         def sampler(refinements: int) -> Sampler:
             threads = workers if workspace.backend(backend).releases_gil else 1
@@ -80,64 +79,58 @@ class Chooser:
         return Choice(name, "per node", reason, seconds, workers, sampler, backend, holds)
 
     def per_node(self) -> list[Choice]:
-        workspace, nodes = self.workspace, self.request.nodes
-        choices = [
+        nodes = self.request.nodes
+        return [
             self._per_node(
                 direct.name,
-                f"one factorisation a node: {direct.reason}",
-                costs.per_node_seconds(workspace, direct, nodes, self.sources, self.workers),
+                f"{direct.name} at each node: {direct.reason}",
+                costs.per_node_seconds(self.workspace, direct, nodes, self.sources),
             )
             for direct in self._directs(nodes, self.sources)
         ]
-        seconds = len(nodes) * (self.sources + 1) * (AMG_SECONDS * workspace.matrix.nnz + 1000 * costs.CALL)
-        return [*choices, self._per_node("amg", "iterative solves, as no factorisation is in reach", seconds)]
 
-    def _krylov(self, method: str, reason: str, seconds: float, sampler: Sampler, **more: Any) -> Choice:
-        return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: sampler, **more)
+    def _krylov(self, method: str, reason: str, seconds: float, sampler: Sampler, fits: Callable[[], bool]) -> Choice:
+        return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: sampler, fits=fits)
 
-    def polynomial(self) -> list[Choice]:
+    def _arnoldi_seconds(self, steps: float, product: float) -> float:
+        return costs.arnoldi_seconds(self.workspace, steps, self.sources, len(self.request.nodes), product)
+
+    def _basis_fits(self, steps: float) -> bool:
+        return steps <= arnoldi.MAX_STEPS and fits(16.0 * steps * self.sources * self.workspace.matrix.n)
+
+    def polynomial(self) -> Choice:
         workspace, matrix = self.workspace, self.workspace.matrix
-        seconds = costs.chebyshev_seconds(workspace, self.enclosure, self.request, self.sources, self.workers)
+        seconds = costs.chebyshev_seconds(workspace, self.enclosure, self.request, self.sources)
         if seconds < np.inf:
-            sampler = Chebyshev(matrix, self.enclosure, self.workers)
-            return [self._krylov("chebyshev", "Hermitian A: one Chebyshev recurrence for all nodes", seconds, sampler)]
-        steps = min(costs.polynomial_steps(self.enclosure, self.request), matrix.n)
-        seconds = costs.arnoldi_seconds(
-            workspace, steps, self.sources, len(self.request.nodes), costs.SPARSE * matrix.nnz
-        )
-        reason = "one polynomial Arnoldi basis for all nodes"
-        return [
-            self._krylov(
-                "arnoldi",
-                reason,
-                seconds,
-                arnoldi.Arnoldi(workspace, self.enclosure),
-                fits=lambda: steps <= arnoldi.MAX_STEPS and fits(16.0 * steps * self.sources * matrix.n),
+            reason = "Hermitian A: one Chebyshev recurrence for all nodes"
+            return self._krylov(
+                "chebyshev", reason, seconds, Chebyshev(matrix, self.enclosure, self.workers), lambda: True
             )
-        ]
+        steps = min(costs.polynomial_steps(self.enclosure, self.request), matrix.n)
+        seconds = self._arnoldi_seconds(steps, costs.SPARSE * matrix.nnz)
+        sampler = arnoldi.Arnoldi(workspace, self.enclosure, self.workers)
+        reason = "one polynomial Arnoldi basis for all nodes"
+        return self._krylov("arnoldi", reason, seconds, sampler, partial(self._basis_fits, steps))
+
+    def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
+        workspace, finite = self.workspace, poles[np.isfinite(poles)]
+        new = sum(not workspace.holds(direct.name, pole) for pole in finite)
+        return self._krylov(
+            "rational",
+            f"rational Krylov on {len(finite)} pole(s), solved by {direct.name}: {direct.reason}",
+            self._arnoldi_seconds(steps, direct.solve * len(finite) / len(poles)) + new * direct.factor,
+            arnoldi.Arnoldi(workspace, self.enclosure, self.workers, poles, direct.name),
+            lambda: self._basis_fits(steps) and workspace.can_hold(direct.name, self._itemsize(poles), len(finite)),
+        )
 
     def rational(self) -> list[Choice]:
-        workspace, choices = self.workspace, []
-        for steps, poles in costs.pole_sets(self.enclosure, self.request) if workspace.matrix.has_entries else ():
-            for direct in self._directs(poles, steps * self.sources / len(poles))[:2]:
-                new = sum(not workspace.holds(direct.name, pole) for pole in poles)
-                seconds = costs.arnoldi_seconds(workspace, steps, self.sources, len(self.request.nodes), direct.solve)
-                choices.append(
-                    self._krylov(
-                        "rational",
-                        f"rational Krylov on {len(poles)} pole(s), solved by {direct.name}: {direct.reason}",
-                        seconds + new * direct.factor,
-                        arnoldi.Arnoldi(workspace, self.enclosure, poles, direct.name),
-                        fits=partial(workspace.can_hold, direct.name, self._itemsize(poles), len(poles)),
-                    )
-                )
-            amg_solve = AMG_SECONDS * workspace.matrix.nnz + 1000 * costs.CALL
-            seconds = costs.arnoldi_seconds(workspace, steps, self.sources, len(self.request.nodes), amg_solve)
-            sampler = arnoldi.Arnoldi(workspace, self.enclosure, poles, "amg")
-            choices.append(
-                self._krylov("rational", f"rational Krylov on {len(poles)} pole(s), by amg", seconds, sampler)
-            )
-        return choices
+        if not self.workspace.matrix.has_entries:
+            return []
+        return [
+            self._rational(steps, poles, direct)
+            for steps, poles in pole_sets(self.enclosure, self.request, self.workspace.held_shifts())
+            for direct in self._directs(poles, steps * self.sources / len(poles))
+        ]
 
     def _cheapest_factorization(self) -> float:
         """A floor under the seconds of any method that factorises, known without ordering A."""
@@ -154,7 +147,7 @@ class Chooser:
             known = [choice.seconds for choice in self.per_node() if choice.name == solver]
             return None if failed else self._per_node(solver, "named by the caller", known[0] if known else 1.0)
         wants_shared = shared and (solver == "krylov" or matrix.n > SMALL or not matrix.has_entries)
-        choices = [choice for choice in self.polynomial() if choice.method not in failed] if wants_shared else []
+        choices = [choice for choice in [self.polynomial()] if choice.method not in failed] if wants_shared else []
         last_resort = choices[0] if choices and not failed else None
         if not (choices and choices[0].seconds < self._cheapest_factorization() and choices[0].fits()):
             choices += self.rational() if wants_shared else []

@@ -1,7 +1,8 @@
 """CHOLMOD through scikit-sparse, for real shifts of a Hermitian matrix that leave it definite."""
 
+import weakref
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from ..errors import SolverError
 from ..matrix import Matrix
 from ..threads import blas_threads
+from . import triangular
 from .contract import Backend, Factor
 
 INSTALL_HINT = (
@@ -17,7 +19,8 @@ INSTALL_HINT = (
     "with SuiteSparse 5, as on Debian 12, that must be 'scikit-sparse<0.5'"
 )
 
-Solve = Callable[[np.ndarray], np.ndarray]
+# Smaller factors do not repay loading a kernel.
+EXTRACT_FROM_ROWS = 10_000
 
 
 class NotDefinite(SolverError):
@@ -38,19 +41,44 @@ def available() -> bool:
     return _module() is not None
 
 
-def _symbolic(cholmod: Any, pattern: sp.csc_matrix) -> Callable[[sp.csc_matrix, float], Solve]:
-    """Analyse once; the result factorises matrix + beta I. Only the supernodal mode notices an indefinite one."""
-    if not hasattr(cholmod, "cho_factor"):  # scikit-sparse 0.4
-        analysis = cholmod.analyze(pattern, mode="supernodal", ordering_method="amd")
-        return lambda matrix, beta: analysis.cholesky(matrix, beta=beta).solve_A
-    symbolic = cholmod.CholeskyFactor(sp.csc_array(pattern), supernodal_mode="supernodal", order="amd")
+class _Cholesky:
+    """A factor of scikit-sparse 0.4. When done with, it goes to `spare`: factorising in place spares fresh memory."""
 
-    def numeric(matrix: sp.csc_matrix, beta: float) -> Solve:
-        factor = symbolic.copy()
+    def __init__(self, analysis: Any, spare: list[Any], matrix: sp.csc_matrix, beta: float) -> None:
+        try:
+            factor = spare.pop()
+        except IndexError:
+            factor = analysis.copy()
+        factor.cholesky_inplace(matrix, beta=beta)
+        self.factor, self.solve = factor, factor.solve_A
+        self.extractable = matrix.dtype.kind != "c" and matrix.shape[0] >= EXTRACT_FROM_ROWS
+        self.release = weakref.finalize(self, spare.__setitem__, slice(None), [factor])
+
+    def settle(self) -> None:
+        if self.extractable and self.factor is not None:
+            self.solve, self.factor = triangular.solver(self.factor.L(), self.factor.P().copy()), None
+            self.release()
+
+
+class _NewCholesky:
+    """A factor of scikit-sparse 0.5."""
+
+    def __init__(self, analysis: Any, matrix: sp.csc_matrix, beta: float) -> None:
+        factor = analysis.copy()
         factor.factorize(sp.csc_array(matrix), beta=beta)
-        return factor.solve
+        self.solve = factor.solve
 
-    return numeric
+    def settle(self) -> None:
+        """Its own solves are used throughout."""
+
+
+def _symbolic(cholmod: Any, pattern: sp.csc_matrix) -> Callable[[sp.csc_matrix, float], _Cholesky | _NewCholesky]:
+    """Analyse once; the result factorises matrix + beta I. Only the supernodal mode notices an indefinite one."""
+    if hasattr(cholmod, "cho_factor"):
+        return partial(
+            _NewCholesky, cholmod.CholeskyFactor(sp.csc_array(pattern), supernodal_mode="supernodal", order="amd")
+        )
+    return partial(_Cholesky, cholmod.analyze(pattern, mode="supernodal", ordering_method="amd"), [])
 
 
 def analyze(matrix: Matrix, entries: float) -> Backend:
@@ -72,7 +100,7 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
             )
         sign = 1.0 if z.real > matrix.diagonal[0].real else -1.0
         try:
-            substitute = numeric(signed[sign], sign * z.real)
+            cholesky = numeric(signed[sign], sign * z.real)
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotDefinite(
                 f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}; use solver='auto'"
@@ -81,8 +109,8 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
             if transpose:
                 return solve(block.conj(), False).conj()
-            return sign * substitute(block).reshape(block.shape)
+            return sign * cholesky.solve(block).reshape(block.shape)
 
-        return Factor(solve, 1.5 * entries * csc.dtype.itemsize, lambda: True)
+        return Factor(solve, 1.5 * entries * csc.dtype.itemsize, lambda: True, cholesky.settle)
 
     return Backend(factor, releases_gil=False)

@@ -23,6 +23,8 @@ class Factor:
     nbytes: float
     # Whether the factorisation proves that zI - A is Hermitian and definite.
     definite: Callable[[], bool] = lambda: False
+    # Does work that repays itself only over many solves.
+    settle: Callable[[], None] = lambda: None
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,15 @@ class Sources:
     def sides(self) -> list[tuple[np.ndarray, bool]]:
         return [(block, flag) for block, flag in ((self.plain, False), (self.transposed, True)) if len(block)]
 
+    def groups(self, most: int, workers: int) -> list[tuple[np.ndarray, bool]]:
+        """Split the sides into groups of at most `most` sources, and into enough for the workers."""
+        share = workers // len(self.sides)
+        return [
+            (part, transpose)
+            for block, transpose in self.sides
+            for part in np.array_split(block, max(-(-len(block) // most), min(len(block), share)))
+        ]
+
     def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of A on which some w is not zero, and the w on those rows."""
         block = self.transposed if len(self.transposed) else self.plain
@@ -70,7 +81,8 @@ class Vectors:
     values: np.ndarray
 
     def select(self, sources: np.ndarray) -> "Vectors":
-        return self if np.array_equal(sources, np.arange(self.values.shape[1])) else Vectors(self.values[:, sources])
+        in_a_row = len(sources) and sources[-1] - sources[0] == len(sources) - 1 and (np.diff(sources) == 1).all()
+        return Vectors(self.values[:, sources[0] : sources[-1] + 1] if in_a_row else self.values.take(sources, axis=1))
 
     def norms(self) -> np.ndarray:
         return row_norms(self.values)

@@ -52,16 +52,19 @@ class PerNode:
 
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
         blocks = self._blocks(sources, request.unit)
-        size = max(1, BATCH_BYTES // (16 * self.workers * sum(block.size for block, _ in blocks))) * self.workers
-        for start in range(0, len(request.nodes), size):
-            nodes = request.nodes[start : start + size]
+        size = max(1, BATCH_BYTES // (16 * sum(block.size for block, _ in blocks)))
+        together = size * -(-self.workers // size)
+        for start in range(0, len(request.nodes), together):
+            nodes = request.nodes[start : start + together]
             values = self._room(sources, nodes)
             parallel_map(
                 lambda task: self._solve(self.workspace.factor(self.solver, task[0]), blocks, task[1]),
                 list(zip(nodes.tolist(), values, strict=True)),
                 self.workers,
             )
-            yield self._batch(sources, np.arange(start, start + len(nodes)), values)
+            for first in range(0, len(nodes), size):  # the same batches for any number of workers
+                part = values[first : first + size]
+                yield self._batch(sources, start + first + np.arange(len(part)), part)
 
     def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch]:
         """A step of refinement in working precision moves a solution by about its own error."""

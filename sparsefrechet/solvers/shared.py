@@ -10,6 +10,8 @@ from .contract import Batch, Expansions, Request, Sources
 
 # Nodes that share one basis; the table of their coordinates must stay small.
 MAX_NODES = 1000
+# The rounding of one row of coefficients; asking for less would keep a basis of noise.
+NOISE = 2 * EPS
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ def lengths(basis: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
 
 def dominant_rows(coefficients: np.ndarray, accuracy: np.ndarray, real: bool) -> np.ndarray:
     """Return few orthonormal rows that span each row of `coefficients` to its relative accuracy."""
-    allowed = np.maximum(accuracy, EPS) * np.maximum(row_norms(coefficients), np.finfo(float).tiny / EPS)
+    allowed = np.maximum(accuracy, NOISE * np.sqrt(len(accuracy))) * np.maximum(
+        row_norms(coefficients), np.finfo(float).tiny / EPS
+    )
     weighted = coefficients / allowed[:, None]
     if real and weighted.dtype.kind == "c":
         weighted = np.concatenate([weighted.real, weighted.imag])

@@ -105,8 +105,8 @@ def counted_fill(matrix: Matrix, most: float) -> float:
 def _search(indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, radius: int, most: int) -> tuple:
     found = np.empty(len(indptr) - 1, np.int64)
     seen = np.zeros(len(indptr) - 1, np.bool_)
-    found[: len(seeds)] = seeds
-    seen[seeds] = True
+    for i in range(len(seeds)):
+        found[i], seen[seeds[i]] = seeds[i], True
     start, end = 0, len(seeds)
     for _ in range(radius):
         level_end = end
@@ -126,3 +126,9 @@ def ball(graph: sp.csr_array, seeds: np.ndarray, radius: int, most: int) -> tupl
     """Return the sorted rows within `radius` steps of the distinct `seeds`, and those at the rim; None past `most`."""
     found, rim = _search(graph.indptr, graph.indices, seeds.astype(np.int64), radius, most)
     return None if len(found) > most else (np.sort(found), found[rim:])
+
+
+def reachable(graph: sp.csr_array, seeds: np.ndarray, radius: int | None = None) -> np.ndarray:
+    """Return the sorted rows within `radius` steps of the distinct `seeds`, or within any number."""
+    n = graph.shape[0]
+    return np.sort(_search(graph.indptr, graph.indices, seeds.astype(np.int64), n if radius is None else radius, n)[0])

@@ -63,7 +63,7 @@ def _decompose(shifted: sp.csc_array, z: complex, options: dict[str, Any]) -> _O
     try:
         return _Owned(lambda: splu(shifted, **options))
     except (MemoryError, SystemError, RuntimeError) as error:  # SuperLU reports a failed allocation as any of these
-        if "singular" in str(error):
+        if "singular" in str(error) or "failed to factorize" in str(error):  # the second is a zero pivot in a supernode
             raise singular(z) from None
         raise TooLargeError(f"SuperLU ran out of memory ({error}); use solver='krylov' or 'amg'") from None
 

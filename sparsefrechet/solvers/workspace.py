@@ -18,6 +18,8 @@ from .contract import Backend, Factor
 _BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0}
 # SuperLU and CHOLMOD's default interface count entries in 32 bits.
 MAX_FACTOR_ENTRIES = 2.0**30
+# Each kept factorisation has overhead beyond its bytes, and SuperLU's a sleeping thread.
+MAX_KEPT = 500
 
 
 def _users_backend(solver: Any, matrix: Matrix) -> Backend:
@@ -69,6 +71,9 @@ class Workspace:
 
     def begin_call(self) -> None:
         self._call += 1
+
+    def end_call(self) -> None:
+        self._make_room(0.0, spare_current=False)
 
     @cached_property
     def band(self) -> structure.Band:
@@ -122,7 +127,11 @@ class Workspace:
     def holds(self, solver: str, z: complex) -> bool:
         return (id(self._backends.get(solver, (None, None))[1]), complex(z)) in self._factors
 
-    def factor(self, solver: Any, z: complex) -> "Shifted":
+    def held_shifts(self) -> list[complex]:
+        return [z for _, z in self._factors]
+
+    def factor(self, solver: Any, z: complex, keep: bool = False) -> "Shifted":
+        """With `keep`, the factorisation lasts to the end of the call, whatever the budget."""
         z = complex(z) if z.imag else float(z.real)
         backend = self.backend(solver)
         key = (id(backend), z)
@@ -132,21 +141,21 @@ class Workspace:
             self._factors[key] = factor, self._call
         else:
             self.count_factorizations(1)
-            if self.budget:
-                self._keep(key, factor)
+            if keep or (self.budget and self._make_room(factor.nbytes, spare_current=True)):
+                self._factors[key] = factor, self._call
         return Shifted(self.matrix, z, factor)
 
-    def _keep(self, key: tuple[Any, complex], factor: Factor) -> None:
-        # Only earlier calls' factors make room: a cycle of nodes that evicted its own would never find one.
+    def _make_room(self, nbytes: float, spare_current: bool) -> bool:
+        """Drop the oldest factors; a cycle of nodes that dropped those of its own call would never find one."""
         with self._lock:
-            excess = factor.nbytes + sum(kept.nbytes for kept, _ in self._factors.values()) - self.budget
-            for old, (kept, call) in sorted(self._factors.items(), key=lambda item: item[1][1]) if excess > 0 else ():
-                if excess <= 0 or call == self._call:
+            kept = list(self._factors.items())
+            excess = nbytes + sum(factor.nbytes for _, (factor, _) in kept) - self.budget
+            for key, (factor, call) in sorted(kept, key=lambda item: item[1][1]):
+                if (excess <= 0 and len(self._factors) < MAX_KEPT) or (spare_current and call == self._call):
                     break
-                del self._factors[old]
-                excess -= kept.nbytes
-            if excess <= 0:
-                self._factors[key] = factor, self._call
+                del self._factors[key]
+                excess -= factor.nbytes
+            return excess <= 0 and len(self._factors) < MAX_KEPT
 
 
 class Shifted:
@@ -155,6 +164,10 @@ class Shifted:
     def __init__(self, matrix: Matrix, z: complex, factor: Factor) -> None:
         self.matrix, self.z, self.factor = matrix, z, factor
         self.real = matrix.real and not z.imag
+
+    def for_many_solves(self) -> "Shifted":
+        self.factor.settle()
+        return self
 
     def solve(self, block: np.ndarray, transpose: bool = False, refinements: int = 0) -> np.ndarray:
         if self.real and block.dtype.kind == "c":  # a real factor refuses a complex right-hand side

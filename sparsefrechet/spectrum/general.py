@@ -271,7 +271,7 @@ def round_pole(workspace: Workspace, need: Need) -> Enclosure:
     if region.moduli(0.0)[0] > 1e-6 * region.moduli(0.0)[1]:
         return region
     try:
-        factor = hermitian.factorize(workspace, 0.0, definite=False) or workspace.factor("amg", 0.0)
+        factor = hermitian.factorize(workspace, 0.0, definite=False, keep=True) or workspace.factor("amg", 0.0)
     except SpectrumError:
         raise need.violated(0j) from None
     # Rows are scaled first, so that a graded matrix is not taken for singular.

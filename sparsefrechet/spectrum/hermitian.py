@@ -45,13 +45,13 @@ def affordable(workspace: Workspace, definite: bool) -> list[costs.Direct]:
     return costs.directs(workspace, np.zeros(1), definite, MAX_SOLVES / 3)
 
 
-def factorize(workspace: Workspace, shift: float, definite: bool) -> Shifted | None:
+def factorize(workspace: Workspace, shift: float, definite: bool, keep: bool = False) -> Shifted | None:
     """Return the quickest factorisation that fits, if one does."""
     for direct in affordable(workspace, definite):
         if (direct.name != "dense" or not definite) and workspace.can_hold(
             direct.name, 8 if workspace.matrix.real else 16
         ):
-            return workspace.factor(direct.name, shift)
+            return workspace.factor(direct.name, shift, keep=keep)
     return None
 
 
@@ -62,7 +62,7 @@ def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, st
         at_branch = need.branch is not None and bounds.hi >= -need.branch
         shift = -need.branch if at_branch else bounds.hi + need.slack(bounds.inner_hi) / 2  # type: ignore[operator]
         try:
-            factor = factorize(workspace, sign * shift, definite=True)
+            factor = factorize(workspace, sign * shift, definite=True, keep=at_branch)  # it can serve as a pole
             if factor is None:
                 return bounds
             definite = not at_branch or factor.factor.definite()
@@ -73,6 +73,7 @@ def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, st
                 raise need.violated(sign * shift, "at or below")
             return bounds
         assert factor is not None
+        factor.for_many_solves()
 
         def inverse(vector: np.ndarray, factor: Shifted = factor) -> np.ndarray:
             return sign * factor.solve(vector[:, None])[:, 0]

@@ -1,0 +1,63 @@
+"""Where to put the poles of a rational Krylov space, and how many steps it then takes."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ..enclosure import Enclosure
+from .arnoldi import MAX_STEPS
+from .chebyshev import interval
+from .contract import Request
+from .shared import joukowski
+from .window import decay_lengths
+
+MAX_POLES = 6
+CANDIDATES = 24
+# A pole on a node solves it at once, but that says nothing of the steps in between.
+MAX_RATE = 5.0
+# The distance of a factorisation that is there already, relative to the first candidate's, at which it may stand in.
+STAND_IN = (0.2, 4.0)
+
+
+def _rates(enclosure: Enclosure, nodes: np.ndarray, pole: float, gap: float) -> np.ndarray:
+    """Return the gain of one step at each node: that of a polynomial in (pole - A)^-1, on the image of the spectrum."""
+    spectrum, images = (
+        gap / (pole - enclosure.outline[:: 1 + len(enclosure.outline) // 64]),
+        gap / (pole - nodes + 1e-9 * gap),
+    )
+    lo, hi = interval(Enclosure(spectrum, convex=False))
+    lengths = 1 / np.maximum(joukowski(images - 1j * spectrum.imag.mean(), lo, hi).real, 1e-300)
+    if height := float(np.ptp(spectrum.imag)) / 2:
+        lengths += height / np.abs(images[:, None] - spectrum).min(axis=1)
+    return np.fmin(1 / lengths, MAX_RATE)
+
+
+def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> list[tuple[float, np.ndarray]]:
+    """Return sets of real poles beside the spectrum, each with its predicted steps; `held` are factorised already."""
+    digits = np.log(1 / request.accuracy)
+    if len(request.nodes) == 1:
+        return [(2.0, request.nodes)]
+    if enclosure.hole:  # the nodes crowd round zero
+        return [(float(digits.max()), np.zeros(1, dtype=complex))]
+    lo, hi = interval(enclosure)
+    hardest = request.nodes[np.argmax(digits * decay_lengths(enclosure, request))]
+    edge, side = (hi, 1.0) if 2 * hardest.real > lo + hi else (lo, -1.0)
+    nearest = float(request.distance.min())
+    gaps = 2.0 ** np.arange(np.floor(np.log2(nearest)), np.log2(max(hi - lo, 16 * nearest)) + 1)
+    gaps = np.append(gaps[:: 1 + len(gaps) // CANDIDATES], 1e3 * gaps[-1])
+    places = edge + side * gaps
+    kept = [z.real for z in held if not z.imag and STAND_IN[0] < side * (z.real - edge) / gaps[0] < STAND_IN[1]]
+    if kept:
+        gaps[0], places[0] = side * (kept[0] - edge), kept[0]
+    rates = np.array([_rates(enclosure, request.nodes, *each) for each in zip(places, gaps, strict=True)])
+    places[-1] = np.inf  # a product with A, which needs no factorisation
+    spans = np.array(list(combinations_with_replacement(range(len(gaps)), 2)))
+    free_last = spans[:, 1] == len(gaps) - 1
+    sets = []
+    for count in range(1, MAX_POLES + 1):
+        chosen = np.rint(np.linspace(spans[:, 0], spans[:, 1], count, axis=1)).astype(int)
+        steps = (digits / sum(rates[column] for column in chosen.T) * count).max(axis=1) + 2
+        kinds = (True, free_last, free_last & (spans[:, 0] == 0) & bool(kept))
+        for best in sorted({int(np.argmin(np.where(among, steps, np.inf))) for among in kinds}):
+            sets.append((float(steps[best]), places[np.unique(chosen[best])] + 0j))
+    return [(steps, poles) for steps, poles in sets if steps <= MAX_STEPS and np.isfinite(poles[0])]
