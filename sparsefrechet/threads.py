@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -57,6 +58,17 @@ class _BlasLimits:
 
 
 blas_threads = _BlasLimits()
+
+
+_filters_lock = threading.RLock()
+
+
+@contextmanager
+def ignoring_warnings(category: type[Warning] = Warning, module: str = "") -> Iterator[None]:
+    """The filters are global: two threads that saved and restored them out of turn would leave this one in for good."""
+    with _filters_lock, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=category, module=module)
+        yield
 
 
 def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], workers: int) -> list[Result]:

@@ -1,6 +1,5 @@
 """CG or GMRES, preconditioned by PyAMG's smoothed aggregation."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg, gmres
 from ..arrays import EPS, norm
 from ..errors import SolverError
 from ..matrix import Matrix
+from ..threads import ignoring_warnings
 from .contract import Backend, Factor
 
 # Solves go on to the backward error of a direct solver, so that the same error control holds.
@@ -41,8 +41,7 @@ def _preconditioner(matrix: Matrix, z: complex, transpose: bool) -> Map:
     # The imaginary part moves to the real axis: that matrix is definite, and as close as a definite one gets.
     lifted = np.abs(diagonal.real) + 2 * np.abs(diagonal.imag)
     nearby = sp.csr_matrix(sp.diags_array(np.where(lifted > 0, lifted, 1.0) + sign * matrix.diagonal) - sign * entries)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring_warnings(module="pyamg|scipy|numpy"):
         hierarchy = pyamg.smoothed_aggregation_solver(
             nearby,  # a matrix of our own, as PyAMG writes to it
             symmetry="hermitian" if matrix.hermitian else "nonsymmetric",

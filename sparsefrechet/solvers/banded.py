@@ -103,4 +103,5 @@ def analyze(matrix: Matrix, band: Band) -> Backend:
 
         return Factor(ordered if band.order is None else reordered, nbytes, lambda: definite)
 
-    return Backend(factor, releases_gil=True)
+    # Of SciPy's band wrappers only gttrs releases the GIL; on a tridiagonal matrix NumPy's passes do much of the rest.
+    return Backend(factor, releases_gil=tridiagonal)

@@ -1,16 +1,17 @@
 """CHOLMOD through scikit-sparse, for real shifts of a Hermitian matrix that leave it definite."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import SolverError
+from ..errors import SolverError, TooLargeError
 from ..matrix import Matrix
-from ..threads import blas_threads
+from ..threads import blas_threads, ignoring_warnings
 from . import triangular
 from .contract import Backend, Factor
 
@@ -64,9 +65,15 @@ class _NewCholesky:
     """A factor of scikit-sparse 0.5."""
 
     def __init__(self, analysis: Any, matrix: sp.csc_matrix, beta: float) -> None:
-        factor = analysis.copy()
-        factor.factorize(sp.csc_array(matrix), beta=beta)
-        self.solve = factor.solve
+        self.factor = analysis.copy()
+        self.factor.factorize(sp.csc_array(matrix), beta=beta)
+        if self.factor.rcond == 0:  # its solves would raise this
+            raise _module().CholmodNotPositiveDefiniteError
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        # It warns whenever the pivots differ much in size, as those of a graded matrix harmlessly do.
+        with ignoring_warnings(_module().CholmodWarning):
+            return self.factor.solve(block)
 
     def settle(self) -> None:
         """Its own solves are used throughout."""
@@ -81,6 +88,15 @@ def _symbolic(cholmod: Any, pattern: sp.csc_matrix) -> Callable[[sp.csc_matrix, 
     return partial(_Cholesky, cholmod.analyze(pattern, mode="supernodal", ordering_method="amd"), [])
 
 
+@contextmanager
+def _reporting_size(cholmod: Any) -> Iterator[None]:
+    overflow = getattr(cholmod, "CholmodOverflowError", None) or cholmod.CholmodTooLargeError  # renamed in 0.5
+    try:
+        yield
+    except (cholmod.CholmodOutOfMemoryError, overflow) as error:
+        raise TooLargeError(f"CHOLMOD ran out of memory or indices ({error}); use solver='krylov' or 'amg'") from None
+
+
 def analyze(matrix: Matrix, entries: float) -> Backend:
     """`entries` is the predicted size of a factor."""
     cholmod = _module()
@@ -88,9 +104,11 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
         raise SolverError(f"solver 'cholmod' needs scikit-sparse: {INSTALL_HINT}")
     if not matrix.hermitian:
         raise SolverError("solver 'cholmod' does not suit A, which is not Hermitian; use solver='auto' or 'superlu'")
-    csc = sp.csc_matrix(matrix.transposed.T)
+    # scikit-sparse 0.5 refuses a matrix with no stored entry, whatever the shift.
+    csc = sp.csc_matrix(matrix.transposed.T if matrix.nnz else 0.0 * sp.eye_array(matrix.n, format="csc"))
     signed = {-1.0: csc, 1.0: -csc}
-    numeric = _symbolic(cholmod, csc)
+    with _reporting_size(cholmod):
+        numeric = _symbolic(cholmod, csc)
 
     def factor(z: complex) -> Factor:
         if z.imag:
@@ -100,7 +118,8 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
             )
         sign = 1.0 if z.real > matrix.diagonal[0].real else -1.0
         try:
-            cholesky = numeric(signed[sign], sign * z.real)
+            with _reporting_size(cholmod):
+                cholesky = numeric(signed[sign], sign * z.real)
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotDefinite(
                 f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}; use solver='auto'"

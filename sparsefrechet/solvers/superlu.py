@@ -1,5 +1,6 @@
 """SciPy's SuperLU, for any sparse matrix."""
 
+import ctypes
 import threading
 import weakref
 from collections.abc import Callable
@@ -27,6 +28,12 @@ _SYMMETRIC: dict[str, Any] = {
 }
 
 
+def _thread_state() -> Any:
+    """Return the dictionary in which SuperLU lists this thread's allocations."""
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))()
+    return ctypes.cast(address, ctypes.py_object).value
+
+
 class _Owned:
     """Holds a factor that is made and freed by one thread: SuperLU leaks all of one freed by another."""
 
@@ -38,7 +45,8 @@ class _Owned:
 
         def own() -> None:
             try:
-                slot.append(make())
+                # A fork drops this thread's state, and SciPy sets a stray exception if its list goes before the factor.
+                slot.extend((make(), _thread_state()))
             except BaseException as error:
                 made.set_exception(error)
                 return
