@@ -2,13 +2,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel-check benchmark
+.PHONY: demo test test-oldest lint wheel-check benchmark
 
 demo: .venv/base
 	$(BIN)/sparsefrechet run configs/demo.yaml --force
 
 test: .venv/test
 	$(BIN)/python -m pytest -n 2 -q
+
+# Every dependency at its lower bound in pyproject.toml. Use Python 3.11: later ones lack wheels of some.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) .ci/oldest-pins >.venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt -e '.[test]'
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt scikit-sparse || echo "going on without CHOLMOD"
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba .venv-oldest/bin/python -m pytest -n 2 -q
 
 lint: .venv/lint
 	$(BIN)/ruff check .
