@@ -16,7 +16,7 @@ test-oldest:
 	$(PYTHON) .ci/oldest-pins >.venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt -e '.[test]'
 	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt scikit-sparse || echo "going on without CHOLMOD"
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba .venv-oldest/bin/python -m pytest -n 2 -q
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/numba" .venv-oldest/bin/python -m pytest -n 2 -q
 
 lint: .venv/lint
 	$(BIN)/ruff check .
