@@ -41,7 +41,7 @@ def _preconditioner(matrix: Matrix, z: complex, transpose: bool) -> Map:
     # The imaginary part moves to the real axis: that matrix is definite, and as close as a definite one gets.
     lifted = np.abs(diagonal.real) + 2 * np.abs(diagonal.imag)
     nearby = sp.csr_matrix(sp.diags_array(np.where(lifted > 0, lifted, 1.0) + sign * matrix.diagonal) - sign * entries)
-    with ignoring_warnings(module="pyamg|scipy|numpy"):
+    with ignoring_warnings(module=f"pyamg|scipy|numpy|{__name__}"):
         hierarchy = pyamg.smoothed_aggregation_solver(
             nearby,  # a matrix of our own, as PyAMG writes to it
             symmetry="hermitian" if matrix.hermitian else "nonsymmetric",

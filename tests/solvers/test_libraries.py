@@ -99,6 +99,18 @@ def test_cholmod_is_silent_on_a_graded_matrix(either_cholmod):
     np.testing.assert_allclose(solution[:, 0], -1 / diagonal, rtol=1e-14)
 
 
+@pytest.mark.cholmod
+def test_a_reused_cholmod_factor_spoils_no_other_and_still_notices_an_indefinite_shift(monkeypatch):
+    monkeypatch.setattr(cholmod, "EXTRACT_FROM_ROWS", 0)
+    A, block = gallery.tridiag(30), np.cos(np.arange(150.0)).reshape(30, 5)
+    workspace = Workspace(Matrix(A))
+    factors = {z: workspace.factor("cholmod", z).for_many_solves() for z in (-1.0, 9.0)}
+    with pytest.raises(cholmod.NotDefinite):
+        workspace.factor("cholmod", 0.5)
+    for z, factor in factors.items():
+        assert relative_error(factor.solve(block), np.linalg.solve(z * np.eye(30) - A.toarray(), block)) <= 1e-13
+
+
 def test_derivative_with_the_new_cholmod(new_cholmod):
     A = gallery.laplacian(8)
     exact = hermitian_first_derivative(np.log, np.reciprocal, A, 20, 27)
