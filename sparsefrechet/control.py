@@ -69,7 +69,11 @@ class Driver:
         started = time.perf_counter()
         self.enclosure = spectrum.enclose(problem.workspace, f, options.spectrum)
         self.spectrum_seconds = time.perf_counter() - started
-        self.family = self._fit()
+        try:
+            self.family = self._fit()
+        except SpectrumError:  # a singularity of f may lie in the enclosure, yet clear of the spectrum
+            if not self._sharpen():
+                raise
 
     def _fit(self) -> Family:
         digits = -np.log(self.rtol) if self.options.nodes is None else min(0.9 * self.options.nodes, 30.0)

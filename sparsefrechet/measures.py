@@ -5,18 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, SpectrumError
 
 # In log s the integrands are analytic within pi of the axis; this step leaves exp(-2 pi^2 / 0.25).
 FINE_STEP = 0.25
 # This far beyond the spectrum, in log s, the resolvent is constant or 1/s to rounding.
 TAIL_LENGTH = 38.0
+# The user's density may become a plain power only far out.
+USERS_TAIL_LENGTH = 150.0
 # A density given in t = start + s cannot be sampled closer to an end of its support than this.
 END_RESOLUTION = 1e-11
 # The slope of a tail is read over this length in log s.
 SLOPE_BASELINE = 4.0
 # A flatter tail than this is taken for a divergent one.
-MIN_TAIL_SLOPE = 1e-13
+MIN_TAIL_SLOPE = 1e-4
+# Two readings of a tail must agree to this share of the whole mass.
+MAX_TAIL_DOUBT = 1e-10
+# Sizes that leave room for the tails within the range of doubles.
+MAX_SIZE = 1e200
 
 
 @dataclass(frozen=True)
@@ -42,23 +48,36 @@ class Cut:
         return self.exponent is None or abs(self.exponent) < 1
 
 
-def _tail(masses: np.ndarray, step: float) -> float:
-    """Return the sum beyond masses[0], continued as a geometric series."""
+def _tail(masses: np.ndarray, step: float, slope: float | None) -> float:
+    """Return the sum beyond masses[0], continued as a geometric series; `slope` is its rate in log s, if known."""
     reach = max(1, round(SLOPE_BASELINE / step))
     if masses[0] <= np.finfo(float).eps ** 2 * masses.max() or masses[reach] == 0:
         return 0.0
-    slope = np.log(masses[reach] / masses[0]) / reach
-    if slope < MIN_TAIL_SLOPE * step:
-        raise InputError("the integral of the density diverges at an end of its support; it defines no function")
-    return float(masses[0] / np.expm1(slope))
+    if slope is not None:
+        return float(masses[0] / np.expm1(slope * step))
+    with np.errstate(all="ignore"):
+        slopes = np.log(masses[[reach, 2 * reach]] / masses[0]) / (np.array([reach, 2 * reach]) * step)
+        tails = masses[0] / np.expm1(slopes * step)
+    if slopes[0] < MIN_TAIL_SLOPE:
+        raise InputError("the integral of the density diverges, or nearly, at an end of its support")
+    if not abs(tails[0] - tails[1]) <= MAX_TAIL_DOUBT * masses.sum():
+        raise InputError(
+            "the density has too much mass at an end of its support, where it is not a plain power, to be integrated "
+            "accurately; use functions.analytic with the values of f"
+        )
+    return float(tails[0])
 
 
-def discretize(
-    cut: Cut, lo: float, hi: float, damping: Callable[[np.ndarray], np.ndarray], step: float = FINE_STEP
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return points s and masses for density(s) damping(s) ds, fine enough for x - branch of size lo to hi."""
+def discretize(cut: Cut, lo: float, hi: float, knee: float, decay: int, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return points s and masses for density(s) (knee / (s + knee))^decay ds / knee.
+
+    They are fine enough for x - branch of size lo to hi.
+    """
+    if hi > MAX_SIZE:
+        raise SpectrumError(f"A has eigenvalues of size {hi:.1e}, too near overflow for this function; scale A")
+    tail = USERS_TAIL_LENGTH if cut.by_density else TAIL_LENGTH
     own_scale = [size for size in (abs(cut.branch), cut.length, float(cut.by_density)) if 0 < size < np.inf]
-    first, last = np.log(min([lo, *own_scale])) - TAIL_LENGTH, np.log(max([hi, *own_scale])) + TAIL_LENGTH
+    first, last = np.log(min([lo, *own_scale])) - tail, np.log(max([hi, *own_scale])) + tail
     start = abs(cut.branch)
     if cut.by_density and start:
         first = max(first, np.log(END_RESOLUTION * start))
@@ -76,10 +95,11 @@ def discretize(
             f"the density is {density[where]} at t = {start + points[where]:.6g}; it must be finite and not negative "
             "inside its support"
         )
-    masses = density.real * (damping(points) * points) * squeeze * step
+    masses = density.real * ((knee / (points + knee)) ** decay * (points / knee)) * squeeze * step
     if not masses.any():
         raise InputError("the density is zero at every point tried; give the `support` where it lives")
-    masses[0], masses[-1] = masses[0] + _tail(masses, step), masses[-1] + _tail(masses[::-1], step)
+    slopes = (None, None) if cut.exponent is None else (1 + cut.exponent, decay - 1 - cut.exponent)
+    masses[[0, -1]] += _tail(masses, step, slopes[0]), _tail(masses[::-1], step, slopes[1])
     return points, masses
 
 
@@ -90,7 +110,7 @@ def integral(cut: Cut) -> Callable[[np.ndarray], np.ndarray]:
         y = x - cut.branch
         sizes = np.abs(y[y != 0]) if y.any() else np.ones(1)
         hi = float(sizes.max())
-        points, masses = discretize(cut, float(sizes.min()), hi, lambda s: 1 / (s + hi), FINE_STEP / 8)
+        points, masses = discretize(cut, float(sizes.min()), hi, hi, 1, FINE_STEP / 8)
         return ((points + hi) / (points + y[..., None])) @ masses
 
     return evaluate

@@ -97,7 +97,7 @@ def analytic(target: Target) -> Family | None:
             return family
         masses[index] = np.inf
     raise SpectrumError(
-        f"no ellipse round the spectrum of A was found inside which {f.label} is analytic and finite; "
+        "no ellipse round the spectrum of A was found inside which f is analytic and finite; "
         "a singularity or a cut lies on or among the eigenvalues"
     )
 

@@ -32,7 +32,7 @@ def _rational_gauss(cut: measures.Cut, lo: float, hi: float, m: int) -> tuple[np
     """Return points and masses of the rule that interpolates f twice at each elliptic point."""
     middle = np.sqrt(lo) * np.sqrt(hi)
     step = min(measures.FINE_STEP, (np.log(hi / lo) + 6) / (4 * m))
-    s, masses = measures.discretize(cut, lo, hi, lambda s: middle / (s + middle) / (s + middle), step)
+    s, masses = measures.discretize(cut, lo, hi, middle, 2, step)
     near, far = middle / (s + middle), s / (s + middle)
     total = masses.sum()
     start = np.sqrt(masses / total)

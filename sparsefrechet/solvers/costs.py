@@ -72,7 +72,8 @@ def iterative(workspace: Workspace) -> Direct:
 def per_node_seconds(workspace: Workspace, direct: Direct, nodes: np.ndarray, sources: int) -> float:
     n = workspace.matrix.n
     new = sum(not workspace.holds(direct.name, z) for z in nodes) if workspace.held_shifts() else len(nodes)
-    threads = 1 if direct.name in ("cholmod", "amg") else min(THREADS, len(nodes))
+    holds_gil = direct.name in ("cholmod", "amg") or (direct.name == "banded" and workspace.band.width > 1)
+    threads = 1 if holds_gil else min(THREADS, len(nodes))
     compress = 4 * DENSE * n * sources * min(n, RANK * sources) + 2e-8 * n * sources
     return (new * direct.factor + len(nodes) * sources * direct.solve) / threads + len(nodes) * (compress + 2 * CALL)
 

@@ -1,6 +1,5 @@
 """Polygons round the spectrum of a matrix that is not Hermitian, by ever dearer means."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,12 +11,13 @@ from ..enclosure import Enclosure, polygon
 from ..errors import SpectrumError
 from ..matrix import Matrix, Operator
 from ..solvers import Workspace
+from ..threads import ignoring_warnings
 from . import bounds, hermitian, lanczos
 from .eigenvalues import components, eigenvalues
 from .needs import Need
 
-# All eigenvalues of a block this large take a fraction of a second, and of this, half a minute.
-QUICK_BLOCK, MAX_BLOCK = 400, 4000
+# All eigenvalues of a block this large take a fraction of a second, a few seconds, and a minute.
+QUICK_BLOCK, SLOW_BLOCK, MAX_BLOCK = 400, 1200, 4000
 # Beyond this many points, rules are fitted to their hull.
 MAX_POINTS = 4000
 POWER_STEPS = 150
@@ -28,7 +28,8 @@ EXP_DEPTH = 25.0
 EXP_HEIGHT = 40.0
 # Seen from the branch point, a polygon must stay this far from the cut, or the rule needs many nodes.
 CUT_ANGLE = np.pi / 4
-# An edge that may be this much too wide for exp is still tried before all eigenvalues are computed.
+# An edge that may be this much too wide for exp is still tried before all eigenvalues of a block
+# below SLOW_BLOCK are computed; for a larger one, any edge is.
 TRIAL_SLACK = 12.0
 # A bound on the resolvent that is weaker than exp of this is of no use.
 MAX_LOG_GAIN = 50.0
@@ -79,15 +80,15 @@ class _HalfPlanes:
             return self.support[0] < -self.need.branch
         return self.need.accepts_free(self.inner, self.support[0])
 
-    def suffices(self, region: Enclosure, on_trial: bool = False) -> bool:
+    def suffices(self, region: Enclosure, trial_slack: float = 0.0) -> bool:
         need = self.need
         if need.branch is not None:
             return _avoids_cut(region, need.branch, CUT_ANGLE)
         if not need.rate:
-            return need.entire
+            return need.entire or trial_slack == np.inf
         turned = region.outline * (need.rate / need.direction)
         heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
-        near = self.edge_is_tight or (on_trial and need.rate * (self.support[0] - self.inner) <= TRIAL_SLACK)
+        near = self.edge_is_tight or need.rate * (self.support[0] - self.inner) <= trial_slack
         return near and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
 
 
@@ -177,8 +178,7 @@ def _ritz_values(matrix: Matrix, apply: object, which: str) -> np.ndarray:
     operator = LinearOperator((matrix.n, matrix.n), apply, dtype=float if matrix.real else complex)
     start = np.random.default_rng(0).standard_normal(matrix.n)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings(module="scipy|numpy"):
             return eigs(operator, ARPACK_VALUES, which=which, v0=start, tol=1e-8, maxiter=ARPACK_RESTARTS)[0]
     except ArpackError as error:  # its non-convergence carries the values that did converge
         return np.asarray(getattr(error, "eigenvalues", ()), dtype=complex)
@@ -252,7 +252,8 @@ def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
                 raise need.violated(-planes.inner, "at or below")
             if not sharp and planes.suffices(region := planes.region):
                 return region
-        if work <= MAX_BLOCK**3 and not planes.suffices(planes.region, on_trial=True):
+        trial_slack = TRIAL_SLACK if work <= SLOW_BLOCK**3 else np.inf
+        if work <= MAX_BLOCK**3 and not planes.suffices(planes.region, trial_slack):
             return _all_eigenvalues(matrix, need, labels)
     region = planes.region
     usable = _avoids_cut(region, need.branch, 0.0) if need.branch is not None else not sharp or planes.edge_is_tight
