@@ -89,6 +89,8 @@ class _HalfPlanes:
         turned = region.outline * (need.rate / need.direction)
         heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
         near = self.edge_is_tight or need.rate * (self.support[0] - self.inner) <= trial_slack
+        # A dissipative matrix behaves as its numerical range says, however far left its eigenvalues lie.
+        near = near or (self.n > QUICK_BLOCK and abs(self.support[0]) <= hermitian.ZERO_EDGE * self.support.max())
         return near and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
 
 

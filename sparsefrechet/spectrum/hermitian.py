@@ -21,6 +21,8 @@ STEPS_PER_ROOT = 7.0
 ROUNDINGS = 4.0
 # Gershgorin's interval is worth improving if it is this much wider than the rows' 2-norms suggest.
 MAX_WIDENING = 4.0
+# An edge this near zero, relative to the norm, is that of a Laplacian or a generator.
+ZERO_EDGE = 1e3 * EPS
 
 
 def gershgorin(workspace: Workspace) -> Range:
@@ -134,7 +136,7 @@ def free_interval(workspace: Workspace, need: Need, hopeful: bool) -> Enclosure 
     oriented = bounds.times(weight)
     good = need.accepts_free(abs(weight) * oriented.inner_hi, abs(weight) * oriented.hi)
     # A Laplacian or a generator: its edge is at zero, or near.
-    good = good or (hopeful and need.rate > 0 and abs(oriented.hi) <= 1e3 * EPS * workspace.matrix.norm)
+    good = good or (hopeful and need.rate > 0 and abs(oriented.hi) <= ZERO_EDGE * workspace.matrix.norm)
     return Enclosure.interval(bounds.lo, bounds.hi) if good and not has_hubs(workspace, bounds) else None
 
 
