@@ -52,7 +52,7 @@ def plot(experiments: list[dict[str, Any]], path: Path) -> None:
                 x, y = zip(*((p["value"], p[key] / unit) for p in points if p["method"] == method), strict=True)
                 style = {"color": "black", "zorder": 3} if method == "auto" else {"alpha": 0.85}
                 axes.plot(x, y, "o-" if is_ours(method) else "s--", label=method, markersize=4, **style)
-            if not isinstance(values[0], str) and max(values) >= 10 * min(values):
+            if not isinstance(values[0], str) and max(values) >= 10 * min(values) > 0:
                 axes.set_xscale("log")
             axes.set(yscale="log", xlabel=experiment["axis"], ylabel=label)
             axes.set_xticks(values, labels=map(str, values), minor=False, fontsize=8)

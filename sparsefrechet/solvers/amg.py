@@ -53,7 +53,7 @@ def _preconditioner(matrix: Matrix, z: complex, transpose: bool) -> Map:
 
     def apply(vector: np.ndarray) -> np.ndarray:
         if matrix.real and vector.dtype.kind == "c":
-            return apply(vector.real) + 1j * apply(vector.imag)
+            return sign * (cycle(vector.real.copy()) + 1j * cycle(vector.imag.copy()))
         return sign * cycle(np.ascontiguousarray(vector))
 
     return apply

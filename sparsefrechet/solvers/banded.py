@@ -54,9 +54,8 @@ def _cholesky(storage: np.ndarray, upper: int, z: float) -> Solve | None:
         return None
 
     def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-        if transpose:
-            return solve(block.conj(), False).conj()
-        return sign * substitute(*factors, block)[0]
+        solution = sign * substitute(*factors, block.conj() if transpose else block)[0]
+        return solution.conj() if transpose else solution
 
     return solve
 

@@ -126,9 +126,8 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
             ) from None
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-            if transpose:
-                return solve(block.conj(), False).conj()
-            return sign * cholesky.solve(block).reshape(block.shape)
+            solution = sign * cholesky.solve(block.conj() if transpose else block).reshape(block.shape)
+            return solution.conj() if transpose else solution
 
         return Factor(solve, 1.5 * entries * csc.dtype.itemsize, lambda: True, cholesky.settle)
 

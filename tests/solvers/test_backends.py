@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -106,6 +107,14 @@ def test_interpreter_exits_cleanly_with_a_live_superlu_factor():
     )
     finished = subprocess.run([sys.executable, "-c", program + "; print('done')"], capture_output=True, text=True)
     assert (finished.returncode, finished.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("solver", BACKENDS)
+def test_factor_is_freed_without_the_cycle_collector(solver):
+    factor = Workspace(Matrix(gallery.laplacian(6))).factor(solver, -0.1).factor
+    solve = weakref.ref(factor.solve)
+    del factor
+    assert solve() is None
 
 
 def test_amg_never_uses_a_solve_that_did_not_converge(monkeypatch):
