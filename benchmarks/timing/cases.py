@@ -83,11 +83,11 @@ def parabola(folded: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, 2 * np.exp(nodes) * (0.25 + 0.2388j * theta)
 
 
-def _fine_rule(function: str, largest: float) -> tuple[np.ndarray, np.ndarray]:
+def _fine_rule(function: str, largest: float, step: float) -> tuple[np.ndarray, np.ndarray]:
     if function == "exp":
         return parabola(24)
-    t = largest * np.exp(np.arange(-80, 20, 0.6))  # the trapezoid rule in log t, for x^(-1/2)
-    return -t, -0.6 * np.sqrt(t) / np.pi
+    t = largest * np.exp(np.arange(-80, 20, step))  # the trapezoid rule in log t, for x^(-1/2)
+    return -t, -step * np.sqrt(t) / np.pi
 
 
 def _by_quadrature(resolvent: Callable, rule: tuple, directions: list[Any], X: np.ndarray) -> np.ndarray:
@@ -113,7 +113,8 @@ def expected(case: Case) -> np.ndarray:
     rows, X = A.shape[0], probes(A.shape[0])
     if case.function == "exp" and case.matrix not in ("laplacian", "banded"):
         return exp_action(A, given, X)
-    rule = _fine_rule(case.function, abs(A).sum(axis=0).max())
+    step = 0.6 if case.matrix in ("laplacian", "banded") else 0.2  # complex eigenvalues lie nearer the cut
+    rule = _fine_rule(case.function, abs(A).sum(axis=0).max(), step)
     directions = [vectors(each, rows) if isinstance(each, tuple) else each for each in given]
     if case.matrix != "laplacian":
 
