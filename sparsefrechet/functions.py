@@ -166,7 +166,7 @@ def _lambertw(z: np.ndarray) -> np.ndarray:
 
 def _lambertw_density(s: np.ndarray) -> np.ndarray:
     # Near the branch point -1/e - s cannot be formed; its series in p = sqrt(2 e s) can.
-    p = np.sqrt(2 * np.e * np.minimum(s, 1.0))
+    p = np.sqrt(2 * np.exp(1) * np.minimum(s, 1.0))
     series = p * (1 - 11 / 72 * p**2 + 769 / 17280 * p**4 - 680863 / 43545600 * p**6)
     return np.where(p < 0.02, series, _lambertw(-(np.exp(-1) + np.maximum(s, 1e-5)) + 0j).imag) / np.pi
 
