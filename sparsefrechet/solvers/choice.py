@@ -146,6 +146,8 @@ class Chooser:
             self.workspace.backend(solver)  # refuses now what does not suit A
             known = [choice.seconds for choice in self.per_node() if choice.name == solver]
             return None if failed else self._per_node(solver, "named by the caller", known[0] if known else 1.0)
+        if "chebyshev" in failed:  # it fails by rounding, and a rational space rounds no better
+            failed = {*failed, "rational"}
         wants_shared = shared and (solver == "krylov" or matrix.n > SMALL or not matrix.has_entries)
         choices = [choice for choice in [self.polynomial()] if choice.method not in failed] if wants_shared else []
         last_resort = choices[0] if choices and not failed else None
