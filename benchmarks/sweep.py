@@ -39,6 +39,14 @@ class Outcome:
     estimate: float = math.nan
 
 
+def verdict_of(error: float, rtol: float, warned: bool) -> str:
+    if warned:
+        return "flagged"
+    if error <= WRONG_FACTOR * rtol:
+        return "within rtol" if error <= rtol else "within 10 rtol"
+    return "silently wrong"
+
+
 def judge(case: Problem, rtol: float, solver: str) -> Outcome:
     """Run one problem at one tolerance and compare the answer with the exact one."""
     small = exact(case.f, case.small_A, case.small_directions)
@@ -54,12 +62,7 @@ def judge(case: Problem, rtol: float, solver: str) -> Outcome:
     info, true_error = result.info, relative_error(result.toarray(), expected)
     if warned == bool(info.converged) or info.error_estimate is None:
         return Outcome(rtol, "crashed", f"the warning and the report disagree: {info}")
-    if warned:
-        verdict = "flagged"
-    elif true_error <= WRONG_FACTOR * rtol:
-        verdict = "within rtol" if true_error <= rtol else "within 10 rtol"
-    else:
-        verdict = "silently wrong"
+    verdict = verdict_of(true_error, rtol, warned)
     detail = f"error {true_error:.1e}, estimate {info.error_estimate:.1e}, {info.solver}, {info.nodes} {info.rule}"
     return Outcome(rtol, verdict, f"{detail}. {info.message}".strip(), true_error, info.error_estimate)
 

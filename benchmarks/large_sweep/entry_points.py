@@ -1,0 +1,164 @@
+"""For each entry point: its arguments, the call, and the same value from a reference."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import sparsefrechet as sf
+
+from . import directions
+from .directions import VECTOR_WEIGHTS, Direction, Site
+from .draws import pick, weighted
+from .functions import Function
+from .references import Reference, Unsuitable
+
+# A factored result is compared on this many Gaussian vectors, which gives its error to a factor of two or three.
+PROBES = 3
+ORDERS = {1: 5, 2: 4, 3: 1.5, 4: 0.7}
+ACTION_ORDERS = {0: 5, **ORDERS}
+# A derivative of a scalar function is read from a circle of this many points, and of this share of its reach.
+CIRCLE_POINTS, CIRCLE_RADIUS = 48, 0.25
+
+
+@dataclass(frozen=True)
+class Call:
+    label: str
+    # Given f, A and the options.
+    run: Callable[..., np.ndarray]
+    expected: Callable[[Reference], np.ndarray]
+    # All that `expected` depends on, besides f, A and the label.
+    data: list[Any]
+    # Whether f must be differentiable on the spectrum.
+    derivative: bool = True
+
+
+def _given(chosen: list[Direction]) -> list[Any]:
+    return [each.given for each in chosen]
+
+
+def _data(chosen: list[Direction], X: np.ndarray) -> list[Any]:
+    return [X, *(factor for each in chosen for factor in each.factors)]
+
+
+def frechet(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet) -> Call:
+    label, chosen = directions.draw(site, weighted(site.rng, ORDERS), full_rank=False)
+    X = site.block("random", PROBES)
+    return Call(
+        label,
+        lambda f, A, **options: compute(f, A, _given(chosen), **options) @ X,
+        lambda reference: reference.action(chosen, X),
+        _data(chosen, X),
+    )
+
+
+def frechet_action(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet_action) -> Call:
+    label, chosen = directions.draw(site, weighted(site.rng, ACTION_ORDERS), full_rank=True)
+    kind, width = weighted(site.rng, VECTOR_WEIGHTS), pick(site.rng, (0, 0, 0, 1, 3))
+    b = site.block(kind, width) if width else site.vector(kind)
+    return Call(
+        f"{label}, {kind} {'block' if width else 'vector'}",
+        lambda f, A, **options: compute(f, A, _given(chosen), b, **options),
+        lambda reference: reference.action(chosen, b),
+        _data(chosen, b),
+        derivative=bool(chosen),
+    )
+
+
+def prepare(site: Site, f: Function) -> Call:
+    """The call that is judged comes second, and so meets what an earlier one has kept."""
+    earlier, way = site.vector("random"), pick(site.rng, ("reused", "tightened", "other function"))
+
+    def used(f: Any, A: Any, **options: Any) -> Any:
+        first = sf.functions.exp(0.5 / site.matrix.radius) if way == "other function" else f
+        # A penalty leaves no room for a growing exponential.
+        first = f if site.matrix.walls is not None else first
+        solver = options["solver"] if first is f else "auto"
+        prepared = sf.prepare(first, A, **options | {"solver": solver} | ({} if way == "reused" else {"rtol": 1e-3}))
+        with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
+            prepared.action([], earlier)
+        return prepared if way == "reused" else prepared.with_options(f, **options)
+
+    if site.rng.random() < 0.5:
+        call = frechet(site, f, lambda f, A, given, **options: used(f, A, **options).frechet(given))
+    else:
+        call = frechet_action(site, f, lambda f, A, given, b, **options: used(f, A, **options).action(given, b))
+    return Call(f"{way}, {call.label}", call.run, call.expected, call.data, call.derivative)
+
+
+def gradient(site: Site, f: Function) -> Call:
+    kinds, width = [weighted(site.rng, VECTOR_WEIGHTS) for _ in "uv"], pick(site.rng, (0, 0, 0, 2))
+    u, v = (site.block(kind, width) if width else site.vector(kind) for kind in kinds)
+    chosen, X = [directions.outer(v, u)], site.block("random", PROBES)
+    return Call(
+        f"{' and '.join(kinds)} {'blocks' if width else 'vectors'}",
+        # The adjoint of the gradient is the derivative in the direction v u^H.
+        lambda f, A, **options: (X.T @ sf.gradient(f, A, u, v, **options)).conj().T,
+        lambda reference: reference.action(chosen, X),
+        _data(chosen, X),
+    )
+
+
+def _trace(site: Site, compute: Callable[..., np.ndarray], count: int, second: bool) -> Call:
+    """The derivative of the trace by entry (i, j) is entry (j, i) of f'(A), the derivative in the direction I."""
+    n, symmetric, far = site.matrix.n, site.rng.random() < 0.4, site.rng.random() < 0.2
+    pairs = np.array([(site.near(), site.far() if far else site.near()) for _ in range(count)])
+    rows, places = np.unique(pairs if symmetric else pairs[:, 0], return_inverse=True)
+    places, X = places.reshape(count, -1), directions.units(n, rows).toarray()
+
+    def slopes(reference: Reference, *more: Direction) -> np.ndarray:
+        columns = reference.action([directions.whole(sp.eye_array(n)), *more], X)
+        return columns[pairs[:, 1], places[:, 0]] + (columns[pairs[:, 0], places[:, 1]] if symmetric else 0)
+
+    def expected(reference: Reference) -> np.ndarray:
+        direction = directions.edge if symmetric else directions.entry
+        return np.array([slopes(reference, direction(n, *pair)) for pair in pairs]) if second else slopes(reference)
+
+    return Call(
+        f"{count} {'far' if far else 'near'} {'edges' if symmetric else 'entries'}",
+        lambda f, A, **options: compute(f, A, pairs, symmetric=symmetric, **options),
+        expected,
+        [pairs],
+    )
+
+
+def cond(site: Site, f: Function) -> Call:
+    """Every closed form for a Hermitian matrix is the largest |f'| or |f''| on the spectrum."""
+    if not (f.closed_form and site.matrix.hermitian):
+        raise Unsuitable
+    level = pick(site.rng, (1, 2))
+
+    def expected(reference: Reference) -> np.ndarray:
+        values = reference.eigenvalues()
+        points = np.array([values.min(), values.max(), values[abs(values).argmin()]])
+        radii = CIRCLE_RADIUS * (abs(points) if f.rate is None else np.full(3, 1 / abs(f.rate)))
+        angles = 2 * np.arccos(reference.real(-1)) * np.arange(CIRCLE_POINTS) / CIRCLE_POINTS
+        samples = f.scalar(points[:, None] + radii[:, None] * np.exp(1j * angles)) * np.exp(-1j * level * angles)
+        return (level * abs(samples.mean(axis=1)) / radii**level).max(keepdims=True)
+
+    return Call(
+        f"level {level}", lambda f, A, **options: np.array([sf.cond(f, A, level, **options).value]), expected, []
+    )
+
+
+@dataclass(frozen=True)
+class EntryPoint:
+    draw: Callable[[Site, Function], Call]
+    weight: float
+    # The families that it takes, with their weights, if not all.
+    families: dict[str, float] | None = None
+
+
+CLOSED_FORMS = {"covariance": 3, "grid": 3, "rough_diffusion": 1, "helmholtz": 1, "hubs": 1, "hamiltonian": 1}
+ENTRY_POINTS = {
+    "frechet": EntryPoint(frechet, 26),
+    "frechet_action": EntryPoint(frechet_action, 34),
+    "prepare": EntryPoint(prepare, 9),
+    "gradient": EntryPoint(gradient, 9),
+    "trace_gradient": EntryPoint(lambda site, f: _trace(site, sf.trace_gradient, pick(site.rng, (1, 3, 6)), False), 9),
+    "trace_hessian": EntryPoint(lambda site, f: _trace(site, sf.trace_hessian, pick(site.rng, (2, 3)), True), 6),
+    "cond": EntryPoint(cond, 7, CLOSED_FORMS),
+}

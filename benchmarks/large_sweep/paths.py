@@ -1,0 +1,86 @@
+"""Which code of the library a call went through."""
+
+import pkgutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+Condition = Callable[[tuple[Any, ...], Any], Any]
+
+
+def _rule(*names: str) -> tuple[str, Condition]:
+    return "quadrature.choose", lambda arguments, family: family.name in names
+
+
+# A function or method below sparsefrechet, and perhaps a condition on its arguments and its result.
+PATHS: dict[str, str | tuple[str, Condition]] = {
+    "back end: banded": "solvers.banded.analyze",
+    "back end: superlu": "solvers.superlu.analyze",
+    "back end: cholmod": "solvers.cholmod.analyze",
+    "back end: amg": "solvers.amg.analyze",
+    "back end: dense": "solvers.dense.analyze",
+    "Chebyshev": "solvers.chebyshev.Chebyshev.expand",
+    "polynomial Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isinf(given[0].poles).all()),
+    "rational Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isfinite(given[0].poles).any()),
+    "window": "solvers.window.Windowed.solve",
+    "power series": "integrals.taylor.series",
+    "low-rank form": "integrals.factored.FactoredIntegral.open",
+    "block form": "integrals.blockwise.BlockIntegral.open",
+    "trace: per node": "sensitivity.integral._PerNode._term",
+    "trace: shared": "sensitivity.integral._Shared.run",
+    "spectrum: Gershgorin": ("spectrum.hermitian.free_interval", lambda _, interval: interval is not None),
+    "spectrum: Lanczos": "spectrum.hermitian.tighten",
+    "spectrum: Lanczos on the inverse": "spectrum.hermitian._by_inverse",
+    "spectrum: discs": "spectrum.bounds.discs",
+    "spectrum: diagonal scaling": "spectrum.general._HalfPlanes.add_scaled",
+    "spectrum: Perron vectors": "spectrum.general._perron_scalings",
+    "spectrum: numerical range by Lanczos": "spectrum.general._add_numerical_range",
+    "spectrum: all eigenvalues": "spectrum.general._all_eigenvalues",
+    "spectrum: round a pole": "spectrum.general.round_pole",
+    "rule: conic": _rule("conic"),
+    "rule: elliptic": _rule("elliptic"),
+    "rule: conformal": _rule("hht1", "hht2", "hht3"),
+    "rule: keyhole": _rule("keyhole"),
+    "rule: residue": _rule("residue"),
+    "rule: ellipse": _rule("ellipse"),
+    "contour search": "search.best_contour",
+    "cond: closed form": "condition.closed_forms.closed_form",
+}
+
+
+def _noting(function: Callable[..., Any], name: str, condition: Condition | None, seen: set[str]) -> Callable[..., Any]:
+    @wraps(function)
+    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+        result = function(*arguments, **keywords)
+        if condition is None or condition(arguments, result):
+            seen.add(name)
+        return result
+
+    return wrapper
+
+
+@contextmanager
+def watching() -> Iterator[set[str]]:
+    """Yield a set that gains the name of each path as it is taken."""
+    seen: set[str] = set()
+    with ExitStack() as stack:
+        for name, row in PATHS.items():
+            dotted, condition = (row, None) if isinstance(row, str) else row
+            place, _, attribute = dotted.rpartition(".")
+            try:
+                owner = pkgutil.resolve_name(f"sparsefrechet.{place}")
+                function = getattr(owner, attribute)
+            except (ImportError, AttributeError):
+                print(f"The path {name!r} cannot be counted: there is no {dotted}", file=sys.stderr)
+                continue
+            wrapper = _noting(function, name, condition, seen)
+            # A module that imported the function by name holds a reference of its own.
+            modules = [module for key, module in list(sys.modules.items()) if key.startswith("sparsefrechet.")]
+            for holder in {owner, *(module for module in modules if vars(module).get(attribute) is function)}:
+                stack.enter_context(patch.object(holder, attribute, wrapper))
+        yield seen

@@ -1,0 +1,145 @@
+"""Seeded problems: entry point x family x function x directions x form of A x solver x tolerance."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.random import Generator
+
+from sparsefrechet.atomic import atomic_write
+from sparsefrechet.solvers import cholmod
+
+from .. import reference
+from . import operators
+from .directions import Site
+from .draws import pick, weighted
+from .entry_points import ENTRY_POINTS, Call
+from .functions import GROUPS, Function
+from .matrices import FAMILIES, Matrix
+from .references import Unsuitable, both_passes
+
+LEAST_ROWS, MOST_ROWS = 500, 20_000
+# log n is a uniform number to this power, which puts four in five below 5,000 rows.
+SIZE_SKEW = 2
+TOLERANCES = {1e-8: 70, 1e-4: 10, 1e-6: 10, 1e-10: 10}
+SINGLE_RTOL = 1e-4
+SOLVERS = {"auto": 76, "krylov": 8, "superlu": 5, "banded": 5, "cholmod": 8, "dense": 3, "amg": 6}
+MOST_ROWS_BY_SOLVER = {"dense": 700, "amg": 900}
+# A factorisation at each node is quick up to this n times the bandwidth.
+MAX_ENVELOPE = 6e5
+# A problem is ordinary if a plain method in double precision is within this share of rtol.
+ORDINARY = 0.1
+# Directions that are made to cancel may lose this many times rtol instead; extended precision gains 2,048.
+CANCELLING = 100 if np.finfo(np.longdouble).eps < np.finfo(float).eps else ORDINARY
+# Results near the ends of the range of double precision are not ordinary.
+SIZES = (1e-150, 1e150)
+# Draws within one family before another is tried, so that the hard ones keep their share.
+PATIENCE = 25
+# A change to the references makes the cache stale.
+SOURCES = b"".join(
+    Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("references", "entry_points", "functions")
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    entry_point: str
+    family: str
+    matrix: Matrix
+    f: Function
+    call: Call
+    form: str
+    solver: str
+    rtol: float
+
+    @property
+    def label(self) -> str:
+        parts = [self.entry_point, self.f.label, self.family, f"n = {self.matrix.n}", self.call.label]
+        return ", ".join([*parts, self.form, f"solver {self.solver}", f"rtol {self.rtol:.0e}"])
+
+    def run(self) -> np.ndarray:
+        A = operators.FORMS[self.form](self.matrix.A if self.matrix.given is None else self.matrix.given)
+        return self.call.run(self.f.given, A, rtol=self.rtol, solver=self.solver, workers=1)
+
+
+def _form(rng: Generator, family: str, matrix: Matrix) -> str:
+    form = weighted(rng, operators.WEIGHTS)
+    # Products alone cannot resolve rates or units that lie many decades apart.
+    if family in ("decay_chain", "graded", "penalty_walls", "mixed_units"):
+        return "entries"
+    exact_in_single = matrix.A.dtype == float and (matrix.A.data.astype(np.float32) == matrix.A.data).all()
+    return "operator" if form == operators.SINGLE and not exact_in_single else form
+
+
+def _solver(rng: Generator, family: str, matrix: Matrix, f: Function) -> str:
+    """Return a named solver only where the documentation says that it suits."""
+    solver = weighted(rng, SOLVERS)
+    narrow = matrix.n * int(abs(np.subtract(*matrix.A.nonzero())).max()) <= MAX_ENVELOPE
+    on_cut = family in ("grid", "rough_diffusion") and f.label in ("sqrt", "invsqrt", "log", "log1p", "inv")
+    suits = {
+        "krylov": family not in ("decay_chain", "graded", "penalty_walls", "mixed_units", "helmholtz"),
+        "superlu": narrow,
+        "banded": narrow,
+        "cholmod": on_cut and cholmod.available(),
+        "amg": on_cut,
+    }
+    return solver if suits.get(solver, True) and matrix.n <= MOST_ROWS_BY_SOLVER.get(solver, np.inf) else "auto"
+
+
+def _draw(rng: Generator, entry_point: str, name: str) -> Problem:
+    family = FAMILIES[name]
+    most = min(MOST_ROWS, family.most_rows)
+    matrix = family.build(rng, int(LEAST_ROWS * (most / LEAST_ROWS) ** (rng.random() ** SIZE_SKEW)))
+    group = pick(rng, family.groups)
+    f, site = GROUPS[group](rng, matrix), Site.draw(rng, matrix)
+    for _ in range(PATIENCE if group == "root" and entry_point == "frechet_action" else 1):
+        call = ENTRY_POINTS[entry_point].draw(site, f)
+        if not call.derivative:
+            break
+    if matrix.n > MOST_ROWS or (group == "root" and call.derivative):
+        raise Unsuitable
+    form, solver, rtol = _form(rng, name, matrix), _solver(rng, name, matrix, f), weighted(rng, TOLERANCES)
+    solver = solver if form == "entries" else "auto"
+    return Problem(entry_point, name, matrix, f, call, form, solver, SINGLE_RTOL if form == operators.SINGLE else rtol)
+
+
+def _bytes(array: Any) -> bytes:
+    if sp.issparse(array):
+        return b"".join(_bytes(part) for part in (*array.tocoo().coords, array.tocoo().data))
+    return f"{array.shape} {array.dtype}".encode() + array.tobytes()
+
+
+def _exact(case: Problem) -> tuple[np.ndarray, float]:
+    """Return `both_passes`, from a file that is named after the data."""
+    key = hashlib.sha256(SOURCES + f"{case.entry_point} {case.f.label} {case.call.label}".encode())
+    for array in (case.matrix.A, *case.call.data):
+        key.update(_bytes(array))
+    path = reference.CACHE / f"large-{key.hexdigest()[:32]}.npz"
+    if not path.exists():
+        value, distance = both_passes(case.matrix, case.f, case.call.expected)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as file:
+            np.savez(file, value=value, distance=distance)
+    with np.load(path) as stored:
+        return stored["value"], float(stored["distance"])
+
+
+def problem(seed: int, number: int) -> tuple[Problem, np.ndarray]:
+    """Return problem `number` of the sweep `seed`, and its answer; it does not depend on the other problems."""
+    rng = np.random.default_rng([seed, number, LEAST_ROWS])
+    entry_point = weighted(rng, {name: each.weight for name, each in ENTRY_POINTS.items()})
+    families = ENTRY_POINTS[entry_point].families or {name: each.weight for name, each in FAMILIES.items()}
+    while True:
+        family = weighted(rng, families)
+        for _ in range(PATIENCE):
+            try:
+                case = _draw(rng, entry_point, family)
+                value, distance = _exact(case)
+            except Unsuitable:
+                continue
+            allowed = case.rtol * (CANCELLING if "nearly_orthogonal" in case.call.label else ORDINARY)
+            if distance <= allowed and (SIZES[0] < abs(value).max() < SIZES[1] or not (distance or value.any())):
+                return case, value
