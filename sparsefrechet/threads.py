@@ -1,59 +1,114 @@
 """Threads over independent tasks, without oversubscribing BLAS."""
 
+import math
 import os
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
+from . import cgroups
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+# From this version on, threadpoolctl limits MKL, and OpenBLAS on OpenMP, for the calling thread only.
+PER_THREAD_FROM = (3, 7)
+
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the cores that this process may run on, or its CPU quota rounded up if that is less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, cgroups.cpu_quota()))
+
+
+class _Blas:
+    """The thread count of one library."""
+
+    def __init__(self, controller: Any) -> None:
+        self.get = controller.get_num_threads
+        # In threadpoolctl 3.8 the first thread to call OpenBLAS's public setter owns it, and all others are ignored.
+        # Calls end in any thread, and must neither take that ownership nor depend on it.
+        self.set = getattr(controller, "_real_set_num_threads", controller.set_num_threads)
+        self.per_thread = _is_per_thread(controller)
+        self.original = self.applied = 0
+
+    def limit(self, threads: float) -> None:
+        current = self.get()
+        if current != self.applied:  # somebody else has set it since, so that is the count to go back to
+            self.original = current
+        self.applied = int(min(self.original, threads))
+        if self.applied != current:
+            self.set(self.applied)
+        if threads == math.inf:
+            self.applied = 0
+
+
+def _is_per_thread(controller: Any) -> bool:
+    """Say whether threadpoolctl sets this library's count for the calling thread only."""
+    import threadpoolctl
+
+    if tuple(map(int, threadpoolctl.__version__.split(".")[:2])) < PER_THREAD_FROM:
+        return False
+    api = controller.internal_api
+    return api == "mkl" or (api == "openblas" and controller.threading_layer == "openmp")
 
 
 class _BlasLimits:
-    """The BLAS thread count is global: the strictest open request holds, and the last to leave restores it."""
+    """Where the BLAS thread count is global, the strictest open request holds, and the last to leave restores it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.requests: list[int] = []
-        self.libraries: list[Any] | None = None
-        self.original: dict[str, int] = {}
+        self.requests: list[tuple[int, int]] = []  # the count, and the thread that asks for it
+        self.libraries: dict[str, _Blas] = {}
+        self.scanned = False
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    def _forget_other_threads(self) -> None:
+        self.lock = threading.Lock()
+        self.requests = [request for request in self.requests if request[1] == threading.get_ident()]
 
     def _apply(self) -> None:
-        if self.libraries is None:
+        if not self.scanned:
             from threadpoolctl import ThreadpoolController
 
-            self.libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-        for library in self.libraries:
-            original = self.original.setdefault(library.filepath, library.num_threads)
-            library.set_num_threads(min([original, *self.requests]))
-        if not self.requests:
-            self.original.clear()
+            for controller in ThreadpoolController().select(user_api="blas").lib_controllers:
+                if controller.num_threads:  # None where the library cannot tell
+                    self.libraries.setdefault(controller.filepath, _Blas(controller))
+            self.scanned = True
+        strictest = min(self.requests)[0] if self.requests else math.inf
+        for library in self.libraries.values():
+            if not library.per_thread:
+                library.limit(strictest)
 
     @contextmanager
     def __call__(self, threads: int) -> Iterator[None]:
-        with self.lock:
-            self.requests.append(threads)
-            self._apply()
+        request, own = (threads, threading.get_ident()), []
         try:
+            with self.lock:
+                self.requests.append(request)
+                self._apply()
+                own = [(library, library.get()) for library in self.libraries.values() if library.per_thread]
+            for library, count in own:
+                library.set(min(count, threads))
             yield
         finally:
+            for library, count in own:
+                library.set(count)
             with self.lock:
-                self.requests.remove(threads)
+                with suppress(ValueError):  # Ctrl-C may have come before it was listed
+                    self.requests.remove(request)
                 self._apply()
 
     def rescan(self) -> None:
         """Take in a BLAS that was loaded since the last look, as CHOLMOD's is."""
         with self.lock:
-            self.libraries = None
+            self.scanned = False
             self._apply()
 
 
@@ -72,14 +127,39 @@ def ignoring_warnings(category: type[Warning] = Warning, module: str = "") -> It
 
 
 def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], workers: int) -> list[Result]:
-    """Return the results in the order of the tasks."""
+    """Return the results in the order of the tasks. The caller works too, and alone if no thread can start."""
     if workers <= 1 or len(tasks) <= 1:
         return [function(task) for task in tasks]
     settings: Any = np.geterr()
+    waiting = deque(enumerate(tasks))
+    results: dict[int, Result] = {}
+    errors: dict[int, BaseException] = {}
 
-    def run(task: Task) -> Result:
-        with np.errstate(**settings):  # each thread has its own
-            return function(task)
+    def work() -> None:
+        with np.errstate(**settings), blas_threads(1), suppress(IndexError):  # each thread has its own settings
+            while not errors:
+                index, task = waiting.popleft()
+                try:
+                    results[index] = function(task)
+                except BaseException as error:
+                    # Ctrl-C comes first, then the error that serial work would have met.
+                    errors[index if isinstance(error, Exception) else -1] = error
 
-    with blas_threads(1), ThreadPoolExecutor(min(workers, len(tasks))) as pool:
-        return list(pool.map(run, tasks))
+    helpers = []
+    try:
+        with suppress(RuntimeError):  # a limit on threads or on address space
+            for _ in range(min(workers, len(tasks)) - 1):
+                helper = threading.Thread(target=work)
+                helper.start()
+                helpers.append(helper)
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    try:
+        if errors:
+            raise errors[min(errors)]
+        return [results[index] for index in range(len(tasks))]
+    finally:
+        errors.clear()  # their tracebacks would hold the tasks' memory in a cycle

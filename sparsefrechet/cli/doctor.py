@@ -32,12 +32,12 @@ def _entry(available: bool, hint: str) -> dict[str, Any]:
 
 
 def _findings() -> dict[str, Any]:
-    import psutil
     from threadpoolctl import threadpool_info
 
     from ..batch.provenance import versions
     from ..memory import available_bytes
     from ..solvers import NAMES, cholmod
+    from ..threads import available_cores
 
     solvers = {name: _entry(True, "") for name in NAMES if name != "auto"}
     solvers["amg"] = _entry(_imports("pyamg"), "pip install pyamg")
@@ -58,11 +58,10 @@ def _findings() -> dict[str, Any]:
         for pool in threadpool_info()
         if pool["user_api"] == "blas"
     ]
-    process = psutil.Process()
     return {
         "versions": versions(),
         "platform": platform.platform(),
-        "cores": len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count(),
+        "cores": available_cores(),
         "available_bytes": available_bytes(),
         "thread_settings": {name: os.environ[name] for name in _THREAD_VARIABLES if name in os.environ},
         "blas": blas,

@@ -22,6 +22,11 @@ SMALLEST_ACCURATE = np.finfo(float).tiny / arrays.EPS
 # Two indices, a value and their working copies.
 BYTES_PER_ENTRY = 64
 
+_INSTEAD_OF_DENSE = "use L @ x, entries, on_pattern or top, which work on the factors"
+_on_factors = memory.refusing("the work on the factors", "free some memory, or use a larger machine")
+_on_entries = memory.refusing("the query", "ask for fewer entries at once")
+_on_products = memory.refusing("the product", "multiply fewer columns at once")
+
 
 class LowRankMatrix(LinearOperator):
     """The matrix ``left @ core @ right^H``, held in that form.
@@ -41,6 +46,7 @@ class LowRankMatrix(LinearOperator):
         What was saved with it; empty unless it comes from `load`.
     """
 
+    @_on_factors
     def __init__(self, left: ArrayLike, core: ArrayLike, right: ArrayLike) -> None:
         left, right = arguments.finite_matrix("left", left), arguments.finite_matrix("right", right)
         core = arguments.finite_matrix("core", core)
@@ -75,6 +81,7 @@ class LowRankMatrix(LinearOperator):
         return cls._of(Product(sides[0], np.diag(singular_values), sides[1], orthonormal=True), info)
 
     @property
+    @_on_factors
     def left(self) -> np.ndarray:
         """The left factor with all its rows, read-only."""
         return _read_only(self._product.left.expand(self._product.left.values))
@@ -85,6 +92,7 @@ class LowRankMatrix(LinearOperator):
         return _read_only(self._product.core)
 
     @property
+    @_on_factors
     def right(self) -> np.ndarray:
         """The right factor with all its rows, read-only."""
         return _read_only(self._product.right.expand(self._product.right.values))
@@ -102,15 +110,19 @@ class LowRankMatrix(LinearOperator):
     def __repr__(self) -> str:
         return f"<{self.shape[0]}x{self.shape[1]} LowRankMatrix of rank {self.rank} with dtype={self.dtype}>"
 
+    @_on_products
     def _matmat(self, x: np.ndarray) -> np.ndarray:
         return self._product.apply(x.toarray() if sp.issparse(x) else np.asarray(x))  # type: ignore[attr-defined]
 
+    @_on_factors
     def _adjoint(self) -> "LowRankMatrix":
         return self._of(self._product.adjoint(), self.info)
 
+    @_on_factors
     def _transpose(self) -> "LowRankMatrix":
         return self._of(self._product.transpose(), self.info)
 
+    @_on_products
     def dot(self, x: Any) -> Any:
         """Return ``L @ x``: an array for an array, and a LowRankMatrix for a scalar, sparse or low-rank `x`."""
         if isinstance(x, LinearOperator) and not isinstance(x, LowRankMatrix):
@@ -130,6 +142,7 @@ class LowRankMatrix(LinearOperator):
         memory.require(self.dtype.itemsize * columns * self.shape[0], "the product", "multiply fewer columns at once")
         return self._matmat(x)
 
+    @_on_products
     def __rmul__(self, x: Any) -> Any:
         if isinstance(x, LinearOperator):
             return x.dot(self)
@@ -142,6 +155,7 @@ class LowRankMatrix(LinearOperator):
     def __neg__(self) -> "LowRankMatrix":
         return self._scaled(np.multiply, -1.0)
 
+    @_on_factors
     def _scaled(self, operation: np.ufunc, scalar: Any) -> "LowRankMatrix":
         with np.errstate(all="ignore"):
             core = operation(self._product.core, arguments.numeric_array("the scalar", scalar))
@@ -150,6 +164,7 @@ class LowRankMatrix(LinearOperator):
         underflowed = scalar != 0 and abs(core).max(initial=0) < min(SMALLEST_ACCURATE, abs(self.core).max(initial=0))
         return self._of(replace(self._product, core=core), None if underflowed else self.info)
 
+    @_on_factors
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, LinearOperator):
             return NotImplemented
@@ -163,6 +178,7 @@ class LowRankMatrix(LinearOperator):
         # The built-in sum starts from the integer 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    @_on_factors
     def compress(self, rtol: float = 1e-14) -> "LowRankMatrix":
         """Return the matrix of least rank within ``rtol * self.norm()`` of this one in the Frobenius norm.
 
@@ -180,11 +196,13 @@ class LowRankMatrix(LinearOperator):
         left, right = u.values[:, :rank].copy(), v.values[:, :rank].copy()
         return self._from_svd(self.shape, u.rows, left, s[:rank], v.rows, right, info)
 
+    @_on_factors
     def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the thin SVD ``U, s, Vh``, as `numpy.linalg.svd` does, with at most `rank` singular values."""
         u, s, v = self._product.svd()
         return u.expand(u.values), s, v.expand(v.values).conj().T
 
+    @_on_factors
     def norm(self, ord: str | int = "fro") -> float:
         """Return the Frobenius norm, or with ``ord=2`` the spectral norm."""
         if ord not in ("fro", 2):
@@ -192,6 +210,7 @@ class LowRankMatrix(LinearOperator):
         core = self._product.orthonormalized().core
         return arrays.norm(core) if ord == "fro" else float(np.linalg.svd(core, compute_uv=False).max(initial=0))
 
+    @_on_entries
     def entries(self, rows: ArrayLike, cols: ArrayLike) -> np.ndarray:
         """Return the entries at the pairs ``(rows[k], cols[k])``; the two index arrays are broadcast."""
         i, j = arguments.indices("rows", rows, self.shape[0]), arguments.indices("cols", cols, self.shape[1])
@@ -202,6 +221,7 @@ class LowRankMatrix(LinearOperator):
         memory.require(BYTES_PER_ENTRY * i.size, f"a query of {i.size} entries", "ask for fewer at once")
         return self._product.entries(i.ravel(), j.ravel()).reshape(i.shape)
 
+    @memory.refusing("the dense array", _INSTEAD_OF_DENSE)
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, tuple) or len(key) != 2:
             raise InputError("a LowRankMatrix takes two indices, as in L[i, j] or L[i, :]")
@@ -214,26 +234,31 @@ class LowRankMatrix(LinearOperator):
         self._require_dense(i.size, j.size)
         return self._product.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
 
+    @_on_entries
     def on_pattern(self, S: Any) -> sp.csr_array:
         """Return, as a CSR array, the entries at the places where the sparse or dense matrix `S` is nonzero."""
         pattern = arguments.pattern("S", S, self.shape)
         pattern.data = self._product.entries(*arguments.coordinates(pattern))
         return pattern
 
+    @_on_factors
     def diagonal(self) -> np.ndarray:
         """Return the main diagonal."""
         indices, values = self._product.stored_diagonal()
         return Factor(min(self.shape), indices, values).expand(values)
 
+    @_on_factors
     def trace(self) -> float | complex:
         """Return the sum of the main diagonal."""
         return self._product.stored_diagonal()[1].sum()
 
+    @_on_factors
     def sum(self) -> float | complex:
         """Return the sum of all entries."""
         product = self._product
         return product.left.values.sum(axis=0) @ product.core @ product.right.values.sum(axis=0).conj()
 
+    @_on_entries
     def top(self, p: int, *, on: Any = None, off: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the `p` entries of largest magnitude, exactly; entries equal up to rounding count as tied.
 
@@ -272,9 +297,9 @@ class LowRankMatrix(LinearOperator):
         return self[:, :]
 
     def _require_dense(self, rows: int, cols: int) -> None:
-        way_out = "use L @ x, entries, on_pattern or top, which work on the factors"
-        memory.require(self.dtype.itemsize * rows * cols, f"a dense {rows}-by-{cols} array", way_out)
+        memory.require(self.dtype.itemsize * rows * cols, f"a dense {rows}-by-{cols} array", _INSTEAD_OF_DENSE)
 
+    @_on_factors
     def save(self, path: str | os.PathLike[str], *, metadata: dict[str, Any] | None = None) -> None:
         """Write the factors and `info` to the .npz file `path`, atomically; `load` reads it.
 
