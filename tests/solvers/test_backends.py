@@ -2,19 +2,21 @@ import gc
 import subprocess
 import sys
 import threading
-import time
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from batch_helpers import PATIENCE
 from oracle import relative_error
 from references import BACKENDS, hermitian_first_derivative
 
 import sparsefrechet as sf
 from sparsefrechet import gallery, memory
 from sparsefrechet.matrix import Matrix
-from sparsefrechet.solvers import Workspace, amg, cholmod, structure
+from sparsefrechet.solvers import Workspace, amg, cholmod, owners, structure, superlu
 
 SHUFFLE = np.random.default_rng(0).permutation(40)
 TWIST = sp.diags_array(np.exp(1j * np.arange(40.0)))
@@ -89,16 +91,89 @@ def test_superlu_leaves_the_diagonal_when_pivots_are_tiny():
     assert relative_error(solution, np.linalg.solve(-A.toarray(), np.ones((30, 1)))) <= 1e-10
 
 
-def test_superlu_factor_is_freed_by_the_thread_that_made_it():
-    before = set(threading.enumerate())
-    factor = Workspace(Matrix(gallery.laplacian(5))).factor("superlu", 1j)
-    (owner,) = set(threading.enumerate()) - before
-    time.sleep(0.01)
-    assert owner.is_alive()
-    del factor
+@pytest.fixture
+def no_owners_yet():
+    """The factors that other tests keep must not lend their threads."""
     gc.collect()
-    owner.join(10)
-    assert not owner.is_alive()
+    taken = [owner for owner in list(owners._owners) if owner.busy.acquire(blocking=False)]
+    yield
+    for owner in taken:
+        owner.busy.release()
+        owner.orders.put(lambda: None)  # wakes it, so that it ends if it holds nothing
+
+
+def test_factors_share_a_thread_that_frees_them_and_ends_with_the_last(no_owners_yet):
+    makers, freers = [], []
+
+    class Traced:
+        def __init__(self):
+            makers.append(threading.current_thread())
+
+        def __del__(self):
+            freers.append(threading.current_thread())
+
+    held = [owners.Owned(Traced) for _ in range(50)]
+    (owner,) = set(makers)
+    assert not freers
+    held.clear()
+    owner.join(PATIENCE)
+    assert freers == makers and not owner.is_alive()
+
+
+def test_factorizations_run_side_by_side():
+    meeting = threading.Barrier(3, timeout=PATIENCE)
+    with ThreadPoolExecutor(3) as pool:
+        held = list(pool.map(owners.Owned, [meeting.wait] * 3))
+    assert sorted(owned.value for owned in held) == [0, 1, 2]
+
+
+def test_superlu_works_where_no_thread_can_start(no_owners_yet, monkeypatch):
+    def refuse(self):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    A = gallery.laplacian(5)
+    solution = Workspace(Matrix(A)).factor("superlu", 1j).solve(np.eye(25))
+    assert relative_error(solution, np.linalg.inv(1j * np.eye(25) - A.toarray())) <= 1e-13
+
+
+INTERRUPTED = """
+import signal, threading
+from sparsefrechet.solvers.owners import Owned
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def endless():
+    while not caught.wait(0.5):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    threading.Event().wait()
+caught = threading.Event()
+try:
+    Owned(endless)
+except KeyboardInterrupt:
+    signal.signal(signal.SIGINT, lambda *_: None)
+    caught.set()
+    print(Owned(lambda: "next").value)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_neither_ctrl_c_nor_the_next_factor_nor_the_exit_waits_for_a_factorization():
+    finished = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=PATIENCE)
+    assert (finished.returncode, finished.stdout, finished.stderr) == (0, "next\n", "")
+
+
+def test_superlu_narrows_its_panel_before_the_work_size_overflows(monkeypatch):
+    assert [superlu._panel_columns(n, 16) for n in (1, 6_391_320, 6_391_321, 59_652_323)] == [20, 20, 19, 1]
+    assert [superlu._panel_columns(n, 8) for n in (11_422_785, 11_422_786)] == [20, 19]
+    monkeypatch.setattr(superlu, "PANEL_COLUMNS", 1)
+    A = gallery.convection_diffusion(6)
+    solution = Workspace(Matrix(A)).factor("superlu", 1j).solve(np.eye(36))
+    assert relative_error(solution, np.linalg.inv(1j * np.eye(36) - A.toarray())) <= 1e-13
+
+
+@pytest.mark.parametrize(("n", "nnz"), [(60_000_000, 1), (10**6, 72_000_000)])
+def test_superlu_refuses_at_once_what_its_integers_cannot_count(n, nnz):
+    with pytest.raises(sf.TooLargeError, match="32-bit"):
+        superlu.analyze(SimpleNamespace(n=n, nnz=nnz, diagonal=np.ones(1)))
 
 
 def test_interpreter_exits_cleanly_with_a_live_superlu_factor():

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import threading
-import time
 import warnings
 
 import numpy as np
@@ -135,17 +134,18 @@ def test_cholmod_out_of_room_names_the_way_out(new_cholmod, monkeypatch, step, e
 
 
 def test_threads_that_silence_a_library_leave_the_filters_as_they_were():
-    before, inside = list(warnings.filters), threading.Event()
+    before, inside, left = list(warnings.filters), threading.Event(), threading.Event()
 
     def outlast() -> None:
         with ignoring_warnings():
             inside.set()
-            time.sleep(0.05)
+            left.wait()
 
     second = threading.Thread(target=outlast)
     with ignoring_warnings():
         second.start()
-        inside.wait(0.05)
+        inside.wait(0.05)  # its chance to get in out of turn
+    left.set()
     second.join()
     assert warnings.filters == before
 
@@ -155,7 +155,10 @@ import os, numpy as np, sparsefrechet as sf
 prepared = sf.prepare("exp", sf.gallery.lesp(9), solver="superlu")
 first = prepared.frechet([(0, 1)]).toarray()
 if not os.fork():
-    os._exit(not np.allclose(prepared.frechet([(0, 1)]).toarray(), first, rtol=1e-8, atol=0))
+    kept = prepared.frechet([(0, 1)]).toarray()
+    del prepared
+    fresh = sf.frechet("exp", sf.gallery.lesp(9), [(0, 1)], solver="superlu").toarray()
+    raise SystemExit(not np.allclose([kept, fresh], first, rtol=1e-8, atol=0))
 raise SystemExit(os.waitstatus_to_exitcode(os.wait()[1]))
 """
 
