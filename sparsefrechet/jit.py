@@ -1,10 +1,15 @@
 """How kernels are compiled."""
 
+import hashlib
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,10 +23,53 @@ def reordering_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compiled(function: Callable[..., Any], fastmath: Any) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
-    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    with suppress(Exception):  # as where no folder is writable
+        dispatcher._cache = _HarmlessCache(function)  # where cache=True puts Numba's own
+    return dispatcher
+
+
+class _HarmlessCache(FunctionCache):
+    """A cache whose faults cost only a compilation. A damaged pickle can raise an error of any class."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _SealedFiles(self._cache_file)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            with suppress(Exception):  # saving reads the index, so a damaged one has to go first
+                self.flush()
+                super().save_overload(sig, data)
+
+
+class _SealedFiles:
+    """Numba runs whatever machine code it reads, so each entry gets a checksum and says what it was compiled for.
+
+    Numba writes the index first: if the disk then fills, the index names a file that holds other code.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self.files, self.flush = files, files.flush
+        self.origin = numba.__version__, files._source_stamp
+
+    def save(self, key: Any, data: Any) -> None:
+        content = dumps((self.origin, key, data))
+        self.files.save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        digest, content = self.files.load(key) or (None, b"")
+        if digest != hashlib.sha256(content).digest():
+            return None
+        origin, saved_key, data = pickle.loads(content)
+        return data if (origin, saved_key) == (self.origin, key) else None
 
 
 def unsigned(indices: np.ndarray) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""A kernel in a file of its own, imported afresh over a cache that has come to harm."""
+
+import errno
+import importlib.util
+import os
+import shutil
+import sys
+
+import numba
+import pytest
+
+SOURCE = "from sparsefrechet.jit import kernel\n\n@kernel\ndef triple(x):\n    return 3 * x\n"
+DAMAGE = {
+    "empty": lambda content: b"",
+    "truncated": lambda content: content[: len(content) // 2],
+    "garbage": lambda content: bytes(range(256)),
+    "another pickle": lambda content: b"K\x05.",
+    # In a data file this leaves a valid pickle of invalid machine code.
+    "holed": lambda content: content[:200] + bytes(len(content[200:1200])) + content[1200:],
+}
+
+
+@pytest.fixture
+def call(tmp_path, monkeypatch):
+    """Return a function that checks the kernel's answer, and says whether the code came from the cache."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "tripling.py").write_text(SOURCE)
+
+    def call(x=7, meanwhile=lambda: None):
+        spec = importlib.util.spec_from_file_location("tripling", tmp_path / "tripling.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "tripling", module)
+        spec.loader.exec_module(module)
+        meanwhile()
+        assert module.triple(x) == 3 * x
+        return bool(module.triple.stats.cache_hits)
+
+    return call
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_costs_one_compilation(call, tmp_path, suffix, damage):
+    call()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(DAMAGE[damage](file.read_bytes()))
+    assert [call(), call()] == [False, True]
+
+
+def test_a_cache_folder_that_can_no_longer_be_written(call, tmp_path):
+    def block():  # unlike permissions, this stops root too
+        shutil.rmtree(tmp_path / "cache")
+        (tmp_path / "cache").touch()
+
+    assert not call(meanwhile=block)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_failed_write_never_brings_in_the_code_of_another_signature(call, tmp_path, monkeypatch, suffix, code):
+    call(7)
+    next(tmp_path.rglob("*.nbi")).unlink()
+    replace = os.replace
+
+    def failing(source, target):
+        if target.endswith(suffix):
+            raise OSError(code, os.strerror(code))
+        replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", failing)
+        assert not call(0.5)
+    assert [call(0.5), call(0.5)] == [False, True]
