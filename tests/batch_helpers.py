@@ -71,8 +71,8 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
-def start(*arguments):
-    command = [*COMMAND, *map(str, arguments)]
+def start(*arguments, program=COMMAND):
+    command = [*program, *map(str, arguments)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     pipe = subprocess.PIPE
     # A shell's background job ignores Ctrl-C, and would hand that on to the child.

@@ -5,10 +5,12 @@ worker, those that join later included. Scattered data would not do: the active 
 copies, and it is lost with the last worker that holds one.
 """
 
+import json
 import logging
 import os
 import tempfile
 import threading
+import time
 import uuid
 import warnings
 from collections import Counter, deque
@@ -37,6 +39,8 @@ JOBS_PER_WORKER = 2
 POLL_SECONDS = 1.0
 # Sending a plugin fails if a worker dies meanwhile; by the next try the scheduler has dropped that worker.
 SEND_TRIES = 3
+# A scheduler writes its file in place, so a read may find only a part; this waits a second for the rest.
+READ_TRIES, READ_PAUSE_SECONDS = 10, 0.1
 # A worker runs one job at a time: a job uses the cores itself, and the capture of warnings is process-wide.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -45,18 +49,35 @@ _Files = dict[str, bytes]
 
 def connect(scheduler: str) -> Any:
     """Return a client of the scheduler at an address, or of the one that a scheduler file names."""
-    if scheduler.endswith(".json") and not os.path.isfile(scheduler):
-        # Dask would wait for the file for ever.
-        raise InputError(f"--scheduler: there is no file '{scheduler}'; start the scheduler first")
+    address = _address_in(scheduler) if scheduler.endswith(".json") or os.path.isfile(scheduler) else scheduler
     # The client logs a traceback when it loses the scheduler; the run says so in one line.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-    where = {"scheduler_file" if os.path.isfile(scheduler) else "address": scheduler}
     try:
-        return distributed.Client(**where)
+        return distributed.Client(address)
     except (OSError, ValueError, TypeError, KeyError) as error:
         raise InputError(
             f"--scheduler: cannot reach '{scheduler}' ({error}); give the address that 'dask scheduler' prints"
         ) from None
+
+
+def _address_in(file: str) -> str:
+    """Dask would wait for a missing file for ever, and fail on a damaged one without saying why."""
+    if not os.path.isfile(file):
+        raise InputError(f"--scheduler: there is no file '{file}'; start the scheduler first")
+    for _ in range(READ_TRIES):
+        try:
+            address = json.loads(Path(file).read_bytes())["address"]
+        except OSError as error:
+            raise InputError(f"--scheduler: cannot read '{file}': {error.strerror}; give the address instead") from None
+        except (ValueError, LookupError, TypeError, RecursionError):
+            address = None
+        if address and isinstance(address, str):
+            return address
+        time.sleep(READ_PAUSE_SECONDS)
+    raise InputError(
+        f"--scheduler: '{file}' is cut short or is not a scheduler file; "
+        "start the scheduler again, or give the address that it prints"
+    )
 
 
 class _SharedMatrix(distributed.WorkerPlugin):

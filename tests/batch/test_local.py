@@ -13,7 +13,26 @@ import sparsefrechet as sf
 from sparsefrechet.batch.local import run_locally
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-JOBS = 24
+JOBS = 9
+# The command, held still after its third job, so that a signal finds it midway however late it comes.
+HELD = """
+import itertools, pathlib, sys, time
+from sparsefrechet.batch.store import Store
+from sparsefrechet.cli import main
+
+commit, count, sign = Store.commit, itertools.count(1), pathlib.Path(sys.argv.pop(1))
+
+def held(*arguments):
+    record = commit(*arguments)
+    if next(count) == 3:
+        sign.touch()
+        while True:
+            time.sleep(0.01)
+    return record
+
+Store.commit = held
+main()
+"""
 
 
 def is_gone(process):
@@ -27,16 +46,16 @@ def test_a_run_that_is_killed_and_then_interrupted_resumes_to_the_same_results(t
     path = write_jobs(tmp_path, f"jobs: [{{name: a, top: 3, sweep: {{matrix.n: {list(range(20, 20 + JOBS))}}}}}]")
     out, done = tmp_path / "results", []
     for number in (signal.SIGKILL, signal.SIGINT):
-        with start("run", path) as process:
-            wait_until(lambda done=done: len(list(out.glob("*.npz"))) >= len(done) + 3 or process.poll() is not None)
-            # Held still, so that the signal is sure to find the run midway.
-            process.send_signal(signal.SIGSTOP)
-            children = psutil.Process(process.pid).children()
-            with pytest.raises(sf.InputError, match="another run"):
-                run(path)
-            # Ctrl-C reaches the whole group; a kill, only the parent.
-            (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
-            process.send_signal(signal.SIGCONT)
+        sign = tmp_path / f"held-{number}"
+        with start(sign, "run", path, program=[sys.executable, "-c", HELD]) as process:
+            try:
+                wait_until(lambda sign=sign: sign.exists() or process.poll() is not None)
+                children = psutil.Process(process.pid).children()
+                with pytest.raises(sf.InputError, match="another run"):
+                    run(path)
+            finally:
+                # Ctrl-C reaches the whole group; a kill, only the parent.
+                (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
             _, errors = process.communicate(timeout=PATIENCE)
         wait_until(lambda children=children: all(map(is_gone, children)))
         summary = read_summary(out)

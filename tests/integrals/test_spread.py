@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from batch_helpers import PATIENCE
 from references import probes
 
 import sparsefrechet as sf
@@ -61,8 +62,10 @@ def test_dask_cluster_also_when_a_worker_dies_midway(tmp_path):
 
             return factorize
 
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         assert_serial(sf.frechet("exp", A, PAIRS, solver="superlu", executor=client))
         assert_serial(sf.frechet("exp", A, PAIRS, solver=DiesOnce(), executor=client))
+        # Closing a cluster races with the restart of its worker.
+        client.wait_for_workers(2, timeout=PATIENCE)
     assert (tmp_path / "died").exists()
