@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint wheel-check benchmark
+.PHONY: demo test test-oldest lint wheel-check extras-check benchmark
 
 demo: .venv/base
 	$(BIN)/sparsefrechet run configs/demo.yaml --force
@@ -27,18 +27,21 @@ lint: .venv/lint
 wheel-check: .venv/lint
 	PYTHON=$(BIN)/python bash .ci/check-install wheel
 
+# Needs SuiteSparse.
+extras-check:
+	PYTHON=$(PYTHON) bash .ci/check-extras
+
 benchmark: .venv/test
 	$(BIN)/python -m benchmarks.run configs/benchmarks/targets.yaml configs/benchmarks/scaling.yaml
 
-# scikit-sparse has no wheels: it builds only beside SuiteSparse, and 0.5 only beside SuiteSparse 7.
+# scikit-sparse has no wheels: it builds only beside SuiteSparse.
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
 	@if ls /usr/include/suitesparse/cholmod.h /usr/include/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	    /opt/homebrew/include/suitesparse/cholmod.h $${CONDA_PREFIX:-/nonexistent}/include/suitesparse/cholmod.h \
 	    2>/dev/null | grep -q .; then \
-	  $(BIN)/python -m pip install -q 'scikit-sparse<0.5' >.venv/cholmod.log 2>&1 \
-	  || $(BIN)/python -m pip install -q scikit-sparse >>.venv/cholmod.log 2>&1 \
+	  $(BIN)/python -m pip install -q -e '.[cholmod]' >.venv/cholmod.log 2>&1 \
 	  || echo "scikit-sparse did not build (see .venv/cholmod.log); going on without CHOLMOD"; \
 	else echo "SuiteSparse was not found; going on without CHOLMOD"; fi
 	@touch $@

@@ -16,8 +16,8 @@ from . import triangular
 from .contract import Backend, Factor
 
 INSTALL_HINT = (
-    "install SuiteSparse (on Debian: apt install libsuitesparse-dev libopenblas0-pthread), then the extra [cholmod]; "
-    "with SuiteSparse 5, as on Debian 12, that must be 'scikit-sparse<0.5'"
+    "install SuiteSparse and a compiler (on Debian: apt install libsuitesparse-dev libopenblas0-pthread "
+    "build-essential python3-dev), then the extra [cholmod]"
 )
 
 # Smaller factors do not repay loading a kernel.
