@@ -10,6 +10,7 @@ from ..arrays import EPS, norm
 from ..errors import TooLargeError
 from ..matrix import Matrix
 from ..memory import address_limits
+from ..probes import generator
 from .contract import Backend, Factor, singular
 from .owners import Owned
 
@@ -65,7 +66,7 @@ def analyze(matrix: Matrix) -> Backend:
     negated = -matrix.transposed.T
     identity = sp.eye_array(matrix.n, format="csc")
     nearly_symmetric = matrix.graph.nnz < 1.3 * matrix.nnz + 1
-    probe = np.random.default_rng(0).standard_normal(matrix.n)
+    probe = generator().standard_normal(matrix.n)
 
     def is_stable(owned: Owned, shifted: sp.csc_array, z: complex) -> bool:
         solution = owned.value.solve(probe.astype(shifted.dtype))
