@@ -140,7 +140,8 @@ TOGETHER: dict[str, Callable[[Site, int], list[Direction]]] = {
     "repeated": lambda site, order: [pick(site.rng, list(LOW_RANK.values()))(site)] * order,
     "mixed": lambda site, order: [pick(site.rng, list(LOW_RANK.values()))(site) for _ in range(order)],
 }
-WEIGHTS = {"near": 3, "edge": 2, "smooth": 1.5, "eigenvector": 1.5, "complex": 0.5, "block": 0.5, "low_rank": 0.3}
+# Other kinds have weight one.
+WEIGHTS = {"nearly_orthogonal": 3, "near": 2, "edge": 1.5, "smooth": 1.5, "eigenvector": 1.5, "low_rank": 0.3}
 
 
 def draw(site: Site, order: int, full_rank: bool) -> tuple[str, list[Direction]]:

@@ -18,7 +18,7 @@ from .references import Reference, Unsuitable
 
 # A factored result is compared on this many Gaussian vectors, which gives its error to a factor of two or three.
 PROBES = 3
-ORDERS = {1: 5, 2: 4, 3: 1.5, 4: 0.7}
+ORDERS = {1: 4, 2: 4, 3: 2, 4: 1.5}
 ACTION_ORDERS = {0: 5, **ORDERS}
 # A derivative of a scalar function is read from a circle of this many points, and of this share of its reach.
 CIRCLE_POINTS, CIRCLE_RADIUS = 48, 0.25

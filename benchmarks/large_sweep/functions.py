@@ -14,6 +14,8 @@ from .draws import decades, pick
 from .matrices import Matrix
 
 Scalar = Callable[[np.ndarray], np.ndarray]
+# In e-foldings of the slowest mode.
+MAX_DECAY = 30
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,6 @@ def _decay(rng: Generator, matrix: Matrix) -> Function:
     return exp(-min(t, MAX_DECAY / matrix.interval[0]) if matrix.interval and matrix.interval[0] > 0 else -t)
 
 
-MAX_DECAY = 30
 SQRT, INVSQRT, INV = power(0.5, "sqrt"), power(-0.5, "invsqrt"), power(-1, "inv")
 LOG = Function("log", "log", np.log, series=lambda c, j: -1 / j)
 LOG1P = Function("log1p", "log1p", np.log1p, series=lambda c, j: -((c / (1 + c)) ** j) / j)

@@ -276,7 +276,9 @@ def amplifier(rng: Generator, n: int) -> Matrix:
     """A flow that is damped, but for stretches in which it grows again."""
     forward, backward, damping = rng.uniform(1, 1.5), rng.uniform(0.02, 0.12), rng.uniform(0.15, 0.3)
     period = int(rng.integers(100, 400))
-    growing = (np.arange(n) % period > rng.uniform(0.5, 0.7) * period) & (np.arange(n) < pick(rng, (period, n)))
+    growing = (np.arange(n) % period > rng.uniform(0.5, 0.7) * period) & (
+        np.arange(n) < pick(rng, (period, 2 * period))
+    )
     A = _band(n, -forward, forward + backward + np.where(growing, -damping, damping), -backward)
     radius = 2 * (damping + np.sqrt(forward * backward)) / (forward + backward + damping)
     return _dominant(A, (1 + radius) / 2)
@@ -350,7 +352,8 @@ FAMILIES = {
     "decay_chain": Family(decay_chain, ("exp",), 1, 3000),
     "convection": Family(convection, POSITIVE, 1.5),
     "central_convection": Family(central_convection, ("decay", "decay", "pole")),
-    "amplifier": Family(amplifier, ("branch", "branch", "branch", "decay", "pole"), 1.5),
+    # Its inverse is so large that it is singular to working precision.
+    "amplifier": Family(amplifier, ("branch", "branch", "branch", "decay", "decay"), 1.5),
     "mixed_units": Family(mixed_units, POSITIVE, 1.5),
     "graded": Family(graded, ("pole",), 0.4),
     "penalty_walls": Family(penalty_walls, ("vanishing",)),

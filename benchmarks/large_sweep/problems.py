@@ -30,6 +30,8 @@ SOLVERS = {"auto": 76, "krylov": 8, "superlu": 5, "banded": 5, "cholmod": 8, "de
 MOST_ROWS_BY_SOLVER = {"dense": 700, "amg": 900}
 # A factorisation at each node is quick up to this n times the bandwidth.
 MAX_ENVELOPE = 6e5
+# Products alone cannot resolve rates or units that lie many decades apart.
+BADLY_SCALED = ("decay_chain", "graded", "penalty_walls", "mixed_units")
 # A problem is ordinary if a plain method in double precision is within this share of rtol.
 ORDINARY = 0.1
 # Directions that are made to cancel may lose this many times rtol instead; extended precision gains 2,048.
@@ -40,7 +42,8 @@ SIZES = (1e-150, 1e150)
 PATIENCE = 25
 # A change to the references makes the cache stale.
 SOURCES = b"".join(
-    Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("references", "entry_points", "functions")
+    Path(__file__).with_name(f"{name}.py").read_bytes()
+    for name in ("references", "entry_points", "functions", "matrices")
 )
 
 
@@ -67,8 +70,7 @@ class Problem:
 
 def _form(rng: Generator, family: str, matrix: Matrix) -> str:
     form = weighted(rng, operators.WEIGHTS)
-    # Products alone cannot resolve rates or units that lie many decades apart.
-    if family in ("decay_chain", "graded", "penalty_walls", "mixed_units"):
+    if family in BADLY_SCALED:
         return "entries"
     exact_in_single = matrix.A.dtype == float and (matrix.A.data.astype(np.float32) == matrix.A.data).all()
     return "operator" if form == operators.SINGLE and not exact_in_single else form
@@ -80,7 +82,7 @@ def _solver(rng: Generator, family: str, matrix: Matrix, f: Function) -> str:
     narrow = matrix.n * int(abs(np.subtract(*matrix.A.nonzero())).max()) <= MAX_ENVELOPE
     on_cut = family in ("grid", "rough_diffusion") and f.label in ("sqrt", "invsqrt", "log", "log1p", "inv")
     suits = {
-        "krylov": family not in ("decay_chain", "graded", "penalty_walls", "mixed_units", "helmholtz"),
+        "krylov": family not in (*BADLY_SCALED, "helmholtz"),
         "superlu": narrow,
         "banded": narrow,
         "cholmod": on_cut and cholmod.available(),
