@@ -10,7 +10,8 @@ import numpy as np
 from . import integrals, quadrature, spectrum
 from .answers import FIXED_RULE_TOLERANCE, Answer, Answers
 from .arrays import EPS, LOG_SMALLEST, log
-from .errors import SolverError, SpectrumError
+from .enclosure import Enclosure
+from .errors import SolverError, SpectrumError, TooLargeError
 from .functions import Function
 from .integrals import FactoredIntegral, Integral, Problem, Tally, pattern, taylor
 from .options import Options
@@ -54,6 +55,7 @@ class Driver:
         options: Options,
         progress: Callable[[int, int], None],
         integral: Integral | None = None,
+        enclosure: Enclosure | None = None,
     ) -> None:
         self.problem, self.f, self.options = problem, f, options
         self.progress, self.done, self.planned = progress, 0, 0
@@ -65,9 +67,10 @@ class Driver:
         self.accuracy = self.first_accuracy = max(SOLVER_SHARE * self.rtol, EPS)
         self.inexactness: list[float] = []
         self.first_seconds = 0.0
-        self.searched = self.sharpened = self.expanded = self.checked_zero = False
+        self.expanded = self.checked_zero = False
         started = time.perf_counter()
-        self.enclosure = spectrum.enclose(problem.workspace, f, options.spectrum)
+        self.enclosure = enclosure or spectrum.enclose(problem.workspace, f, options.spectrum)
+        self.searched = self.sharpened = self.on_range = self.enclosure.on_range
         self.spectrum_seconds = time.perf_counter() - started
         try:
             self.family = self._fit()
@@ -77,7 +80,9 @@ class Driver:
 
     def _fit(self) -> Family:
         digits = -np.log(self.rtol) if self.options.nodes is None else min(0.9 * self.options.nodes, 30.0)
-        return quadrature.choose(self.options.rule, Target(self.f, self.enclosure, self.problem.order, digits))
+        return quadrature.choose(
+            self.options.rule, Target(self.f, self.enclosure.resolved or self.enclosure, self.problem.order, digits)
+        )
 
     def _advance(self, nodes: int) -> None:
         self.done += nodes
@@ -199,7 +204,7 @@ class Driver:
         if helped and len(self.inexactness) <= MAX_TIGHTENINGS and self.accuracy > 1e-290:
             shortfall = SOLVER_SHARE * verdict.goal / total.inexact
             self.accuracy = self.accuracy * shortfall if total.inexact < verdict.size else max(self.accuracy**2, 1e-300)
-            self.searched = self.searched and not blind
+            self.searched = self.searched and (not blind or self.on_range)
             return True
         if tally.choice.backend is not None:
             return False
@@ -252,21 +257,33 @@ class Driver:
                 return step
         return _Next.STOP
 
+    def _refusal(self, failures: list[Exception]) -> Exception:
+        """Return the error for a call that no solver could serve, with advice that is open to this caller."""
+        causes = "; ".join(dict.fromkeys(str(each) or "out of memory" for each in failures))
+        if self.problem.solver != "auto":
+            advice = "use solver='auto'"
+        else:
+            causes = f"no solver can solve the shifted systems of A: {causes or 'none fits in memory'}"
+            advice = (
+                "free some memory, or scale A" if self.problem.workspace.matrix.has_entries else "pass the entries of A"
+            )
+        too_large = failures and isinstance(failures[-1], TooLargeError | MemoryError)
+        return (TooLargeError if too_large else SolverError)(f"{causes}; {advice}")
+
     def run(self) -> Answer:
-        refusal = SolverError("no solver can solve the shifted systems of A within the memory that is available")
+        failures: list[Exception] = []
         for _ in range(MAX_STARTS):
-            started = self._start()
-            if started is None:
-                break
+            started = None
             try:
-                if self._follow(*started) is _Next.STOP:
+                started = self._start()
+                if started is None or self._follow(*started) is _Next.STOP:
                     break
-            except SolverError as error:
-                refusal = error
-                if self.answers.best is not None or self.problem.solver not in ("auto", "krylov"):
+            except (SolverError, TooLargeError, MemoryError) as error:
+                failures.append(error.with_traceback(None))
+                if started is None or self.problem.solver not in ("auto", "krylov"):
                     break
-                self.failed.add(started[0].choice.method)
+                self.failed.add(started[0].choice.relies_on or started[0].choice.method)
         answer = self.answers.finish()
         if answer is None:
-            raise refusal
+            raise self._refusal(failures)
         return answer[0], replace(answer[1], timings={"spectrum": self.spectrum_seconds})

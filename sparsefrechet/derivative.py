@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from . import functions, spectrum
+from . import functions, roots, spectrum
 from .answers import exact_zero
 from .control import Driver
 from .directions import as_block, group, parse
@@ -19,7 +19,7 @@ from .info import Info
 from .integrals import Problem
 from .lowrank import LowRankMatrix
 from .matrix import as_matrix
-from .memory import available_bytes
+from .memory import available_bytes, refusing
 from .options import Options
 from .progress import reporting
 from .solvers import Workspace
@@ -105,6 +105,11 @@ class Prepared:
         if f.degree is not None and 0 <= f.degree < problem.order:
             return exact_zero(problem, f, "the order is above the degree of f", fixed)
         with reporting(options.progress) as report:
+            if (peeled := roots.peeled(problem, f, options)) is not None:
+                if not peeled.error:
+                    return exact_zero(problem, f, "A b is zero", fixed)
+                driver = Driver(peeled.problem, peeled.f, peeled.options, report, enclosure=peeled.enclosure)
+                return peeled.judged(*driver.run())
             driver = Driver(problem, f, options, report)
             result, info = driver.run()
         if options.spectrum is not None and not f.pole_order:
@@ -118,7 +123,7 @@ class Prepared:
         before = workspace.factorizations
         threads = (self._options.workers or available_cores()) if workspace.matrix.n >= THREADED_BLAS_ROWS else 1
         # Overflow on a poor contour is expected, and judged from the sums.
-        with np.errstate(all="ignore"), blas_threads(threads):
+        with np.errstate(all="ignore"), blas_threads(threads), refusing("the derivative", "raise rtol, or free some"):
             try:
                 result, info = self._solve(self._problem(directions, block))
             finally:

@@ -21,6 +21,12 @@ class Enclosure:
     hole: float = 0.0
     # Why the region may miss an eigenvalue; empty if it cannot.
     doubt: str = ""
+    # A region round the numerical range, if that is known: outside it the resolvent is bounded with a gain of one.
+    numerical_range: "Enclosure | None" = None
+    # Whether it leaves out a null space that the problem does not reach. A rule must then stay on the cut.
+    on_range: bool = False
+    # The part on which a rule must be accurate, if that is not all of it.
+    resolved: "Enclosure | None" = None
 
     @staticmethod
     def interval(lo: float, hi: float, gain: float = 1.0) -> "Enclosure":
@@ -47,11 +53,20 @@ class Enclosure:
             return np.concatenate([np.abs(piece[:, None] - self.points).min(axis=1) for piece in pieces])
         sides = np.roll(self.points, -1) - self.points
         lengths = np.abs(sides)
-        local = (z[:, None] - self.points) * np.exp(-1j * np.angle(sides))  # each side laid along the real axis
+        turns = np.where(lengths > 0, sides.conj(), 1) / np.where(lengths > 0, lengths, 1)
+        # Each side is laid along the real axis, and measured from its nearer end: the other may be huge.
+        local = (z[:, None] - self.points) * turns
+        back = -((z[:, None] - np.roll(self.points, -1)) * turns).conj()
+        local = np.where(np.abs(back) < np.abs(local), back, local)
         distance = np.abs(local - np.clip(local.real, 0, lengths)).min(axis=1)
         if len(self.points) > 2:
             distance[(local.imag > 0)[:, lengths > 0].all(axis=1) & lengths.any()] = 0
         return np.maximum(distance, self.hole - np.abs(z))
+
+    def resolvent_bound(self, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """Return a bound on ||(zI - A)^-1|| for each z at that distance; infinite where none is known."""
+        bound = self.gain / distance
+        return bound if self.numerical_range is None else np.minimum(bound, 1 / self.numerical_range.distance(z))
 
     def distance_to_ray(self, end: float) -> float:
         """Return the distance to the real half-line (-inf, end]."""
@@ -71,17 +86,18 @@ class Enclosure:
         return float(self.distance(np.array([origin]))[0]), float(np.abs(self.points - origin).max())
 
 
-def polygon(angles: np.ndarray, support: np.ndarray, gain: float) -> Enclosure:
-    """Return the region where Re(z exp(-i angle)) <= support for every angle.
+def polygon(normals: np.ndarray, support: np.ndarray, gain: float) -> Enclosure:
+    """Return the region where Re(z / normal) <= support for every normal.
 
-    The angles must include four at right angles, the first of them angles[0], and come sorted.
+    The normals must include four at right angles, the first of them normals[0].
     """
-    turn = np.exp(1j * angles[0])
-    normals = np.exp(1j * (angles - angles[0]))
+    turn = normals[0]
+    normals = normals / turn
     east, north, west, south = (support[np.argmax((normals * (-1j) ** q).real)] for q in range(4))
     east, north = max(east, -west), max(north, -south)
     corners = [complex(east, -south), complex(east, north), complex(-west, north), complex(-west, -south)]
-    slack = 8 * np.finfo(float).eps * np.abs(corners).max()  # rounding must not clip a thin region away
+    rounding = 8 * np.finfo(float).eps
+    slack = rounding * np.abs(corners).max()  # rounding must not clip a thin region away
     for normal, bound in zip(normals.conj().tolist(), (support + slack).tolist(), strict=True):
         excess = [(corner * normal).real - bound for corner in corners]
         clipped = []
@@ -92,5 +108,5 @@ def polygon(angles: np.ndarray, support: np.ndarray, gain: float) -> Enclosure:
             if excess[index] <= 0:
                 clipped.append(corner)
         corners = clipped or corners
-    distinct = [corner for index, corner in enumerate(corners) if abs(corner - corners[index - 1]) > slack]
+    distinct = [z for index, z in enumerate(corners) if abs(z - corners[index - 1]) > rounding * abs(z)]
     return Enclosure(np.array(distinct or corners[:1]) * turn, convex=True, gain=gain)

@@ -1,5 +1,6 @@
 """The matrix A: checked once, copied, and described."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,13 +8,24 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import EPS, as_double, canonical_csr, multiply
+from .arrays import EPS, as_double, canonical_csr, multiply, norm
 from .errors import InputError, SolverError
+from .memory import refusing
+from .probes import generator
 
 # Entries that mirror each other this closely differ by the rounding of a product such as D A D.
 MIRROR_TOLERANCE = 4 * EPS
-# The same for the products of an operator, which round once per term.
-OPERATOR_MIRROR_TOLERANCE = 64 * EPS
+# The products of an operator round once per term, so two that should agree may differ by this many roundings.
+OPERATOR_ROUNDINGS = 64
+# An operator that is further from linear than this is a mistake, not a low precision.
+MAX_OPERATOR_DEFECT = 0.01
+# Weights that are no powers of two, so that a combination of probes rounds anew.
+MIXTURE = np.array([0.6, 0.8])
+POWER_STEPS = 4
+# Where rows differ by more than this in size, subtracting the diagonal from a row's sum leaves too much rounding.
+GRADED = 1e8
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 
 def _check_square(shape: tuple[int, ...]) -> int:
@@ -28,6 +40,8 @@ class Matrix:
     """A square matrix with known entries, held as a private CSR copy."""
 
     has_entries = True
+    # The relative error of a product with A.
+    precision = EPS
 
     def __init__(self, A: Any) -> None:
         if isinstance(A, LinearOperator):
@@ -81,6 +95,29 @@ class Matrix:
         return self.row_sums if self.symmetric or self.hermitian else absolute_row_sums(self.transposed)
 
     @cached_property
+    def radii(self) -> tuple[np.ndarray, np.ndarray]:
+        """The radii of Gershgorin's discs by rows and by columns, rounded up."""
+        if self.row_sums.max() > GRADED * self.row_sums.min():
+            outside = self.csr - sp.diags_array(self.diagonal)
+            return absolute_row_sums(outside) * (1 + 4 * EPS), absolute_row_sums(outside.T.tocsr()) * (1 + 4 * EPS)
+        rows = self.row_sums * (1 + 4 * EPS) - np.abs(self.diagonal)
+        return rows, rows if self.column_sums is self.row_sums else self.column_sums * (1 + 4 * EPS) - np.abs(
+            self.diagonal
+        )
+
+    @cached_property
+    def typical_row(self) -> float:
+        """The size of a row, whatever a few walls or fast rates add to the norm."""
+        return float(np.median(self.row_sums))
+
+    @cached_property
+    def one_signed(self) -> bool:
+        """Whether all entries off the diagonal are real and of one sign, so that no two walks through A cancel."""
+        if not (self.has_entries and self.real):
+            return False
+        return any((sign * self.csr.data > 0).sum() == (sign * self.diagonal > 0).sum() for sign in (1, -1))
+
+    @cached_property
     def norm(self) -> float:
         """An upper bound on the 2-norm."""
         return float(np.sqrt(self.row_sums.max()) * np.sqrt(self.column_sums.max()))
@@ -96,7 +133,7 @@ def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
 
 
 class Operator(Matrix):
-    """A matrix known only by its products with vectors."""
+    """A matrix known only by its products with vectors. Random probes show how those behave."""
 
     has_entries = False
 
@@ -104,33 +141,68 @@ class Operator(Matrix):
         self.n = _check_square(A.shape)
         self.operator = A
         self.nnz = 10 * self.n  # unknown; a product costs about what a stencil's does
-        probe = np.random.default_rng(0).standard_normal((self.n, 2))
-        image = as_double(A.matmat(probe), "A @ x")
-        self.real = image.dtype.kind != "c"
+        probe = generator().standard_normal((self.n, 2))
+        probe = np.column_stack([probe, probe @ MIXTURE])
+        image = as_double(_by_columns(A.matvec, probe), "A @ x")
         try:
-            adjoint = as_double(A.rmatmat(probe), "A^H @ x")
+            adjoint = as_double(_by_columns(A.rmatvec, probe), "A^H @ x")
         except (NotImplementedError, TypeError) as error:
             raise InputError(
                 "A is a LinearOperator without rmatvec; give it one (matvec again, if Hermitian)"
             ) from error
-        size = float(np.abs(image).max())
-        self.hermitian = bool(np.abs(image - adjoint).max() <= OPERATOR_MIRROR_TOLERANCE * size)
-        self.symmetric = bool(np.abs(image - adjoint.conj()).max() <= OPERATOR_MIRROR_TOLERANCE * size)
-        self.norm = size  # the right order of magnitude, which is all that rounding floors need
+        self.real, size = image.dtype.kind != "c", norm(image) or 1.0
+        # Products in single precision, or from an inner iteration, are linear only to their own accuracy.
+        defect = max(norm(each[:, 2] - each[:, :2] @ MIXTURE) for each in (image, adjoint)) / size
+        self.precision = EPS if defect <= OPERATOR_ROUNDINGS * EPS / 4 else 2 * defect
+        allowed = OPERATOR_ROUNDINGS * self.precision * size
+        if defect > MAX_OPERATOR_DEFECT:
+            raise InputError(f"A is not linear: A(x + y) and A x + A y differ by {defect:.0e} of their size")
+        if norm(probe.T @ image - adjoint.conj().T @ probe) > allowed * np.sqrt(self.n):
+            raise InputError("rmatvec of A is not the conjugate transpose of its matvec; correct it")
+        self.hermitian, self.symmetric = norm(image - adjoint) <= allowed, norm(image - adjoint.conj()) <= allowed
+        if self.hermitian and self.precision > EPS:
+            self.precision = max(self.precision, norm(image - adjoint) / size)
+        self._products = _on_blocks(A.matvec, A.matmat, probe, image, allowed)
+        self._adjoint_products = _on_blocks(A.rmatvec, A.rmatmat, probe, adjoint, allowed)
+        vector = image[:, 0]
+        for step in range(POWER_STEPS):
+            vector = self.apply((vector / (norm(vector) or 1.0)).conj(), transpose=step % 2 == 0)
+        self.norm = self.typical_row = norm(vector)  # a little too low, which is enough for rounding floors
 
     def __getattr__(self, name: str) -> Any:
         if name in ("csr", "transposed", "symmetric_pattern"):
-            raise SolverError("A is a LinearOperator, which has no entries to factorise; use solver='krylov'")
+            raise SolverError(
+                "A is a LinearOperator, which has no entries to factorise, as all but 'krylov' and 'amg' do"
+            )
         raise AttributeError(name)
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self.real and block.dtype.kind == "c":  # a real operator may drop an imaginary part
             return self.apply(block.real, transpose) + 1j * self.apply(block.imag, transpose)
-        columns = np.array(block.reshape(self.n, -1))
-        image = np.conj(self.operator.rmatmat(columns.conj())) if transpose else self.operator.matmat(columns)
-        return np.array(image.real if self.real else image).reshape(block.shape)
+        columns = block.reshape(self.n, -1)
+        image = self._adjoint_products(columns.conj()).conj() if transpose else self._products(columns)
+        return (
+            (image.real if self.real else image)
+            .astype(float if self.real else complex, copy=False)
+            .reshape(block.shape)
+        )
 
 
+def _by_columns(matvec: Product, block: np.ndarray) -> np.ndarray:
+    """Users' code may take flat vectors only, write to its argument, or return the same buffer every time."""
+    return np.stack([np.array(matvec(column.copy())).ravel() for column in block.T], axis=1)
+
+
+def _on_blocks(matvec: Product, matmat: Product, probe: np.ndarray, image: np.ndarray, allowed: float) -> Product:
+    """Return the product with a block: the operator's own, if that is seen to agree with its matvec."""
+    try:
+        agrees = norm(np.asarray(matmat(probe.copy())) - image) <= allowed
+    except Exception:  # whatever code for flat vectors makes of a block
+        agrees = False
+    return lambda block: np.array(matmat(block.copy())) if agrees and block.shape[1] > 1 else _by_columns(matvec, block)
+
+
+@refusing("copying A", "pass it as a sparse matrix, or free some")
 def as_matrix(A: Any) -> Matrix:
     if isinstance(A, Matrix):
         return A

@@ -13,7 +13,7 @@ from ..derivative import THREADED_BLAS_ROWS
 from ..errors import AccuracyWarning, InputError, TooLargeError
 from ..functions import Function
 from ..matrix import as_matrix
-from ..memory import require
+from ..memory import refusing, require
 from ..options import Options
 from ..solvers import Workspace
 from ..threads import available_cores, blas_threads
@@ -132,7 +132,7 @@ def cond(f: Any, A: Any, level: int = 1, relative: bool = False, *, method: str 
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method is {method!r:.60}; use one of {', '.join(METHODS)}")
     checked, resolved, workspace = Options().updated(**options), functions.resolve(f), Workspace(as_matrix(A))
-    with np.errstate(all="ignore"), blas_threads(_threads(workspace, checked)):
+    with np.errstate(all="ignore"), blas_threads(_threads(workspace, checked)), refusing("cond", "free some"):
         found, formula = _condition(resolved, workspace, level, relative, method, checked)
         value = found.value
     met, reason = _judged(found, checked), formula or f"Lanczos iteration for ||K^({level})||_2"
@@ -172,7 +172,7 @@ def kronecker_form(f: Any, A: Any, order: int = 1, **options: Any) -> np.ndarray
     require(FORM_COPIES * (8.0 if real else 16.0) * n ** (2 * order + 2), f"building {what}", way_out)
     if resolved.degree is not None and 0 <= resolved.degree < order:
         return np.zeros((n ** (2 * order), n * n), float if real else complex)
-    with np.errstate(all="ignore"), blas_threads(_threads(workspace, checked)):
+    with np.errstate(all="ignore"), blas_threads(_threads(workspace, checked)), refusing(what, way_out):
         terms = resolvents(resolved, norms.with_entries(workspace), order, checked, checked.rtol or DEFAULT_RTOL)
         form = kronecker.written_out(terms, order)
         size = norm(form)

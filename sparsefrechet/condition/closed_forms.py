@@ -10,6 +10,7 @@ from ..derivative import prepare
 from ..errors import SpectrumError
 from ..functions import Function
 from ..matrix import Matrix
+from ..probes import generator
 from ..solvers import Workspace
 from ..spectrum import Need
 from ..spectrum.eigenvalues import eigenvalues
@@ -44,7 +45,7 @@ def _is_normal(matrix: Matrix) -> bool:
     adjoint = matrix.transposed.conj()
     even, odd = (matrix.csr + adjoint) / (2 * matrix.norm), (matrix.csr - adjoint) / (2 * matrix.norm)
     even = even - even.diagonal().mean() * sp.eye_array(matrix.n)  # a large shift would hide the commutator
-    probes = np.random.default_rng(0).standard_normal((matrix.n, 2))
+    probes = generator().standard_normal((matrix.n, 2))
     terms = abs(even) @ (abs(odd) @ abs(probes)) + abs(odd) @ (abs(even) @ abs(probes))
     return bool((abs(even @ (odd @ probes) - odd @ (even @ probes)) <= COMMUTATOR_TOLERANCE * terms).all())
 
@@ -87,7 +88,7 @@ def _distance(workspace: Workspace, branch: float, rtol: float) -> Measured:
     if workspace.matrix.n <= DENSE_ROWS:
         eigenvalues(workspace.matrix, need)  # refuses an eigenvalue on the cut
     negated, error = edge(workspace, need, -1.0, rtol)
-    distance = max(-negated - branch, EPS * error)
+    distance = max(-negated - branch, EPS * min(error, workspace.matrix.norm))
     found = Measured(float(log(distance)), error / distance)
     sharper = distance_by_solves(workspace, branch, rtol / 2) if found.error > rtol else None
     return sharper if sharper and sharper.error < found.error else found

@@ -9,6 +9,7 @@ from .. import spectrum
 from ..arrays import EPS, log, norm
 from ..errors import InputError, SpectrumError, TooLargeError
 from ..functions import Function
+from ..probes import generator
 from ..solvers import Workspace
 from ..solvers.cholmod import NotDefinite
 from ..spectrum import Need, hermitian, lanczos
@@ -49,14 +50,17 @@ def edge(workspace: Workspace, need: Need, sign: float, share: float) -> tuple[f
     matrix = workspace.matrix
     if matrix.n <= DENSE_ROWS:
         values = sign * np.linalg.eigvalsh(dense(workspace))
-        return float(values.max()), ROUNDINGS * EPS * float(np.abs(values).max())
-    tight = _Tight(**vars(need), share=share, floor=NARROWEST * max(matrix.norm, abs(need.branch or 0.0)))
+        return float(values.max()), ROUNDINGS * matrix.precision * float(np.abs(values).max())
+    scale = max(matrix.norm, abs(need.branch or 0.0))
+    tight = _Tight(**vars(need), share=share, floor=NARROWEST * matrix.precision / EPS * scale)
 
     def settled(bounds: Range) -> bool:
         return bounds.hi - bounds.inner_hi <= tight.slack(bounds.inner_hi)
 
     def by_products(bounds: Range, most: int) -> Range:
         for seen in lanczos.ranges(matrix.apply, matrix.n, most):
+            if hermitian.is_blurred(matrix, tight, bounds, seen.times(sign)):
+                break
             bounds &= seen.times(sign)
             if settled(bounds) or tight.slack(bounds.inner_hi) <= 0:
                 break
@@ -68,7 +72,8 @@ def edge(workspace: Workspace, need: Need, sign: float, share: float) -> tuple[f
     if not settled(bounds) and matrix.has_entries:  # no factorisation fits
         bounds = by_products(bounds, hermitian.MAX_PRODUCTS)
     size = max(abs(bounds.inner_lo), abs(bounds.inner_hi))
-    return bounds.inner_hi, max(bounds.hi - bounds.inner_hi, 0.0) + ROUNDINGS * EPS * size
+    width = np.inf if bounds.contradicts(matrix) else abs(bounds.hi - bounds.inner_hi)
+    return bounds.inner_hi, width + ROUNDINGS * matrix.precision * size
 
 
 def two_norm(gram: Callable[[np.ndarray], np.ndarray], columns: int, rtol: float, most: int) -> Measured:
@@ -104,7 +109,7 @@ def distance_by_solves(workspace: Workspace, branch: float, rtol: float) -> Meas
         return None
     if factor is None:
         return None
-    vector = np.random.default_rng(0).standard_normal((matrix.n, 1))
+    vector = generator().standard_normal((matrix.n, 1))
     for _ in range(INVERSE_ITERATIONS):
         vector = factor.solve(vector)
         vector /= norm(vector)
@@ -123,7 +128,7 @@ def inverse_norm(workspace: Workspace, f: Function, rtol: float) -> Measured:
         spectrum.enclose(workspace, f)  # refuses a singular A
         values = np.linalg.svd(dense(workspace), compute_uv=False)
         smallest = max(values[-1], EPS**2 * values[0])
-        return Measured(-float(log(smallest)), ROUNDINGS * EPS * values[0] / smallest, cause)
+        return Measured(-float(log(smallest)), ROUNDINGS * matrix.precision * values[0] / smallest, cause)
     if not matrix.has_entries:
         raise InputError("A is a LinearOperator, but ||A^-1|| needs a factorisation; pass a sparse matrix")
     factor = hermitian.factorize(workspace, 0.0, definite=False)

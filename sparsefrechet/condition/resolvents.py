@@ -21,6 +21,7 @@ from ..integrals.blockwise import BlockIntegral, BlockTally
 from ..integrals.problem import Advance
 from ..memory import require
 from ..options import Options
+from ..probes import generator
 from ..progress import reporting
 from ..quadrature import Rule
 from ..solvers import Workspace
@@ -89,7 +90,7 @@ def resolvents(f: Function, workspace: Workspace, order: int, options: Options, 
     """Return a sum that aims at the relative error `rtol` in the Kronecker form of this order."""
     n = workspace.matrix.n
     sampled = _Sampled(f, workspace, options.updated(rtol=rtol / SAMPLE_SAFETY, atol=0.0))
-    found = sampled._compute(list(np.random.default_rng(0).standard_normal((order, n, n))), None)
+    found = sampled._compute(list(generator(1).standard_normal((order, n, n))), None)
     info = sampled.info
     assert info is not None
     error = SAMPLE_SAFETY * (info.error_estimate or 0.0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import EPS, TILE, padded, recombine, row_norms
 from ..memory import require
+from ..probes import generator
 
 # A Gram matrix resolves directions down to the square root of this; the rest wait for the next pass.
 GRAM_RESOLUTION = 1e-13
@@ -41,7 +42,7 @@ def _spanning(vectors: np.ndarray, least: float) -> np.ndarray:
     if n < SKETCH_FROM:
         return _principal(vectors, least)
     folds = n // SKETCH_COLUMNS
-    signs = np.random.default_rng(count).integers(2, size=(folds, SKETCH_COLUMNS)) * 2.0 - 1
+    signs = generator(count).integers(2, size=(folds, SKETCH_COLUMNS)) * 2.0 - 1
     sketch = np.einsum("pij,ij->pj", vectors[:, : signs.size].reshape(count, folds, -1), signs)
     sketch[:, : n - signs.size] += vectors[:, signs.size :]
     directions, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(sketch.T, mode="r")))
@@ -67,7 +68,7 @@ class Basis:
     def _extend(self, remainder: np.ndarray, tolerance: float) -> bool:
         known, principal = len(self._rows), _spanning(remainder, tolerance)
         what = f"a result of rank above {known} with {self.n:,} rows"
-        require(len(principal) * remainder[0].nbytes, what, "raise rtol, or use frechet_action")
+        require(len(principal) * remainder[0].nbytes, what, "raise rtol")
         self._resize(known + len(principal))
         np.matmul(principal, remainder, out=self._rows[known:])
         if known:

@@ -37,9 +37,7 @@ class BlockTally:
         self.enclosure, self.accuracy, self.choice = enclosure, accuracy, choice
         self.refinements = int(accuracy < EPS)
         workspace, nbytes = self.problem.workspace, integral.node_bytes
-        threaded = integral.work > THREADED_WORK or (
-            choice.workers > 1 and workspace.backend(choice.backend).releases_gil
-        )
+        threaded = integral.work > THREADED_WORK or (choice.workers > 1 and workspace.releases_gil(choice.backend))
         self.workers = self.problem.workers if threaded else 1
         while self.workers > 1 and not (
             fits(self.workers * nbytes) and workspace.can_hold(choice.backend, 16, self.workers)

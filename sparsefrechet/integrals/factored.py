@@ -1,7 +1,6 @@
 """The low-rank form: two sets of vectors and a small core at each node, compressed as they come in."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -186,10 +185,8 @@ class FactoredTally:
         noise = np.zeros(len(rule.nodes))
         if pair is None:
             return noise
-        # Equal inner products would round alike in the chains, and hide what cancels there.
-        jitter = 1 + EPS * np.sign(np.cos(np.arange(pair[1].gram.size) ** 2.0)).reshape(pair[1].gram.shape)
-        again = replace(pair[1], gram=pair[1].gram * jitter)
-        noise[plan.place] = self._terms(pair[0], plan.request.unit).change_to(self._terms(again, plan.request.unit))
+        first, second = (self._terms(batch, plan.request.unit) for batch in pair)
+        noise[plan.place] = first.change_to(second)
         return noise
 
     def answer(self, core: np.ndarray, log_scale: float, allowed: float) -> tuple[Any, float]:

@@ -8,6 +8,7 @@ import scipy.linalg
 from ..arrays import norm, padded, row_norms
 from ..info import Info
 from ..lowrank import LowRankMatrix
+from ..probes import generator
 from .basis import Basis
 from .problem import Problem
 
@@ -33,10 +34,10 @@ def _heavy(lengths: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
 
 def _range(core: np.ndarray, allowed: float) -> tuple[np.ndarray, float] | None:
     """Return orthonormal columns that span `core` but for a measured error; None if the rank is not low."""
-    generator, remainder = np.random.default_rng(0), core.copy()
+    random, remainder = generator(), core.copy()
     columns = np.empty((len(core), 0), core.dtype)
     while columns.shape[1] < min(core.shape) // 3:
-        sketch = remainder @ generator.standard_normal((core.shape[1], SKETCH))
+        sketch = remainder @ random.standard_normal((core.shape[1], SKETCH))
         new = np.linalg.qr(np.hstack([columns, sketch]))[0][:, columns.shape[1] :]
         remainder -= new @ (new.conj().T @ remainder)
         columns = np.hstack([columns, new])

@@ -1,18 +1,20 @@
 """Read a large body of plainly written numbers, block by block on all cores."""
 
-import os
 import re
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain, pairwise
 
 import numpy as np
 
+from ..threads import available_cores, parallel_map
 from .source import Source
 
 # Small enough to stay in the cache, large enough to hide the cost of a call.
 BLOCK_BYTES = 2**20
 # More threads would only wait for memory.
 MAX_THREADS = 8
+# Threads wait for each other after this many blocks each.
+BLOCKS_PER_THREAD = 8
 # A digit and a line end.
 MIN_LINE_BYTES = 2
 _FIELD = re.compile(rb"\S+")
@@ -50,15 +52,17 @@ def read(source: Source, start: int, count: int, sizes: tuple[int, ...], width: 
 
     indices = np.empty((len(sizes), count), np.int32 if max(sizes, default=0) < 2**31 else np.int64)
     values, filled, stopped_at = np.empty((count, width)), 0, None
-    pool = ThreadPoolExecutor(min(MAX_THREADS, os.cpu_count() or 1))
-    try:
-        for k, block in enumerate(pool.map(read_block, bounds, bounds[1:])):
-            if block is None or (end := filled + len(block[1])) > count:
-                stopped_at = slice(bounds[k], bounds[k + 1])
-                break
-            indices[:, filled:end], values[filled:end], filled = block[0].T, block[1], end
-    finally:
-        pool.shutdown(cancel_futures=True)
+    workers, spans = min(MAX_THREADS, available_cores()), list(pairwise(bounds))
+    batches = (
+        spans[first : first + BLOCKS_PER_THREAD * workers]
+        for first in range(0, len(spans), BLOCKS_PER_THREAD * workers)
+    )
+    blocks = chain.from_iterable(parallel_map(lambda span: read_block(*span), batch, workers) for batch in batches)
+    for span, block in zip(spans, blocks, strict=True):
+        if block is None or (end := filled + len(block[1])) > count:
+            stopped_at = slice(*span)
+            break
+        indices[:, filled:end], values[filled:end], filled = block[0].T, block[1], end
     return Scanned(indices[:, :filled], values[:filled], stopped_at)
 
 

@@ -20,6 +20,8 @@ _OFFSETS = np.geomspace(1e-9, 6, 72)
 HYPERBOLA_SHARE = 0.75
 # Within this distance of the rightmost point, the sides of a polygon matter too.
 NEAR_TIP = 100.0
+# Points further left than this are pulled in, since the contour ends long before, and its shape must not round away.
+FARTHEST = 1e12
 SCOUT_NODES = 13
 SCOUT_DIGITS = 20.0
 
@@ -64,6 +66,8 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
         if target.enclosure.convex
         else corners
     )
+    right = corners.real.max()
+    points = right + (points - right) / np.maximum((right - points.real) / FARTHEST, 1)
     clearance = (min(max((36 - target.digits) / 2.5, 2.0), MAX_CLEARANCE) + target.order / 2) * 2**reach
     if clearance > MAX_REACH or girth < 0:
         return None

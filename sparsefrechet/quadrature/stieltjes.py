@@ -15,6 +15,8 @@ MAX_GAUSS_NODES = 400
 MAX_JACOBI_NODES = 2000
 # Where the rule would start with more nodes than this, the keyhole's graded panels need fewer.
 KEYHOLE_BREAK_EVEN = 130
+# Beyond this ratio of the ends of the spectrum, the Gauss rule loses the digits of its smallest nodes.
+MAX_RATIO = 1e18
 # A new Lanczos vector this small is rounding: the measure has no more points to give.
 BREAKDOWN = 1e-14
 
@@ -91,7 +93,9 @@ def fitted(target: Target) -> Family | None:
     if cut is None or not cut.converges:
         return None
     family = elliptic(target)
-    return family if cut.by_density or family.count(target.digits) <= KEYHOLE_BREAK_EVEN else None
+    lo, hi = target.enclosure.moduli(cut.branch)
+    suits = family.count(target.digits) <= KEYHOLE_BREAK_EVEN and hi <= MAX_RATIO * lo
+    return family if cut.by_density or suits else None
 
 
 def gauss_jacobi(target: Target) -> Family:

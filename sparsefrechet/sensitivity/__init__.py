@@ -56,7 +56,9 @@ class _Trace(Prepared):
 
     def _solve(self, problem: Problem) -> tuple[Any, Info]:
         f, options = self._f, self._options
-        if (f.degree is not None and 0 <= f.degree < problem.order) or self._entries.vanish(problem.workspace.matrix):
+        if (f.degree is not None and 0 <= f.degree < problem.order) or self._entries.vanish(
+            problem.workspace.matrix, f.degree
+        ):
             spectrum.enclose(problem.workspace, f, options.spectrum)  # f must be differentiable all the same
             return exact_zero(problem, f, "the trace does not depend on these entries", options.nodes is not None)
         traced = TraceProblem(**vars(problem), entries=self._entries, rate=f.rate if options.rule == "auto" else None)

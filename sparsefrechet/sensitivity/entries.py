@@ -12,16 +12,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..directions import Column, Edge, Factored
 from ..errors import InputError
 from ..matrix import Matrix
 from ..memory import require
-from ..solvers.structure import ball
+from ..solvers.structure import reachable
 from ..spectrum.eigenvalues import components
 
 # Indices, the tables of one node, their products and the running sums, for each number of a term.
 BYTES_PER_NUMBER = 200
+# Columns whose walks are followed together.
+WALKED_COLUMNS = 32
 
 
 def _checked(pairs: Any, n: int) -> np.ndarray:
@@ -120,16 +123,32 @@ class Entries:
         from_second = self.term(sizes[0] + errors[0], errors[1])
         return from_second if self.order == 1 else from_second + self.term(errors[0], sizes[1])
 
-    def vanish(self, matrix: Matrix) -> bool:
-        """Say whether no walk in A closes a cycle through the pairs, so that every term is zero."""
+    def _walks(self, matrix: Matrix, block: Block, longest: int) -> np.ndarray:
+        """Return, for each length up to `longest`, which entries of the block a walk of just that length reaches."""
+        pattern = matrix.transposed.astype(bool)
+        reached = sp.csr_array(sp.eye_array(matrix.n, dtype=bool, format="csr")[block.columns])
+        found = []
+        for length in range(longest + 1):
+            reached = reached @ pattern if length else reached
+            found.append(np.asarray(reached[block.column_of, self.rows[block.span]]).ravel())
+        return np.array(found, dtype=float)
+
+    def vanish(self, matrix: Matrix, degree: int | None) -> bool:
+        """Say whether no walk in A closes a cycle through the pairs, of just that length if f is z^degree."""
         if not matrix.has_entries:
             return False
+        if degree is not None and degree >= self.order:
+            walks = np.zeros((degree - self.order + 1, len(self.rows)))
+            for block in self.blocks(WALKED_COLUMNS):
+                walks[:, block.span] = self._walks(matrix, block, degree - self.order)
+                splits = zip(walks, walks[::-1], strict=True) if self.order == 2 else [(walks[0], walks[-1])]
+                if any(self.term(first, second).any() for first, second in splits):
+                    return False
+            return True
         labels = components(matrix)[self.pairs]
         if (labels[:, 0] == labels[:, 1]).any():
             return False
         linked = np.zeros(len(self.rows))
         for block in self.blocks(1):
-            reached = ball(matrix.transposed, block.columns, matrix.n, matrix.n)
-            assert reached is not None
-            linked[block.span] = np.isin(self.rows[block.span], reached[0])
+            linked[block.span] = np.isin(self.rows[block.span], reachable(matrix.transposed, block.columns))
         return not self.term(linked, linked).any()

@@ -132,6 +132,8 @@ class _Shared(_PerNode):
     def _entry_errors(self, solved: Solved, around: Request) -> np.ndarray:
         """No entry is further off than the whole vector; the residual often shows that a small one is far closer."""
         unsolved = np.abs(solved.residual_size) * norm(solved.residual) * around.unit / around.distance
+        if not self.problem.workspace.matrix.one_signed:  # walks may cancel, and leave the rounding of larger entries
+            return np.broadcast_to(solved.error[:, None], solved.moment_error.shape)
         return np.fmin(solved.moment_error + (self.enclosure.gain * unsolved)[:, None], solved.error[:, None])
 
     def _tables(self, request: Request) -> tuple[np.ndarray, np.ndarray]:

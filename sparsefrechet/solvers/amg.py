@@ -4,28 +4,37 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, gmres
+from scipy.sparse.linalg import LinearOperator, cg, gmres, lsqr
 
-from ..arrays import EPS, norm
+from ..arrays import norm
 from ..errors import SolverError
 from ..matrix import Matrix
+from ..probes import generator
 from ..threads import ignoring_warnings
 from .contract import Backend, Factor
 
 # Solves go on to the backward error of a direct solver, so that the same error control holds.
-BACKWARD_ERROR = 4 * EPS
+ROUNDINGS = 4.0
 # What is accepted when rounding keeps the residual from falling further.
-STALLED_BACKWARD_ERROR = 1e3 * EPS
+STALLED_ROUNDINGS = 1e3
+# A random right-hand side must come out with this relative error at most, or refinement cannot show errors.
+MAX_BLUR = 1e-3
 # Each pass solves for the true residual of the last, which the recurrences drift away from.
 PASS_REDUCTION = 1e-8
-MAX_PASSES = 6
+MAX_PASSES = 8
+# A pass that gains less than this hands over to the next method.
+SLOW_REDUCTION = 0.01
 MAX_ITERATIONS = 600
+# Without a preconditioner, rounding delays convergence to a few times n steps.
+PLAIN_ITERATIONS_PER_ROW, MAX_PLAIN_ITERATIONS = 20, 50_000
 RESTART = 60
 # A shift that makes the diagonal dominate by this share needs no hierarchy.
 DOMINANT = 0.1
 COARSEST = 300
 
 Map = Callable[[np.ndarray], np.ndarray]
+# (right-hand side, relative residual wanted) -> solution
+Method = Callable[[np.ndarray, float], np.ndarray]
 
 
 def _preconditioner(matrix: Matrix, z: complex, transpose: bool) -> Map:
@@ -59,38 +68,52 @@ def _preconditioner(matrix: Matrix, z: complex, transpose: bool) -> Map:
     return apply
 
 
-def _iterate(matrix: Matrix, z: complex, transpose: bool, precondition: Map, rhs: np.ndarray) -> np.ndarray:
-    shape, scale = (matrix.n, matrix.n), matrix.norm + abs(z)
-    system = LinearOperator(shape, lambda x: z * x - matrix.apply(x, transpose), dtype=rhs.dtype)
-    inverse = LinearOperator(shape, precondition, dtype=rhs.dtype)
-    use_cg = matrix.hermitian and not z.imag  # the signs of a negative definite pair cancel in CG
-    solution, residual = np.zeros_like(rhs), rhs
-    for _ in range(MAX_PASSES):
+def _methods(matrix: Matrix, z: complex, transpose: bool, precondition: Map, dtype: np.dtype) -> list[Method]:
+    """Return the iterations to try, the quickest first. The last converges for any nonsingular matrix."""
+    shape = (matrix.n, matrix.n)
+
+    def product(x: np.ndarray, transposed: bool = transpose) -> np.ndarray:
+        return z * x - matrix.apply(x, transposed)
+
+    system = LinearOperator(shape, product, lambda x: product(x.conj(), not transpose).conj(), dtype=dtype)
+    inverse = LinearOperator(shape, precondition, dtype=dtype)
+    most = min(PLAIN_ITERATIONS_PER_ROW * matrix.n, MAX_PLAIN_ITERATIONS)
+    cycles = MAX_ITERATIONS // RESTART
+    methods: list[Method] = [
+        lambda rhs, rtol: gmres(system, rhs, rtol=rtol, restart=RESTART, maxiter=cycles, M=inverse)[0],
+        lambda rhs, rtol: lsqr(system, rhs, atol=0, btol=rtol, conlim=0, iter_lim=most)[0],
+    ]
+    if not matrix.hermitian or z.imag:
+        return methods
+    if not matrix.has_entries:  # with no preconditioner, CG needs as many steps on an indefinite matrix as MINRES
+        return [lambda rhs, rtol: cg(system, rhs, rtol=rtol, maxiter=most)[0], *methods]
+    # The signs of a negative definite pair cancel in CG.
+    return [lambda rhs, rtol: cg(system, rhs, rtol=rtol, maxiter=MAX_ITERATIONS, M=inverse)[0], *methods]
+
+
+def _iterate(matrix: Matrix, z: complex, transpose: bool, methods: list[Method], rhs: np.ndarray) -> np.ndarray:
+    """A method that fails to halve the residual is taken off the list."""
+    scale, solution, residual = matrix.norm + abs(z), np.zeros_like(rhs), rhs
+    backward_error, passes = 1.0 if rhs.any() else 0.0, 0
+    while backward_error > ROUNDINGS * matrix.precision and passes < MAX_PASSES:
         size = norm(residual)
-        floor = BACKWARD_ERROR * (scale * norm(solution) + norm(rhs))
-        if size <= floor:
-            return solution
-        reduction = max(PASS_REDUCTION, floor / size / 4)
         with np.errstate(all="ignore"):
-            if use_cg:
-                step, _ = cg(system, residual / size, rtol=reduction, maxiter=MAX_ITERATIONS, M=inverse)
-            else:
-                cycles = MAX_ITERATIONS // RESTART
-                step, _ = gmres(system, residual / size, rtol=reduction, restart=RESTART, maxiter=cycles, M=inverse)
-            trial = solution + size * step
-            remainder = rhs - system @ trial
+            reduction = max(PASS_REDUCTION, ROUNDINGS * matrix.precision / backward_error / 4)
+            trial = solution + size * methods[0](residual / size, reduction)
+            remainder = rhs - z * trial + matrix.apply(trial, transpose)
         if norm(remainder) < size / 2:
-            solution, residual = trial, remainder
-        elif use_cg:
-            use_cg = False
-        else:
+            solution, residual, passes = trial, remainder, passes + 1
+            backward_error = norm(residual) / (scale * norm(solution) + norm(rhs))
+        if (
+            not norm(remainder) < size * SLOW_REDUCTION
+            and backward_error > STALLED_ROUNDINGS * matrix.precision
+            and len(methods) > 1
+        ):
+            del methods[0]
+        elif not norm(remainder) < size / 2:
             break
-    backward_error = norm(residual) / (scale * norm(solution) + norm(rhs))
-    if backward_error > STALLED_BACKWARD_ERROR:
-        raise SolverError(
-            f"the iterative solve at z = {z:.6g} did not converge (backward error {backward_error:.1e}); "
-            "A does not suit it; use solver='superlu' or 'auto'"
-        )
+    if backward_error > STALLED_ROUNDINGS * matrix.precision:
+        raise SolverError(f"the iterative solve at z = {z:.6g} did not converge (backward error {backward_error:.1e})")
     return solution
 
 
@@ -98,12 +121,25 @@ def analyze(matrix: Matrix) -> Backend:
     """A LinearOperator has no entries to coarsen, and goes without a preconditioner."""
 
     def factor(z: complex) -> Factor:
-        built: dict[bool, Map] = {}
+        built: dict[bool, list[Method]] = {}
+        dtype = np.dtype(float if matrix.real and not z.imag else complex)
+
+        def build(transpose: bool) -> list[Method]:
+            precondition = _preconditioner(matrix, z, transpose) if matrix.has_entries else np.copy
+            methods = _methods(matrix, z, transpose, precondition, dtype)
+            if not matrix.hermitian and not built:  # a small residual means nothing if the resolvent is huge
+                probe = generator().standard_normal(matrix.n).astype(dtype)
+                growth = (matrix.norm + abs(z)) * norm(_iterate(matrix, z, transpose, methods, probe)) / norm(probe)
+                if growth * matrix.precision > MAX_BLUR:
+                    raise SolverError(
+                        f"the resolvent at z = {z:.6g} is too large for an iterative solve to be verified"
+                    )
+            return methods
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
             transpose = transpose and not matrix.symmetric
             if transpose not in built:
-                built[transpose] = _preconditioner(matrix, z, transpose) if matrix.has_entries else np.copy
+                built[transpose] = build(transpose)
             columns = [_iterate(matrix, z, transpose, built[transpose], rhs) for rhs in np.ascontiguousarray(block.T)]
             return np.stack(columns, axis=1)
 

@@ -4,8 +4,9 @@ The sources advance in step, so that they share the products and the solves. Wit
 A Q K = Q H, the solution at z is Q K y, where y solves the square part of (z K - H) y = e_1.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..arrays import EPS, norm, recombine, row_norms
 from ..enclosure import Enclosure
 from ..jit import kernel
 from ..memory import available_bytes
+from ..probes import generator
 from ..threads import parallel_map
 from .contract import Request, Sources
 from .shared import SharedBasis, Solved, dominant_rows
@@ -25,8 +27,11 @@ MAX_STEPS = 500
 BREAKDOWN = 4 * EPS
 # A vector that keeps this share of its length needs no second pass.
 REORTHOGONALIZE = 0.1
-# The projected resolvent can fall short of the true one; this covers that where no bound is known.
-GAIN_SAFETY = 30.0
+# Where no bound on the resolvent is known, this many Gaussian vectors measure it. Together they have a component
+# below PROBE_WEIGHT along its leading singular vector with probability 5e-5.
+PROBES, PROBE_WEIGHT = 2, 0.01
+# Stands for an error with no bound; unlike infinity, it leaves the sums finite.
+UNBOUNDED = 1e20
 # Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
 ROUNDING = 1.0
 # The shares of the nodes are cautious; the driver adds up the real errors.
@@ -128,6 +133,19 @@ class _Space:
 
 
 @dataclass(frozen=True)
+class _Gains:
+    """What unit * (zI - A)^-1 does at each node: a bound on its norm, and how it magnifies rounding errors."""
+
+    bound: np.ndarray
+    # The gain of the worst vector, and of a random one.
+    worst: np.ndarray
+    typical: np.ndarray
+
+    def part(self, index: np.ndarray) -> "_Gains":
+        return _Gains(self.bound[index], self.worst[index], self.typical[index])
+
+
+@dataclass(frozen=True)
 class Arnoldi(SharedBasis):
     """The poles take turns. `solver` factorises at each finite one; infinity is a product with A."""
 
@@ -136,32 +154,61 @@ class Arnoldi(SharedBasis):
     workers: int = 1
     poles: Iterable[complex] = (np.inf,)
     solver: Any = None
+    _probed: dict[bytes, _Gains] = field(default_factory=dict)
 
-    def _errors(self, space: _Space, request: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _gains(self, factors: list[Shifted | None], request: Request) -> _Gains:
+        """If (zI - A) Y = G - S for Gaussian G, the resolvent's norm is at most ||Y|| / (PROBE_WEIGHT - ||S||)."""
+        nearest, n = request.unit / request.distance, self.workspace.matrix.n
+        known = request.unit * self.enclosure.resolvent_bound(request.nodes, request.distance)
+        gains, unknown = _Gains(known, known.copy(), nearest), ~(known <= np.sqrt(n) / PROBE_WEIGHT * nearest)
+        if not unknown.any() or self.enclosure.gain < np.inf:
+            return gains
+        key, nodes = request.nodes.tobytes(), request.nodes[unknown] / request.unit
+        if key not in self._probed:
+
+            def solved(space: _Space) -> bool:
+                return bool(np.abs(space.solve(nodes)[1]).max() <= PROBE_WEIGHT / (2 * PROBES))
+
+            room = MEMORY_SHARE * available_bytes() / PROBES
+            spaces = self._run(generator(2).standard_normal((PROBES, n)), False, factors, request, room, solved)
+            found = [space.solve(nodes) for space in spaces]
+            size = np.hypot.reduce([row_norms(coordinates) for coordinates, _, _ in found])
+            residual = np.hypot.reduce([np.abs(residual) for _, residual, _ in found])
+            residual += self.workspace.matrix.precision * self.workspace.matrix.norm / request.unit * size
+            bound = np.where(residual < PROBE_WEIGHT, size / (PROBE_WEIGHT - residual), np.inf)
+            gains.bound[unknown] = np.minimum(known[unknown], bound)
+            gains.worst[unknown] = np.fmax(nearest[unknown], size)
+            gains.typical[unknown] = np.fmax(nearest[unknown], size / np.sqrt(PROBES * n))
+            self._probed[key] = gains
+        return self._probed[key]
+
+    def _errors(self, space: _Space, request: Request, gains: _Gains) -> tuple[np.ndarray, ...]:
         """Return coordinates, residual sizes, errors, and relative rounding errors."""
+        matrix = self.workspace.matrix
         coordinates, residual, projected = space.solve(request.nodes / request.unit)
-        nearest = request.unit / request.distance
-        seen = np.maximum(nearest, projected)
-        gain = np.fmin(self.enclosure.gain * nearest, GAIN_SAFETY * seen)
-        rounding = EPS * (space.steps + ROUNDING * self.workspace.matrix.norm / request.unit * np.minimum(gain, seen))
-        return coordinates, residual, np.abs(residual) * gain, rounding
+        magnified = np.minimum(gains.worst, np.maximum(gains.typical, projected))
+        rounding = EPS * space.steps + ROUNDING * matrix.precision * matrix.norm / request.unit * magnified
+        return coordinates, residual, np.abs(residual) * gains.bound, rounding
 
-    def _converged(self, space: _Space, request: Request) -> bool:
-        def shortfalls(part: Request) -> np.ndarray:
-            coordinates, _, error, _ = self._errors(space, part)
-            return error / (part.accuracy * row_norms(coordinates) * SLACK * len(request.nodes))
+    def _converged(self, request: Request, gains: _Gains, space: _Space) -> bool:
+        def shortfalls(index: np.ndarray) -> np.ndarray:
+            coordinates, residual, error, _ = self._errors(space, request.part(index), gains.part(index))
+            # With no bound, the answer can only be flagged; it should still be a good one.
+            error = np.where(gains.bound[index] < np.inf, error, np.abs(residual) * gains.typical[index])
+            return error / (request.accuracy[index] * row_norms(coordinates) * SLACK * len(request.nodes))
 
         # The nodes that lagged last time usually settle the question alone.
-        if len(space.laggards) and not shortfalls(request.part(space.laggards)).sum() <= 1:
+        if len(space.laggards) and not shortfalls(space.laggards).sum() <= 1:
             return False
-        found = shortfalls(request)
+        found = shortfalls(np.arange(len(request.nodes)))
         space.laggards = np.argsort(found)[-LAGGARDS:]
         return bool(found.sum() <= 1)
 
-    def _solved(self, space: _Space, request: Request, tests: tuple) -> Solved:
-        coordinates, residual, error, rounding = self._errors(space, request)
-        broken = ~np.isfinite(row_norms(coordinates) + error)
-        coordinates[broken], residual[broken], error[broken] = 0, 0, np.inf
+    def _solved(self, space: _Space, request: Request, gains: _Gains, tests: tuple) -> Solved:
+        coordinates, residual, error, rounding = self._errors(space, request, gains)
+        broken = ~np.isfinite(row_norms(coordinates))
+        coordinates[broken], residual[broken] = 0, 0
+        error = np.where(broken | ~(error < UNBOUNDED), UNBOUNDED, error)
         Q = space.Q[: space.steps + 1]
         real = Q.dtype.kind != "c"
         if real and not request.nodes.imag.any():
@@ -173,12 +220,19 @@ class Arnoldi(SharedBasis):
         moments = Q[:, tests[0]] @ tests[1].T
         values = coordinates @ moments
         noise = rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(coordinates) @ np.abs(moments)
-        last = Q[-1].copy()
+        last, matrix = Q[-1].copy(), self.workspace.matrix
+        backward = (EPS * space.steps * request.distance + ROUNDING * matrix.precision * matrix.norm) / request.unit
         del Q
-        return Solved(space.cut_down(combinations), short, length, error, values, noise, last, residual)
+        return Solved(space.cut_down(combinations), short, length, error, backward, values, noise, last, residual)
 
     def _run(
-        self, block: np.ndarray, transpose: bool, factors: list[Shifted | None], request: Request, room: float
+        self,
+        block: np.ndarray,
+        transpose: bool,
+        factors: list[Shifted | None],
+        request: Request,
+        room: float,
+        done: Callable[[_Space], bool],
     ) -> list[_Space]:
         matrix = self.workspace.matrix
         real = matrix.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
@@ -197,7 +251,7 @@ class Arnoldi(SharedBasis):
             active = [space for space in active if not space.invariant]
             if step >= next_check:
                 next_check = step + 1 + int(CHECK_EVERY * step)
-                active = [space for space in active if not self._converged(space, request)]
+                active = [space for space in active if not done(space)]
             if not active:
                 break
         return spaces
@@ -209,10 +263,11 @@ class Arnoldi(SharedBasis):
             for pole in self.poles
         ]
         workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS and self.solver != "amg" else 1
-        groups = sources.groups(GROUP, workers)
+        groups, gains = sources.groups(GROUP, workers), self._gains(factors, request)
         room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
-            return [self._solved(space, request, tests) for space in self._run(*group, factors, request, room)]
+            spaces = self._run(*group, factors, request, room, partial(self._converged, request, gains))
+            return [self._solved(space, request, gains, tests) for space in spaces]
 
         return [solved for part in parallel_map(solve, groups, workers) for solved in part]

@@ -84,8 +84,8 @@ def _general(storage: np.ndarray, lower: int, upper: int, z: complex) -> Solve:
 def analyze(matrix: Matrix, band: Band) -> Backend:
     nbytes = factor_bytes(matrix.n, band)
     if matrix.n * band.lower * (band.lower + band.upper) > MAX_WORK:
-        raise SolverError(f"solver 'banded' does not suit A: its bandwidth is {band.width} at best; use solver='auto'")
-    require(1.5 * nbytes, f"solver 'banded', at bandwidth {band.width},", "use solver='auto'")
+        raise SolverError(f"solver 'banded' does not suit A: its bandwidth is {band.width} at best")
+    require(1.5 * nbytes, f"solver 'banded', at bandwidth {band.width},", "the band is too wide")
     tridiagonal = band.width <= 1 and matrix.n > 2  # SciPy's tridiagonal wrappers refuse smaller ones
     lower, upper = (1, 1) if tridiagonal else (band.lower, band.upper)
     storage = _diagonals(matrix, band, lower, upper)

@@ -103,6 +103,7 @@ class _Plan:
     truncation: np.ndarray
     residual_size: np.ndarray
     rounding: np.ndarray
+    backward_error: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -130,8 +131,16 @@ class Chebyshev(SharedBasis):
         combinations = dominant_rows(coefficients, request.accuracy / (3 * np.sqrt(steps)), real=True)
         coordinates = coefficients @ combinations.T
         truncation = np.abs(coefficients - coordinates @ combinations).sum(axis=1)
-        rounding = EPS * (4 + ROUNDING * max(abs(lo), abs(hi)) / request.distance)
-        return _Plan(coefficients, combinations, coordinates, truncation, residual_size, rounding)
+        rounding = 4 * EPS + ROUNDING * self.matrix.precision * max(abs(lo), abs(hi)) / request.distance
+        return _Plan(
+            coefficients,
+            combinations,
+            coordinates,
+            truncation,
+            residual_size,
+            rounding,
+            rounding * request.distance / request.unit,
+        )
 
     def _advance(self, buffer: np.ndarray, steps: int, rows: slice, transpose: bool) -> None:
         lo, hi = interval(self.enclosure)
@@ -183,7 +192,9 @@ class Chebyshev(SharedBasis):
         error = length * (relative / np.maximum(1 - relative, EPS) + plan.rounding) + size * plan.truncation
         values = plan.coefficients @ moments
         noise = plan.rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(plan.coefficients) @ np.abs(moments)
-        return Solved(basis, plan.coordinates, length, error, values, noise, last, plan.residual_size)
+        return Solved(
+            basis, plan.coordinates, length, error, plan.backward_error, values, noise, last, plan.residual_size
+        )
 
     def expand(self, sources: Sources, request: Request) -> list[Solved]:
         plan, tests = self._plan(request), sources.test_vectors()

@@ -1,7 +1,7 @@
 """The choice among the solvers."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -39,6 +39,8 @@ class Choice:
     # The back end, where there is one factorisation for each node.
     backend: Any = None
     fits: Callable[[], bool] = lambda: True
+    # The back end that the method relies on, at the nodes or at the poles.
+    relies_on: str = ""
 
 
 def check(solver: Any) -> None:
@@ -59,7 +61,10 @@ class Chooser:
     def _directs(self, shifts: np.ndarray, solves: float) -> list[costs.Direct]:
         lo, hi = self.enclosure.real_range
         definite = self.workspace.matrix.hermitian and bool(((shifts.real < lo) | (shifts.real > hi)).all())
-        return [*costs.directs(self.workspace, shifts, definite, solves), costs.iterative(self.workspace)]
+        return [
+            *costs.directs(self.workspace, shifts, definite, solves),
+            costs.iterative(self.workspace, self.enclosure, self.request),
+        ]
 
     def _itemsize(self, shifts: np.ndarray) -> int:
         return 8 if self.workspace.matrix.real and not shifts.imag.any() else 16
@@ -69,14 +74,14 @@ class Chooser:
         workers = self.workers if seconds * costs.THREADS > THREADED_SECONDS * len(self.request.nodes) else 1
 
         def sampler(refinements: int) -> Sampler:
-            threads = workers if workspace.backend(backend).releases_gil else 1
+            threads = workers if workspace.releases_gil(backend) else 1
             while threads > 1 and not workspace.can_hold(backend, itemsize, threads):
                 threads //= 2
             return PerNode(workspace, backend, threads, refinements)
 
         name = backend if isinstance(backend, str) else str(getattr(backend, "name", type(backend).__name__))
         holds = partial(workspace.can_hold, backend, itemsize)
-        return Choice(name, "per node", reason, seconds, workers, sampler, backend, holds)
+        return Choice(name, "per node", reason, seconds, workers, sampler, backend, holds, name)
 
     def per_node(self) -> list[Choice]:
         nodes = self.request.nodes
@@ -93,7 +98,8 @@ class Chooser:
         return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: sampler, fits=fits)
 
     def _arnoldi_seconds(self, steps: float, product: float) -> float:
-        return costs.arnoldi_seconds(self.workspace, steps, self.sources, len(self.request.nodes), product)
+        probes = arnoldi.PROBES / 2 if self.enclosure.gain == np.inf else 0  # they need half the digits
+        return costs.arnoldi_seconds(self.workspace, steps, self.sources + probes, len(self.request.nodes), product)
 
     def _basis_fits(self, steps: float) -> bool:
         return steps <= arnoldi.MAX_STEPS and fits(16.0 * steps * self.sources * self.workspace.matrix.n)
@@ -115,13 +121,14 @@ class Chooser:
     def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
         workspace, finite = self.workspace, poles[np.isfinite(poles)]
         new = sum(not workspace.holds(direct.name, pole) for pole in finite)
-        return self._krylov(
+        choice = self._krylov(
             "rational",
             f"rational Krylov on {len(finite)} pole(s), solved by {direct.name}: {direct.reason}",
             self._arnoldi_seconds(steps, direct.solve * len(finite) / len(poles)) + new * direct.factor,
             arnoldi.Arnoldi(workspace, self.enclosure, self.workers, poles, direct.name),
             lambda: self._basis_fits(steps) and workspace.can_hold(direct.name, self._itemsize(poles), len(finite)),
         )
+        return replace(choice, relies_on=direct.name)
 
     def rational(self) -> list[Choice]:
         if not self.workspace.matrix.has_entries:
@@ -137,7 +144,7 @@ class Chooser:
         return (1e-7 * self.workspace.matrix.nnz + 2e-7 * self.sources * self.workspace.matrix.n) * 2
 
     def choose(self, solver: Any, failed: Collection[str] = (), shared: bool = True) -> Choice | None:
-        """Return the quickest way that `solver` allows, but for the `failed` methods; None if none is left.
+        """Return the quickest way that `solver` allows, but for `failed` methods and back ends; None if none is left.
 
         Without `shared`, the caller needs a factorisation at each node.
         """
@@ -146,16 +153,17 @@ class Chooser:
             self.workspace.backend(solver)  # refuses now what does not suit A
             known = [choice.seconds for choice in self.per_node() if choice.name == solver]
             return None if failed else self._per_node(solver, "named by the caller", known[0] if known else 1.0)
-        if "chebyshev" in failed:  # it fails by rounding, and a rational space rounds no better
-            failed = {*failed, "rational"}
+        if "chebyshev" in failed:  # it fails by rounding, and other iterations round no better
+            failed = {*failed, "rational", "amg"}
         wants_shared = shared and (solver == "krylov" or matrix.n > SMALL or not matrix.has_entries)
         choices = [choice for choice in [self.polynomial()] if choice.method not in failed] if wants_shared else []
         last_resort = choices[0] if choices and not failed else None
         if not (choices and choices[0].seconds < self._cheapest_factorization() and choices[0].fits()):
             choices += self.rational() if wants_shared else []
-            choices += self.per_node() if solver == "auto" and (matrix.has_entries or not shared) else []
+            choices += self.per_node() if solver == "auto" and (matrix.has_entries or not shared or failed) else []
             choices += self.per_node()[-1:] if solver == "krylov" and not shared else []
         ranked = sorted(
-            (choice for choice in choices if choice.method not in failed), key=lambda choice: choice.seconds
+            (each for each in choices if not {each.method, each.relies_on} & set(failed)),
+            key=lambda choice: choice.seconds,
         )
         return next((choice for choice in ranked if choice.fits()), last_resort)

@@ -94,7 +94,7 @@ def _reporting_size(cholmod: Any) -> Iterator[None]:
     try:
         yield
     except (cholmod.CholmodOutOfMemoryError, overflow) as error:
-        raise TooLargeError(f"CHOLMOD ran out of memory or indices ({error}); use solver='krylov' or 'amg'") from None
+        raise TooLargeError(f"CHOLMOD ran out of memory or indices ({error})") from None
 
 
 def analyze(matrix: Matrix, entries: float) -> Backend:
@@ -103,7 +103,7 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
     if cholmod is None:
         raise SolverError(f"solver 'cholmod' needs scikit-sparse: {INSTALL_HINT}")
     if not matrix.hermitian:
-        raise SolverError("solver 'cholmod' does not suit A, which is not Hermitian; use solver='auto' or 'superlu'")
+        raise SolverError("solver 'cholmod' does not suit A, which is not Hermitian")
     # scikit-sparse 0.5 refuses a matrix with no stored entry, whatever the shift.
     csc = sp.csc_matrix(matrix.transposed.T if matrix.nnz else 0.0 * sp.eye_array(matrix.n, format="csc"))
     signed = {-1.0: csc, 1.0: -csc}
@@ -112,18 +112,13 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
 
     def factor(z: complex) -> Factor:
         if z.imag:
-            raise SolverError(
-                "solver 'cholmod' needs real nodes, and the rule for this function has complex ones; "
-                "use solver='auto', 'krylov' or 'superlu'"
-            )
+            raise SolverError("solver 'cholmod' needs real nodes, and the rule for this function has complex ones")
         sign = 1.0 if z.real > matrix.diagonal[0].real else -1.0
         try:
             with _reporting_size(cholmod):
                 cholesky = numeric(signed[sign], sign * z.real)
         except cholmod.CholmodNotPositiveDefiniteError:
-            raise NotDefinite(
-                f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}; use solver='auto'"
-            ) from None
+            raise NotDefinite(f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}") from None
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
             solution = sign * cholesky.solve(block.conj() if transpose else block).reshape(block.shape)

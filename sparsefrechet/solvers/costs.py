@@ -64,8 +64,12 @@ def directs(workspace: Workspace, shifts: np.ndarray, definite: bool, solves: fl
     return sorted(options, key=lambda option: option.factor + solves * option.solve)
 
 
-def iterative(workspace: Workspace) -> Direct:
-    seconds = 1e-6 * workspace.matrix.nnz + 1000 * CALL
+def iterative(workspace: Workspace, enclosure: Enclosure, request: Request) -> Direct:
+    matrix = workspace.matrix
+    if not matrix.has_entries:
+        steps = min(2 * polynomial_steps(enclosure, request), 10 * matrix.n)
+        return Direct("amg", 0.0, steps * (SPARSE * matrix.nnz + 3 * CALL), "an operator can only be iterated on")
+    seconds = 1e-6 * matrix.nnz + 1000 * CALL
     return Direct("amg", seconds, seconds, "no factorisation is in reach")
 
 
@@ -89,11 +93,11 @@ def chebyshev_seconds(workspace: Workspace, enclosure: Enclosure, request: Reque
     return once * np.ceil(len(request.nodes) / MAX_NODES)
 
 
-def _joining_seconds(n: int, sources: int) -> float:
+def _joining_seconds(n: int, sources: float) -> float:
     return 2 * DENSE * n * (RANK * sources) ** 2 + 40 * CALL * sources
 
 
-def arnoldi_seconds(workspace: Workspace, steps: float, sources: int, nodes: int, product_seconds: float) -> float:
+def arnoldi_seconds(workspace: Workspace, steps: float, sources: float, nodes: int, product_seconds: float) -> float:
     n = workspace.matrix.n
     orthogonalize = (1 if workspace.matrix.real else 2.5) * 6e-10 * n * steps
     small_solves = 2e-8 * nodes * steps

@@ -9,7 +9,7 @@ from .contract import Backend, Factor, singular
 
 
 def analyze(matrix: Matrix) -> Backend:
-    require(48.0 * matrix.n**2, f"solver 'dense' on {matrix.n:,} rows", "use solver='auto'")
+    require(48.0 * matrix.n**2, f"solver 'dense' on {matrix.n:,} rows", "A is too large for it")
     negated = -matrix.csr.toarray(order="F")
     diagonal = np.diag_indices(matrix.n)
 

@@ -1,11 +1,12 @@
 """One factorisation at each node, which serves the left and the right vectors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..arrays import EPS
 from ..threads import parallel_map
 from .contract import Batch, Request, Sources, Vectors
 from .workspace import Shifted, Workspace
@@ -81,4 +82,9 @@ class PerNode:
 
         parallel_map(twice, range(len(first)), self.workers)
         index = np.arange(len(first))
-        return self._batch(sources, index, first), self._batch(sources, index, second)
+        once, again = self._batch(sources, index, first), self._batch(sources, index, second)
+        # Equal inner products would round alike, and hide what cancels in them and in the chains.
+        support, tests = sources.test_vectors()
+        summed = (np.abs(first[:, :, support]) @ np.abs(tests.T))[:, sources.left].transpose(0, 2, 1)
+        signs = np.sign(np.cos(np.arange(summed.size) ** 2.0)).reshape(summed.shape)
+        return once, replace(again, gram=again.gram + EPS * signs * summed)

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, row_norms
+from ..arrays import EPS, TILE, row_norms
 from .contract import Batch, Expansions, Request, Sources
 
 # Nodes that share one basis; the table of their coordinates must stay small.
 MAX_NODES = 1000
 # The rounding of one row of coefficients; asking for less would keep a basis of noise.
 NOISE = 2 * EPS
+# Nodes at a like distance from the spectrum have solutions of a like shape; this many shapes are told apart.
+NODE_GROUPS = 3
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,9 @@ class Solved:
     coordinates: np.ndarray
     lengths: np.ndarray
     error: np.ndarray
-    # w^T x for each test vector w, before the basis was cut down, and the rounding in that.
+    # Rounding acts like a change of this size in (zI - A) / unit.
+    backward_error: np.ndarray
+    # w^T x for each test vector w, before the basis was cut down, and the rounding in that if no walks cancel.
     moments: np.ndarray
     moment_error: np.ndarray
     # u - (zI - A) x / unit = residual_size * residual
@@ -47,7 +51,29 @@ def dominant_rows(coefficients: np.ndarray, accuracy: np.ndarray, real: bool) ->
     return rows[: max(1, int((values > 1).sum()))]
 
 
-def assemble(sources: Sources, index: np.ndarray, solved: Sequence[Solved]) -> Batch:
+def _envelopes(solved: Solved, groups: list[np.ndarray]) -> np.ndarray:
+    """Return how large each entry of a solution gets in each group of nodes, relative to the solution's length."""
+    shares = np.abs(solved.coordinates) / np.maximum(solved.lengths, np.finfo(float).tiny)[:, None]
+    largest, n = np.array([shares[group].max(axis=0) for group in groups]), solved.basis.shape[1]
+    envelopes = np.empty((len(groups), n))
+    for start in range(0, n, TILE):
+        envelopes[:, start : start + TILE] = largest @ np.abs(solved.basis[:, start : start + TILE])
+    return envelopes
+
+
+def _cancelled_rounding(sources: Sources, request: Request, solved: Sequence[Solved]) -> np.ndarray:
+    """Return the rounding of the inner products, which follows |R^T w|^T |R u| however much w^T R u cancels."""
+    groups = np.array_split(np.argsort(request.distance), min(NODE_GROUPS, len(request.nodes)))
+    envelopes = [_envelopes(each, groups) for each in solved]
+    overlaps = np.empty((len(request.nodes), len(sources.right), len(sources.left)))
+    for number, group in enumerate(groups):
+        overlaps[group] = [[envelopes[t][number] @ envelopes[s][number] for s in sources.left] for t in sources.right]
+    right = np.stack([solved[t].lengths for t in sources.right], axis=1)
+    left = np.stack([solved[s].lengths * solved[s].backward_error for s in sources.left], axis=1)
+    return right[:, :, None] * np.minimum(overlaps, 1.0) * left[:, None, :]
+
+
+def assemble(sources: Sources, request: Request, index: np.ndarray, solved: Sequence[Solved]) -> Batch:
     """Join the sources; the residuals correct the inner products to the square of the error."""
     solutions = Expansions(
         [each.basis for each in solved],
@@ -59,6 +85,7 @@ def assemble(sources: Sources, index: np.ndarray, solved: Sequence[Solved]) -> B
     gram = np.stack([each.moments for each in left], axis=2)
     gram_error = np.stack([each.moment_error for each in left], axis=2)
     if len(sources.right):
+        gram_error = np.maximum(gram_error, _cancelled_rounding(sources, request, solved))
         residuals = np.stack([each.residual for each in left])
         sizes = np.stack([each.residual_size for each in left], axis=1)
         gram = gram + solutions.select(sources.right).mapped(lambda rows: rows @ residuals.T) * sizes[:, None]
@@ -75,7 +102,8 @@ class SharedBasis:
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
         for start in range(0, len(request.nodes), MAX_NODES):
             index = np.arange(start, min(start + MAX_NODES, len(request.nodes)))
-            yield assemble(sources, index, self.expand(sources, request.part(index)))
+            part = request.part(index)
+            yield assemble(sources, part, index, self.expand(sources, part))
 
     def probe(self, sources: Sources, request: Request) -> None:
         return None

@@ -11,14 +11,14 @@ from ..arrays import as_double
 from ..errors import SolverError, TooLargeError
 from ..matrix import Matrix
 from ..memory import available_bytes, fits, format_bytes
-from . import banded, structure
+from . import banded, structure, superlu
 from .contract import Backend, Factor
 
 # Bytes for each entry of a Cholesky factor: SuperLU holds L and U, with indices and room to grow.
 _BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0}
 # SuperLU and CHOLMOD's default interface count entries in 32 bits.
 MAX_FACTOR_ENTRIES = 2.0**30
-# Each kept factorisation has overhead beyond its bytes, and SuperLU's a sleeping thread.
+# Each kept factorisation has overhead beyond its bytes.
 MAX_KEPT = 500
 
 
@@ -88,11 +88,16 @@ class Workspace:
         if solver == "banded":
             return banded.factor_bytes(self.matrix.n, self.band)
         if solver in ("cholmod", "superlu"):
-            return _BYTES_PER_ENTRY[solver] * itemsize * (self._counted_fill or self.fill[0])
+            reserved = superlu.reserved_bytes(self.matrix.nnz + self.matrix.n, itemsize) if solver == "superlu" else 0
+            return max(_BYTES_PER_ENTRY[solver] * itemsize * (self._counted_fill or self.fill[0]), reserved)
         return 48.0 * self.matrix.n**2 if solver == "dense" else 100.0 * self.matrix.nnz
 
     def can_hold(self, solver: Any, itemsize: int, copies: int = 1) -> bool:
         """Say whether that many factorisations surely fit; where the band leaves doubt, count the fill."""
+        if solver == "superlu":
+            reserved = superlu.reserved_bytes(self.matrix.nnz + self.matrix.n, itemsize)
+            if not (superlu.can_index(self.matrix) and fits(copies * reserved)):
+                return False
         if solver in ("cholmod", "superlu"):
             per_entry = _BYTES_PER_ENTRY[solver] * itemsize * copies
             if self.band.envelope < MAX_FACTOR_ENTRIES and fits(per_entry * self.band.envelope):
@@ -112,8 +117,7 @@ class Workspace:
         if solver in ("cholmod", "superlu") and not self.can_hold(solver, 8 if solver == "cholmod" else 16):
             raise TooLargeError(
                 f"solver {solver!r} would need {format_bytes(self.factor_bytes(solver, 16))} or more for one "
-                f"factorisation, beyond its indices or the {format_bytes(available_bytes())} available; "
-                "use solver='krylov' or 'amg'"
+                f"factorisation, beyond its indices or the {format_bytes(available_bytes())} available"
             )
         return module.analyze(self.matrix, self.fill[0]) if solver == "cholmod" else module.analyze(self.matrix)
 
@@ -123,6 +127,13 @@ class Workspace:
             if key not in self._backends:
                 self._backends[key] = solver, self._analyze(solver)  # holding the object keeps its id unique
             return self._backends[key][1]
+
+    def releases_gil(self, solver: Any) -> bool:
+        """A back end that cannot be set up says so when it is asked to factorise."""
+        try:
+            return self.backend(solver).releases_gil
+        except (SolverError, TooLargeError, MemoryError):
+            return False
 
     def holds(self, solver: str, z: complex) -> bool:
         return (id(self._backends.get(solver, (None, None))[1]), complex(z)) in self._factors

@@ -13,11 +13,15 @@ __all__ = ["Need", "claims", "enclose"]
 
 # Up to here the eigenvalues cost less than bounds on them.
 TINY = 32
+# Beyond this norm of t A, the rounding of computed eigenvalues shows in their exponentials.
+MAX_RESOLVED = 1e13
 
 
 def _enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
     matrix = workspace.matrix
     small = matrix.n <= general.QUICK_BLOCK
+    if matrix.hermitian and matrix.has_entries and need.rate * matrix.norm > MAX_RESOLVED:
+        return hermitian.free_interval(workspace, need, hopeful=False) or hermitian.interval(workspace, need)
     if matrix.n <= TINY or (small and need.pole):
         return eigenvalues(matrix, need)
     if need.pole:

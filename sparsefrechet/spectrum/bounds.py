@@ -16,6 +16,13 @@ BALANCING_SWEEPS = 20
 MAX_LOG_ENTRY = 600.0
 
 
+def normals(direction: complex) -> np.ndarray:
+    """Return the normals of the half-planes; those at right angles are exact, as a large entry magnifies an error."""
+    turns = np.exp(1j * OFFSETS)
+    turns[AXES] = [1, 1j, -1, -1j]
+    return direction * turns
+
+
 def _in_pieces(normals: np.ndarray, size: int) -> list[np.ndarray]:
     return np.array_split(normals[:, None], min(len(normals), 1 + len(normals) * size // 2**18))
 
@@ -23,11 +30,10 @@ def _in_pieces(normals: np.ndarray, size: int) -> list[np.ndarray]:
 def discs(matrix: Matrix, normals: np.ndarray) -> np.ndarray:
     """Return, for each normal, a bound on Re(eigenvalue / normal), from the rows or from the columns."""
     centres = matrix.diagonal
-    radii = [sums * (1 + 4 * EPS) - np.abs(centres) for sums in (matrix.row_sums, matrix.column_sums)]
     bounds = []
     for piece in _in_pieces(normals, matrix.n):
         reach = centres * piece.real if matrix.real else (centres * piece.conj()).real
-        bounds.append(np.minimum(*((reach + radius).max(axis=1) for radius in radii)))
+        bounds.append(np.minimum(*((reach + radius).max(axis=1) for radius in matrix.radii)))
     return np.concatenate(bounds)
 
 
@@ -47,7 +53,7 @@ def numerical_range(matrix: Matrix, normals: np.ndarray) -> np.ndarray:
     off_diagonal = rows != matrix.graph.indices
     rows, entries, mirrored = rows[off_diagonal], entries[off_diagonal] / 2, mirrored[off_diagonal].conj() / 2
     hermitian, skew = entries + mirrored, (entries - mirrored) * -1j
-    rounding = 4 * EPS * np.maximum(matrix.row_sums, matrix.column_sums)
+    rounding = 4 * EPS * np.maximum(*matrix.radii)
     bounds = []
     for normal in normals:
         radii = np.bincount(rows, np.abs(normal.real * hermitian + normal.imag * skew), matrix.n)

@@ -9,6 +9,7 @@ from ..arrays import EPS, as_double
 from ..enclosure import Enclosure
 from ..errors import InputError, SpectrumError
 from ..matrix import Matrix
+from ..probes import generator
 from .eigenvalues import eigenvalues
 from .general import QUICK_BLOCK, hull
 from .needs import Need
@@ -62,7 +63,7 @@ def check_on(matrix: Matrix, enclosure: Enclosure, need: Need, vectors: np.ndarr
 
 def _krylov_vectors(matrix: Matrix) -> np.ndarray:
     vectors = np.zeros((KRYLOV_STEPS, matrix.n), float if matrix.real else complex)
-    vector = np.random.default_rng(0).standard_normal(matrix.n)
+    vector = generator().standard_normal(matrix.n)
     for step in range(KRYLOV_STEPS):
         vector = vector - (vectors[:step] @ vector.conj()).conj() @ vectors[:step]
         if not vector.any():

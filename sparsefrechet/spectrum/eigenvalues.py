@@ -14,6 +14,8 @@ ROUNDINGS = 4.0
 # A defective eigenvalue scatters far; this close to the cut, relative to the norm, one is looked at again.
 SUSPECT = 0.05
 SUSPECTS = 3
+# A decomposition gives six digits of eigenvalues that are this much smaller than the norm.
+RESOLVED = 1e-10
 
 
 def components(matrix: Matrix) -> np.ndarray:
@@ -67,12 +69,29 @@ def _hermitian_block(block: np.ndarray, need: Need) -> np.ndarray:
     return values
 
 
+def _at_every_scale(block: np.ndarray, need: Need) -> np.ndarray:
+    """Return the eigenvalues; those that the rounding of far larger rows would swamp come from shifted inverses."""
+    origin, rows = need.branch or 0.0, np.abs(block).sum(axis=1)
+    values, blurred = np.linalg.eigvals(block), RESOLVED * rows.max()
+    finest = max(1 / need.rate if need.rate else 0.0, RESOLVED**0.5 * min(rows.min(), np.abs(block).sum(axis=0).min()))
+    while blurred > finest and (lost := np.abs(values - origin) < blurred).any():
+        shift = origin + need.direction * max(RESOLVED * blurred, finest)
+        try:
+            inverse = np.linalg.inv(shift * np.eye(len(block)) - block)
+        except np.linalg.LinAlgError:
+            break
+        images = np.linalg.eigvals(inverse)
+        values = np.append(values[~lost], shift - 1 / images[np.argsort(-np.abs(images))[: lost.sum()]])
+        blurred *= RESOLVED
+    return values
+
+
 def _of_block(block: np.ndarray, hermitian: bool, need: Need) -> np.ndarray:
     if hermitian:
         values = _hermitian_block(block, need)
     else:
         block = scipy.linalg.get_lapack_funcs("gebal", (block,))(block, scale=1, permute=0)[0]
-        values = np.linalg.eigvals(block)
+        values = _at_every_scale(block, need)
     if need.pole or (need.branch is not None and not hermitian):
         _check(block, values, need)
     return values + 0j

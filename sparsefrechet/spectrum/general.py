@@ -10,6 +10,7 @@ from ..arrays import EPS, norm
 from ..enclosure import Enclosure, polygon
 from ..errors import SpectrumError
 from ..matrix import Matrix, Operator
+from ..probes import generator
 from ..solvers import Workspace
 from ..threads import ignoring_warnings
 from . import bounds, hermitian, lanczos
@@ -31,8 +32,8 @@ CUT_ANGLE = np.pi / 4
 # An edge that may be this much too wide for exp is still tried before all eigenvalues of a block
 # below SLOW_BLOCK are computed; for a larger one, any edge is.
 TRIAL_SLACK = 12.0
-# A bound on the resolvent that is weaker than exp of this is of no use.
-MAX_LOG_GAIN = 50.0
+# A scaling that weakens the bound on the resolvent by more than exp of this says less than a probe does.
+MAX_LOG_GAIN = 6.0
 ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
 
 
@@ -41,11 +42,11 @@ class _HalfPlanes:
 
     def __init__(self, matrix: Matrix, need: Need) -> None:
         self.need, self.n = need, matrix.n
-        self.angles = np.angle(need.direction) + bounds.OFFSETS
-        self.normals = np.exp(1j * self.angles)
-        self.support = np.full(len(self.angles), np.inf)
+        self.normals = bounds.normals(need.direction)
+        self.support = np.full(len(self.normals), np.inf)
         # Bounds in the maximum norm hold in the 2-norm up to this factor.
-        self.gain = float(np.sqrt(matrix.n))
+        self.gain = float(np.sqrt(matrix.n)) if matrix.has_entries else 1.0
+        self.numerical_range: Enclosure | None = None
         self.inner = -np.inf
         self.perron = matrix.has_entries and bounds.is_own_majorant(matrix, complex(need.direction))
         if matrix.has_entries:
@@ -61,7 +62,8 @@ class _HalfPlanes:
 
     def add_matrix(self, matrix: Matrix, where: np.ndarray | slice = slice(None)) -> None:
         self.add(bounds.discs(matrix, self.normals))
-        self.add(bounds.numerical_range(matrix, self.normals[where]), where)
+        self.add(support := bounds.numerical_range(matrix, self.normals[where]), where)
+        self.numerical_range = self.numerical_range or polygon(self.normals[where], support, 1.0)  # before any scaling
 
     def add_scaled(self, matrix: Matrix, logs: np.ndarray) -> Matrix:
         scaled, spread = bounds.rescaled(matrix, logs), float(np.ptp(logs))
@@ -72,7 +74,7 @@ class _HalfPlanes:
     @property
     def region(self) -> Enclosure:
         known = np.isfinite(self.support)
-        return polygon(self.angles[known], self.support[known], self.gain)
+        return polygon(self.normals[known], self.support[known], self.gain)
 
     @property
     def edge_is_tight(self) -> bool:
@@ -95,13 +97,15 @@ class _HalfPlanes:
 
 
 def _avoids_cut(region: Enclosure, branch: float, angle: float) -> bool:
-    clear = region.distance_to_ray(branch) > 64 * EPS * np.abs(region.points).max()
+    clear = region.distance_to_ray(branch) > 64 * EPS * np.abs(region.points).min()
     return bool(clear and np.abs(np.angle(region.points - branch)).max() <= np.pi - angle)
 
 
 def hull(points: np.ndarray, need: Need) -> Enclosure:
-    angles = np.angle(need.direction) + np.unique(np.append(bounds.OFFSETS, np.arange(64) * np.pi / 32))
-    return polygon(angles, np.array([(points * np.exp(-1j * angle)).real.max() for angle in angles]), np.inf)
+    normals = np.append(
+        bounds.normals(need.direction), need.direction * np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
+    )
+    return polygon(normals, np.array([(points * normal.conj()).real.max() for normal in normals]), np.inf)
 
 
 def _all_eigenvalues(matrix: Matrix, need: Need, labels: np.ndarray) -> Enclosure:
@@ -156,16 +160,25 @@ def _cheap_to_factorize(workspace: Workspace) -> bool:
     return bool(options) and options[0].factor <= 1 + hermitian.MAX_PRODUCTS * 1e-9 * workspace.matrix.nnz
 
 
+class _HermitianPart(Operator):
+    """The Hermitian part of turn * A, for an operator A. It may be all rounding, so it is not probed."""
+
+    hermitian, real = True, False
+
+    def __init__(self, whole: Matrix, turn: complex) -> None:
+        self.whole, self.turn = whole, turn
+        self.n, self.nnz, self.norm, self.precision = whole.n, 2 * whole.nnz, whole.norm, whole.precision
+
+    def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self.turn * self.whole.apply(block) + (self.turn * self.whole.apply(block.conj(), True)).conj()
+
+
 def _hermitian_part(matrix: Matrix, normal: complex) -> Matrix:
     turn = normal.conjugate() / 2 if abs(normal.imag) > EPS else normal.real / 2
-    if matrix.has_entries:
-        turned = turn * matrix.csr
-        return Matrix(turned + turned.conj().T)
-
-    def apply(x: np.ndarray) -> np.ndarray:
-        return turn * matrix.apply(x) + (turn * matrix.apply(x.conj(), transpose=True)).conj()
-
-    return Operator(LinearOperator((matrix.n, matrix.n), apply, apply, apply, complex, apply))
+    if not matrix.has_entries:
+        return _HermitianPart(matrix, turn)
+    turned = turn * matrix.csr
+    return Matrix(turned + turned.conj().T)
 
 
 def _add_numerical_range(workspace: Workspace, matrix: Matrix, planes: _HalfPlanes) -> None:
@@ -178,7 +191,7 @@ def _add_numerical_range(workspace: Workspace, matrix: Matrix, planes: _HalfPlan
 
 def _ritz_values(matrix: Matrix, apply: object, which: str) -> np.ndarray:
     operator = LinearOperator((matrix.n, matrix.n), apply, dtype=float if matrix.real else complex)
-    start = np.random.default_rng(0).standard_normal(matrix.n)
+    start = generator().standard_normal(matrix.n)
     try:
         with ignoring_warnings(module="scipy|numpy"):
             return eigs(operator, ARPACK_VALUES, which=which, v0=start, tol=1e-8, maxiter=ARPACK_RESTARTS)[0]
@@ -202,7 +215,7 @@ def _guess(workspace: Workspace, planes: _HalfPlanes) -> Enclosure:
     points = np.concatenate(found)
     if need.branch is not None:
         distances = np.abs(points - np.minimum(points.real, need.branch))
-        for value in points[distances <= 16 * EPS * matrix.norm]:
+        for value in points[distances <= 16 * EPS * matrix.typical_row]:
             raise need.violated(value)
     doubt = (
         "no bound on the spectrum is tight enough, and the eigenvalues found may not be the outermost; pass `spectrum`"
@@ -233,8 +246,12 @@ def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes)
 
 def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
     """With `sharp`, the first answer was too wide: find eigenvalues, at any price."""
-    matrix = workspace.matrix
-    planes = _HalfPlanes(matrix, need)
+    planes = _HalfPlanes(workspace.matrix, need)
+    return replace(_enclose(workspace, planes, sharp), numerical_range=planes.numerical_range)
+
+
+def _enclose(workspace: Workspace, planes: _HalfPlanes, sharp: bool) -> Enclosure:
+    matrix, need = workspace.matrix, planes.need
     if not matrix.has_entries:
         if matrix.n <= QUICK_BLOCK:
             return eigenvalues(matrix, need)
@@ -250,7 +267,8 @@ def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
             return _all_eigenvalues(matrix, need, labels)
         for _ in _improvements(workspace, labels, planes):
             # Only a Perron root is known to be real; another eigenvalue that far left may lie beside the cut.
-            if need.branch is not None and planes.perron and planes.inner >= -need.branch - 4 * EPS * matrix.norm:
+            on_cut = need.branch is not None and planes.inner >= -need.branch - 4 * EPS * matrix.typical_row
+            if on_cut and planes.perron and not planes.edge_is_tight:
                 raise need.violated(-planes.inner, "at or below")
             if not sharp and planes.suffices(region := planes.region):
                 return region
@@ -279,7 +297,7 @@ def round_pole(workspace: Workspace, need: Need) -> Enclosure:
         raise need.violated(0j) from None
     # Rows are scaled first, so that a graded matrix is not taken for singular.
     largest: list[float] = []
-    for scale in (matrix.row_sums[:, None] if matrix.has_entries else matrix.norm, matrix.norm):
+    for scale in (matrix.row_sums[:, None], matrix.norm) if matrix.has_entries else (matrix.norm,):
 
         def apply(x: np.ndarray, scale: np.ndarray | float = scale) -> np.ndarray:
             return (scale * factor.solve(factor.solve(scale * x[:, None]).conj(), transpose=True).conj())[:, 0]
@@ -290,4 +308,4 @@ def round_pole(workspace: Workspace, need: Need) -> Enclosure:
             if seen.hi <= 2 * seen.inner_hi:
                 break
         largest.append(seen.hi)
-    return replace(region, hole=matrix.norm / np.sqrt(largest[1]), gain=np.inf)
+    return replace(region, hole=matrix.norm / np.sqrt(largest[-1]), gain=np.inf)

@@ -4,7 +4,9 @@ import numpy as np
 
 from ..arrays import EPS, absolute_squares, norm
 from ..enclosure import Enclosure
-from ..errors import SpectrumError
+from ..errors import SolverError, SpectrumError, TooLargeError
+from ..matrix import Matrix
+from ..probes import generator
 from ..solvers import Workspace, costs
 from ..solvers.cholmod import NotDefinite
 from ..solvers.workspace import Shifted
@@ -30,7 +32,7 @@ def gershgorin(workspace: Workspace) -> Range:
     if not matrix.has_entries:
         return lanczos.UNKNOWN
     centres = matrix.diagonal.real
-    radii = matrix.row_sums * (1 + 4 * EPS) - np.abs(centres)
+    radii = matrix.radii[0]
     mean = float(matrix.csr.data.sum().real) / matrix.n  # the Rayleigh quotient of the vector of ones
     inner_lo, inner_hi = min(float(centres.min()), mean), max(float(centres.max()), mean)
     return Range(float((centres - radii).min()), inner_lo, inner_hi, float((centres + radii).max()))
@@ -53,7 +55,12 @@ def factorize(workspace: Workspace, shift: float, definite: bool, keep: bool = F
         if (direct.name != "dense" or not definite) and workspace.can_hold(
             direct.name, 8 if workspace.matrix.real else 16
         ):
-            return workspace.factor(direct.name, shift, keep=keep)
+            try:
+                return workspace.factor(direct.name, shift, keep=keep)
+            except NotDefinite:
+                raise
+            except (SolverError, TooLargeError, MemoryError):
+                continue
     return None
 
 
@@ -86,7 +93,7 @@ def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, st
                 break
         if at_branch and shift - bounds.inner_hi <= ROUNDINGS * EPS * matrix.norm:
             # Against the rows where the eigenvector lives, so that a graded matrix is not taken for singular.
-            weights = np.abs(inverse(np.random.default_rng(0).standard_normal(matrix.n)))
+            weights = np.abs(inverse(generator().standard_normal(matrix.n)))
             if shift - bounds.inner_hi <= ROUNDINGS * EPS * float((weights / norm(weights)) ** 2 @ matrix.row_sums):
                 if strict:
                     raise need.violated(sign * bounds.inner_hi)
@@ -94,6 +101,13 @@ def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, st
         if bounds.hi - bounds.inner_hi <= need.slack(bounds.inner_hi):
             break
     return bounds
+
+
+def is_blurred(matrix: Matrix, need: Need, bounds: Range, seen: Range) -> bool:
+    """Say whether products round too much to show the upper end as sharply as `need` asks, while solves may not."""
+    blur = lanczos.BLUR * EPS * max(abs(seen.inner_lo), abs(seen.inner_hi))
+    sharp_edge = need.rate > 0 or need.branch is not None
+    return matrix.has_entries and sharp_edge and abs(need.slack(max(bounds.inner_hi, seen.inner_hi))) <= blur
 
 
 def tighten(workspace: Workspace, need: Need, sign: float, strict: bool = True) -> Range:
@@ -105,7 +119,13 @@ def tighten(workspace: Workspace, need: Need, sign: float, strict: bool = True) 
     bounds = gershgorin(workspace).times(sign)
     product = costs.SPARSE * (matrix.nnz + 5 * matrix.n) + costs.CALL
     budget: float | None = None
+    if strict and need.branch is not None and matrix.has_entries:
+        rounding = ROUNDINGS * EPS * float(matrix.row_sums.min())
+        if -need.branch - bounds.inner_hi <= rounding:
+            raise need.violated(sign * bounds.inner_hi, "at or below")
     for steps, seen in enumerate(lanczos.ranges(matrix.apply, matrix.n, MAX_PRODUCTS)):
+        if is_blurred(matrix, need, bounds, seen.times(sign)):
+            break
         bounds &= seen.times(sign)
         slack = need.slack(bounds.inner_hi)
         if need.branch is not None and slack <= ROUNDINGS * EPS * abs(need.branch):
@@ -148,9 +168,17 @@ def interval(workspace: Workspace, need: Need) -> Enclosure:
     bounds = oriented.times(sign)
     if need.branch is None and not need.rate:  # either end may be near a singularity
         bounds &= tighten(workspace, need, -sign).times(-sign)
+    doubt = ""
+    if bounds.contradicts(workspace.matrix):
+        doubt, proved = "the bounds found for the spectrum contradict each other", gershgorin(workspace)
+        if not workspace.matrix.has_entries:
+            return Enclosure(np.array([bounds.inner_lo, bounds.inner_hi], dtype=complex), True, doubt=doubt)
+        bounds = Range(proved.lo, bounds.inner_lo, bounds.inner_hi, proved.hi)
     if need.branch is not None and bounds.lo <= need.branch:
         if need.slack(oriented.inner_hi) <= ROUNDINGS * EPS * workspace.matrix.norm:
             raise need.violated(bounds.inner_lo)
         points = np.array([(need.branch + bounds.inner_lo) / 2, bounds.hi], dtype=complex)
-        return Enclosure(points, True, 1.0, doubt="the smallest eigenvalue could not be bounded away from the cut")
+        return Enclosure(
+            points, True, 1.0, doubt=doubt or "the smallest eigenvalue could not be bounded away from the cut"
+        )
     return Enclosure.interval(bounds.lo, bounds.hi)

@@ -11,13 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..arrays import EPS
+from ..arrays import EPS, norm
+from ..matrix import Matrix
+from ..probes import generator
 
 RISK = 1e-6
 # Distances beyond the Ritz values at which the sum is tried, relative to the size of the spectrum.
 _GAPS = np.geomspace(1e-15, 1e3, 200)
 FIRST_LOOK = 6
 LOOK_GROWTH = 1.2
+# Rounding can carry a Ritz value this many roundings of the largest one beyond the spectrum.
+BLUR = 256.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,11 @@ class Range:
         inner = min(self.inner_lo, other.inner_lo), max(self.inner_hi, other.inner_hi)
         return Range(max(self.lo, other.lo), *inner, min(self.hi, other.hi))
 
+    def contradicts(self, matrix: Matrix) -> bool:
+        """Say whether an eigenvalue has been seen beyond a bound, so that the start vector must have missed it."""
+        blur = BLUR * matrix.precision * max(matrix.norm, abs(self.inner_lo), abs(self.inner_hi))
+        return self.inner_lo < self.lo - blur or self.inner_hi > self.hi + blur
+
     def times(self, sign: float) -> "Range":
         return self if sign > 0 else Range(-self.hi, -self.inner_hi, -self.inner_lo, -self.lo)
 
@@ -40,7 +49,7 @@ class Range:
 UNKNOWN = Range(-np.inf, np.inf, -np.inf, np.inf)
 
 
-def _range(alphas: np.ndarray, betas: np.ndarray, n: int) -> Range:
+def _range(alphas: np.ndarray, betas: np.ndarray, weight: float) -> Range:
     size = max(np.abs(alphas).max(), betas.max())
     alphas, betas = alphas / size, betas / size
     ends = [
@@ -53,15 +62,21 @@ def _range(alphas: np.ndarray, betas: np.ndarray, n: int) -> Range:
         for alpha, beta, earlier in zip(alphas, betas, [0.0, *betas[:-1]], strict=True):
             before, current = current, ((x - alpha) * current - earlier * before) / beta
             total += current**2
-    safe = ~(total < n / RISK**2)  # overflow counts as large
+    safe = ~(total < 1 / weight)  # overflow counts as large
     gaps = [_GAPS[np.argmax(row)] + 8 * EPS if row.any() else np.inf for row in safe]
     return Range(*(float(size * end) for end in (ends[0] - gaps[0], ends[0], ends[1], ends[1] + gaps[1])))
 
 
 def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iterator[Range]:
-    """Yield ever tighter ranges, for at most `most` products."""
-    vector = np.random.default_rng(0).standard_normal(n)
-    vector /= np.linalg.norm(vector)
+    """Yield ever tighter ranges of the spectrum, for at most `most` products."""
+    return ranges_from(apply, generator().standard_normal(n), RISK**2 / n, most)
+
+
+def ranges_from(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, weight: float, most: int
+) -> Iterator[Range]:
+    """Yield ranges outside which `start` has less than the share `weight` of its squared norm."""
+    vector = start / norm(start)
     before, beta, look = vector, 0.0, FIRST_LOOK
     alphas, betas = [], []
     scale = 0.0
@@ -78,7 +93,7 @@ def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iter
         betas.append(scale * max(beta, EPS * abs(alpha), 1e-300))
         if invariant or step >= min(look, most):
             look = int(LOOK_GROWTH * step) + 2
-            yield _range(np.array(alphas), np.array(betas), n)
+            yield _range(np.array(alphas), np.array(betas), weight)
         if invariant:
             return
         image /= beta

@@ -41,7 +41,7 @@ def test_solves_and_transposed_solves(solver, kind, z):
     A = MATRICES[kind]
     workspace, n = Workspace(Matrix(A)), A.shape[0]
     if solver == "cholmod" and (z.imag or kind in ("convection", "lopsided")):
-        with pytest.raises(sf.SolverError, match="solver='auto'"):
+        with pytest.raises(sf.SolverError, match="real nodes|not Hermitian"):
             workspace.factor(solver, z)
         return
     factor, shifted = workspace.factor(solver, z), z * np.eye(n) - A.toarray()
@@ -218,6 +218,6 @@ def test_no_factorization_starts_that_cannot_fit(monkeypatch):
     monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
     monkeypatch.setattr(memory, "available_bytes", lambda: 8_000_000)
     A = gallery.laplacian(20, dim=3)
-    with pytest.raises(sf.TooLargeError, match="krylov"):
+    with pytest.raises(sf.TooLargeError, match="MB.*solver='auto'"):
         sf.frechet("exp", -A, [(7, 7)], solver="superlu", nodes=8, spectrum=(-12, 0), rtol=1e-3)
     assert sf.frechet("invsqrt", A, [(7, 7)]).info.factorizations == 0

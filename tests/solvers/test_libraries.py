@@ -124,12 +124,12 @@ def test_new_cholmod_refuses_when_factorizing_not_when_solving(new_cholmod, diag
 
 @pytest.mark.parametrize("step", ["__init__", "factorize"])
 @pytest.mark.parametrize("error", [NewCholmod.CholmodOutOfMemoryError, NewCholmod.CholmodOverflowError])
-def test_cholmod_out_of_room_names_the_way_out(new_cholmod, monkeypatch, step, error):
+def test_cholmod_out_of_room_is_reported(new_cholmod, monkeypatch, step, error):
     def fail(*arguments, **options):
         raise error
 
     monkeypatch.setattr(NewCholmod.CholeskyFactor, step, fail)
-    with pytest.raises(sf.TooLargeError, match="krylov"):
+    with pytest.raises(sf.TooLargeError, match="CHOLMOD ran out"):
         Workspace(Matrix(gallery.laplacian(4))).factor("cholmod", -1.0)
 
 
