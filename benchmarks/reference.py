@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import sparsefrechet as sf
-from sparsefrechet.atomic import atomic_write
+from sparsefrechet.support.atomic import atomic_write
 from tests.oracle import exact_derivative
 
 CACHE = Path(__file__).resolve().parent.parent / "results" / "oracle"

@@ -16,7 +16,7 @@ from typing import Any
 
 import yaml
 
-from sparsefrechet.threads import available_cores
+from sparsefrechet.support.threads import available_cores
 from tests.oracle import relative_error
 
 from .timing import measure, output, peers

@@ -8,13 +8,13 @@ from .errors import AccuracyWarning, InputError, SolverError, SparseFrechetError
 
 if TYPE_CHECKING:
     from . import baselines, functions, gallery, plot
-    from .condition import cond, kronecker_form
-    from .derivative import frechet, frechet_action, prepare
-    from .directions import edge
+    from .api.condition import cond, kronecker_form
+    from .api.derivative import frechet, frechet_action, prepare
+    from .api.sensitivity import gradient, trace_gradient, trace_hessian
     from .info import Info
     from .io import read_labelled, read_matrix
     from .lowrank import LowRankMatrix, load
-    from .sensitivity import gradient, trace_gradient, trace_hessian
+    from .problem.directions import edge
 
 __all__ = [
     "AccuracyWarning",
@@ -47,13 +47,13 @@ __all__ = [
 # Imported on first use, so that a program pays only for what it calls.
 _MODULES = ("baselines", "functions", "gallery", "plot")
 _HOMES = {
-    "condition": ("cond", "kronecker_form"),
-    "derivative": ("frechet", "frechet_action", "prepare"),
-    "directions": ("edge",),
+    "api.condition": ("cond", "kronecker_form"),
+    "api.derivative": ("frechet", "frechet_action", "prepare"),
+    "problem.directions": ("edge",),
     "info": ("Info",),
     "io": ("read_labelled", "read_matrix"),
     "lowrank": ("LowRankMatrix", "load"),
-    "sensitivity": ("gradient", "trace_gradient", "trace_hessian"),
+    "api.sensitivity": ("gradient", "trace_gradient", "trace_hessian"),
 }
 
 

@@ -13,11 +13,12 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from . import functions, memory
-from .arrays import EPS
-from .directions import parse
+from . import functions
 from .errors import InputError, SpectrumError, TooLargeError
-from .matrix import Matrix
+from .problem.directions import parse
+from .problem.matrix import Matrix
+from .support import memory
+from .support.arrays import EPS
 
 __all__ = ["complex_step", "higham_relton"]
 

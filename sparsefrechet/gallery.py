@@ -9,8 +9,8 @@ from numbers import Integral, Real
 import numpy as np
 import scipy.sparse as sp
 
-from . import memory
 from .errors import InputError
+from .support import memory
 
 __all__ = [
     "banded",

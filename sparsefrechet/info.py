@@ -17,12 +17,16 @@ class Info:
         Why the tolerance was not met; empty otherwise.
     function, order
         The name of f and the order of the derivative.
+    method : str
+        The method that gave the result, such as ``"quadrature"``; ``"none"`` for a zero by structure.
+    attempts : tuple of (str, str)
+        What else was tried: each method, and why its answer was left.
     solver, solver_reason : str
-        The solver that ran, and why it was chosen.
+        The solver that ran, or ``"none"`` if nothing was solved, and why.
     rule, nodes
         The quadrature rule, and its node count before conjugate pairs are folded.
-    factorizations : int
-        Factorisations (or AMG set-ups) that this call made.
+    factorizations, products : int
+        Factorisations (or AMG set-ups) that this call made, and its products of A with a vector.
     timings : dict
         Seconds by stage; ``"total"`` is the whole call.
     history : tuple of (int, float)
@@ -45,3 +49,6 @@ class Info:
     history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     contour: tuple[complex, ...] = field(default=(), repr=False)
     enclosure: tuple[complex, ...] = field(default=(), repr=False)
+    method: str = ""
+    products: int = 0
+    attempts: tuple[tuple[str, str], ...] = field(default=(), repr=False)

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import memory
 from .errors import InputError, SparseFrechetError
 from .lowrank import LowRankMatrix
+from .support import memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

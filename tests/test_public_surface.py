@@ -5,8 +5,9 @@ import inspect
 from pathlib import Path
 
 import sparsefrechet as sf
-from sparsefrechet import cli, quadrature, solvers
+from sparsefrechet import cli, solvers
 from sparsefrechet.batch import schema
+from sparsefrechet.methods.quadrature import rules as quadrature
 
 
 def signature(function):

@@ -14,7 +14,7 @@ Condition = Callable[[tuple[Any, ...], Any], Any]
 
 
 def _rule(*names: str) -> tuple[str, Condition]:
-    return "quadrature.choose", lambda arguments, family: family.name in names
+    return "methods.quadrature.rules.choose", lambda arguments, family: family.name in names
 
 
 # A function or method below sparsefrechet, and perhaps a condition on its arguments and its result.
@@ -27,12 +27,15 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "Chebyshev": "solvers.chebyshev.Chebyshev.expand",
     "polynomial Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isinf(given[0].poles).all()),
     "rational Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isfinite(given[0].poles).any()),
+    "Arnoldi: probes of the resolvent": ("solvers.arnoldi.Arnoldi._gains", lambda given, _: given[0]._probed),
+    "operator: entries read": "problem.matrix.Operator.read",
+    "root of a semidefinite matrix": "methods.quadrature.roots._semidefinite",
     "window": "solvers.window.Windowed.solve",
-    "power series": "integrals.taylor.series",
-    "low-rank form": "integrals.factored.FactoredIntegral.open",
-    "block form": "integrals.blockwise.BlockIntegral.open",
-    "trace: per node": "sensitivity.integral._PerNode._term",
-    "trace: shared": "sensitivity.integral._Shared.run",
+    "power series": "methods.polynomial.series._Plan.expand",
+    "low-rank form": "methods.quadrature.forms.factored.FactoredForm.integrand",
+    "block form": "methods.quadrature.forms.blockwise.BlockForm.integrand",
+    "trace: per node": "methods.quadrature.forms.trace.TraceForm.term",
+    "trace: shared": "methods.quadrature.forms.trace._Shared.solve",
     "spectrum: Gershgorin": ("spectrum.hermitian.free_interval", lambda _, interval: interval is not None),
     "spectrum: Lanczos": "spectrum.hermitian.tighten",
     "spectrum: Lanczos on the inverse": "spectrum.hermitian._by_inverse",
@@ -48,8 +51,8 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "rule: keyhole": _rule("keyhole"),
     "rule: residue": _rule("residue"),
     "rule: ellipse": _rule("ellipse"),
-    "contour search": "search.best_contour",
-    "cond: closed form": "condition.closed_forms.closed_form",
+    "contour search": "methods.quadrature.search.best_contour",
+    "cond: closed form": "api.condition.closed_forms.closed_form",
 }
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.random import Generator
 
-from sparsefrechet.atomic import atomic_write
 from sparsefrechet.solvers import cholmod
+from sparsefrechet.support.atomic import atomic_write
 
 from .. import reference
 from . import operators

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.reference import print_table
-from sparsefrechet.memory import format_bytes
+from sparsefrechet.support.memory import format_bytes
 
 from .peers import is_ours
 

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import sparsefrechet as sf
 from sparsefrechet.solvers import NAMES
-from sparsefrechet.threads import available_cores
+from sparsefrechet.support.threads import available_cores
 from tests.block_matrix import block_matrix
 
 from .cases import Case, parabola, probes, vectors

@@ -20,8 +20,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..atomic import atomic_write
 from ..errors import InputError
+from ..support.atomic import atomic_write
 from . import layout
 from .inputs import Arguments, LoadedMatrix, Matrices, arguments
 from .layout import Record

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import memory
-from ..directions import edge
 from ..errors import InputError
 from ..io import read_labelled, read_matrix
 from ..lowrank import load
+from ..problem.directions import edge
+from ..support import memory
 from . import catalog
 from .jobfile import locate
 from .schema import Direction, Job, Matrix, Vector

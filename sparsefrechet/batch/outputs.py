@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..atomic import atomic_write
 from ..errors import InputError
 from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..lowrank.storage import MAX_TEXT_BYTES
+from ..support.atomic import atomic_write
 from . import layout
 from .inputs import Arguments, LoadedMatrix
 from .layout import Record
@@ -25,7 +25,17 @@ from .schema import Job, Top
 
 # A spreadsheet ends at 1,048,576 rows; a larger array is in the .npz file only.
 MAX_CSV_VALUES = 10**6
-_INFO_FIELDS = ("order", "converged", "error_estimate", "solver", "solver_reason", "rule", "nodes", "factorizations")
+_INFO_FIELDS = (
+    "method",
+    "order",
+    "converged",
+    "error_estimate",
+    "solver",
+    "solver_reason",
+    "rule",
+    "nodes",
+    "factorizations",
+)
 _FORMULA = re.compile(r"(?!-\d+$)(\s*[=+\-@]|[\t\r])")
 
 

@@ -7,10 +7,12 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
-from .. import condition, quadrature, solvers
+from .. import solvers
+from ..api import condition
+from ..api.options import checked
 from ..errors import InputError
 from ..io.options import Options as ReaderOptions
-from ..options import Options
+from ..methods.quadrature import rules as quadrature
 from . import catalog
 from .fields import (
     FIRST_MISTAKE,
@@ -281,7 +283,7 @@ class Job(Settings):
     @model_validator(mode="after")
     def _has_valid_options(self) -> Self:
         try:
-            Options(**self.options)
+            checked(self.options)
         except InputError as error:
             named = [key for key in self.options if str(error).startswith(key)]
             raise Mistake(str(error), *named) from None

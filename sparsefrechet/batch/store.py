@@ -14,8 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from ..atomic import atomic_write
 from ..errors import InputError
+from ..support.atomic import atomic_write
 from . import layout
 from .layout import Record
 from .provenance import sha256

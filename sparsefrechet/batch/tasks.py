@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import sensitivity
-from ..condition import cond, kronecker_form
-from ..derivative import Prepared, prepare
+from ..api import sensitivity
+from ..api.condition import cond, kronecker_form
+from ..api.derivative import Prepared, prepare
 from ..errors import AccuracyWarning
 from . import outputs
 from .inputs import Arguments, LoadedMatrix
@@ -58,11 +58,13 @@ def _frechet(call: _Call) -> outputs.Answer:
 
 def _action(call: _Call) -> outputs.Answer:
     prepared = call.prepared()
+    assert call.given.b is not None
     values = prepared.action(call.given.directions, call.given.b)
     return outputs.Answer(values, prepared.info, rows=np.arange(len(values))[:, None])
 
 
 def _gradient(call: _Call) -> outputs.Answer:
+    assert call.given.u is not None and call.given.v is not None
     G = sensitivity.gradient(*call.problem, call.given.u, call.given.v, **call.options)
     return outputs.Answer(G, G.info)
 

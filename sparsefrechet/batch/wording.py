@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ..memory import format_bytes
+from ..support.memory import format_bytes
 from .layout import Record
 
 

@@ -35,9 +35,9 @@ def _findings() -> dict[str, Any]:
     from threadpoolctl import threadpool_info
 
     from ..batch.provenance import versions
-    from ..memory import available_bytes
     from ..solvers import NAMES, cholmod
-    from ..threads import available_cores
+    from ..support.memory import available_bytes
+    from ..support.threads import available_cores
 
     solvers = {name: _entry(True, "") for name in NAMES if name != "auto"}
     solvers["amg"] = _entry(_imports("pyamg"), "pip install pyamg")
@@ -78,7 +78,7 @@ def _states(entries: dict[str, Any]) -> dict[str, str]:
 @json_option
 def doctor(as_json: bool) -> None:
     """List the solvers, extras, BLAS and threads in use."""
-    from ..memory import format_bytes
+    from ..support.memory import format_bytes
 
     found = _findings()
     if as_json:

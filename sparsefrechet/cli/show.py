@@ -88,8 +88,8 @@ def _result(path: Path, top: int | None, picture: Path | None) -> tuple[dict[str
 
 
 def _draw(L: "LowRankMatrix", picture: Path) -> None:
-    from ..atomic import atomic_write
     from ..plot import overview
+    from ..support.atomic import atomic_write
 
     if (kind := picture.suffix[1:].lower()) not in _PICTURE_FORMATS:
         raise InputError(f"--plot: cannot tell the format of '{picture}'; end it in .png, .pdf or .svg")
@@ -156,7 +156,7 @@ def cond(matrix: str, function: str, level: int, relative: bool, as_json: bool) 
 
     MATRIX is a path, or a matrix as in a job file: '{file: A.mtx, scale: -1}'.
     """
-    from .. import condition
+    from ..api import condition
     from ..batch.inputs import load_matrix
     from ..batch.schema import Function, Matrix
 

@@ -1,7 +1,7 @@
 """How far a file may expand, by the sizes that it declares and by decompression."""
 
-from .. import memory
 from ..errors import InputError, TooLargeError
+from ..support import memory
 
 # Each row costs memory even when empty, so without this a file of three lines could fill the machine.
 MAX_EMPTY_ROWS = 10**8

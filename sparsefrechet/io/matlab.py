@@ -7,7 +7,8 @@ import sys
 
 import scipy.sparse as sp
 
-from .. import errors, memory
+from .. import errors
+from ..support import memory
 from .arrays import read_npz
 from .messages import damaged
 from .source import Source

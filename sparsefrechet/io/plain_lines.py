@@ -6,7 +6,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from ..threads import available_cores, parallel_map
+from ..support.threads import available_cores, parallel_map
 from .source import Source
 
 # Small enough to stay in the cache, large enough to hide the cost of a call.

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 from numba.extending import register_jitable
 
-from ..jit import kernel
+from ..support.jit import kernel
 
 # Calls and reference counts would take as long as the scanning does.
 _step = register_jitable(forceinline=True, _nrt=False, error_model="numpy")

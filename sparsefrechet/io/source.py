@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import BinaryIO
 
-from .. import memory
 from ..errors import InputError, TooLargeError
+from ..support import memory
 from .limits import LARGER_MACHINE, check_expansion
 from .messages import choose, damaged
 from .options import Options

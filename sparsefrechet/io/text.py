@@ -4,8 +4,8 @@ import codecs
 import unicodedata
 from collections.abc import Iterator
 
-from .. import memory
 from ..errors import InputError
+from ..support import memory
 from .limits import LARGER_MACHINE
 from .messages import COPY_AGAIN, at_line
 

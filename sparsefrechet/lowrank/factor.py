@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import memory
+from ..support import memory
 
 # Below this share of nonzero rows, what is saved outweighs the look-up of row indices.
 SPARSE_ROW_SHARE = 0.5

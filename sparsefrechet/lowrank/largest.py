@@ -7,8 +7,8 @@ search ends where that bound is no more than the p-th largest magnitude so far.
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS
 from ..errors import TooLargeError
+from ..support.arrays import EPS
 from .arguments import coordinates
 from .factor import Factor
 from .product import Product

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import arrays, memory
 from ..errors import InputError
 from ..info import Info
+from ..support import arrays, memory
 from . import arguments, largest
 from .factor import Factor
 from .product import Product
@@ -64,21 +64,6 @@ class LowRankMatrix(LinearOperator):
         matrix = cls.__new__(cls)
         matrix._hold(product, info or Info())
         return matrix
-
-    @classmethod
-    def _from_svd(
-        cls,
-        shape: tuple[int, int],
-        left_rows: np.ndarray | None,
-        left: np.ndarray,
-        singular_values: np.ndarray,
-        right_rows: np.ndarray | None,
-        right: np.ndarray,
-        info: Info,
-    ) -> "LowRankMatrix":
-        """Wrap orthonormal columns, given on sorted rows (None: all), with no copy and no check."""
-        sides = Factor(shape[0], left_rows, left), Factor(shape[1], right_rows, right)
-        return cls._of(Product(sides[0], np.diag(singular_values), sides[1], orthonormal=True), info)
 
     @property
     @_on_factors
@@ -194,7 +179,7 @@ class LowRankMatrix(LinearOperator):
             estimate = info.error_estimate + float(tails[rank] / tails[0]) * (1 + info.error_estimate)
             info = replace(info, error_estimate=estimate, converged=None if info.converged else info.converged)
         left, right = u.values[:, :rank].copy(), v.values[:, :rank].copy()
-        return self._from_svd(self.shape, u.rows, left, s[:rank], v.rows, right, info)
+        return from_svd(self.shape, u.rows, left, s[:rank], v.rows, right, info)
 
     @_on_factors
     def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -308,6 +293,20 @@ class LowRankMatrix(LinearOperator):
         from . import storage
 
         storage.write(path, self._product, self.info, self.metadata if metadata is None else metadata)
+
+
+def from_svd(
+    shape: tuple[int, int],
+    left_rows: np.ndarray | None,
+    left: np.ndarray,
+    singular_values: np.ndarray,
+    right_rows: np.ndarray | None,
+    right: np.ndarray,
+    info: Info | None = None,
+) -> LowRankMatrix:
+    """Wrap orthonormal columns, given on sorted rows (None: all), with no copy and no check."""
+    sides = Factor(shape[0], left_rows, left), Factor(shape[1], right_rows, right)
+    return LowRankMatrix._of(Product(sides[0], np.diag(singular_values), sides[1], orthonormal=True), info)
 
 
 def load(path: str | os.PathLike[str]) -> LowRankMatrix:

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import memory
-from ..atomic import atomic_write
 from ..errors import InputError, TooLargeError
 from ..info import Info
+from ..support import memory
+from ..support.atomic import atomic_write
 from .arguments import check_core, finite_matrix
 from .factor import Factor
 from .product import Product

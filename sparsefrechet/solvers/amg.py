@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, gmres, lsqr
 
-from ..arrays import norm
 from ..errors import SolverError
-from ..matrix import Matrix
-from ..probes import generator
-from ..threads import ignoring_warnings
+from ..problem.matrix import Matrix
+from ..support.arrays import norm
+from ..support.probes import generator
+from ..support.threads import ignoring_warnings
 from .contract import Backend, Factor
 
 # Solves go on to the backward error of a direct solver, so that the same error control holds.

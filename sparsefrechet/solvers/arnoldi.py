@@ -7,16 +7,16 @@ A Q K = Q H, the solution at z is Q K y, where y solves the square part of (z K 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, norm, recombine, row_norms
-from ..enclosure import Enclosure
-from ..jit import kernel
-from ..memory import available_bytes
-from ..probes import generator
-from ..threads import parallel_map
+from ..problem.enclosure import Enclosure
+from ..problem.options import Solver
+from ..support.arrays import EPS, norm, recombine, row_norms
+from ..support.jit import kernel
+from ..support.memory import available_bytes
+from ..support.probes import generator
+from ..support.threads import parallel_map
 from .contract import Request, Sources
 from .shared import SharedBasis, Solved, dominant_rows
 from .workspace import Shifted, Workspace
@@ -34,7 +34,7 @@ PROBES, PROBE_WEIGHT = 2, 0.01
 UNBOUNDED = 1e20
 # Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
 ROUNDING = 1.0
-# The shares of the nodes are cautious; the driver adds up the real errors.
+# The shares of the nodes are cautious; the quadrature adds up the real errors.
 SLACK = 4.0
 # Convergence is looked at after this share of further steps.
 CHECK_EVERY = 0.05
@@ -84,7 +84,7 @@ def _solve_pencils(K: np.ndarray, H: np.ndarray, nodes: np.ndarray, rhs: np.ndar
 class _Space:
     """The Krylov space of one source, for the matrix A / unit."""
 
-    def __init__(self, source: np.ndarray, dtype: Any, most: int) -> None:
+    def __init__(self, source: np.ndarray, dtype: np.dtype, most: int) -> None:
         self.size = norm(source)
         self.Q = np.empty((most + 1, len(source)), dtype)  # untouched rows take no memory
         self.Q[0] = source / self.size
@@ -153,7 +153,7 @@ class Arnoldi(SharedBasis):
     enclosure: Enclosure
     workers: int = 1
     poles: Iterable[complex] = (np.inf,)
-    solver: Any = None
+    solver: Solver = "auto"
     _probed: dict[bytes, _Gains] = field(default_factory=dict)
 
     def _gains(self, factors: list[Shifted | None], request: Request) -> _Gains:

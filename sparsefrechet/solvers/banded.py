@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..errors import SolverError
-from ..matrix import Matrix
-from ..memory import require
+from ..problem.matrix import Matrix
+from ..support.memory import require
 from .contract import Backend, Factor, singular
 from .structure import Band
 

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import EPS, TILE, row_norms
-from ..enclosure import Enclosure
 from ..errors import SpectrumError
-from ..jit import kernel, unsigned
-from ..matrix import Matrix
-from ..threads import parallel_map
+from ..problem.enclosure import Enclosure
+from ..problem.matrix import Matrix
+from ..support.arrays import EPS, TILE, row_norms
+from ..support.jit import kernel, unsigned
+from ..support.threads import parallel_map
 from .contract import Request, Sources
 from .shared import SharedBasis, Solved, dominant_rows, joukowski, lengths
 from .structure import natural_band
@@ -148,6 +148,7 @@ class Chebyshev(SharedBasis):
         if self.matrix.has_entries:
             csr = self.matrix.transposed if transpose else self.matrix.csr
             pattern, lanes = (unsigned(csr.indptr), unsigned(csr.indices)), (0,) * buffer.shape[2]
+            self.matrix.work.count(products=steps * len(lanes))
             _recur(*pattern, csr.data, scale, shift, buffer, steps, rows.start, rows.stop, self._reach, lanes)
             return
         for step in range(steps):

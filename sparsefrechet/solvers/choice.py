@@ -3,16 +3,16 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..enclosure import Enclosure
 from ..errors import InputError
-from ..memory import fits
+from ..problem.enclosure import Enclosure
+from ..problem.options import Solver
+from ..support.memory import fits
 from . import arnoldi, costs
 from .chebyshev import Chebyshev
-from .contract import Request, Sampler
+from .contract import Multishift, Request
 from .per_node import PerNode
 from .poles import pole_sets
 from .workspace import Workspace
@@ -33,17 +33,17 @@ class Choice:
     method: str
     reason: str
     seconds: float
-    # Threads that the method keeps busy; the sampler, given the steps of refinement.
+    # Threads that the method keeps busy; the solver, given the steps of refinement.
     workers: int
-    sampler: Callable[[int], Sampler]
+    multishift: Callable[[int], Multishift]
     # The back end, where there is one factorisation for each node.
-    backend: Any = None
+    backend: Solver | None = None
     fits: Callable[[], bool] = lambda: True
     # The back end that the method relies on, at the nodes or at the poles.
     relies_on: str = ""
 
 
-def check(solver: Any) -> None:
+def check(solver: object) -> None:
     if not (solver in NAMES if isinstance(solver, str) else callable(getattr(solver, "analyze", None))):
         raise InputError(f"solver is {solver!r:.60}; use one of {', '.join(NAMES)}, or an object with `analyze`")
 
@@ -69,11 +69,11 @@ class Chooser:
     def _itemsize(self, shifts: np.ndarray) -> int:
         return 8 if self.workspace.matrix.real and not shifts.imag.any() else 16
 
-    def _per_node(self, backend: Any, reason: str, seconds: float) -> Choice:
+    def _per_node(self, backend: Solver, reason: str, seconds: float) -> Choice:
         workspace, itemsize = self.workspace, self._itemsize(self.request.nodes)
         workers = self.workers if seconds * costs.THREADS > THREADED_SECONDS * len(self.request.nodes) else 1
 
-        def sampler(refinements: int) -> Sampler:
+        def multishift(refinements: int) -> Multishift:
             threads = workers if workspace.releases_gil(backend) else 1
             while threads > 1 and not workspace.can_hold(backend, itemsize, threads):
                 threads //= 2
@@ -81,7 +81,7 @@ class Chooser:
 
         name = backend if isinstance(backend, str) else str(getattr(backend, "name", type(backend).__name__))
         holds = partial(workspace.can_hold, backend, itemsize)
-        return Choice(name, "per node", reason, seconds, workers, sampler, backend, holds, name)
+        return Choice(name, "per node", reason, seconds, workers, multishift, backend, holds, name)
 
     def per_node(self) -> list[Choice]:
         nodes = self.request.nodes
@@ -94,8 +94,10 @@ class Chooser:
             for direct in self._directs(nodes, self.sources)
         ]
 
-    def _krylov(self, method: str, reason: str, seconds: float, sampler: Sampler, fits: Callable[[], bool]) -> Choice:
-        return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: sampler, fits=fits)
+    def _krylov(
+        self, method: str, reason: str, seconds: float, multishift: Multishift, fits: Callable[[], bool]
+    ) -> Choice:
+        return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: multishift, fits=fits)
 
     def _arnoldi_seconds(self, steps: float, product: float) -> float:
         probes = arnoldi.PROBES / 2 if self.enclosure.gain == np.inf else 0  # they need half the digits
@@ -114,9 +116,9 @@ class Chooser:
             )
         steps = min(costs.polynomial_steps(self.enclosure, self.request), matrix.n)
         seconds = self._arnoldi_seconds(steps, costs.SPARSE * matrix.nnz)
-        sampler = arnoldi.Arnoldi(workspace, self.enclosure, self.workers)
+        multishift = arnoldi.Arnoldi(workspace, self.enclosure, self.workers)
         reason = "one polynomial Arnoldi basis for all nodes"
-        return self._krylov("arnoldi", reason, seconds, sampler, partial(self._basis_fits, steps))
+        return self._krylov("arnoldi", reason, seconds, multishift, partial(self._basis_fits, steps))
 
     def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
         workspace, finite = self.workspace, poles[np.isfinite(poles)]
@@ -143,7 +145,7 @@ class Chooser:
         """A floor under the seconds of any method that factorises, known without ordering A."""
         return (1e-7 * self.workspace.matrix.nnz + 2e-7 * self.sources * self.workspace.matrix.n) * 2
 
-    def choose(self, solver: Any, failed: Collection[str] = (), shared: bool = True) -> Choice | None:
+    def choose(self, solver: Solver, failed: Collection[str] = (), shared: bool = True) -> Choice | None:
         """Return the quickest way that `solver` allows, but for `failed` methods and back ends; None if none is left.
 
         Without `shared`, the caller needs a factorisation at each node.

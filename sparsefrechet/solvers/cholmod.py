@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolverError, TooLargeError
-from ..matrix import Matrix
-from ..threads import blas_threads, ignoring_warnings
+from ..problem.matrix import Matrix
+from ..support.threads import blas_threads, ignoring_warnings
 from . import triangular
 from .contract import Backend, Factor
 

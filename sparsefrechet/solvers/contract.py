@@ -1,6 +1,6 @@
-"""What the driver asks of a solver.
+"""What a method asks of a solver.
 
-A back end factorises zI - A at one node. A sampler answers for many nodes at once: with full
+A back end factorises zI - A at one node. A multishift solver answers for many nodes at once: with full
 vectors, from one factorisation a node, or with coordinates in a basis that all nodes share.
 """
 
@@ -10,8 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import row_norms
 from ..errors import SpectrumError
+from ..problem.layout import Sources
+from ..support.arrays import row_norms
 
 
 @dataclass(frozen=True)
@@ -41,37 +42,6 @@ def singular(z: complex) -> SpectrumError:
         f"zI - A is singular at z = {z:.6g}: A has an eigenvalue there, where f is singular or the rule has a node; "
         "shift A, or check `spectrum` and `rule`"
     )
-
-
-@dataclass(frozen=True)
-class Sources:
-    """The right-hand sides, as rows: u for (zI - A)^-1 u on the left, w for (zI - A)^-T w on the right."""
-
-    plain: np.ndarray
-    transposed: np.ndarray
-    # Where each u and each w stands among the plain rows followed by the transposed ones.
-    left: np.ndarray
-    right: np.ndarray
-
-    @property
-    def sides(self) -> list[tuple[np.ndarray, bool]]:
-        return [(block, flag) for block, flag in ((self.plain, False), (self.transposed, True)) if len(block)]
-
-    def groups(self, most: int, workers: int) -> list[tuple[np.ndarray, bool]]:
-        """Split the sides into groups of at most `most` sources, and into enough for the workers."""
-        share = workers // len(self.sides)
-        return [
-            (part, transpose)
-            for block, transpose in self.sides
-            for part in np.array_split(block, max(-(-len(block) // most), min(len(block), share)))
-        ]
-
-    def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows of A on which some w is not zero, and the w on those rows."""
-        block = self.transposed if len(self.transposed) else self.plain
-        chosen = block[self.right - (len(self.plain) if len(self.transposed) else 0)]
-        support = np.flatnonzero(chosen.any(axis=0))
-        return support, chosen[:, support]
 
 
 @dataclass(frozen=True)
@@ -138,11 +108,11 @@ class Request:
     # A power of two that brings the solutions near size one.
     unit: float
 
-    def part(self, index: np.ndarray) -> "Request":
+    def part(self, index: np.ndarray | slice) -> "Request":
         return Request(self.nodes[index], self.accuracy[index], self.distance[index], self.unit)
 
 
-class Sampler(Protocol):
+class Multishift(Protocol):
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]: ...
 
     def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..enclosure import Enclosure
+from ..problem.enclosure import Enclosure
 from . import arnoldi, banded, chebyshev, cholmod
 from .contract import Request
 from .shared import MAX_NODES

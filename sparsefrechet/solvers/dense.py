@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from ..matrix import Matrix
-from ..memory import require
+from ..problem.matrix import Matrix
+from ..support.memory import require
 from .contract import Backend, Factor, singular
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS
-from ..threads import parallel_map
+from ..problem.options import Solver
+from ..support.arrays import EPS
+from ..support.threads import parallel_map
 from .contract import Batch, Request, Sources, Vectors
 from .workspace import Shifted, Workspace
 
@@ -24,7 +24,7 @@ FLOOR_FROM_ROWS = 1000
 @dataclass(frozen=True)
 class PerNode:
     workspace: Workspace
-    solver: Any
+    solver: Solver
     workers: int
     refinements: int = 0
 

@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..enclosure import Enclosure
+from ..problem.enclosure import Enclosure
 from .arnoldi import MAX_STEPS
 from .chebyshev import interval
 from .contract import Request

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, TILE, row_norms
+from ..support.arrays import EPS, TILE, row_norms
 from .contract import Batch, Expansions, Request, Sources
 
 # Nodes that share one basis; the table of their coordinates must stay small.
@@ -94,7 +94,7 @@ def assemble(sources: Sources, request: Request, index: np.ndarray, solved: Sequ
 
 
 class SharedBasis:
-    """A sampler whose errors, rounding too, are all in the bounds that it reports."""
+    """A multishift solver whose errors, rounding too, are all in the bounds that it reports."""
 
     def expand(self, sources: Sources, request: Request) -> list[Solved]:
         raise NotImplementedError

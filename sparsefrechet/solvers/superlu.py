@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..arrays import EPS, norm
 from ..errors import TooLargeError
-from ..matrix import Matrix
-from ..memory import address_limits
-from ..probes import generator
+from ..problem.matrix import Matrix
+from ..support.arrays import EPS, norm
+from ..support.memory import address_limits
+from ..support.probes import generator
 from .contract import Backend, Factor, singular
 from .owners import Owned
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..jit import kernel, unsigned
+from ..support.jit import kernel, unsigned
 
 # Columns that go through the factor together; their values stay in registers.
 WIDTH = 4

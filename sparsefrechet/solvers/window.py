@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import row_norms
-from ..enclosure import Enclosure
+from ..problem.enclosure import Enclosure
+from ..problem.graph import ball
+from ..support.arrays import row_norms
 from .chebyshev import interval
-from .contract import Batch, Request, Sampler, Sources
+from .contract import Batch, Multishift, Request, Sources
 from .shared import joukowski
-from .structure import ball
 from .workspace import Workspace
 
 # On fewer rows a window saves less than it costs to cut out.
@@ -43,9 +43,9 @@ def find(workspace: Workspace, enclosure: Enclosure, seeds: np.ndarray, request:
 
 @dataclass(frozen=True)
 class Windowed:
-    """Adds the leak to the errors of a sampler that works on the window."""
+    """Adds the leak to the errors of a solver that works on the window."""
 
-    inner: Sampler
+    inner: Multishift
     rim: np.ndarray
     norm: float
     gain: float

@@ -1,16 +1,20 @@
 """What is known of one matrix and kept between calls: analyses, factorisations, enclosures."""
 
 import threading
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
-from ..arrays import as_double
 from ..errors import SolverError, TooLargeError
-from ..matrix import Matrix
-from ..memory import available_bytes, fits, format_bytes
+from ..problem.enclosure import Enclosure
+from ..problem.matrix import Matrix, Operator
+from ..problem.options import Solver, UsersSolver
+from ..support.arrays import as_double
+from ..support.memory import available_bytes, fits, format_bytes
+from ..support.progress import Work
 from . import banded, structure, superlu
 from .contract import Backend, Factor
 
@@ -20,9 +24,11 @@ _BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0}
 MAX_FACTOR_ENTRIES = 2.0**30
 # Each kept factorisation has overhead beyond its bytes.
 MAX_KEPT = 500
+# The share of the free memory that kept factorisations may fill, unless the user says otherwise.
+DEFAULT_MEMORY_SHARE = 0.25
 
 
-def _users_backend(solver: Any, matrix: Matrix) -> Backend:
+def _users_backend(solver: UsersSolver, matrix: Matrix) -> Backend:
     factorize = solver.analyze(matrix.csr.copy())
 
     def factor(z: complex) -> Factor:
@@ -45,35 +51,36 @@ class Workspace:
     def __init__(self, matrix: Matrix, budget: float = 0.0) -> None:
         self.matrix = matrix
         self.budget = budget
-        self.factorizations = 0
-        self.enclosures: dict[Any, Any] = {}
-        self._backends: dict[Any, tuple[Any, Backend]] = {}
-        self._factors: dict[tuple[Any, complex], tuple[Factor, int]] = {}
+        self.enclosures: dict[Hashable, Enclosure] = {}
+        self._backends: dict[Hashable, tuple[Solver, Backend]] = {}
+        self._factors: dict[tuple[int, complex], tuple[Factor, int]] = {}
         self._call = 0
         self._lock = threading.RLock()
         self._counted_fill: float | None = None
-        self._parent: Workspace | None = None
 
     def restricted(self, rows: np.ndarray) -> "Workspace":
         return self.related(self.matrix.restricted(rows))
 
     def related(self, matrix: Matrix) -> "Workspace":
-        """Return a workspace for another matrix whose factorisations count as this one's."""
-        child = Workspace(matrix)
-        child._parent = self
-        return child
+        """Return a workspace for another matrix whose work counts as this one's."""
+        matrix.work = self.matrix.work
+        return Workspace(matrix)
 
-    def count_factorizations(self, count: int) -> None:
-        with self._lock:
-            self.factorizations += count
-        if self._parent is not None:
-            self._parent.count_factorizations(count)
+    @cached_property
+    def with_entries(self) -> "Workspace":
+        """The workspace of an operator's entries, where they can be read; otherwise this one."""
+        matrix = self.matrix.read() if isinstance(self.matrix, Operator) else None
+        return self.related(matrix) if matrix else self
 
-    def begin_call(self) -> None:
-        self._call += 1
-
-    def end_call(self) -> None:
-        self._make_room(0.0, spare_current=False)
+    @contextmanager
+    def call(self) -> Iterator[Work]:
+        """Yield the count of one call's work. Factorisations beyond the budget last only as long as the call."""
+        work, self._call = self.matrix.work, self._call + 1
+        work.factorizations, work.products, work.spectrum_seconds = 0, 0, 0.0
+        try:
+            yield work
+        finally:
+            self._make_room(0.0, spare_current=False)
 
     @cached_property
     def band(self) -> structure.Band:
@@ -83,7 +90,7 @@ class Workspace:
     def fill(self) -> tuple[float, float]:
         return structure.predicted_fill(self.matrix, self.band)
 
-    def factor_bytes(self, solver: Any, itemsize: int) -> float:
+    def factor_bytes(self, solver: Solver, itemsize: int) -> float:
         """Return the predicted size of one factorisation."""
         if solver == "banded":
             return banded.factor_bytes(self.matrix.n, self.band)
@@ -92,7 +99,7 @@ class Workspace:
             return max(_BYTES_PER_ENTRY[solver] * itemsize * (self._counted_fill or self.fill[0]), reserved)
         return 48.0 * self.matrix.n**2 if solver == "dense" else 100.0 * self.matrix.nnz
 
-    def can_hold(self, solver: Any, itemsize: int, copies: int = 1) -> bool:
+    def can_hold(self, solver: Solver, itemsize: int, copies: int = 1) -> bool:
         """Say whether that many factorisations surely fit; where the band leaves doubt, count the fill."""
         if solver == "superlu":
             reserved = superlu.reserved_bytes(self.matrix.nnz + self.matrix.n, itemsize)
@@ -108,7 +115,7 @@ class Workspace:
                 return False
         return fits(copies * self.factor_bytes(solver, itemsize))
 
-    def _analyze(self, solver: Any) -> Backend:
+    def _analyze(self, solver: Solver) -> Backend:
         if not isinstance(solver, str):
             return _users_backend(solver, self.matrix)
         if solver == "banded":
@@ -121,14 +128,14 @@ class Workspace:
             )
         return module.analyze(self.matrix, self.fill[0]) if solver == "cholmod" else module.analyze(self.matrix)
 
-    def backend(self, solver: Any) -> Backend:
+    def backend(self, solver: Solver) -> Backend:
         key = solver if isinstance(solver, str) else id(solver)
         with self._lock:
             if key not in self._backends:
                 self._backends[key] = solver, self._analyze(solver)  # holding the object keeps its id unique
             return self._backends[key][1]
 
-    def releases_gil(self, solver: Any) -> bool:
+    def releases_gil(self, solver: Solver) -> bool:
         """A back end that cannot be set up says so when it is asked to factorise."""
         try:
             return self.backend(solver).releases_gil
@@ -141,7 +148,7 @@ class Workspace:
     def held_shifts(self) -> list[complex]:
         return [z for _, z in self._factors]
 
-    def factor(self, solver: Any, z: complex, keep: bool = False) -> "Shifted":
+    def factor(self, solver: Solver, z: complex, keep: bool = False) -> "Shifted":
         """With `keep`, the factorisation lasts to the end of the call, whatever the budget."""
         z = complex(z) if z.imag else float(z.real)
         backend = self.backend(solver)
@@ -151,10 +158,10 @@ class Workspace:
         if kept:
             self._factors[key] = factor, self._call
         else:
-            self.count_factorizations(1)
+            self.matrix.work.count(factorizations=1)
             if keep or (self.budget and self._make_room(factor.nbytes, spare_current=True)):
                 self._factors[key] = factor, self._call
-        return Shifted(self.matrix, z, factor)
+        return Shifted(self.matrix, z, factor, solver)
 
     def _make_room(self, nbytes: float, spare_current: bool) -> bool:
         """Drop the oldest factors; a cycle of nodes that dropped those of its own call would never find one."""
@@ -172,8 +179,8 @@ class Workspace:
 class Shifted:
     """A factorisation of zI - A that takes any right-hand side, and can refine its answer."""
 
-    def __init__(self, matrix: Matrix, z: complex, factor: Factor) -> None:
-        self.matrix, self.z, self.factor = matrix, z, factor
+    def __init__(self, matrix: Matrix, z: complex, factor: Factor, solver: Solver) -> None:
+        self.matrix, self.z, self.factor, self.solver = matrix, z, factor, solver
         self.real = matrix.real and not z.imag
 
     def for_many_solves(self) -> "Shifted":

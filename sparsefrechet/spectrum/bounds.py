@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import EPS
-from ..matrix import Matrix
+from ..problem.matrix import Matrix
+from ..support.arrays import EPS
 
 # Crowded round the edge that matters, where a disc must be followed closely.
 _OFFSETS = np.pi / 2 * 2.0 ** -np.arange(9)

@@ -1,18 +1,17 @@
 """The user's own word on the spectrum, and the checks that can catch a false one."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, as_double
-from ..enclosure import Enclosure
 from ..errors import InputError, SpectrumError
-from ..matrix import Matrix
-from ..probes import generator
+from ..problem.enclosure import Enclosure
+from ..problem.matrix import Matrix
+from ..support.arrays import EPS, as_double
+from ..support.probes import generator
+from .edges import SpectralEdge
 from .eigenvalues import eigenvalues
 from .general import QUICK_BLOCK, hull
-from .needs import Need
 
 # Users round their bounds; this much, relative to the nearer end and to the width, is forgiven.
 LEEWAY = 1e-3
@@ -21,23 +20,25 @@ KRYLOV_STEPS = 20
 RITZ_MARGIN = 1e-3
 
 
-def parse(spectrum: Any) -> np.ndarray:
+def parse(spectrum: object) -> np.ndarray:
     points = as_double(spectrum, "spectrum")
     if points.ndim != 1 or len(points) < 2 or (len(points) == 2 and points.dtype.kind != "c" and points[0] > points[1]):
         raise InputError(f"spectrum is {spectrum!r:.60}; give (lo, hi) with lo <= hi, or complex points round it")
     return points
 
 
-def _leeway(enclosure: Enclosure, need: Need, values: np.ndarray) -> np.ndarray:
-    lo, hi = enclosure.moduli(need.branch or 0.0)
-    leeway = LEEWAY * np.maximum(np.abs(values - (need.branch or 0.0)), lo)
-    if need.rate:
-        leeway = np.minimum(leeway + LEEWAY / need.rate, 0.1 / need.rate)
+def _leeway(enclosure: Enclosure, edge: SpectralEdge, values: np.ndarray) -> np.ndarray:
+    lo, hi = enclosure.moduli(edge.branch or 0.0)
+    leeway = LEEWAY * np.maximum(np.abs(values - (edge.branch or 0.0)), lo)
+    if edge.rate:
+        leeway = np.minimum(leeway + LEEWAY / edge.rate, 0.1 / edge.rate)
     return leeway + 64 * EPS * hi
 
 
-def _refuse(enclosure: Enclosure, need: Need, values: np.ndarray, uncertainty: np.ndarray | float = 0.0) -> None:
-    excess = enclosure.distance(values) - _leeway(enclosure, need, values) - uncertainty
+def _refuse(
+    enclosure: Enclosure, edge: SpectralEdge, values: np.ndarray, uncertainty: np.ndarray | float = 0.0
+) -> None:
+    excess = enclosure.distance(values) - _leeway(enclosure, edge, values) - uncertainty
     if (excess > 0).any():
         value = complex(values[np.argmax(excess)])
         raise SpectrumError(
@@ -46,7 +47,7 @@ def _refuse(enclosure: Enclosure, need: Need, values: np.ndarray, uncertainty: n
         )
 
 
-def check_on(matrix: Matrix, enclosure: Enclosure, need: Need, vectors: np.ndarray) -> None:
+def check_on(matrix: Matrix, enclosure: Enclosure, edge: SpectralEdge, vectors: np.ndarray) -> None:
     """Raise if the Ritz values on the span of the columns contradict the enclosure."""
     if not vectors.size:
         return
@@ -54,11 +55,11 @@ def check_on(matrix: Matrix, enclosure: Enclosure, need: Need, vectors: np.ndarr
     image = matrix.apply(basis)
     projected = basis.conj().T @ image
     if matrix.hermitian:
-        _refuse(enclosure, need, np.linalg.eigvalsh(projected) + 0j)
+        _refuse(enclosure, edge, np.linalg.eigvalsh(projected) + 0j)
         return
     values, coordinates = np.linalg.eig(projected)
     residuals = np.linalg.norm((image - basis @ projected) @ coordinates, axis=0) + EPS**0.5 * matrix.norm * RITZ_MARGIN
-    _refuse(enclosure, need, values + 0j, residuals / RITZ_MARGIN)
+    _refuse(enclosure, edge, values + 0j, residuals / RITZ_MARGIN)
 
 
 def _krylov_vectors(matrix: Matrix) -> np.ndarray:
@@ -73,34 +74,34 @@ def _krylov_vectors(matrix: Matrix) -> np.ndarray:
     return vectors.T
 
 
-def accept(matrix: Matrix, points: np.ndarray, need: Need) -> Enclosure:
+def accept(matrix: Matrix, points: np.ndarray, edge: SpectralEdge) -> Enclosure:
     """Return the enclosure that the user claims, unless a quick look shows it to be false."""
     if points.dtype.kind == "c":
-        enclosure = replace(hull(points, need), gain=1.0 if matrix.hermitian else np.inf)
+        enclosure = replace(hull(points, edge), gain=1.0 if matrix.hermitian else np.inf)
     else:
         enclosure = Enclosure.interval(points.min(), points.max(), 1.0 if matrix.hermitian else np.inf)
-    if need.branch is not None and enclosure.distance_to_ray(need.branch) == 0:
+    if edge.branch is not None and enclosure.distance_to_ray(edge.branch) == 0:
         raise SpectrumError(
-            f"`spectrum` touches the cut (-inf, {need.branch + 0.0:.6g}] of f; narrow it, or leave it out"
+            f"`spectrum` touches the cut (-inf, {edge.branch + 0.0:.6g}] of f; narrow it, or leave it out"
         )
     if matrix.has_entries:
-        _refuse(enclosure, need, (matrix.diagonal if matrix.hermitian else matrix.diagonal.mean(keepdims=True)) + 0j)
+        _refuse(enclosure, edge, (matrix.diagonal if matrix.hermitian else matrix.diagonal.mean(keepdims=True)) + 0j)
     if matrix.n <= QUICK_BLOCK:
-        found = eigenvalues(matrix, need)
+        found = eigenvalues(matrix, edge)
         if matrix.hermitian:
-            _refuse(enclosure, need, found.points)
-        elif (enclosure.distance(found.points) > _leeway(enclosure, need, found.points)).any():
+            _refuse(enclosure, edge, found.points)
+        elif (enclosure.distance(found.points) > _leeway(enclosure, edge, found.points)).any():
             if _well_conditioned(matrix):
-                _refuse(enclosure, need, found.points, EPS**0.5 * matrix.norm)
+                _refuse(enclosure, edge, found.points, EPS**0.5 * matrix.norm)
             return found  # the computed eigenvalues have scattered; a contour must clear them all the same
     else:
-        check_on(matrix, enclosure, need, _krylov_vectors(matrix))
+        check_on(matrix, enclosure, edge, _krylov_vectors(matrix))
     if not matrix.hermitian:
         return enclosure
     lo, hi = enclosure.real_range  # what is forgiven must be enclosed
-    room = _leeway(enclosure, need, np.array([lo, hi]))
+    room = _leeway(enclosure, edge, np.array([lo, hi]))
     return Enclosure.interval(
-        lo - min(room[0], np.inf if need.branch is None else (lo - need.branch) / 2), hi + room[1]
+        lo - min(room[0], np.inf if edge.branch is None else (lo - edge.branch) / 2), hi + room[1]
     )
 
 

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from ..arrays import EPS, norm
-from ..enclosure import Enclosure, polygon
 from ..errors import SpectrumError
-from ..matrix import Matrix, Operator
-from ..probes import generator
+from ..problem.enclosure import Enclosure, polygon
+from ..problem.graph import components
+from ..problem.matrix import Matrix, Operator
 from ..solvers import Workspace
-from ..threads import ignoring_warnings
+from ..support.arrays import EPS, norm
+from ..support.probes import generator
+from ..support.threads import ignoring_warnings
 from . import bounds, hermitian, lanczos
-from .eigenvalues import components, eigenvalues
-from .needs import Need
+from .edges import SpectralEdge
+from .eigenvalues import eigenvalues
 
 # All eigenvalues of a block this large take a fraction of a second, a few seconds, and a minute.
 QUICK_BLOCK, SLOW_BLOCK, MAX_BLOCK = 400, 1200, 4000
@@ -40,19 +41,19 @@ ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
 class _HalfPlanes:
     """The tightest bounds found so far, and a point that the edge is known to reach."""
 
-    def __init__(self, matrix: Matrix, need: Need) -> None:
-        self.need, self.n = need, matrix.n
-        self.normals = bounds.normals(need.direction)
+    def __init__(self, matrix: Matrix, edge: SpectralEdge) -> None:
+        self.edge, self.n = edge, matrix.n
+        self.normals = bounds.normals(edge.direction)
         self.support = np.full(len(self.normals), np.inf)
         # Bounds in the maximum norm hold in the 2-norm up to this factor.
         self.gain = float(np.sqrt(matrix.n)) if matrix.has_entries else 1.0
         self.numerical_range: Enclosure | None = None
         self.inner = -np.inf
-        self.perron = matrix.has_entries and bounds.is_own_majorant(matrix, complex(need.direction))
+        self.perron = matrix.has_entries and bounds.is_own_majorant(matrix, complex(edge.direction))
         if matrix.has_entries:
-            self.inner = float((matrix.diagonal.mean() / need.direction).real)
+            self.inner = float((matrix.diagonal.mean() / edge.direction).real)
             if self.perron:
-                signed = need.direction.real * matrix.diagonal
+                signed = edge.direction.real * matrix.diagonal
                 offset = signed - np.abs(signed)
                 sums = (float((each + offset).min()) for each in (matrix.row_sums, matrix.column_sums))
                 self.inner = max(float(signed.max()), *sums)
@@ -78,19 +79,19 @@ class _HalfPlanes:
 
     @property
     def edge_is_tight(self) -> bool:
-        if self.need.branch is not None:
-            return self.support[0] < -self.need.branch
-        return self.need.accepts_free(self.inner, self.support[0])
+        if self.edge.branch is not None:
+            return self.support[0] < -self.edge.branch
+        return self.edge.accepts_free(self.inner, self.support[0])
 
     def suffices(self, region: Enclosure, trial_slack: float = 0.0) -> bool:
-        need = self.need
-        if need.branch is not None:
-            return _avoids_cut(region, need.branch, CUT_ANGLE)
-        if not need.rate:
-            return need.entire or trial_slack == np.inf
-        turned = region.outline * (need.rate / need.direction)
+        edge = self.edge
+        if edge.branch is not None:
+            return _avoids_cut(region, edge.branch, CUT_ANGLE)
+        if not edge.rate:
+            return edge.entire or trial_slack == np.inf
+        turned = region.outline * (edge.rate / edge.direction)
         heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
-        near = self.edge_is_tight or need.rate * (self.support[0] - self.inner) <= trial_slack
+        near = self.edge_is_tight or edge.rate * (self.support[0] - self.inner) <= trial_slack
         # A dissipative matrix behaves as its numerical range says, however far left its eigenvalues lie.
         near = near or (self.n > QUICK_BLOCK and abs(self.support[0]) <= hermitian.ZERO_EDGE * self.support.max())
         return near and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
@@ -101,24 +102,24 @@ def _avoids_cut(region: Enclosure, branch: float, angle: float) -> bool:
     return bool(clear and np.abs(np.angle(region.points - branch)).max() <= np.pi - angle)
 
 
-def hull(points: np.ndarray, need: Need) -> Enclosure:
+def hull(points: np.ndarray, edge: SpectralEdge) -> Enclosure:
     normals = np.append(
-        bounds.normals(need.direction), need.direction * np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
+        bounds.normals(edge.direction), edge.direction * np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
     )
     return polygon(normals, np.array([(points * normal.conj()).real.max() for normal in normals]), np.inf)
 
 
-def _all_eigenvalues(matrix: Matrix, need: Need, labels: np.ndarray) -> Enclosure:
-    exact = eigenvalues(matrix, need, labels)
-    if len(exact.points) <= MAX_POINTS or need.pole:
+def _all_eigenvalues(matrix: Matrix, edge: SpectralEdge, labels: np.ndarray) -> Enclosure:
+    exact = eigenvalues(matrix, edge, labels)
+    if len(exact.points) <= MAX_POINTS or edge.pole:
         return exact
-    region = hull(exact.points, need)
-    return region if need.branch is None or _avoids_cut(region, need.branch, CUT_ANGLE) else exact
+    region = hull(exact.points, edge)
+    return region if edge.branch is None or _avoids_cut(region, edge.branch, CUT_ANGLE) else exact
 
 
 def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
     """Scale by ever better Perron vectors of the majorant: from products, then from solves."""
-    normal = complex(planes.need.direction)
+    normal = complex(planes.edge.direction)
     majorant = bounds.majorant(matrix, normal)
 
     def normalized(vector: np.ndarray) -> np.ndarray:
@@ -140,8 +141,8 @@ def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, p
     related = workspace.related(Matrix(majorant))
     for _ in range(INVERSE_STEPS):
         shift = float((majorant @ vector / vector).max()) + 1e-10 * matrix.norm
-        if planes.need.branch is not None:
-            shift = min(shift, -planes.need.branch)
+        if planes.edge.branch is not None:
+            shift = min(shift, -planes.edge.branch)
         try:
             factor = hermitian.factorize(related, shift, definite=False) if _cheap_to_factorize(related) else None
         except SpectrumError:
@@ -166,7 +167,7 @@ class _HermitianPart(Operator):
     hermitian, real = True, False
 
     def __init__(self, whole: Matrix, turn: complex) -> None:
-        self.whole, self.turn = whole, turn
+        self.whole, self.turn, self.work = whole, turn, whole.work
         self.n, self.nnz, self.norm, self.precision = whole.n, 2 * whole.nnz, whole.norm, whole.precision
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -185,7 +186,7 @@ def _add_numerical_range(workspace: Workspace, matrix: Matrix, planes: _HalfPlan
     """Bound the numerical range by Lanczos: tightly at the edge that matters, roughly at the sides."""
     for axis in (0, 1):
         part = workspace.related(_hermitian_part(matrix, planes.normals[bounds.AXES[axis]]))
-        found = hermitian.tighten(part, planes.need if axis == 0 else Need(), 1.0, strict=False)
+        found = hermitian.tighten(part, planes.edge if axis == 0 else SpectralEdge(), 1.0, strict=False)
         planes.add(np.array([found.hi, -found.lo]), bounds.AXES[[axis, axis + 2]])
 
 
@@ -201,22 +202,22 @@ def _ritz_values(matrix: Matrix, apply: object, which: str) -> np.ndarray:
 
 def _guess(workspace: Workspace, planes: _HalfPlanes) -> Enclosure:
     """Return a few extreme eigenvalues, with the doubt that others may lie beyond."""
-    matrix, need = workspace.matrix, planes.need
-    turn = need.direction if need.direction.imag else need.direction.real
+    matrix, edge = workspace.matrix, planes.edge
+    turn = edge.direction if edge.direction.imag else edge.direction.real
     far_end = (
-        -planes.support[bounds.AXES[2]] * need.direction if need.branch is None else matrix.norm + abs(need.branch)
+        -planes.support[bounds.AXES[2]] * edge.direction if edge.branch is None else matrix.norm + abs(edge.branch)
     )
     found = [np.array([far_end], dtype=complex)]
-    if not need.direction.imag or not matrix.real:
+    if not edge.direction.imag or not matrix.real:
         found.append(turn * _ritz_values(matrix, lambda x: matrix.apply(x) / turn, "LR"))
-    shift = need.branch if need.branch is not None else 1 / (need.rate or 1.0) * need.direction.real
+    shift = edge.branch if edge.branch is not None else 1 / (edge.rate or 1.0) * edge.direction.real
     if factor := hermitian.factorize(workspace, shift, definite=False):
         found.append(shift - 1 / _ritz_values(matrix, lambda x: factor.solve(x.reshape(-1, 1)), "LM"))
     points = np.concatenate(found)
-    if need.branch is not None:
-        distances = np.abs(points - np.minimum(points.real, need.branch))
+    if edge.branch is not None:
+        distances = np.abs(points - np.minimum(points.real, edge.branch))
         for value in points[distances <= 16 * EPS * matrix.typical_row]:
-            raise need.violated(value)
+            raise edge.violated(value)
     doubt = (
         "no bound on the spectrum is tight enough, and the eigenvalues found may not be the outermost; pass `spectrum`"
     )
@@ -244,17 +245,17 @@ def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes)
     yield
 
 
-def enclose(workspace: Workspace, need: Need, sharp: bool) -> Enclosure:
+def enclose(workspace: Workspace, edge: SpectralEdge, sharp: bool) -> Enclosure:
     """With `sharp`, the first answer was too wide: find eigenvalues, at any price."""
-    planes = _HalfPlanes(workspace.matrix, need)
+    planes = _HalfPlanes(workspace.matrix, edge)
     return replace(_enclose(workspace, planes, sharp), numerical_range=planes.numerical_range)
 
 
 def _enclose(workspace: Workspace, planes: _HalfPlanes, sharp: bool) -> Enclosure:
-    matrix, need = workspace.matrix, planes.need
+    matrix, edge = workspace.matrix, planes.edge
     if not matrix.has_entries:
         if matrix.n <= QUICK_BLOCK:
-            return eigenvalues(matrix, need)
+            return eigenvalues(matrix, edge)
         _add_numerical_range(workspace, matrix, planes)
     else:
         planes.add_matrix(matrix, bounds.AXES)
@@ -264,26 +265,26 @@ def _enclose(workspace: Workspace, planes: _HalfPlanes, sharp: bool) -> Enclosur
         sizes = np.bincount(labels)
         work = float((sizes[sizes > 1].astype(float) ** 3 + 50**3).sum())
         if work <= 2 * QUICK_BLOCK**3 or (sharp and work <= MAX_BLOCK**3):
-            return _all_eigenvalues(matrix, need, labels)
+            return _all_eigenvalues(matrix, edge, labels)
         for _ in _improvements(workspace, labels, planes):
             # Only a Perron root is known to be real; another eigenvalue that far left may lie beside the cut.
-            on_cut = need.branch is not None and planes.inner >= -need.branch - 4 * EPS * matrix.typical_row
+            on_cut = edge.branch is not None and planes.inner >= -edge.branch - 4 * EPS * matrix.typical_row
             if on_cut and planes.perron and not planes.edge_is_tight:
-                raise need.violated(-planes.inner, "at or below")
+                raise edge.violated(-planes.inner, "at or below")
             if not sharp and planes.suffices(region := planes.region):
                 return region
         trial_slack = TRIAL_SLACK if work <= SLOW_BLOCK**3 else np.inf
         if work <= MAX_BLOCK**3 and not planes.suffices(planes.region, trial_slack):
-            return _all_eigenvalues(matrix, need, labels)
+            return _all_eigenvalues(matrix, edge, labels)
     region = planes.region
-    usable = _avoids_cut(region, need.branch, 0.0) if need.branch is not None else not sharp or planes.edge_is_tight
+    usable = _avoids_cut(region, edge.branch, 0.0) if edge.branch is not None else not sharp or planes.edge_is_tight
     return region if usable else _guess(workspace, planes)
 
 
-def round_pole(workspace: Workspace, need: Need) -> Enclosure:
+def round_pole(workspace: Workspace, edge: SpectralEdge) -> Enclosure:
     """Return a polygon with a hole at zero, from the smallest singular value."""
     matrix = workspace.matrix
-    planes = _HalfPlanes(matrix, need)
+    planes = _HalfPlanes(matrix, edge)
     if matrix.has_entries:
         planes.add_matrix(matrix, bounds.AXES)
     else:
@@ -294,7 +295,7 @@ def round_pole(workspace: Workspace, need: Need) -> Enclosure:
     try:
         factor = hermitian.factorize(workspace, 0.0, definite=False, keep=True) or workspace.factor("amg", 0.0)
     except SpectrumError:
-        raise need.violated(0j) from None
+        raise edge.violated(0j) from None
     # Rows are scaled first, so that a graded matrix is not taken for singular.
     largest: list[float] = []
     for scale in (matrix.row_sums[:, None], matrix.norm) if matrix.has_entries else (matrix.norm,):
@@ -304,7 +305,7 @@ def round_pole(workspace: Workspace, need: Need) -> Enclosure:
 
         for seen in lanczos.ranges(apply, matrix.n, hermitian.MAX_SOLVES):
             if not seen.inner_hi < (hermitian.ROUNDINGS * EPS) ** -2 and not largest:
-                raise need.violated(0j)
+                raise edge.violated(0j)
             if seen.hi <= 2 * seen.inner_hi:
                 break
         largest.append(seen.hi)

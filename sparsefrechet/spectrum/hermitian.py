@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from ..arrays import EPS, absolute_squares, norm
-from ..enclosure import Enclosure
 from ..errors import SolverError, SpectrumError, TooLargeError
-from ..matrix import Matrix
-from ..probes import generator
+from ..problem.enclosure import Enclosure
+from ..problem.matrix import Matrix
 from ..solvers import Workspace, costs
 from ..solvers.cholmod import NotDefinite
 from ..solvers.workspace import Shifted
+from ..support.arrays import EPS, absolute_squares, norm
+from ..support.probes import generator
 from . import lanczos
+from .edges import SpectralEdge
 from .lanczos import Range
-from .needs import Need
 
 MAX_PRODUCTS = 20_000
 MAX_SOLVES = 40
@@ -64,12 +64,12 @@ def factorize(workspace: Workspace, shift: float, definite: bool, keep: bool = F
     return None
 
 
-def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, strict: bool) -> Range:
+def _by_inverse(workspace: Workspace, bounds: Range, edge: SpectralEdge, sign: float, strict: bool) -> Range:
     """Tighten the upper end of sign * A by Lanczos on the inverse at shifts beyond it."""
     matrix = workspace.matrix
     for _ in range(MAX_SHIFTS):
-        at_branch = need.branch is not None and bounds.hi >= -need.branch
-        shift = -need.branch if at_branch else bounds.hi + need.slack(bounds.inner_hi) / 2  # type: ignore[operator]
+        at_branch = edge.branch is not None and bounds.hi >= -edge.branch
+        shift = -edge.branch if at_branch else bounds.hi + edge.slack(bounds.inner_hi) / 2  # type: ignore[operator]
         try:
             factor = factorize(workspace, sign * shift, definite=True, keep=at_branch)  # it can serve as a pole
             if factor is None:
@@ -79,7 +79,7 @@ def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, st
             definite = False
         if not definite:
             if strict and at_branch:
-                raise need.violated(sign * shift, "at or below")
+                raise edge.violated(sign * shift, "at or below")
             return bounds
         assert factor is not None
         factor.for_many_solves()
@@ -89,29 +89,29 @@ def _by_inverse(workspace: Workspace, bounds: Range, need: Need, sign: float, st
 
         for seen in lanczos.ranges(inverse, matrix.n, MAX_SOLVES):
             bounds &= Range(-np.inf, np.inf, shift - 1 / seen.inner_hi, shift - 1 / seen.hi)
-            if bounds.hi - bounds.inner_hi <= need.slack(bounds.inner_hi):
+            if bounds.hi - bounds.inner_hi <= edge.slack(bounds.inner_hi):
                 break
         if at_branch and shift - bounds.inner_hi <= ROUNDINGS * EPS * matrix.norm:
             # Against the rows where the eigenvector lives, so that a graded matrix is not taken for singular.
             weights = np.abs(inverse(generator().standard_normal(matrix.n)))
             if shift - bounds.inner_hi <= ROUNDINGS * EPS * float((weights / norm(weights)) ** 2 @ matrix.row_sums):
                 if strict:
-                    raise need.violated(sign * bounds.inner_hi)
+                    raise edge.violated(sign * bounds.inner_hi)
                 return Range(bounds.lo, bounds.inner_lo, bounds.inner_hi, max(bounds.hi, shift))
-        if bounds.hi - bounds.inner_hi <= need.slack(bounds.inner_hi):
+        if bounds.hi - bounds.inner_hi <= edge.slack(bounds.inner_hi):
             break
     return bounds
 
 
-def is_blurred(matrix: Matrix, need: Need, bounds: Range, seen: Range) -> bool:
-    """Say whether products round too much to show the upper end as sharply as `need` asks, while solves may not."""
+def is_blurred(matrix: Matrix, edge: SpectralEdge, bounds: Range, seen: Range) -> bool:
+    """Say whether products round too much to show the upper end as sharply as `edge` asks, while solves may not."""
     blur = lanczos.BLUR * EPS * max(abs(seen.inner_lo), abs(seen.inner_hi))
-    sharp_edge = need.rate > 0 or need.branch is not None
-    return matrix.has_entries and sharp_edge and abs(need.slack(max(bounds.inner_hi, seen.inner_hi))) <= blur
+    sharp_edge = edge.rate > 0 or edge.branch is not None
+    return matrix.has_entries and sharp_edge and abs(edge.slack(max(bounds.inner_hi, seen.inner_hi))) <= blur
 
 
-def tighten(workspace: Workspace, need: Need, sign: float, strict: bool = True) -> Range:
-    """Return a range for sign * A whose upper end is as tight as `need` asks, if it can be had.
+def tighten(workspace: Workspace, edge: SpectralEdge, sign: float, strict: bool = True) -> Range:
+    """Return a range for sign * A whose upper end is as tight as `edge` asks, if it can be had.
 
     Products come first, and give way to a factorisation once that looks cheaper.
     """
@@ -119,22 +119,22 @@ def tighten(workspace: Workspace, need: Need, sign: float, strict: bool = True) 
     bounds = gershgorin(workspace).times(sign)
     product = costs.SPARSE * (matrix.nnz + 5 * matrix.n) + costs.CALL
     budget: float | None = None
-    if strict and need.branch is not None and matrix.has_entries:
+    if strict and edge.branch is not None and matrix.has_entries:
         rounding = ROUNDINGS * EPS * float(matrix.row_sums.min())
-        if -need.branch - bounds.inner_hi <= rounding:
-            raise need.violated(sign * bounds.inner_hi, "at or below")
+        if -edge.branch - bounds.inner_hi <= rounding:
+            raise edge.violated(sign * bounds.inner_hi, "at or below")
     for steps, seen in enumerate(lanczos.ranges(matrix.apply, matrix.n, MAX_PRODUCTS)):
-        if is_blurred(matrix, need, bounds, seen.times(sign)):
+        if is_blurred(matrix, edge, bounds, seen.times(sign)):
             break
         bounds &= seen.times(sign)
-        slack = need.slack(bounds.inner_hi)
-        if need.branch is not None and slack <= ROUNDINGS * EPS * abs(need.branch):
+        slack = edge.slack(bounds.inner_hi)
+        if edge.branch is not None and slack <= ROUNDINGS * EPS * abs(edge.branch):
             if strict:
-                raise need.violated(sign * bounds.inner_hi, "at or below")
+                raise edge.violated(sign * bounds.inner_hi, "at or below")
             return bounds
         width = bounds.inner_hi - bounds.inner_lo
-        if not need.rate and need.branch is None:
-            slack = max(slack, need.slack(width) / 20)
+        if not edge.rate and edge.branch is None:
+            slack = max(slack, edge.slack(width) / 20)
         if bounds.hi - bounds.inner_hi <= slack and bounds.inner_lo - bounds.lo <= max(width / 4, slack):
             return bounds
         predicted = STEPS_PER_ROOT * np.sqrt(width / max(slack, 1e-300))
@@ -144,40 +144,40 @@ def tighten(workspace: Workspace, need: Need, sign: float, strict: bool = True) 
                 budget = min((direct.factor + MAX_SOLVES / 3 * direct.solve) / product, MAX_PRODUCTS)
             if predicted > budget:
                 break
-    return _by_inverse(workspace, bounds, need, sign, strict) if matrix.has_entries else bounds
+    return _by_inverse(workspace, bounds, edge, sign, strict) if matrix.has_entries else bounds
 
 
-def free_interval(workspace: Workspace, need: Need, hopeful: bool) -> Enclosure | None:
+def free_interval(workspace: Workspace, edge: SpectralEdge, hopeful: bool) -> Enclosure | None:
     """Return Gershgorin's interval if it is good enough; `hopeful` also takes one that ends at zero, for exp."""
-    if not workspace.matrix.has_entries or need.pole:
+    if not workspace.matrix.has_entries or edge.pole:
         return None
     bounds = gershgorin(workspace)
-    weight = need.direction.real
+    weight = edge.direction.real
     oriented = bounds.times(weight)
-    good = need.accepts_free(abs(weight) * oriented.inner_hi, abs(weight) * oriented.hi)
+    good = edge.accepts_free(abs(weight) * oriented.inner_hi, abs(weight) * oriented.hi)
     # A Laplacian or a generator: its edge is at zero, or near.
-    good = good or (hopeful and need.rate > 0 and abs(oriented.hi) <= ZERO_EDGE * workspace.matrix.norm)
+    good = good or (hopeful and edge.rate > 0 and abs(oriented.hi) <= ZERO_EDGE * workspace.matrix.norm)
     return Enclosure.interval(bounds.lo, bounds.hi) if good and not has_hubs(workspace, bounds) else None
 
 
-def interval(workspace: Workspace, need: Need) -> Enclosure:
-    sign = -1.0 if need.direction.real < 0 else 1.0
-    if need.rate:
-        need = Need(sign, rate=need.rate * max(abs(need.direction.real), 0.05))
-    oriented = tighten(workspace, need, sign)
+def interval(workspace: Workspace, edge: SpectralEdge) -> Enclosure:
+    sign = -1.0 if edge.direction.real < 0 else 1.0
+    if edge.rate:
+        edge = SpectralEdge(sign, rate=edge.rate * max(abs(edge.direction.real), 0.05))
+    oriented = tighten(workspace, edge, sign)
     bounds = oriented.times(sign)
-    if need.branch is None and not need.rate:  # either end may be near a singularity
-        bounds &= tighten(workspace, need, -sign).times(-sign)
+    if edge.branch is None and not edge.rate:  # either end may be near a singularity
+        bounds &= tighten(workspace, edge, -sign).times(-sign)
     doubt = ""
     if bounds.contradicts(workspace.matrix):
         doubt, proved = "the bounds found for the spectrum contradict each other", gershgorin(workspace)
         if not workspace.matrix.has_entries:
             return Enclosure(np.array([bounds.inner_lo, bounds.inner_hi], dtype=complex), True, doubt=doubt)
         bounds = Range(proved.lo, bounds.inner_lo, bounds.inner_hi, proved.hi)
-    if need.branch is not None and bounds.lo <= need.branch:
-        if need.slack(oriented.inner_hi) <= ROUNDINGS * EPS * workspace.matrix.norm:
-            raise need.violated(bounds.inner_lo)
-        points = np.array([(need.branch + bounds.inner_lo) / 2, bounds.hi], dtype=complex)
+    if edge.branch is not None and bounds.lo <= edge.branch:
+        if edge.slack(oriented.inner_hi) <= ROUNDINGS * EPS * workspace.matrix.norm:
+            raise edge.violated(bounds.inner_lo)
+        points = np.array([(edge.branch + bounds.inner_lo) / 2, bounds.hi], dtype=complex)
         return Enclosure(
             points, True, 1.0, doubt=doubt or "the smallest eigenvalue could not be bounded away from the cut"
         )

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..arrays import EPS, norm
-from ..matrix import Matrix
-from ..probes import generator
+from ..problem.matrix import Matrix
+from ..support.arrays import EPS, norm
+from ..support.probes import generator
 
 RISK = 1e-6
 # Distances beyond the Ritz values at which the sum is tried, relative to the size of the spectrum.

@@ -5,8 +5,9 @@ import tarfile
 
 import pytest
 
-from sparsefrechet import InputError, TooLargeError, memory
+from sparsefrechet import InputError, TooLargeError
 from sparsefrechet.io import limits, read_labelled, read_matrix
+from sparsefrechet.support import memory
 
 
 def market(value):

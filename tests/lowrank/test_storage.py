@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sparsefrechet import Info, InputError, LowRankMatrix, TooLargeError, load, memory
+from sparsefrechet import Info, InputError, LowRankMatrix, TooLargeError, load
+from sparsefrechet.support import memory
 
 PINNED = Path(__file__).with_name("version1.npz")
 INFO = Info(

@@ -14,9 +14,10 @@ from oracle import relative_error
 from references import BACKENDS, hermitian_first_derivative
 
 import sparsefrechet as sf
-from sparsefrechet import gallery, memory
-from sparsefrechet.matrix import Matrix
+from sparsefrechet import gallery
+from sparsefrechet.problem.matrix import Matrix
 from sparsefrechet.solvers import Workspace, amg, cholmod, owners, structure, superlu
+from sparsefrechet.support import memory
 
 SHUFFLE = np.random.default_rng(0).permutation(40)
 TWIST = sp.diags_array(np.exp(1j * np.arange(40.0)))

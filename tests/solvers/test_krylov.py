@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 
 import sparsefrechet as sf
 from sparsefrechet import gallery, spectrum
-from sparsefrechet.matrix import Matrix
+from sparsefrechet.problem.matrix import Matrix
 from sparsefrechet.solvers import Workspace
 from sparsefrechet.solvers.arnoldi import Arnoldi
 from sparsefrechet.solvers.chebyshev import Chebyshev

@@ -15,9 +15,9 @@ from references import hermitian_first_derivative
 
 import sparsefrechet as sf
 from sparsefrechet import gallery
-from sparsefrechet.matrix import Matrix
+from sparsefrechet.problem.matrix import Matrix
 from sparsefrechet.solvers import Workspace, cholmod
-from sparsefrechet.threads import ignoring_warnings
+from sparsefrechet.support.threads import ignoring_warnings
 
 
 class NewCholmod:

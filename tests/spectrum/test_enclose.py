@@ -6,7 +6,7 @@ from scipy.sparse.linalg import ArpackNoConvergence
 
 import sparsefrechet as sf
 from sparsefrechet import functions, gallery, spectrum
-from sparsefrechet.matrix import Matrix
+from sparsefrechet.problem.matrix import Matrix
 from sparsefrechet.solvers import Workspace
 from sparsefrechet.spectrum import general, lanczos
 

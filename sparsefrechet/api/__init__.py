@@ -1,0 +1,1 @@
+"""The entry points: they check the arguments, ask the planner, and warn."""

@@ -1,0 +1,57 @@
+"""The one way from a question to its answer, and the warning that goes with a missed tolerance."""
+
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import planner, spectrum
+from ..errors import AccuracyWarning
+from ..functions import Function
+from ..info import Info
+from ..problem import Problem
+from ..problem.options import Options
+from ..problem.questions import Question
+from ..solvers import Workspace
+from ..support.memory import refusing
+from ..support.progress import reporting
+from ..support.threads import available_cores, blas_threads
+
+# Below this many rows, BLAS threads cost more in waiting than they save.
+THREADED_BLAS_ROWS = 1000
+
+
+def _is_real(f: Function, workspace: Workspace, options: Options) -> bool:
+    """Say whether f is real on the real axis, as far as the spectrum shows."""
+    if f.real is not None:
+        return f.real
+    points = spectrum.enclose(workspace, f, options.spectrum).outline[:64]
+    points = points + (1e-3 + 2e-3j) * np.maximum(np.abs(points), 1e-3)
+    return bool(np.allclose(f(points.conj()), f(points).conj(), rtol=1e-13, atol=0))
+
+
+def ask(f: Function, workspace: Workspace, question: Question, options: Options) -> tuple[Any, Info]:
+    """Return the value, whose type follows the question, and its report. The caller warns."""
+    started, matrix = time.perf_counter(), workspace.matrix
+    threads = (options.workers or available_cores()) if matrix.n >= THREADED_BLAS_ROWS else 1
+    with (
+        np.errstate(all="ignore"),  # overflow on a poor contour is expected, and judged from the sums
+        blas_threads(threads),
+        refusing("the derivative", "raise rtol, or free some"),
+        reporting(options.progress) as progress,
+        workspace.call() as work,
+    ):
+        real = matrix.real and question.real and _is_real(f, workspace, options)
+        value, info = planner.solve(Problem(f, workspace, question, options, real, progress))
+    timings = {"spectrum": work.spectrum_seconds, "quadrature": 0.0, **info.timings}
+    timings["total"] = time.perf_counter() - started
+    return value, replace(info, factorizations=work.factorizations, products=work.products, timings=timings)
+
+
+def warn_if_missed(rtol: float, estimate: float | None, cause: str) -> None:
+    """Warn at the caller of the public function that calls this, if there is a cause."""
+    if cause:
+        message = f"the tolerance was not met (rtol {rtol:.1e}, estimated relative error {estimate:.1e}): {cause}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,158 @@
+"""The entry points: `frechet`, `frechet_action` and `prepare`."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from numbers import Real
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import functions
+from ..errors import InputError
+from ..functions import Function
+from ..info import Info
+from ..lowrank import LowRankMatrix
+from ..problem.directions import Directions, as_block, parse
+from ..problem.matrix import as_matrix
+from ..problem.options import Options, Solver, UsersRule
+from ..problem.questions import Action, Derivative
+from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
+from ..support.memory import available_bytes
+from .call import ask, warn_if_missed
+from .options import DirectionsLike, FunctionLike, Keywords, MatrixLike, checked
+
+
+def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, options: Options) -> LowRankMatrix:
+    parsed = parse(directions, workspace.matrix.n)
+    if not parsed:
+        raise InputError("directions is empty; give at least one, or use frechet_action(f, A, [], b) for f(A) b")
+    result, info = ask(f, workspace, Derivative(Directions.of(parsed)), options)
+    result.info = info
+    return result
+
+
+def action(
+    f: Function, workspace: Workspace, directions: DirectionsLike, b: ArrayLike, options: Options
+) -> tuple[np.ndarray, Info]:
+    block = as_block(b, workspace.matrix.n, "b")
+    product, info = ask(f, workspace, Action(Directions.of(parse(directions, len(block))), block), options)
+    return product[:, 0] if np.ndim(b) == 1 else product, info
+
+
+class Prepared:
+    """f and A, with the spectrum and the factorisations kept between calls; made by `prepare`.
+
+    Attributes
+    ----------
+    info : Info or None
+        The report of the latest call.
+    """
+
+    def __init__(self, f: FunctionLike, workspace: Workspace, options: Options) -> None:
+        self._f, self._workspace, self._options = functions.resolve(f), workspace, options
+        self.info: Info | None = None
+
+    def with_options(self, f: FunctionLike | None = None, **options: Unpack[Keywords]) -> "Prepared":
+        """Return a sibling with another function or other options, which shares what is kept of A."""
+        return Prepared(self._f if f is None else f, self._workspace, checked(options, self._options))
+
+    def frechet(self, directions: DirectionsLike) -> LowRankMatrix:
+        """Return the derivative in these directions; see `frechet`."""
+        result = derivative(self._f, self._workspace, directions, self._options)
+        self.info = result.info
+        warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
+        return result
+
+    def action(self, directions: DirectionsLike, b: ArrayLike) -> np.ndarray:
+        """Return the derivative times b; see `frechet_action`."""
+        product, self.info = action(self._f, self._workspace, directions, b, self._options)
+        warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
+        return product
+
+
+def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **options: Unpack[Keywords]) -> Prepared:
+    """Return an object whose `frechet` and `action` keep the spectrum and factorisations between calls.
+
+    Parameters
+    ----------
+    f, A, **options
+        As for `frechet`. A is copied, so later changes to it have no effect.
+    memory : float, optional
+        The bytes that kept factorisations may take; by default a quarter of the free memory.
+    """
+    if memory is not None and (isinstance(memory, bool) or not isinstance(memory, Real) or not memory >= 0):
+        raise InputError(f"memory must be a number of bytes, not {memory!r}")
+    settings, resolved = checked(options), functions.resolve(f)
+    budget = DEFAULT_MEMORY_SHARE * available_bytes() if memory is None else memory
+    return Prepared(resolved, Workspace(as_matrix(A), budget), settings)
+
+
+def frechet(
+    f: FunctionLike,
+    A: MatrixLike,
+    directions: DirectionsLike,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0.0,
+    solver: Solver = "auto",
+    rule: str | UsersRule = "auto",
+    nodes: int | None = None,
+    spectrum: ArrayLike | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | Callable[[int, int], None] = False,
+) -> LowRankMatrix:
+    """Return L = d^k f(A + t_1 E_1 + ... + t_k E_k) / (dt_1 ... dt_k) at t = 0, as a factored matrix.
+
+    Either ``||L - exact||_F <= rtol * ||exact||_F + atol``, or the call emits AccuracyWarning and
+    ``L.info.converged`` is false.
+
+    Parameters
+    ----------
+    f : str or Function
+        One of `functions.NAMES`, or a function from `sparsefrechet.functions`.
+    A : sparse matrix, array or LinearOperator
+        Square; never modified.
+    directions : list
+        E_1 .. E_k, each ``(i, j)``, ``edge(i, j)``, ``(u, v)``, a matrix or a `LowRankMatrix`.
+    rtol, atol : float
+        The tolerance.
+    solver : str or object
+        "auto", "banded", "superlu", "cholmod", "amg", "krylov", "dense", or a solver object.
+    rule : str or object
+        "auto", the name of a quadrature rule, or a rule object.
+    nodes : int, optional
+        A fixed node count, which turns the error control off.
+    spectrum : (lo, hi) or complex points, optional
+        An interval, or points whose convex hull holds the spectrum.
+    workers : int, optional
+        Threads; by default one for each available core.
+    executor : Executor or Dask client, optional
+        Spreads the nodes, where each takes a factorisation.
+    progress : bool or callable(done, total)
+        Show, or report, the nodes as they are done.
+
+    Raises
+    ------
+    SpectrumError
+        If f is not differentiable on the spectrum, or the result would overflow.
+    """
+    given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress)
+    options = checked(dict(zip(Keywords.__annotations__, given, strict=True)))
+    result = derivative(functions.resolve(f), Workspace(as_matrix(A)), directions, options)
+    warn_if_missed(rtol, result.info.error_estimate, result.info.message)
+    return result
+
+
+def frechet_action(
+    f: FunctionLike, A: MatrixLike, directions: DirectionsLike, b: ArrayLike, **options: Unpack[Keywords]
+) -> np.ndarray:
+    """Return L @ b for directions of any rank, with no n-by-n array; with no directions, f(A) @ b.
+
+    The options are those of `frechet`, and the tolerance applies to the product.
+    """
+    settings = checked(options)
+    product, info = action(functions.resolve(f), Workspace(as_matrix(A)), directions, b, settings)
+    warn_if_missed(settings.rtol, info.error_estimate, info.message)
+    return product

@@ -1,0 +1,66 @@
+"""The types of users' arguments, and the checks of the options."""
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, TypeAlias, TypedDict
+
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from .. import solvers
+from ..errors import InputError
+from ..functions import Function
+from ..lowrank import LowRankMatrix
+from ..methods.quadrature import rules
+from ..problem.directions import Edge
+from ..problem.options import Options, Solver, UsersRule
+from ..spectrum import claims
+
+# No rule needs more, and a slip of the finger should not fill the memory.
+MAX_NODES = 2**17
+
+FunctionLike: TypeAlias = str | Function
+MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
+DirectionsLike: TypeAlias = Iterable[tuple[int, int] | Edge | tuple[ArrayLike, ArrayLike] | LowRankMatrix | MatrixLike]
+
+
+class Keywords(TypedDict, total=False):
+    """The options as users write them; see `frechet`."""
+
+    rtol: float
+    atol: float
+    solver: Solver
+    rule: str | UsersRule
+    nodes: int | None
+    spectrum: ArrayLike | None
+    workers: int | None
+    executor: Executor | None
+    progress: bool | Callable[[int, int], None]
+
+
+def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
+    """Return `defaults` with the `given` options in their place, or raise InputError."""
+    for name in given.keys() - Keywords.__annotations__:
+        raise InputError(f"{name!r} is not an option; the options are {', '.join(Keywords.__annotations__)}")
+    options = replace(defaults or Options(), **given)
+    for name, limit in (("rtol", 1.0), ("atol", float("inf"))):
+        value = getattr(options, name)
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
+            raise InputError(f"{name} must be a number from 0 to below {limit:g}, not {value!r}")
+    if not options.rtol and not options.atol:
+        raise InputError("rtol and atol are both zero; one of them must be positive")
+    for name in ("nodes", "workers"):
+        value = getattr(options, name)
+        is_count = isinstance(value, Integral) and not isinstance(value, bool) and 0 < int(value) <= MAX_NODES
+        if value is not None and not is_count:
+            raise InputError(f"{name} must be None or an integer from 1 to {MAX_NODES}, not {value!r}")
+    if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or a Dask client, not {options.executor!r:.60}"
+        )
+    solvers.check(options.solver)
+    rules.check(options.rule)
+    return options if options.spectrum is None else replace(options, spectrum=claims.parse(options.spectrum))

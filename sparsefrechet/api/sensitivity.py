@@ -1,0 +1,83 @@
+"""Derivatives of u^H f(A) v and of trace f(A) by the entries of A."""
+
+from collections.abc import Iterable
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import functions
+from ..errors import InputError
+from ..info import Info
+from ..lowrank import LowRankMatrix
+from ..problem.directions import Edge, as_block
+from ..problem.entries import TraceEntries
+from ..problem.matrix import as_matrix
+from ..problem.options import Options
+from ..solvers import Workspace
+from .call import ask, warn_if_missed
+from .derivative import derivative
+from .options import FunctionLike, Keywords, MatrixLike, checked
+
+Pairs = Iterable[tuple[int, int] | Edge] | ArrayLike
+
+
+def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **options: Unpack[Keywords]) -> LowRankMatrix:
+    """Return G with d(u^H f(A) v) = trace(G^H dA): the derivatives by all n^2 entries, as a factored matrix.
+
+    For real data, ``G[i, j]`` is the derivative by ``A[i, j]``, and ``G.top(p)`` finds the largest.
+
+    Parameters
+    ----------
+    f, A, **options
+        As for `frechet`. The tolerance applies to G, and ``G.info`` is the report.
+    u, v : array
+        Two vectors, or two n-by-r blocks for trace(u^H f(A) v).
+    """
+    matrix = as_matrix(A)
+    left, right = as_block(u, matrix.n, "u"), as_block(v, matrix.n, "v")
+    if left.shape != right.shape:
+        raise InputError(f"u and v have {left.shape[1]} and {right.shape[1]} columns; they must agree")
+    settings = checked(options)
+    result = derivative(functions.resolve(f), Workspace(matrix), [(right, left)], settings)
+    warn_if_missed(settings.rtol, result.info.error_estimate, result.info.message)
+    return result.H
+
+
+def _of_trace(
+    f: FunctionLike, A: MatrixLike, pairs: Pairs, symmetric: bool, order: int, options: Options
+) -> tuple[np.ndarray, Info]:
+    resolved, matrix = functions.resolve(f), as_matrix(A)
+    return ask(resolved, Workspace(matrix), TraceEntries.of(matrix, pairs, symmetric, order), options)
+
+
+def trace_gradient(
+    f: FunctionLike, A: MatrixLike, pairs: Pairs, symmetric: bool = False, **options: Unpack[Keywords]
+) -> np.ndarray:
+    """Return the derivative of trace f(A) by each entry (i, j) of `pairs`, which is f'(A)[j, i].
+
+    Parameters
+    ----------
+    f, A, **options
+        As for `frechet`. The tolerance applies to the 2-norm of the result.
+    pairs : array of integers, p by 2
+        Rows and columns, from 0.
+    symmetric : bool
+        Take each pair as ``edge(i, j)``, which moves ``A[i, j]`` and ``A[j, i]`` together.
+    """
+    values, info = _of_trace(f, A, pairs, symmetric, 1, settings := checked(options))
+    warn_if_missed(settings.rtol, info.error_estimate, info.message)
+    return values
+
+
+def trace_hessian(
+    f: FunctionLike, A: MatrixLike, pairs: Pairs, symmetric: bool = False, **options: Unpack[Keywords]
+) -> np.ndarray:
+    """Return the p-by-p array of second derivatives of trace f(A) by the entries `pairs`.
+
+    The arguments are those of `trace_gradient`, and the tolerance applies to the Frobenius norm of the result.
+    Each distinct index is solved for once, however many pairs there are.
+    """
+    values, info = _of_trace(f, A, pairs, symmetric, 2, settings := checked(options))
+    warn_if_missed(settings.rtol, info.error_estimate, info.message)
+    return values

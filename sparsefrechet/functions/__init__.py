@@ -1,0 +1,193 @@
+"""The functions f, each described by the traits that rules need: growth, a cut, or poles."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from numbers import Complex, Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from . import measures
+from .measures import Cut
+
+__all__ = ["analytic", "exp", "power", "stieltjes"]
+
+# Below this, log(1 + z) / z is its series to rounding.
+_SERIES_RADIUS = 1e-4
+# The density is sampled far beyond the ends of its support, and that must stay within the range of doubles.
+MAX_SUPPORT = 1e100
+# The node count grows with |p|.
+MAX_POWER = 1000.0
+
+
+@dataclass(frozen=True)
+class Function:
+    """A scalar function and what is known of it. Call it for its values."""
+
+    name: str
+    values: Callable[[np.ndarray], np.ndarray] = field(repr=False)
+    parameter: Any = None
+    # Whether f(conj z) = conj f(z); None where only the values can tell.
+    real: bool | None = field(default=True, repr=False)
+    # t, if f is exp(t z).
+    rate: complex | None = field(default=None, repr=False)
+    # p, if f is z^p with p an integer.
+    degree: int | None = field(default=None, repr=False)
+    cut: Cut | None = field(default=None, repr=False)
+    singularities: tuple[complex, ...] = field(default=(), repr=False)
+
+    def __call__(self, z: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.values(np.asarray(z, dtype=complex))
+
+    @property
+    def label(self) -> str:
+        plain = self.parameter is None or self.rate == 1
+        return self.name if plain else f"{self.name}({self.parameter:g})"
+
+    @property
+    def pole_order(self) -> int:
+        return max(-(self.degree or 0), 0)
+
+
+def _finite(value: Any, kind: type, what: str) -> Any:
+    if isinstance(value, bool) or not isinstance(value, kind) or not np.isfinite(complex(value)):  # type: ignore[call-overload]
+        raise InputError(f"{what} must be a finite {kind.__name__.lower()} number, not {value!r}")
+    number = complex(value)  # type: ignore[call-overload]
+    return number if number.imag else number.real
+
+
+def exp(t: complex = 1.0) -> Function:
+    """Return e^(t z), for real or complex t."""
+    t = _finite(t, Complex, "t of exp(t)")
+    if t == 0:
+        return Function("exp", np.ones_like, t, degree=0)
+    return Function("exp", lambda z: np.exp(t * z), t, real=not isinstance(t, complex), rate=t)
+
+
+def power(p: float) -> Function:
+    """Return z^p for any real p; the principal branch, cut along the negative axis, unless p is an integer."""
+    p = _finite(p, Real, "p of power(p)")
+    if abs(p) > MAX_POWER:
+        raise InputError(f"p of power(p) is {p:g}; beyond {MAX_POWER:g} no rule finishes; use exp of log A instead")
+    if p == round(p):
+        return Function("power", lambda z: z ** round(p), p, degree=round(p))
+    sine = float(np.sin(np.pi * (p - round(p)))) * (-1) ** round(p)  # keeps its digits near the integers
+    cut = Cut(
+        branch=0.0,
+        density=lambda s: abs(sine) / np.pi * s**p,
+        sign=-int(np.sign(sine)),
+        exponent=p,
+        of_log=lambda w: np.exp(p * w),
+    )
+    return Function("power", lambda z: z**p, p, cut=cut)
+
+
+def _vectorized(function: Callable[..., Any], sample: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a version of the user's callable that takes arrays."""
+    if not callable(function):
+        raise InputError(f"{what} must be callable, not {function!r}")
+    with np.errstate(all="ignore"):
+        for candidate in (function, np.vectorize(function, otypes=[sample.dtype])):
+            try:
+                if np.shape(candidate(sample)) == sample.shape:
+                    return candidate
+            except (TypeError, ValueError) as error:
+                reason = error
+    raise InputError(f"{what} must take a number of dtype {sample.dtype} and return one: {reason}")
+
+
+def stieltjes(
+    density: Callable[..., Any], support: tuple[float, float] = (0.0, np.inf), *, times_z: bool = False
+) -> Function:
+    """Return f(z), the integral of density(t) / (t + z) over `support`.
+
+    Parameters
+    ----------
+    density : callable
+        Not negative, smooth inside the support, and such that the integral converges. It may
+        behave like a power of the distance at either end.
+    support : (float, float)
+        Where the density lives; the upper end may be infinite.
+    times_z : bool
+        Return z times the integral instead.
+    """
+    try:
+        start, end = map(float, support)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"support must be two numbers, not {support!r}") from error
+    if not 0 <= start < end or any(not 1 / MAX_SUPPORT < size < MAX_SUPPORT for size in {start, end} - {0, np.inf}):
+        raise InputError(
+            f"support must be (start, end) with 0 <= start < end, each 0, infinite, or between {1 / MAX_SUPPORT:g} "
+            f"and {MAX_SUPPORT:g}; not {support!r}"
+        )
+    values = _vectorized(density, start + min(end - start, 1.0) * np.array([0.25, 0.5]), "density")
+    plain = Cut(-start, lambda s: values(start + s), 1, length=end - start, by_density=True)
+    integral = measures.integral(plain)
+    integral(np.ones(1, dtype=complex))  # a bad density is refused here, not deep in a solve
+    if not times_z:
+        return Function("stieltjes", integral, cut=plain)
+    cut = Cut(-start, lambda s: (start + s) * values(start + s), -1, length=end - start, by_density=True)
+    return Function("stieltjes", lambda z: z * integral(z), cut=cut)
+
+
+def analytic(function: Callable[..., Any], singularities: Iterable[complex] = ()) -> Function:
+    """Return a function given by its values at complex points.
+
+    Parameters
+    ----------
+    function : callable
+        Analytic on and inside some ellipse round the spectrum. The ellipse is found by checking
+        Cauchy's formula, so poles and cuts need not be declared.
+    singularities : sequence of complex
+        Known singular points, which the ellipse then avoids.
+    """
+    values = _vectorized(function, np.array([0.61 + 0.37j, 1.3 - 0.2j]), "the function of analytic(...)")
+    points = tuple(complex(_finite(point, Complex, "a singularity")) for point in singularities)
+    return Function("analytic", lambda z: np.asarray(values(z), dtype=complex), real=None, singularities=points)
+
+
+def _log1p(z: np.ndarray) -> np.ndarray:
+    from scipy.special import log1p  # NumPy's loses digits for small complex z
+
+    return log1p(z)
+
+
+def _log1p_over_z(z: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(z) < _SERIES_RADIUS, 1 - z / 2 + z**2 / 3 - z**3 / 4, _log1p(z) / z)
+
+
+def _lambertw(z: np.ndarray) -> np.ndarray:
+    from scipy.special import lambertw
+
+    return lambertw(z, tol=1e-10)  # converges cubically; a tighter test can fail for rounding, and give NaN
+
+
+def _lambertw_density(s: np.ndarray) -> np.ndarray:
+    # Near the branch point -1/e - s cannot be formed; its series in p = sqrt(2 e s) can.
+    p = np.sqrt(2 * np.exp(1) * np.minimum(s, 1.0))
+    series = p * (1 - 11 / 72 * p**2 + 769 / 17280 * p**4 - 680863 / 43545600 * p**6)
+    return np.where(p < 0.02, series, _lambertw(-(np.exp(-1) + np.maximum(s, 1e-5)) + 0j).imag) / np.pi
+
+
+_NAMED = {
+    "exp": exp(),
+    "sqrt": power(0.5),
+    "invsqrt": power(-0.5),
+    "inv": power(-1),
+    "log": Function("log", np.log, cut=Cut(0.0, np.ones_like, -1, exponent=0.0, of_log=lambda w: w)),
+    "log1p": Function("log1p", _log1p, cut=Cut(-1.0, np.ones_like, -1, exponent=0.0, of_log=lambda w: w)),
+    "log1p_over_z": Function("log1p_over_z", _log1p_over_z, cut=Cut(-1.0, lambda s: 1 / (1 + s), 1)),
+    "lambertw": Function("lambertw", _lambertw, cut=Cut(-float(np.exp(-1)), _lambertw_density, -1)),
+}
+NAMES = tuple(_NAMED)
+
+
+def resolve(f: Any) -> Function:
+    if isinstance(f, Function):
+        return f
+    if isinstance(f, str) and f in _NAMED:
+        return _NAMED[f]
+    hint = "; wrap a callable in functions.analytic(...)" if callable(f) else ""
+    raise InputError(f"f is {f!r:.60}; use one of {', '.join(NAMES)}, or a function from sparsefrechet.functions{hint}")

@@ -1,0 +1,122 @@
+"""What the planner asks of a method.
+
+A method prices a problem, and answers it with an error. It never warns, and never calls another method.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+
+from ..errors import SpectrumError
+from ..info import Info
+from ..problem import Problem
+from ..problem.questions import Value
+from ..support.arrays import LOG_HUGE, LOG_SMALLEST, log
+
+# A better answer is worth this many times the cost of the first, or this many seconds.
+EFFORT, EFFORT_SECONDS = 10.0, 5.0
+
+
+class Obstacle(StrEnum):
+    """What keeps an answer from the tolerance; the value completes the warning."""
+
+    NONE = ""
+    NODES = "the rule has not converged yet"
+    SLOW = "the rule converges too slowly on this spectrum"
+    SOLVER = "the solves are not accurate enough"
+    ROUNDING = "rounding errors are too large: the terms cancel, or the shifted systems are ill-conditioned"
+    RANGE = "the result or its terms leave the range of double precision"
+
+
+@dataclass(frozen=True)
+class Pause:
+    """The predicted seconds of a method's next step, and why it gave up its last one, if that gave no answer."""
+
+    seconds: float
+    cause: str = ""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The norm of a value and its errors by source, in units of exp(log_unit), which may be beyond a double."""
+
+    size: float
+    errors: Mapping[str, float]
+    log_unit: float
+    # What ran; the message is empty exactly if the tolerance is met.
+    info: Info
+    # Returns the value with its final report. Only the winner is asked, since compression takes time.
+    finish: Callable[[], tuple[Value, Info]]
+
+    @staticmethod
+    def of(
+        problem: Problem, value: Value, size: float, errors: Mapping[str, float], log_unit: float, info: Info
+    ) -> "Answer":
+        """Judge a value that is ready. `info.message` says why it may be wrong whatever its errors, if it may."""
+        errors = {**errors, "underflow": min(size, in_units(LOG_SMALLEST, log_unit))}
+        error = sum(errors.values())
+        obstacle = Obstacle.RANGE if max(errors, key=errors.__getitem__) == "underflow" else Obstacle.ROUNDING
+        message = info.message or ("" if error <= goal(problem, size, log_unit) else obstacle)
+        info = judged(info, relative(error, size), message)
+        return Answer(size, errors, log_unit, info, lambda: (value, info))
+
+    @property
+    def met(self) -> bool:
+        return not self.info.message
+
+    @property
+    def error(self) -> float:
+        return sum(self.errors.values())
+
+    @property
+    def log_error(self) -> float:
+        return float(np.nan_to_num(log(self.error) + self.log_unit, nan=np.inf, posinf=np.inf, neginf=-np.inf))
+
+    def underflows(self, rtol: float) -> bool:
+        """Say whether the value is too small to hold its digits, so that no other answer can be better."""
+        return bool(log((self.size + self.error) * max(rtol, np.finfo(float).eps)) + self.log_unit < LOG_SMALLEST)
+
+
+@dataclass(frozen=True)
+class Method:
+    """Both functions get the problem, and the best answer that any method has given so far."""
+
+    name: str
+    # Predicted seconds up to the first answer or pause, or the reason why the method does not apply. It must be quick.
+    cost: Callable[[Problem, Answer | None], float | str]
+    # Yields answers, with a pause before each costly step; the planner resumes it only while nothing else is cheaper.
+    # It raises SolverError or TooLargeError to give up, and SpectrumError if the problem has no answer.
+    run: Callable[[Problem, Answer | None], Iterator[Answer | Pause]]
+
+
+def affordable_seconds(first: float) -> float:
+    return max(EFFORT * first, EFFORT_SECONDS)
+
+
+def in_units(log_value: float, log_unit: float) -> float:
+    return float(np.exp(min(log_value - log_unit, LOG_HUGE - 10)))
+
+
+def goal(problem: Problem, size: float, log_unit: float) -> float:
+    """Return the error that the tolerance allows a value of this size."""
+    return problem.options.rtol * size + in_units(log(problem.options.atol), log_unit)
+
+
+def relative(error: float, size: float) -> float:
+    return error / (size - error) if error < size else np.inf if error else 0.0
+
+
+def judged(info: Info, estimate: float, message: str) -> Info:
+    return replace(info, converged=not message, error_estimate=float(estimate), message=str(message))
+
+
+def overflow(problem: Problem, log_size: float) -> SpectrumError:
+    way_out = "scale A or the directions"
+    if problem.f.rate is not None:
+        way_out = (
+            f"pass A - s I with s = {log_size / problem.f.rate:.6g}, whose derivative is this one times exp(-t s), "
+            "and keep that shift aside"
+        )
+    return SpectrumError(f"the result would overflow: its norm is about 1e{log_size / np.log(10):.0f}; {way_out}")

@@ -1,0 +1,255 @@
+"""The power series of the derivative: the limit of ever wider circles, summed exactly.
+
+On a graded matrix or far from a hub, the derivative of exp is smaller by many orders than the
+terms on any contour round the whole spectrum. If A has no negative entry off the diagonal, the
+series of exp(A + cI) has none either, and nothing cancels.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import lgamma
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...functions import Function
+from ...info import Info
+from ...lowrank.basis import Basis
+from ...problem import Problem
+from ...problem.graph import reachable
+from ...problem.layout import Layout, Sources
+from ...problem.questions import Action, Derivative
+from ...support.arrays import EPS, LOG_HUGE, log, norm, padded, span
+from ...support.memory import fits
+from ..assembly import assembled
+from ..contract import Answer, Pause
+from .powers import FLUSH, Powers, convolve, correlate
+
+MAX_TERMS = 6000
+MAX_TRIES = 3
+# In the logarithm, the first try reaches this far below the size that another method could vouch for.
+HEAD_ROOM = 100.0
+# Up to this many rows, the vectors themselves are the cheapest coordinates.
+WHOLE_ROWS = 500
+# What a product of two series costs in overhead, in multiplications.
+CALL_WORK = 1e5
+SECONDS_PER_MULTIPLICATION = 2e-10
+# The chains of directions with more pairs of vectors than this take too long.
+MAX_RANK = 400
+# Below this share of the largest coefficient, flushed entries could matter.
+UNDERFLOW = 1e-270
+
+
+def _chain_series(problem: Problem, layout: Layout, moments: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
+    """Return the series of the core's entries, by the subset recurrence; moments[w, u] is that of w^T P^r u."""
+    directions, starts = problem.directions, np.cumsum([0, *layout.ranks])
+    one = np.eye(1, moments.shape[2])[0]
+    level = {
+        (state, s, s): layout.scales[s] * one
+        for g, state in directions.successors((0,) * len(directions.counts))
+        for s in range(starts[g], starts[g + 1])
+    }
+    for links in range(directions.order - 1):
+        following: dict[tuple[tuple[int, ...], int, int], np.ndarray] = {}
+        for (used, s, p), series in level.items():
+            for g, state in directions.successors(used):
+                for t in range(starts[g], starts[g + 1]):
+                    link = moments[layout.right_of[p], layout.left_of[t]] * layout.scales[t]
+                    product = convolve(series, link) if links else series[0] * link
+                    following[state, s, t] = following.get((state, s, t), 0) + product
+        level = {key: series for key, series in following.items() if series.any()}
+    cores: dict[tuple[int, int], np.ndarray] = {}
+    for (_, s, t), series in level.items():
+        pair = int(layout.left_of[s]), int(layout.right_of[t])
+        cores[pair] = cores.get(pair, 0) + series
+    return cores
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """P, the sources on its rows, the block that the result multiplies if any, and the series' coefficients."""
+
+    step: sp.coo_array
+    sources: Sources
+    block: np.ndarray | None
+    coefficients: np.ndarray
+
+    def majorant(self) -> "_Setting | None":
+        """Return the same with all magnitudes; None if nothing has a sign to lose."""
+        arrays = [self.step.data, self.sources.plain, self.sources.transposed]
+        if all(np.isrealobj(each) and (each >= 0).all() for each in arrays):
+            return None
+        sources = replace(self.sources, plain=np.abs(arrays[1]), transposed=np.abs(arrays[2]))
+        return replace(self, step=abs(self.step), sources=sources)
+
+
+class _Expansion:
+    """The sum over p and q of P^p u h[p + q] w^T P^q, for each pair of a left and a right source.
+
+    A first pass finds only sizes. They say which few powers matter, and a second pass keeps those.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, setting: _Setting) -> None:
+        self.setting, sources = setting, setting.sources
+        self.left, self.right = Powers(setting.step), Powers(setting.step.T)
+        every, (support, tests) = slice(0, len(setting.coefficients)), sources.test_vectors()
+        samples, self.left_norms = zip(*(self.left.walk(u, every, support) for u in sources.plain), strict=True)
+        cores = _chain_series(problem, layout, (np.stack(samples) @ tests.T).transpose(2, 0, 1))
+        self.right_norms = {t: self._right_norms(sources.transposed[t], every) for t in {t for _, t in cores}}
+        self.hankels = {pair: correlate(setting.coefficients, series) for pair, series in cores.items()}
+        self.weights = {
+            (s, t): correlate(np.abs(h), self.right_norms[t]) * self.left_norms[s] for (s, t), h in self.hankels.items()
+        }
+        self.mass = float(sum(weights.sum() for weights in self.weights.values()))
+
+    def _right_norms(self, w: np.ndarray, steps: slice) -> np.ndarray:
+        block = self.setting.block
+        if block is None:
+            return self.right.walk(w, steps, np.zeros(0))[1]
+        rows = np.flatnonzero(block.any(axis=1))
+        return np.abs(self.right.walk(w, steps, rows)[0]) @ np.abs(block[rows]).sum(axis=1)
+
+    def sum(self, real: bool, tolerance: float) -> tuple[Basis, np.ndarray, Basis, float]:
+        """Return the bases and the core, in units of `mass`, and the error of what was left out."""
+        sources, block = self.setting.sources, self.setting.block
+        n, count = sources.plain.shape[1], len(self.setting.coefficients)
+        left = Basis(n, real, n <= WHOLE_ROWS)
+        right = Basis(n, real, left.whole) if block is None else Basis(block.shape[1], real, whole=True)
+        least = tolerance * self.mass / (count * len(self.hankels))
+        core, lost = np.zeros((0, 0), float if real else complex), 4 * tolerance
+
+        def coordinates(basis: Basis, vectors: np.ndarray, norms: np.ndarray, shares: np.ndarray) -> tuple:
+            nonlocal lost
+            norms = np.maximum(norms, FLUSH)[:, None]
+            found, dropped = basis.absorb([vectors / norms], shares / self.mass, tolerance / count)
+            lost += dropped
+            used = span(shares / self.mass @ np.abs(found), tolerance / (basis.n * len(self.hankels)))
+            return found[:, used], used, norms
+
+        for (s, t), h in self.hankels.items():
+            ps = span(self.weights[s, t], least)
+            if ps.start == ps.stop:
+                continue
+            shares = correlate(np.abs(h), self.left_norms[s]) * self.right_norms[t]
+            qs = span(shares, least)
+            us, ws = (
+                self.left.walk(sources.plain[s], ps, np.arange(n))[0],
+                self.right.walk(sources.transposed[t], qs, np.arange(n))[0],
+            )
+            a, rows, a_norms = coordinates(left, us, self.left_norms[s][ps], self.weights[s, t][ps])
+            b, columns, b_norms = coordinates(
+                right, ws if block is None else ws @ block, self.right_norms[t][qs], shares[qs]
+            )
+            hankel = np.lib.stride_tricks.sliding_window_view(np.append(h, np.zeros(count)), count)[ps, qs] * a_norms
+            hankel *= b_norms.T / self.mass
+            core = padded(core, (left.size, right.size))
+            core[rows, columns] += np.linalg.multi_dot([a.T, hankel, b])
+        return left, core, right, lost
+
+
+def _log_coefficients(f: Function, order: int, radius: float, shift: float, count: int) -> np.ndarray:
+    """Return the logarithms of the coefficients of P^(order + d), where P = (t A + shift I) / radius."""
+    if f.rate is None:
+        return np.where(np.arange(count) == count - 1, (count - 1) * np.log(radius), -np.inf)
+    degrees = np.arange(count)
+    return np.concatenate([[0.0], np.cumsum(np.log(radius / (order + degrees[1:])))]) - shift - lgamma(order + 1)
+
+
+def _terms_needed(radius: float, log_allowed: float) -> int:
+    """Return N such that the sum of radius^j / j! from N on is below exp(log_allowed)."""
+    degrees = np.arange(1, MAX_TERMS + 2)
+    tails = np.cumsum(np.log(radius / degrees)) - np.log(np.maximum(1 - radius / (degrees + 1), 1e-300))
+    enough = (tails <= log_allowed) & (degrees > radius)
+    return int(degrees[np.argmax(enough)]) if enough.any() else MAX_TERMS + 1
+
+
+class _Plan:
+    """How many terms reach down to exp(log_wanted), on which rows, and at what cost."""
+
+    def __init__(self, problem: Problem, log_wanted: float) -> None:
+        f, matrix, directions, rate = problem.f, problem.matrix, problem.directions, problem.f.rate or 1.0
+        self.problem, self.layout = problem, Layout.of(directions, problem.block)
+        self.shift = 0.0 if f.rate is None else -float((rate * matrix.diagonal).real.min())
+        diagonal = np.abs(rate * matrix.diagonal + self.shift) - np.abs(rate * matrix.diagonal)
+        sums = [float((abs(rate) * each + diagonal).max()) for each in (matrix.row_sums, matrix.column_sums)]
+        self.radius = float(np.sqrt(max(sums[0], 0)) * np.sqrt(max(sums[1], 0))) or 1.0
+        # The terms of degree j + k add at most radius^j / j! times the product of the directions' norms.
+        log_bound = directions.log_size - self.shift + problem.order * np.log(4 * abs(rate) * self.layout.scales.sum())
+        log_bound += 0.0 if problem.block is None else log(norm(problem.block))
+        self.log_tail = log_wanted + np.log(max(problem.options.rtol, EPS) / 100) if f.degree is None else -np.inf
+        self.count = (
+            _terms_needed(self.radius, self.log_tail - log_bound) if f.degree is None else f.degree - problem.order + 1
+        )
+        self.rows = reachable(matrix.graph, self.layout.support, self.count)
+        work = directions.chain_work(directions.rank) * (self.count**2 + CALL_WORK)
+        work += 10.0 * self.count * len(self.layout.left + self.layout.right) * len(self.rows) * matrix.nnz / matrix.n
+        feasible = self.count <= MAX_TERMS and fits(64.0 * self.count * len(self.rows))
+        self.seconds = work * SECONDS_PER_MULTIPLICATION if feasible else np.inf
+
+    def expand(self) -> tuple[_Expansion, float]:
+        """Return the series, and the logarithm of its unit."""
+        problem, matrix, rows, rate = self.problem, self.problem.matrix, self.rows, self.problem.f.rate or 1.0
+        csr = matrix.csr if len(rows) == matrix.n else matrix.csr[rows][:, rows]
+        step = sp.coo_array(rate * csr + sp.eye_array(len(rows), format="csr") * self.shift) / self.radius
+        logs = _log_coefficients(problem.f, problem.order, self.radius, self.shift, self.count)
+        block = None if problem.block is None else problem.block[rows]
+        setting = _Setting(step, self.layout.sources(matrix.n, rows, symmetric=False), block, np.exp(logs - logs.max()))
+        matrix.work.count(products=2 * self.count * len(self.layout.left + self.layout.right))
+        log_unit = problem.directions.log_factor + problem.order * np.log(abs(rate)) + logs.max()
+        return _Expansion(problem, self.layout, setting), log_unit
+
+    def answers(self, expansion: _Expansion, log_unit: float) -> Iterator[Answer]:
+        problem, rate, rtol = self.problem, self.problem.f.rate or 1.0, max(self.problem.options.rtol, EPS)
+        info = Info(
+            solver="none", solver_reason="the terms of the power series do not cancel", rule="taylor", nodes=self.count
+        )
+        unsigned = expansion.setting.majorant()
+        majorant = expansion.mass if unsigned is None else _Expansion(problem, self.layout, unsigned).mass
+        if not majorant:
+            yield Answer.of(problem, problem.zero(), 0.0, {}, 0.0, info)
+        if not expansion.mass:
+            return
+        left, core, right, lost = expansion.sum(problem.real, max(rtol / (100 * len(self.rows)), EPS / 100))
+        size, log_scale = norm(core), log_unit + np.log(expansion.mass)
+        if log_scale + log(size) <= LOG_HUGE:
+            # Each term carries a rounding for each product in it; without signs, so does each entry of the sum.
+            exposed = size if unsigned is None and problem.block is None else majorant / expansion.mass
+            core = (rate / abs(rate)) ** problem.order * core
+            value, cut = assembled(problem, self.rows, left, core, right, log_scale, rtol * size / 4)
+            errors = {"truncation": np.exp(self.log_tail - log_scale), "compression": lost + cut}
+            errors["rounding"] = 2 * EPS * (self.count + abs(log_scale)) * exposed
+            yield Answer.of(problem, value, size, errors, log_scale, info)
+
+
+def _log_wanted(best: Answer) -> float:
+    known = best.size + sum(error for error in best.errors.values() if error < np.inf)
+    return float(log(known) + best.log_unit) - HEAD_ROOM
+
+
+def cost(problem: Problem, best: Answer | None) -> float | str:
+    f, options = problem.f, problem.options
+    if best is None:
+        return "it needs a bound on the size of the result from another method"
+    if options.solver not in ("auto", "krylov") or options.rule != "auto" or options.nodes is not None:
+        return "a solver or a rule was named"
+    if (f.rate is None and (f.degree or 0) <= 0) or not problem.matrix.has_entries:
+        return "it is for exp and for powers of a matrix with known entries"
+    if not isinstance(problem.question, Derivative | Action) or not 0 < problem.directions.rank <= MAX_RANK:
+        return "it is for directions of low rank"
+    return _Plan(problem, _log_wanted(best)).seconds
+
+
+def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    assert best is not None
+    log_wanted = _log_wanted(best)
+    for _ in range(MAX_TRIES):
+        plan = _Plan(problem, log_wanted)
+        yield Pause(plan.seconds)
+        expansion, log_unit = plan.expand()
+        # The Frobenius norm is at least the sum of magnitudes over the number of rows.
+        log_size = log_unit + np.log(max(expansion.mass, UNDERFLOW) / len(plan.rows))
+        if problem.f.degree is not None or (expansion.mass > UNDERFLOW and log_size >= log_wanted):
+            yield from plan.answers(expansion, log_unit)
+        if problem.f.degree is not None or log_size >= log_wanted:
+            return
+        log_wanted = log_size - 1

@@ -1,0 +1,46 @@
+"""The paper's method: a quadrature sum over resolvents.
+
+`algorithm.py` is the sum itself and `control.py` its error control. `rules/` gives the nodes and weights, and `forms/`
+says what is solved, chained and summed for each kind of question.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ... import spectrum
+from ...errors import SolverError
+from ...problem import Problem
+from ..contract import Answer, Method, Pause
+from . import roots
+from .control import controlled
+
+# The first step encloses the spectrum and fits a rule; only then is the real cost known.
+SET_UP_SECONDS = 2e-3
+
+
+def _answers(problem: Problem) -> Iterator[Answer | Pause]:
+    peeled = roots.peeled(problem)
+    if peeled is None:
+        yield from controlled(problem, spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
+    else:
+        yield from peeled.answers()
+
+
+def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    """An operator that defeats the iterations has its entries read, by one product for each column, and factorised."""
+    seconds = problem.matrix.reading_seconds if problem.options.solver == "auto" else None
+    cause = ""
+    try:
+        if seconds is None or not problem.f.pole_order:  # iterating at a pole costs more than reading
+            yield from _answers(problem)
+    except SolverError as error:
+        if seconds is None:
+            raise
+        cause = str(error)
+    if seconds is not None:
+        yield Pause(seconds, cause)
+        if (workspace := problem.workspace.with_entries) is not problem.workspace or problem.f.pole_order or cause:
+            yield from _answers(replace(problem, workspace=workspace))
+
+
+METHOD = Method("quadrature", lambda problem, best: SET_UP_SECONDS, _run)

@@ -1,0 +1,158 @@
+"""Rounds of ever finer rules on one contour, and what their sums say of the error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...support.arrays import EPS, log, norm, padded
+from ..contract import Obstacle
+from ..contract import goal as goal_of
+from .algorithm import integrate
+from .chains import VANISHED
+from .forms.contract import Integrand
+from .rules import Family, Rule
+from .rules.rule import thinned
+from .spread import over_executor
+from .sums import Sum
+
+# Of the tolerance, this share is for quadrature, solves and rounding; compression may have the rest.
+SHARE = 0.75
+# The second rule has this many more nodes, so that the difference is the error of the first.
+GROWTH = 1.25
+MAX_GROWTH = 3.0
+# Rounds in a row that may fail to halve the error before the rule counts as stalled.
+PATIENCE = 2
+MAX_ROUNDS = 12
+# The finer rule is never credited with more than this share of the error of the coarser.
+MIN_GAIN = 0.1
+# Nodes at which rounding is measured, and the factor that covers the luck of so few.
+PROBES = 3
+NOISE_SAFETY = 2.0
+# Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
+FAR_OFF = 1e-3
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The errors of one sum, in its units."""
+
+    total: Sum
+    nodes: int
+    size: float
+    goal: float
+    # The difference from the last rule, which is about that rule's error, and this rule's likely share of it.
+    quadrature: float
+    gain: float
+    rounding: float
+    obstacle: Obstacle
+
+    @property
+    def error(self) -> float:
+        return self.quadrature * self.gain + self.rounding + self.total.inexact
+
+    @property
+    def bound(self) -> float:
+        return self.quadrature + self.rounding + self.total.inexact
+
+
+def _floor(integrand: Integrand, total: Sum) -> float:
+    """Return the rounding of the nodes, of the weights and of the sum itself."""
+    nodes = total.rule.nodes
+    placing = np.abs(nodes) / np.maximum(integrand.enclosure.distance(nodes), EPS**0.5 * np.abs(nodes) + 1e-300)
+    return 2 * EPS * float(np.hypot.reduce(total.sizes * (1 + integrand.problem.order / 2 + placing)))
+
+
+def _noise(integrand: Integrand, total: Sum) -> float:
+    """Return the rounding of the solves and the chains, measured where it should be largest."""
+    if not total.mass:
+        return 0.0
+    exposure = total.sizes / np.maximum(integrand.enclosure.distance(total.rule.nodes), 1e-300)
+    probed = np.unique(np.append(np.argsort(-exposure)[: PROBES - 1], np.argmax(total.sizes)))
+    schedule = integrand.schedule([total.rule.part(probed)])
+    seen = np.hypot.reduce(integrand.noise(schedule.request) * total.sizes[probed][schedule.place])
+    return float(NOISE_SAFETY * seen * np.hypot.reduce(total.sizes) / np.hypot.reduce(total.sizes[probed]))
+
+
+def _missed(integrand: Integrand, rule: Rule) -> float:
+    """Return the rule's relative error on scalars: two rules that miss one eigenvalue agree all the same."""
+    f, points = integrand.problem.f, thinned(integrand.enclosure.outline, 2000)
+    terms = rule.weights / (rule.nodes - points[:, None])
+    exact = np.exp(f.rate * points - rule.log_scale) if f.rate else f(points) / np.exp(rule.log_scale)
+    errors, noise = terms.sum(axis=1) + rule.constant - exact, 100 * EPS * np.abs(terms).sum(axis=1)
+    if integrand.problem.order:  # a constant has no derivative
+        errors, noise = errors - errors[0], noise + noise[0]
+    return float(np.maximum(np.abs(errors) - noise, 0).max() / max(np.abs(exact).max(), 1e-300))
+
+
+def _quadrature_error(integrand: Integrand, family: Family, rule: Rule, total: Sum, before: Sum) -> float:
+    shape = tuple(np.maximum(total.core.shape, before.core.shape))
+    error = norm(padded(total.core, shape) - padded(before.core, shape) * total.ratio(before))
+    if rule.truncated:
+        error += float(total.sizes[np.argmin(np.abs(total.rule.weights))])
+    if not family.fitted:
+        error = max(error, _missed(integrand, rule) * max(norm(total.core), total.mass / 100))
+    return error
+
+
+def _estimate(integrand: Integrand, total: Sum, nodes: int, quadrature: float, gain: float, stalled: bool) -> Estimate:
+    options, size, floor = integrand.problem.options, norm(total.core), _floor(integrand, total)
+    goal = goal_of(integrand.problem, size, total.log_scale)
+    if not np.isfinite(size + total.mass + quadrature) or not (total.mass or total.inexact):
+        covered = not total.mass and log(options.atol) > total.log_base + np.log(VANISHED)
+        obstacle = Obstacle.NONE if covered else Obstacle.RANGE
+        return Estimate(total, nodes, size, goal, quadrature, 1.0, floor, obstacle)
+    worth_measuring = stalled or quadrature <= max(FAR_OFF * total.mass, goal)
+    rounding = 0.0 if options.nodes is not None else floor + (_noise(integrand, total) if worth_measuring else 0.0)
+    if quadrature + rounding + total.inexact <= SHARE * goal:
+        return Estimate(total, nodes, size, goal, quadrature, gain, rounding, Obstacle.NONE)
+    others = rounding + total.inexact
+    if quadrature > max(3 * others, 0.0) or others <= SHARE * goal / 1.5:
+        obstacle = Obstacle.SLOW if stalled else Obstacle.NODES
+    else:
+        obstacle = Obstacle.ROUNDING if total.inexact <= rounding else Obstacle.SOLVER
+    return Estimate(total, nodes, size, goal, quadrature, 1.0, rounding, obstacle)
+
+
+def _sums(integrand: Integrand, rules: list[Rule]) -> list[Sum]:
+    problem, executor = integrand.problem, integrand.problem.options.executor
+    problem.progress.plan(sum(len((rule.folded() if problem.real else rule).nodes) for rule in rules))
+    sums = over_executor(integrand, rules, executor) if executor and integrand.spreads else integrate(integrand, rules)
+    for total in sums:
+        if not problem.order and total.rule.constant:
+            integrand.add_constant(total)
+    return sums
+
+
+def finer(m: int) -> int:
+    return max(m + 3, int(GROWTH * m))
+
+
+def rounds(integrand: Integrand, family: Family, first: list[Rule], most: int) -> Iterator[Estimate]:
+    """Estimate the error of the last of the `first` rules, and then of finer ones for as long as the caller asks."""
+    rule = first[-1]
+    sums = _sums(integrand, first)
+    if len(sums) == 1:
+        yield _estimate(integrand, sums[0], len(rule.nodes), 0.0, 1.0, stalled=True)
+        return
+    counts, smallest, idle = [len(each.nodes) for each in first], np.inf, 0
+    for number in range(1, MAX_ROUNDS + 1):
+        before, total = sums[-2:]
+        quadrature = _quadrature_error(integrand, family, rule, total, before)
+        reached = quadrature / total.mass if total.mass else 1.0
+        idle = idle + 1 if reached > smallest / 2 else 0
+        smallest = min(smallest, reached)
+        stalled = idle >= PATIENCE or number == MAX_ROUNDS or finer(counts[-1]) > most
+        # The error falls geometrically with the nodes. The finer rule is credited with half the digits it should gain.
+        gain = float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), MIN_GAIN, 1.0))
+        estimate = _estimate(integrand, total, counts[-1], quadrature, gain, stalled)
+        yield estimate
+        have, want = -log(reached), -log(SHARE * estimate.goal / 4 / (total.mass or 1.0))
+        wanted = counts[-2] * min(want, -np.log(EPS)) / have if have > 1 else np.inf
+        if number > 1 or wanted > counts[-1]:
+            m = int(np.clip(1.1 * wanted, 1.4 * finer(counts[-1]) / GROWTH, MAX_GROWTH * counts[-1]))
+        else:
+            m = finer(counts[-1])
+        rule = family.rule(min(m, most))
+        counts.append(max(len(rule.nodes), counts[-1] + 1))
+        sums = [total, *_sums(integrand, [rule])]

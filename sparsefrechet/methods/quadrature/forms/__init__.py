@@ -1,0 +1,42 @@
+"""What is solved, chained and summed for each kind of question, and the choice among these forms."""
+
+from ....problem import Problem
+from ....problem.entries import TraceEntries
+from ....problem.questions import KroneckerForm
+from ....support.memory import fits, require
+from .. import chains
+from .blockwise import BlockForm
+from .contract import Form
+from .factored import FactoredForm
+from .kronecker import ResolventForm
+from .trace import TraceForm
+
+# Directions of this rank are low-rank whatever the size of A.
+LOW_RANK = 2
+# A block of rank r takes 2 r solves where the recurrence on vectors takes one for each subset.
+SOLVES_PER_SUBSET = 8
+# A shared basis is the only fast way for some matrices, and is worth solving for this many vectors.
+MAX_SHARED_RANK = 400
+
+
+def choose(problem: Problem, factored: bool = True) -> Form:
+    if isinstance(problem.question, TraceEntries):
+        return TraceForm(problem, problem.question)
+    if isinstance(problem.question, KroneckerForm):
+        return ResolventForm(problem)
+    matrix, directions = problem.matrix, problem.directions
+    if not factored:
+        return BlockForm(problem, directions)
+    width = matrix.n if problem.block is None else problem.block.shape[1]
+    rank = directions.rank if directions.order else width
+    work, nbytes = directions.chain_work(rank), 96.0 * rank * matrix.n
+    if directions.order and all(direction.rank <= LOW_RANK for direction in directions.distinct):
+        chains.check_order(directions.counts, work)
+        require(nbytes, f"{rank} pairs of vectors with {matrix.n:,} rows", "lower the order")
+        return FactoredForm(problem)
+    wants_shared = problem.options.solver == "krylov" or not matrix.has_entries
+    low = 3 * rank <= matrix.n and rank <= SOLVES_PER_SUBSET * directions.states * width
+    if (low or (wants_shared and rank <= MAX_SHARED_RANK)) and work <= chains.MAX_WORK and fits(nbytes):
+        chains.check_order(directions.counts, work)
+        return FactoredForm(problem)
+    return BlockForm(problem, directions)

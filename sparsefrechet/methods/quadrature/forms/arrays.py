@@ -1,0 +1,124 @@
+"""Integrands whose terms are plain arrays, which are added as they are."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ....problem.enclosure import Enclosure
+from ....problem.questions import Value
+from ....solvers import Choice, Chooser
+from ....solvers.contract import Request
+from ....solvers.workspace import Shifted
+from ....support.arrays import EPS, norm, padded
+from ....support.memory import fits
+from ....support.threads import parallel_map
+from ..rules import Rule
+from ..sums import Schedule, Sum, Terms
+from .contract import Bases, Form, Integrand, Solutions
+
+# A node with fewer multiplications does not repay a thread.
+THREADED_WORK = 1e7
+
+
+class ArrayForm(Form, Protocol):
+    # The memory that one node takes, and the block that a rule's constant multiplies.
+    node_bytes: float
+    start: np.ndarray
+
+    def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
+        """Return the term at the factor's node, with each resolvent in it multiplied by `unit`."""
+
+    def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]: ...
+
+
+@dataclass(frozen=True)
+class ArrayTerms(Terms):
+    values: list[np.ndarray]
+
+    @staticmethod
+    def of(index: np.ndarray, values: list[np.ndarray], errors: np.ndarray, order: int, unit: float) -> "ArrayTerms":
+        exponents = np.full(len(index), -(order + 1) * round(np.log2(unit)))
+        return ArrayTerms(index, np.array([norm(value) for value in values]), errors, exponents, values)
+
+
+class ArrayIntegrand(Integrand[Solutions, ArrayTerms]):
+    form: ArrayForm
+
+    def _add(self, total: Sum, term: np.ndarray) -> None:
+        total.core = padded(total.core, term.shape) + (term.real if self.problem.real else term)
+
+    def accumulate(self, terms: ArrayTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+        for owner, weight, value in zip(schedule.owner[terms.index], weights, terms.values, strict=True):
+            self._add(sums[owner], weight * value)
+
+    def add_constant(self, total: Sum) -> None:
+        total.raise_exponent(int(np.frexp(abs(total.rule.constant))[1]))
+        weight = total.rule.constant * np.exp2(-float(total.exponent))
+        self._add(total, weight * self.form.start)
+        total.inexact += EPS * abs(weight) * norm(self.form.start)
+
+    def merge(self, sums: list[Sum], parts: list[Sum], bases: Bases) -> None:
+        for total, part in zip(sums, parts, strict=True):
+            if (core := total.join(part)).size:
+                self._add(total, core)
+
+    def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
+        return self.form.result(total, allowed, self)
+
+
+class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
+    """One factorisation at each node. Here solves and chains take turns, so `chain` does both."""
+
+    def __init__(self, form: ArrayForm, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
+        super().__init__(form, enclosure, accuracy, choice)
+        self.refinements, workspace, backend = int(accuracy < EPS), self.problem.workspace, choice.backend
+        assert backend is not None
+        self.backend = backend
+        threaded = form.work > THREADED_WORK or (choice.workers > 1 and workspace.releases_gil(backend))
+        self.workers = self.problem.workers if threaded else 1
+        while self.workers > 1 and not (
+            fits(self.workers * form.node_bytes) and workspace.can_hold(backend, 16, self.workers)
+        ):
+            self.workers //= 2
+
+    @staticmethod
+    def of(
+        form: ArrayForm,
+        solves: int,
+        rules: Sequence[Rule],
+        enclosure: Enclosure,
+        accuracy: float,
+        failed: Collection[str],
+    ) -> "Factorizing | None":
+        problem = form.problem
+        request = Schedule.of(problem, rules, enclosure, accuracy).request
+        chooser = Chooser(problem.workspace, enclosure, request, solves, problem.workers)
+        choice = chooser.choose(problem.options.solver, failed, shared=False)
+        return Factorizing(form, enclosure, accuracy, choice) if choice else None
+
+    def factor(self, z: complex) -> Shifted:
+        return self.problem.workspace.factor(self.backend, z)
+
+    def solve(self, request: Request) -> Iterator[tuple[np.ndarray, list[complex]]]:
+        size = self.workers * (4 if fits(8 * self.workers * self.form.node_bytes) else 1)
+        for start in range(0, len(request.nodes), size):
+            nodes = request.nodes[start : start + size].tolist()
+            yield start + np.arange(len(nodes)), nodes
+
+    def chain(self, solutions: tuple[np.ndarray, list[complex]], unit: float) -> ArrayTerms:
+        index, nodes = solutions
+        values = parallel_map(lambda z: self.form.term(self.factor(z), unit, self.refinements), nodes, self.workers)
+        return ArrayTerms.of(index, values, np.zeros(len(index)), self.problem.order, unit)
+
+    def noise(self, request: Request) -> np.ndarray:
+        def twice(z: complex) -> float:
+            factor = self.factor(z)
+            first = self.form.term(factor, request.unit, self.refinements)
+            # A unit that is no power of two makes every product round anew.
+            second = self.form.term(factor, 0.75 * request.unit, self.refinements + 1)
+            change = norm(second / 0.75 ** (self.problem.order + 1) - first)
+            return change and change / np.float64(norm(first))
+
+        return np.array(parallel_map(twice, request.nodes.tolist(), self.workers))

@@ -1,0 +1,75 @@
+"""What the algorithm asks of each form that a sum over the nodes can take."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from ....problem import Problem
+from ....problem.enclosure import Enclosure
+from ....problem.questions import Value
+from ....solvers import Choice
+from ....solvers.contract import Request
+from ..rules import Rule
+from ..sums import Schedule, Sum, Terms
+
+Solutions = TypeVar("Solutions")
+OwnTerms = TypeVar("OwnTerms", bound=Terms)
+# The rows of the left and of the right basis; None where the coordinates are the entries themselves.
+Bases = tuple[np.ndarray | None, ...]
+
+
+class Form(Protocol):
+    problem: Problem
+    # The multiplications that one node takes besides its solves.
+    work: float
+    # The logarithm of the factor that was scaled out of every term.
+    log_factor: float
+
+    def integrand(
+        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
+    ) -> "Integrand | None":
+        """Return the form with a solver that suits these rules; None if only `failed` ones are left."""
+
+
+class Integrand(ABC, Generic[Solutions, OwnTerms]):
+    """A form with one solver at one accuracy. All its sums share their coordinates, so that they can be compared."""
+
+    # Whether the nodes can be spread over an executor, and whether the coordinates are the entries themselves.
+    spreads, whole = True, True
+
+    def __init__(self, form: Form, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
+        self.form, self.problem = form, form.problem
+        self.enclosure, self.accuracy, self.choice = enclosure, accuracy, choice
+
+    def schedule(self, rules: Sequence[Rule]) -> Schedule:
+        return Schedule.of(self.problem, rules, self.enclosure, self.accuracy)
+
+    @abstractmethod
+    def solve(self, request: Request) -> Iterator[Solutions]: ...
+
+    @abstractmethod
+    def chain(self, solutions: Solutions, unit: float) -> OwnTerms: ...
+
+    @abstractmethod
+    def accumulate(self, terms: OwnTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None: ...
+
+    @abstractmethod
+    def add_constant(self, total: Sum) -> None:
+        """Add the rule's constant times b, a term of f(A) b that every derivative loses."""
+
+    @abstractmethod
+    def noise(self, request: Request) -> np.ndarray:
+        """Return the relative rounding error that each term shows when it is computed twice."""
+
+    @abstractmethod
+    def merge(self, sums: list[Sum], parts: list[Sum], bases: Bases) -> None:
+        """Add the sums that a worker made over other nodes, in the bases that it exported."""
+
+    def export(self) -> Bases:
+        return None, None
+
+    @abstractmethod
+    def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
+        """Return the value, and the error within `allowed` that compression added. The integrand is spent."""

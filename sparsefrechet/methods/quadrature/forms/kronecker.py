@@ -1,0 +1,41 @@
+"""The form for the derivative in all directions at once: the dense resolvents at the nodes of a rule.
+
+For directions with independent Gaussian entries, the mean of ||L(E_1, ..., E_k)||_F^2 is ||K||_F^2, and the same holds
+for the error. So the sums that judge a rule are those of one such sample.
+"""
+
+import numpy as np
+
+from ....problem import Problem
+from ....problem.directions import Directions, Entrywise
+from ....problem.questions import Resolvents, Value
+from ....support.arrays import log, norm, normalized
+from ....support.memory import require
+from ....support.probes import generator
+from ..sums import Sum
+from .arrays import Factorizing
+from .blockwise import BlockForm
+from .contract import Integrand
+
+# The stack of resolvents, a basis of it, and the products of one step.
+STACK_COPIES = 7
+
+
+class ResolventForm(BlockForm):
+    def __init__(self, problem: Problem) -> None:
+        sample = generator(1).standard_normal((problem.order, problem.matrix.n, problem.matrix.n))
+        super().__init__(problem, Directions.of([Entrywise(each) for each in sample]))
+
+    def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]:
+        assert isinstance(integrand, Factorizing)
+        problem, rule, n = self.problem, total.rule, self.problem.matrix.n
+        what = f"{len(rule.nodes)} dense resolvents with {n:,} rows"
+        require(STACK_COPIES * 16.0 * len(rule.nodes) * n * n, what, "use a looser rtol or a smaller matrix")
+        solved = [integrand.factor(z).solve(np.eye(n), refinements=integrand.refinements) for z in rule.nodes.tolist()]
+        stack, exponents = normalized(np.stack(solved))
+        logs = log(np.abs(rule.weights)) + (problem.order + 1) * np.log(2) * exponents
+        weights = np.exp(logs - logs.max() + 1j * np.angle(rule.weights))
+        if problem.real and stack.dtype.kind != "c":
+            weights = weights.real
+        log_norm, doubtful = float(log(norm(total.core))) + total.log_scale, bool(integrand.enclosure.doubt)
+        return Resolvents(stack, weights, rule.log_scale + logs.max(), problem.real, log_norm, doubtful), 0.0

@@ -1,0 +1,75 @@
+"""The terms a C c^T of the low-rank form at a batch of nodes: their sizes, and what can be wrong with them."""
+
+import numpy as np
+
+from ....problem.layout import Layout
+from ....solvers.contract import Batch, Expansions, Sources, Vectors
+from ....support.arrays import row_norms
+from ..chains import source_cores
+
+
+def _lengths(values: np.ndarray) -> np.ndarray:
+    """Return the 2-norms along the last axis; products with a block can be too small to square."""
+    magnitudes = np.abs(values)
+    largest = magnitudes.max(axis=2, initial=np.finfo(float).tiny)
+    return largest * row_norms(magnitudes / largest[:, :, None])
+
+
+def _shift(exponents: np.ndarray) -> np.ndarray:
+    return np.exp2(np.minimum(exponents, 900))
+
+
+class Products:
+    """left^T cores right, times 2^exponents, at each node. With a block, `right` is already multiplied by it."""
+
+    def __init__(
+        self, layout: Layout, sources: Sources, batch: Batch, unit: float, block: np.ndarray | None, width: int
+    ) -> None:
+        self.layout, self.sources, self.batch, self.order = layout, sources, batch, sum(layout.counts)
+        self.left = batch.solutions.select(sources.left)
+        self.left_norms = self.left.norms()
+        self.right: Vectors | Expansions
+        if block is None:
+            self.right = batch.solutions.select(sources.right)
+            self.right_norms = self.right.norms()
+        else:
+            values = np.broadcast_to(np.eye(width), (len(batch.index), width, width))
+            if self.order:
+                values = batch.solutions.select(sources.right).mapped(lambda rows: rows @ block)
+            self.right, self.right_norms = Vectors(values), _lengths(values)
+        self.offset = (self.order + 1) * round(np.log2(unit))
+        self.cores, exponents = source_cores(layout, batch.gram)
+        self.exponents = exponents - self.offset
+
+    def size_of(self, cores: np.ndarray, left: np.ndarray | None = None, right: np.ndarray | None = None) -> np.ndarray:
+        """Return the norms of such terms if the vectors were orthogonal: the scale of their rounding."""
+        left, right = self.left_norms if left is None else left, self.right_norms if right is None else right
+        entries = (np.abs(cores) * left[:, :, None] * right[:, None, :]).reshape(len(cores), -1)
+        return np.hypot.reduce(entries, axis=1)
+
+    def errors(self, block_norm: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the solver's errors can do to each term, and the exponent of two that it is in."""
+        batch = self.batch
+        if batch.error is None:
+            return np.zeros(len(batch.index)), self.exponents
+        left = batch.error[:, self.sources.left]
+        right = block_norm * batch.error[:, self.sources.right] if self.order else np.zeros_like(self.right_norms)
+        errors = self.size_of(self.cores, left, self.right_norms + right) + self.size_of(self.cores, None, right)
+        if self.order < 2:
+            return errors, self.exponents
+        # Chains of magnitudes bound what the errors of the inner products do to the core.
+        upper, exponents = source_cores(self.layout, np.abs(batch.gram) + batch.gram_error)
+        lower, lower_exponents = source_cores(self.layout, np.abs(batch.gram))
+        change = upper - lower * _shift(lower_exponents - exponents)[:, None, None]
+        errors = errors * _shift(self.exponents + self.offset - exponents)
+        return errors + self.size_of(change, self.left_norms + left, self.right_norms + right), exponents - self.offset
+
+    def change_to(self, other: "Products") -> np.ndarray:
+        """Return the relative difference from the same terms, computed again with full vectors."""
+        left, right = (
+            _lengths(theirs.mapped(np.asarray) - mine.mapped(np.asarray))
+            for mine, theirs in ((self.left, other.left), (self.right, other.right))
+        )
+        change = self.size_of(other.cores * _shift(other.exponents - self.exponents)[:, None, None] - self.cores)
+        change += self.size_of(self.cores, left) + self.size_of(self.cores, None, right)
+        return np.where(change == 0, 0, change / self.size_of(self.cores))

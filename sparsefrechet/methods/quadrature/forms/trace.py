@@ -1,0 +1,187 @@
+"""The sum over the nodes for derivatives of the trace. Columns come a few at a time, and only their entries stay."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....problem import Problem
+from ....problem.enclosure import Enclosure
+from ....problem.entries import BYTES_PER_NUMBER, Block, TraceEntries
+from ....problem.layout import Sources
+from ....problem.questions import Value
+from ....solvers import Choice, Chooser
+from ....solvers.contract import Request
+from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
+from ....solvers.shared import MAX_NODES, SharedBasis, Solved
+from ....solvers.workspace import DEFAULT_MEMORY_SHARE, Shifted
+from ....support.arrays import norm, times_exp
+from ....support.memory import available_bytes
+from ..rules import Rule
+from ..sums import Schedule, Sum
+from .arrays import ArrayIntegrand, ArrayTerms, Factorizing
+from .contract import Integrand
+
+# R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
+# from the spectrum: the series of R is then cut at 1e-14, and errors grow by only 1 / RADIUS.
+POINTS, RADIUS = 16, 0.1
+# Single entries are far smaller than their columns; a few more Krylov steps cost less than a second pass.
+ENTRY_MARGIN = 1e-4
+# The margin ends here: closer to rounding, a Krylov basis keeps its noise and grows many times over.
+FINEST_MARGIN = 1e-12
+# Columns that a Krylov method expands together: enough to fill its kernels and threads, few enough to stay small.
+SHARED_COLUMNS = (4, 32)
+# The vectors of length n that such a method is taken to hold for each column.
+BASIS_VECTORS = 16
+# The entries of R and R^2 at the nodes that share one expansion may take this much.
+TABLE_BYTES = 2**29
+
+# Nodes of a request, the wanted entries of R and R^2 there, and their errors.
+Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Columns(Sources):
+    """Unit vectors of whose solutions only some rows are wanted, with no solves on the right."""
+
+    rows: np.ndarray
+
+    @staticmethod
+    def of(block: Block, n: int) -> "_Columns":
+        none = np.zeros(0, dtype=int)
+        return _Columns(block.units(n), np.zeros((0, n)), np.arange(len(block.columns)), none, block.rows)
+
+    def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows, np.eye(len(self.rows))
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """Points for each node, and the weights on them that give R, R^2, and the errors of both in doing so."""
+
+    request: Request
+    # Nodes by (R, R^2, their two errors) by points.
+    weights: np.ndarray
+
+    @staticmethod
+    def of(problem: Problem, request: Request) -> "_Stencil":
+        finest = np.minimum(request.accuracy, FINEST_MARGIN)
+        request = replace(request, accuracy=np.maximum(ENTRY_MARGIN * request.accuracy, finest))
+        if problem.f.rate is None or problem.options.rule != "auto":
+            return _Stencil.circles(request)
+        return _Stencil.by_parts(request, problem.f.rate, problem.order)
+
+    @staticmethod
+    def circles(request: Request) -> "_Stencil":
+        turns, radius = np.exp(2j * np.pi * np.arange(POINTS) / POINTS), RADIUS * request.distance
+        around = Request(
+            (request.nodes[:, None] + radius[:, None] * turns).ravel(),
+            np.repeat(RADIUS * request.accuracy, POINTS),
+            np.repeat(request.distance - radius, POINTS),
+            request.unit,
+        )
+        # Taylor coefficients 0 and 1 are wanted, and the last shows what is cut off.
+        modes = turns ** -np.array([[0], [1], [POINTS - 1], [POINTS - 1]]) / POINTS
+        return _Stencil(around, modes * (-request.unit / radius)[:, None, None] ** np.array([[0], [1], [0], [1]]))
+
+    @staticmethod
+    def by_parts(request: Request, rate: complex, order: int) -> "_Stencil":
+        """For exp, integration by parts turns R^2 into a multiple of R, so the nodes themselves are enough."""
+        weights = np.array([[1], [rate * request.unit / order], [0], [0]])
+        return _Stencil(request, np.broadcast_to(weights, (len(request.nodes), 4, 1)))
+
+
+class _Shared(ArrayIntegrand[Tables]):
+    """One Krylov expansion for each column. Further nodes are nearly free, so R^2 comes from values of R."""
+
+    form: "TraceForm"
+    spreads = False
+
+    def _entry_errors(self, solved: Solved, around: Request) -> np.ndarray:
+        """No entry is further off than the whole vector; the residual often shows that a small one is far closer."""
+        unsolved = np.abs(solved.residual_size) * norm(solved.residual) * around.unit / around.distance
+        if not self.problem.matrix.one_signed:  # walks may cancel, and leave the rounding of larger entries
+            return np.broadcast_to(solved.error[:, None], solved.moment_error.shape)
+        return np.fmin(solved.moment_error + (self.enclosure.gain * unsolved)[:, None], solved.error[:, None])
+
+    def _tables(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """Return the wanted entries and their errors: nodes by (R, R^2) by entries."""
+        entries, n = self.form.entries, self.problem.matrix.n
+        stencil = _Stencil.of(self.problem, request)
+        count, _, points = stencil.weights.shape
+        values, errors = (np.empty((count, 2, len(entries.rows)), dtype) for dtype in (complex, float))
+        multishift = self.choice.multishift(0)
+        assert isinstance(multishift, SharedBasis)
+        column_bytes = 8 * BASIS_VECTORS * n + 24 * count * points * len(entries.pairs)
+        for block in entries.blocks(int(np.clip(BATCH_BYTES // column_bytes, *SHARED_COLUMNS))):
+            for column, solved in enumerate(multishift.expand(_Columns.of(block, n), stencil.request)):
+                mine = np.flatnonzero(block.column_of == column)
+                rows, places = block.row_of[mine], block.span.start + mine
+                found = stencil.weights @ solved.moments[:, rows].reshape(count, points, -1)
+                inexact = self._entry_errors(solved, stencil.request)[:, rows].reshape(count, points, -1)
+                values[:, :, places] = found[:, :2]
+                errors[:, :, places] = np.abs(found[:, 2:]) + np.abs(stencil.weights[:, :2]) @ inexact
+        return values, errors
+
+    def solve(self, request: Request) -> Iterator[Tables]:
+        count = len(request.nodes)
+        size = int(np.clip(TABLE_BYTES // (48 * len(self.form.entries.rows)), 1, MAX_NODES // POINTS))
+        for index in np.array_split(np.arange(count), -(-count // size)):
+            for node, values, errors in zip(index, *self._tables(request.part(index)), strict=True):
+                yield np.array([node]), values, errors
+
+    def chain(self, solutions: Tables, unit: float) -> ArrayTerms:
+        (index, values, errors), entries = solutions, self.form.entries
+        error = np.array([norm(entries.term_error(np.abs(values), errors))])
+        return ArrayTerms.of(index, [entries.term(*values)], error, entries.order, unit)
+
+    def noise(self, request: Request) -> np.ndarray:
+        return np.zeros(len(request.nodes))  # the solver's bounds cover rounding
+
+
+class TraceForm:
+    log_factor, start = 0.0, np.zeros(0)
+
+    def __init__(self, problem: Problem, entries: TraceEntries) -> None:
+        self.problem, self.entries, self.work = problem, entries, float(entries.index.size)
+        self.node_bytes = BYTES_PER_NUMBER * self.work + 4 * BATCH_BYTES
+
+    def _choose(self, request: Request, enclosure: Enclosure, failed: Collection[str]) -> Choice | None:
+        problem = self.problem
+        chooser = Chooser(problem.workspace, enclosure, request, len(self.entries.sources), problem.workers)
+        choice = chooser.choose(problem.options.solver, failed)
+        if choice is None or choice.backend is not None:
+            return choice
+        # A Krylov method solves at the points of the stencil, which may be many more than the nodes.
+        choices = [replace(chooser, request=_Stencil.of(problem, request).request).choose("krylov", failed) or choice]
+        if problem.options.solver == "auto" and problem.matrix.has_entries:
+            choices += filter(None, [chooser.choose("auto", failed, shared=False)])
+        return min(choices, key=lambda each: each.seconds)
+
+    def integrand(
+        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
+    ) -> Integrand | None:
+        choice = self._choose(Schedule.of(self.problem, rules, enclosure, accuracy).request, enclosure, failed)
+        if choice is None:
+            return None
+        shared = choice.backend is None
+        # The poles of a rational method must outlive one block of columns; a node's factorisation is used once.
+        self.problem.workspace.budget = DEFAULT_MEMORY_SHARE * available_bytes() if shared else 0.0
+        return (_Shared if shared else Factorizing)(self, enclosure, accuracy, choice)
+
+    def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
+        entries, n = self.entries, self.problem.matrix.n
+        tables = np.empty((2, len(entries.rows)), float if factor.real else complex)
+        floor = FLOOR if n >= FLOOR_FROM_ROWS else 0.0
+        for block in entries.blocks(max(1, BATCH_BYTES // (16 * n))):
+            solutions = block.units(n).T
+            for table in tables:
+                solutions = factor.solve(unit * (solutions + floor), refinements=refinements)
+                table[block.span] = solutions[entries.rows[block.span], block.column_of]
+        if floor:
+            tables[np.abs(tables) < FLUSH] = 0
+        return entries.term(*tables)
+
+    def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]:
+        values = times_exp(total.core, total.log_scale).reshape(self.entries.shape)
+        return values.astype(float if self.problem.real else complex), 0.0

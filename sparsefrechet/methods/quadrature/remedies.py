@@ -1,0 +1,159 @@
+"""The setting of a quadrature, and the changes to it that can rescue a sum which missed the tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import spectrum
+from ...errors import SolverError, SpectrumError
+from ...problem import Problem, pattern
+from ...problem.enclosure import Enclosure
+from ...solvers.choice import SMALL
+from ...support.arrays import EPS, log
+from ..contract import Obstacle
+from . import rules
+from .answer import FIXED_RULE_TOLERANCE
+from .estimate import FAR_OFF, SHARE, Estimate
+from .forms.contract import Integrand
+from .rules import Family, Target
+from .search import best_contour, log_mass
+
+# The share of the tolerance that the solves and the running compression aim for.
+SOLVER_SHARE = 0.03
+# Terms this much larger than their sum are worth a search for another contour, if that gains this much.
+CANCELLATION, WORTHWHILE = 1e5, 10.0
+# To compare contours, iterative solves must give even tiny terms two digits.
+SCOUT_ACCURACY = 1e-30
+MAX_TIGHTENINGS = 6
+
+
+@dataclass(frozen=True)
+class Remedy:
+    # Returns the setting to start again with, or None if it has nothing better.
+    apply: Callable[[Integrand, "Setting", Estimate], "Setting | None"]
+    # What it is taken to cost at least, given that it often fails; a cheaper method goes first.
+    least_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that the error control can change, and what it has learnt."""
+
+    enclosure: Enclosure
+    family: Family
+    # The relative error that the solves may make, and what they did make in each try, relative to the terms.
+    accuracy: float
+    solver_errors: tuple[float, ...] = ()
+    # The solvers that have failed, and the remedies that have been used on this contour.
+    failed: frozenset[str] = frozenset()
+    tried: frozenset[Remedy] = frozenset()
+
+
+def aim(problem: Problem) -> float:
+    options = problem.options
+    return max(options.rtol, EPS) if options.nodes is None else min(options.rtol, FIXED_RULE_TOLERANCE)
+
+
+def _first_accuracy(problem: Problem) -> float:
+    return max(SOLVER_SHARE * aim(problem), EPS)
+
+
+def _fitted(problem: Problem, enclosure: Enclosure) -> Family:
+    options = problem.options
+    digits = -np.log(aim(problem)) if options.nodes is None else min(0.9 * options.nodes, 30.0)
+    family = rules.choose(options.rule, Target(problem.f, enclosure.resolved or enclosure, problem.order, digits))
+    return replace(family, reshape=None) if enclosure.on_range else family
+
+
+def _sharper(problem: Problem, enclosure: Enclosure) -> Enclosure | None:
+    """Enclose the spectrum more tightly, and only the part of it that the question reaches."""
+    workspace = problem.workspace
+    if problem.options.spectrum is not None or problem.f.pole_order or enclosure.on_range:
+        return None
+    if problem.matrix.has_entries and len(rows := pattern.rows_in_play(problem)) < problem.matrix.n:
+        workspace = workspace.restricted(rows)
+    sharp = spectrum.enclose(workspace, problem.f, sharp=True)
+    same = sharp.points.shape == enclosure.points.shape and np.allclose(sharp.points, enclosure.points, 1e-6, 0)
+    return None if same else sharp
+
+
+def first_setting(problem: Problem, enclosure: Enclosure) -> Setting:
+    try:
+        return Setting(enclosure, _fitted(problem, enclosure), _first_accuracy(problem))
+    except SpectrumError:  # a singularity of f may lie in the enclosure, yet clear of the spectrum
+        if (sharp := _sharper(problem, enclosure)) is None:
+            raise
+        return Setting(sharp, _fitted(problem, sharp), _first_accuracy(problem), tried=frozenset([SHARPEN]))
+
+
+def _reshape(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+    """Move to the contour with the smallest terms, if that is another."""
+    problem, total = integrand.problem, estimate.total
+    iterative = problem.matrix.n > SMALL or problem.options.solver == "krylov"
+    accuracy = min(setting.accuracy, SCOUT_ACCURACY) if iterative else _first_accuracy(problem)
+
+    def score(family: Family) -> float:
+        assert family.scout is not None
+        if not np.isfinite((rule := family.scout()).weights).all():
+            return np.inf
+        try:
+            scout = integrand.form.integrand([rule], setting.enclosure, accuracy, setting.failed)
+            return log_mass(scout, rule) if scout else np.inf
+        except (SolverError, SpectrumError):  # a contour that the solver cannot take is no candidate
+            return np.inf
+
+    if (found := best_contour(setting.family, score)) is None:
+        return None
+    present = score(setting.family) if setting.family.scout else log(total.mass) + total.log_scale
+    slow = estimate.obstacle is Obstacle.SLOW and estimate.quadrature > 30 * estimate.rounding
+    smaller = found[1] <= present - np.log(WORTHWHILE if estimate.obstacle is Obstacle.NODES else 2.0)
+    other_kind = slow and found[0].name != setting.family.name
+    return replace(setting, family=found[0], solver_errors=()) if smaller or other_kind else None
+
+
+def _sharpen(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+    if (sharp := _sharper(integrand.problem, setting.enclosure)) is None:
+        return None
+    family = _fitted(integrand.problem, sharp)
+    return replace(setting, enclosure=sharp, family=family, solver_errors=(), tried=setting.tried - {RESHAPE})
+
+
+def _tighten(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+    """Ask more of the solves, or of another solver."""
+    total, accuracy, direct = estimate.total, setting.accuracy, integrand.choice.backend is not None
+    if estimate.obstacle is Obstacle.ROUNDING:  # refinement mends solves that lost digits to scaling
+        refines = accuracy >= EPS and direct and estimate.rounding > 100 * EPS * total.mass
+        return replace(setting, accuracy=EPS / 2) if refines else None
+    blind = not total.inexact < total.mass
+    errors = (*setting.solver_errors, total.inexact / total.mass if total.mass else np.inf)
+    helped = len(errors) < 2 or blind or errors[-1] < errors[-2] / 4
+    if helped and len(errors) <= MAX_TIGHTENINGS and accuracy > 1e-290:
+        shortfall = SOLVER_SHARE * estimate.goal / total.inexact
+        accuracy = accuracy * shortfall if total.inexact < estimate.size else max(accuracy**2, 1e-300)
+        tried = setting.tried - {RESHAPE} if blind else setting.tried
+        return replace(setting, accuracy=accuracy, solver_errors=errors, tried=tried)
+    if direct:
+        return None
+    accuracy = max(accuracy, min(_first_accuracy(integrand.problem), estimate.goal / (total.mass or np.inf)))
+    return replace(setting, accuracy=accuracy, solver_errors=(), failed=setting.failed | {integrand.choice.method})
+
+
+RESHAPE, SHARPEN, TIGHTEN = Remedy(_reshape, 0.12), Remedy(_sharpen, 6.0), Remedy(_tighten)
+
+
+def suited(problem: Problem, setting: Setting, estimate: Estimate) -> list[Remedy]:
+    """Return the remedies for what ails this sum, the cheapest first."""
+    obstacle, total = estimate.obstacle, estimate.total
+    if problem.options.nodes is not None:
+        return [TIGHTEN] if obstacle is Obstacle.SOLVER else []
+    stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
+    cancels = total.mass > CANCELLATION * estimate.size or estimate.rounding > SHARE * estimate.goal
+    doomed = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
+    wanted = {
+        RESHAPE: (stuck or cancels or estimate.quadrature > FAR_OFF * total.mass)
+        and not total.inexact > total.mass / 100,
+        SHARPEN: stuck or doomed or (obstacle is Obstacle.SOLVER and cancels),
+    }
+    once = [remedy for remedy, suits in wanted.items() if suits and remedy not in setting.tried]
+    return [*once, TIGHTEN] if obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) else once

@@ -1,0 +1,149 @@
+"""A^p b for p > 0, where A is semidefinite or its spectrum is very wide.
+
+A rule for z^p has terms as large as ||A||^p, and needs a gap at zero. So whole powers are applied first, and the rule
+is for the negative power that is left. The product A b has no part in the null space of A but its rounding.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ... import functions, spectrum
+from ...errors import SpectrumError
+from ...info import Info
+from ...problem import Problem
+from ...problem.enclosure import Enclosure
+from ...problem.matrix import Matrix
+from ...problem.questions import Action, Value
+from ...solvers import Workspace
+from ...solvers.cholmod import NotDefinite
+from ...spectrum import hermitian, lanczos
+from ...support.arrays import EPS, multiply, norm
+from ...support.probes import generator
+from ..contract import Answer, Pause, goal, judged
+from .control import controlled
+
+# Over this ratio of the ends of the spectrum, the terms of a rule for z^p start to cancel.
+WIDE = 1e10
+# An eigenvalue within this many roundings of the norm counts as zero.
+NULL_ROUNDINGS = 64.0
+# Products that are spent on finding the gap above zero, before factorisations take over.
+GAP_PRODUCTS = 600
+# Without a known gap, the rule reaches down to between these shares of the norm.
+DEEPEST, SHALLOWEST = 1e-12, 1e-3
+# The share of the tolerance for the rounding of A b, which the negative power magnifies.
+ROUNDING_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Peeled:
+    """The problem that is left of the original one, and the error that the products before it add to its answer."""
+
+    original: Problem
+    left: Problem
+    enclosure: Enclosure
+    error: float
+
+    def answers(self) -> Iterator[Answer | Pause]:
+        if not self.error:
+            zero = self.left.zero()
+            yield Answer.of(
+                self.original, zero, 0.0, {}, 0.0, Info(solver="none", solver_reason="A b is zero", rule="none")
+            )
+            return
+        for step in controlled(self.left, self.enclosure):
+            yield step if isinstance(step, Pause) else replace(step, finish=partial(self._finished, step))
+
+    def _finished(self, answer: Answer) -> tuple[Value, Info]:
+        value, info = answer.finish()
+        if info.error_estimate is None:
+            return value, info
+        size = np.float64(norm(np.asarray(value)))
+        estimate = info.error_estimate + self.error / size
+        noise = "b lies so near the null space of A that A b is mostly rounding"
+        return value, judged(
+            info, estimate, info.message or noise * (not estimate * size <= goal(self.original, size, 0.0))
+        )
+
+
+def _gap(matrix: Matrix, block: np.ndarray, rounding: float) -> float:
+    """Return a point below which the block has no more weight than its rounding; zero if products show none."""
+    start, gap = block @ generator().choice([-1.0, 1.0], block.shape[1]), 0.0
+    weight = (NULL_ROUNDINGS * rounding / norm(start)) ** 2
+    most = GAP_PRODUCTS if matrix.has_entries else hermitian.MAX_PRODUCTS
+    for seen in lanczos.ranges_from(matrix.apply, start, weight, most):
+        gap = max(gap, seen.lo)
+        if gap > seen.inner_lo / 8 or seen.inner_lo <= 0:
+            break
+    return gap
+
+
+def _is_semidefinite(workspace: Workspace) -> bool:
+    shift = -NULL_ROUNDINGS * EPS * workspace.matrix.norm
+    if hermitian.gershgorin(workspace).lo >= shift:
+        return True
+    try:
+        factor = hermitian.factorize(workspace, shift, definite=True)
+    except (NotDefinite, SpectrumError):
+        return False
+    return factor is not None and factor.factor.definite()
+
+
+def _semidefinite(
+    workspace: Workspace, block: np.ndarray, rounding: float, power: float, rtol: float
+) -> Enclosure | None:
+    """Return the enclosure for a negative power of a singular A, on a block from its range."""
+    matrix = workspace.matrix
+    proved = matrix.has_entries and _is_semidefinite(workspace)
+    hi = hermitian.tighten(workspace, spectrum.SpectralEdge(), 1.0, strict=False).hi
+    if not block.any():
+        return Enclosure.interval(0.0, hi) if proved else None
+    if (proved or not matrix.has_entries) and (gap := _gap(matrix, block, rounding)) > DEEPEST * hi:
+        return replace(Enclosure.interval(gap, hi), on_range=True)
+    # A rule that reached deeper would magnify the rounding; an eigenvalue that it misses shows as slow convergence.
+    depth = np.clip((rounding / (ROUNDING_SHARE * rtol * norm(block))) ** (-1 / power), DEEPEST, SHALLOWEST)
+    return (
+        replace(Enclosure.interval(0.0, hi), on_range=True, resolved=Enclosure.interval(depth * hi, hi))
+        if proved
+        else None
+    )
+
+
+def peeled(problem: Problem) -> Peeled | None:
+    """Return f(A) b as a negative power times a product with b; None if the rule for f itself will do."""
+    f, options, workspace, matrix, block = problem.f, problem.options, problem.workspace, problem.matrix, problem.block
+    exponent = f.cut.exponent or 0.0 if f.cut else 0.0
+    if problem.order or block is None or exponent <= 0 or options.rule != "auto":
+        return None
+    refusal, enclosure = None, None
+    try:
+        enclosure = spectrum.enclose(workspace, f, options.spectrum)
+        lo, hi = enclosure.moduli(0.0)
+        if (enclosure.doubt and not matrix.hermitian) or (not enclosure.doubt and hi <= WIDE * lo):
+            return None
+    except SpectrumError as error:
+        if not matrix.hermitian or (options.spectrum is not None and options.spectrum[0] != 0):
+            raise
+        refusal = error
+    sizes, products = np.abs(block), int(np.ceil(exponent))
+    for _ in range(products):
+        block = matrix.apply(block)
+        sizes = multiply(abs(matrix.csr), sizes) if matrix.has_entries else matrix.norm * sizes
+    rounding, power = matrix.precision * norm(sizes) / 2, exponent - products
+    if not np.isfinite(rounding):
+        raise SpectrumError(f"A^{products} b overflows; scale A")
+    if enclosure is None or enclosure.doubt or enclosure.moduli(0.0)[0] <= NULL_ROUNDINGS * EPS * matrix.typical_row:
+        enclosure = (
+            _semidefinite(workspace, block, rounding, power, max(options.rtol, EPS)) if matrix.hermitian else None
+        )
+    if enclosure is None and refusal is not None:
+        raise refusal
+    if enclosure is None:
+        return None
+    added = rounding * (enclosure.resolved or enclosure).moduli(0.0)[0] ** power if block.any() else 0.0
+    share = 1 - 2 * ROUNDING_SHARE
+    inner = replace(options, rtol=share * options.rtol, atol=share * options.atol, spectrum=None)
+    left = replace(problem, f=functions.power(power), question=Action(problem.directions, block), options=inner)
+    return Peeled(problem, left, enclosure, added)

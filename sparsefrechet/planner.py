@@ -1,0 +1,127 @@
+"""The planner: the only place that chooses among the methods, falls back, and keeps the best answer.
+
+The paper's method is `methods/quadrature`; start reading it at `algorithm.py`. A new method is a folder in `methods/`
+that keeps the contract in `methods/contract.py`, and an entry in METHODS below.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import spectrum
+from .errors import SolverError, TooLargeError
+from .info import Info
+from .methods import polynomial, quadrature
+from .methods.contract import Answer, Method, Obstacle, Pause, affordable_seconds, judged
+from .problem import Problem, pattern
+from .problem.questions import Value
+
+METHODS = (quadrature.METHOD, polynomial.GRADED_SERIES)
+
+# An answer that is not this many times larger than its error may be a zero that the patterns force.
+SUSPECTED_ZERO = 100.0
+
+
+@dataclass
+class _Run:
+    """A method that has been started, and the predicted seconds of its next step."""
+
+    steps: Iterator[Answer | Pause]
+    seconds: float
+
+
+class _Race:
+    """The methods that can still help with one problem, and what they have given so far."""
+
+    def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
+        self.problem, self.waiting = problem, list(methods)
+        self.running: dict[Method, _Run] = {}
+        self.best: Answer | None = None
+        # The report of every answer and of every step that failed, in order.
+        self.reports: list[Info] = []
+        self.failure: Exception = SolverError("no method applies to this problem")
+        self.seconds: dict[str, float] = {}
+        self.patience = np.inf
+
+    def cheapest(self) -> tuple[Method, float] | None:
+        """Return the method whose next step costs least; None if none is left, or if it is not worth the wait."""
+        costs = {method: method.cost(self.problem, self.best) for method in self.waiting}
+        offers = {method: cost for method, cost in costs.items() if not isinstance(cost, str)}
+        offers |= {method: run.seconds for method, run in self.running.items()}
+        method = min(offers, key=offers.__getitem__, default=None)
+        return None if method is None or offers[method] > self.patience else (method, offers[method])
+
+    def _advance(self, method: Method) -> Answer | Pause | None:
+        work = self.problem.matrix.work
+        started = time.perf_counter() - work.spectrum_seconds
+        try:
+            return next(self.running[method].steps, None)
+        except (SolverError, TooLargeError, MemoryError) as error:
+            self.failure = error.with_traceback(None)
+            self.reports.append(Info(method=method.name, message=str(error) or "out of memory"))
+            return None
+        finally:
+            spent = time.perf_counter() - work.spectrum_seconds - started
+            self.seconds[method.name] = self.seconds.get(method.name, 0.0) + spent
+
+    def step(self, method: Method, cost: float) -> Answer | None:
+        """Run the method up to its next answer or pause; one that fails or ends leaves the race."""
+        if method in self.waiting:
+            self.waiting.remove(method)
+            self.running[method] = _Run(method.run(self.problem, self.best), cost)
+        outcome = self._advance(method)
+        if outcome is None:
+            del self.running[method]
+        elif isinstance(outcome, Pause):
+            self.running[method].seconds = outcome.seconds
+            self.reports += [Info(method=method.name, message=outcome.cause)] if outcome.cause else []
+        else:
+            answer = replace(outcome, info=replace(outcome.info, method=method.name))
+            self.running[method].seconds = 0.0  # resumed, it will say what going on costs
+            self.reports.append(answer.info)
+            self.patience = self.patience if self.best else 3 * affordable_seconds(cost)
+            if self.best is None or answer.met or answer.log_error < self.best.log_error:
+                self.best = answer
+            return answer
+        return None
+
+    def completed(self, info: Info, chosen: Info | None = None) -> Info:
+        """Add all that was tried, but for the `chosen` answer, to a report."""
+        left = [each for each in self.reports if each is not chosen]
+        attempts = ((" / ".join(filter(None, (each.method, each.rule, each.solver))), each.message) for each in left)
+        history = tuple((each.nodes, each.error_estimate) for each in self.reports if each.error_estimate is not None)
+        info = replace(info, function=self.problem.f.label, order=self.problem.order, timings=self.seconds)
+        return replace(info, attempts=tuple(dict.fromkeys(attempts)), history=history)
+
+
+def _zero(race: _Race, reason: str) -> tuple[Value, Info]:
+    problem = race.problem
+    spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum)  # f must be differentiable all the same
+    info = Info(method="none", solver="none", solver_reason=f"zero by structure: {reason}", rule="none")
+    return problem.zero(), race.completed(judged(info, 0.0, "") if problem.options.nodes is None else info)
+
+
+def solve(problem: Problem, methods: Sequence[Method] = METHODS) -> tuple[Value, Info]:
+    """Always take the cheapest next step of any method, until an answer meets the tolerance or nothing can help."""
+    race, may_be_zero, underflows = _Race(problem, methods), True, False
+    if reason := pattern.plain_zero(problem):
+        return _zero(race, reason)
+    while not underflows and (offer := race.cheapest()):
+        if (answer := race.step(*offer)) is None:
+            continue
+        if answer.met:
+            break
+        if may_be_zero and not answer.size > SUSPECTED_ZERO * answer.error:
+            if pattern.is_zero(problem):
+                return _zero(race, "no path in A links the directions")
+            may_be_zero = False
+        underflows = answer.underflows(problem.options.rtol)
+    if (best := race.best) is None:
+        raise race.failure
+    value, info = best.finish()
+    if not best.met:  # what stopped the method's last answer explains the failure better than what stopped its best
+        last = [each for each in race.reports if each.method == best.info.method and each.converged is False][-1]
+        info = replace(info, message=str(Obstacle.RANGE) if underflows else last.message)
+    return value, race.completed(replace(info, method=best.info.method), best.info)

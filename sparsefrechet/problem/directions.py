@@ -1,0 +1,304 @@
+"""Directions: every kind that users give, brought to one form."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import lgamma, prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..lowrank import LowRankMatrix
+from ..support.arrays import as_double, canonical_csr, multiply, norm, power_of_two
+
+_KINDS = "(i, j), edge(i, j), (u, v), a sparse or dense n-by-n matrix, or a LowRankMatrix"
+
+
+@dataclass(frozen=True)
+class Edge:
+    i: int
+    j: int
+
+
+def edge(i: int, j: int) -> Edge:
+    """Return the direction e_i e_j^T + e_j e_i^T, with indices from 0."""
+    if not (_is_index(i) and _is_index(j)):
+        raise InputError(f"edge takes two integers, not {i!r} and {j!r}")
+    return Edge(int(i), int(j))
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A vector by its nonzero rows."""
+
+    rows: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def unit(index: int) -> "Column":
+        return Column(np.array([index]), np.ones(1))
+
+    @staticmethod
+    def of(vector: np.ndarray) -> "Column":
+        rows = np.flatnonzero(vector)
+        return Column(rows, vector[rows])
+
+    @cached_property
+    def key(self) -> int:
+        return hash((self.rows.astype(np.int64).tobytes(), self.values.tobytes()))
+
+    def __hash__(self) -> int:
+        return self.key
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Column)
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.values, other.values)
+        )
+
+
+def stack(columns: Sequence[Column], n: int) -> sp.csr_array:
+    """Return the vectors as the rows of a sparse matrix."""
+    if not columns:
+        return sp.csr_array((0, n))
+    starts = np.cumsum([0, *(len(column.rows) for column in columns)])
+    values, rows = np.concatenate([c.values for c in columns]), np.concatenate([c.rows for c in columns])
+    return sp.csr_array((values, rows, starts), shape=(len(columns), n))
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """The direction sum of u w^T over `pairs`; w is the conjugate of the user's v."""
+
+    n: int
+    pairs: tuple[tuple[Column, Column], ...]
+
+    @property
+    def rank(self) -> int:
+        return len(self.pairs)
+
+    @property
+    def real(self) -> bool:
+        return all(column.values.dtype.kind != "c" for pair in self.pairs for column in pair)
+
+    @cached_property
+    def _factors(self) -> tuple[sp.csr_array, sp.csr_array]:
+        return stack([u for u, _ in self.pairs], self.n).T.tocsr(), stack([w for _, w in self.pairs], self.n)
+
+    @property
+    def size(self) -> float:
+        return max((norm(u.values) * norm(w.values) for u, w in self.pairs), default=0.0)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return multiply(self._factors[0], multiply(self._factors[1], block))
+
+    def image(self, rows: np.ndarray) -> np.ndarray:
+        """Return where E x can be nonzero, for an x that is nonzero where the mask `rows` is true."""
+        reached = np.zeros(self.n, dtype=bool)
+        for u, w in self.pairs:
+            reached[u.rows] |= rows[w.rows].any()
+        return reached
+
+    def tosparse(self) -> sp.csr_array:
+        return self._factors[0] @ self._factors[1]
+
+    def toarray(self) -> np.ndarray:
+        return self.tosparse().toarray()
+
+    def times(self, scale: float) -> "Factored":
+        return Factored(self.n, tuple((Column(u.rows, scale * u.values), w) for u, w in self.pairs))
+
+    def equals(self, other: "Direction") -> bool:
+        return isinstance(other, Factored) and self.pairs == other.pairs
+
+
+@dataclass(frozen=True, eq=False)
+class Entrywise:
+    """A direction given by its entries, sparse or dense."""
+
+    entries: sp.csr_array | np.ndarray
+
+    @cached_property
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        filled = self.entries != 0
+        return np.flatnonzero(filled.sum(axis=1)), np.flatnonzero(filled.sum(axis=0))
+
+    @property
+    def rank(self) -> int:
+        """The number of rows or columns that cover the entries: a bound on the rank."""
+        return min(map(len, self._lines))
+
+    @property
+    def real(self) -> bool:
+        return self.entries.dtype.kind != "c"
+
+    @property
+    def size(self) -> float:
+        return float(abs(self.entries).max())
+
+    @cached_property
+    def pairs(self) -> tuple[tuple[Column, Column], ...]:
+        rows, columns = self._lines
+        by_rows = len(rows) <= len(columns)
+        lines = self.tosparse() if by_rows else self.tosparse().T.tocsr()
+        pairs = []
+        for index in rows if by_rows else columns:
+            span = slice(lines.indptr[index], lines.indptr[index + 1])
+            unit, line = Column.unit(index), Column(lines.indices[span], lines.data[span])
+            pairs.append((unit, line) if by_rows else (line, unit))
+        return tuple(pairs)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        return multiply(self.entries, block)
+
+    def image(self, rows: np.ndarray) -> np.ndarray:
+        return abs(self.entries) @ rows.astype(float) > 0
+
+    def tosparse(self) -> sp.csr_array:
+        return sp.csr_array(self.entries)
+
+    def toarray(self) -> np.ndarray:
+        return self.entries if isinstance(self.entries, np.ndarray) else self.entries.toarray()
+
+    def times(self, scale: float) -> "Entrywise":
+        return Entrywise(scale * self.entries)
+
+    def equals(self, other: "Direction") -> bool:
+        if not isinstance(other, Entrywise) or sp.issparse(self.entries) != sp.issparse(other.entries):
+            return False
+        return (self.entries != other.entries).sum() == 0
+
+
+Direction = Factored | Entrywise
+
+
+def _is_index(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _unit_pair(i: int, j: int, n: int, what: str) -> tuple[Column, Column]:
+    for index in (i, j):
+        if not 0 <= index < n:
+            raise InputError(f"{what} has the index {index}, out of range: indices run from 0 to {n - 1}")
+    return Column.unit(int(i)), Column.unit(int(j))
+
+
+def as_block(vectors: Any, n: int, what: str) -> np.ndarray:
+    """Return a vector or a block of vectors as an n-by-r array."""
+    block = as_double(vectors.toarray() if sp.issparse(vectors) else vectors, what)
+    if block.ndim not in (1, 2) or block.shape[0] != n:
+        raise InputError(f"{what} has shape {block.shape}; it must have length {n}, or be a block with {n} rows")
+    return block[:, None] if block.ndim == 1 else block
+
+
+def _outer(u: object, v: object, n: int, what: str) -> Factored:
+    left, right = as_block(u, n, f"u of {what}"), as_block(v, n, f"v of {what}")
+    if left.shape != right.shape:
+        raise InputError(f"u and v of {what} have {left.shape[1]} and {right.shape[1]} columns; they must agree")
+    pairs = [(Column.of(x), Column.of(y.conj())) for x, y in zip(left.T, right.T, strict=True)]
+    return Factored(n, tuple(pair for pair in pairs if len(pair[0].rows) and len(pair[1].rows)))
+
+
+def _parse_pair(first: Any, second: Any, n: int, what: str) -> Factored:
+    if _is_index(first) and _is_index(second):
+        return Factored(n, (_unit_pair(first, second, n, what),))
+    if np.isscalar(first) or np.isscalar(second):
+        raise InputError(f"{what} is ({first!r:.40}, {second!r:.40}); give two integers or two vectors")
+    return _outer(first, second, n, what)
+
+
+def _parse_one(given: Any, n: int, what: str) -> Direction:
+    if isinstance(given, Factored | Entrywise):
+        return given
+    if isinstance(given, Edge):
+        return Factored(n, (_unit_pair(given.i, given.j, n, what), _unit_pair(given.j, given.i, n, what)))
+    if isinstance(given, list) and n == len(given) == 2 and all(isinstance(row, list) for row in given):
+        raise InputError(f"{what} could be a matrix or two vectors; pass a NumPy array or a tuple (u, v)")
+    if isinstance(given, tuple | list) and len(given) == 2:
+        return _parse_pair(given[0], given[1], n, what)
+    if isinstance(given, np.ndarray) and given.shape == (2,):
+        return _parse_pair(given[0], given[1], n, what)
+    if not isinstance(given, LowRankMatrix) and not sp.issparse(given):
+        if not isinstance(given, np.ndarray | list):
+            raise InputError(f"{what} is {given!r:.60}; directions is a list, and each one is {_KINDS}")
+        given = as_double(given, what)
+    if given.shape != (n, n):
+        raise InputError(f"{what} has shape {given.shape}, but A is {n} by {n}; a direction is {_KINDS}")
+    if isinstance(given, LowRankMatrix):
+        return _outer(given.left @ given.core, given.right, n, what)
+    return Entrywise(canonical_csr(given, what) if sp.issparse(given) else given)
+
+
+def parse(directions: Any, n: int) -> list[Direction]:
+    """Check the user's directions against the size of A."""
+    if sp.issparse(directions) or isinstance(directions, str | dict) or not isinstance(directions, Iterable):
+        raise InputError(f"directions must be a list, even of one; each is {_KINDS}")
+    return [_parse_one(given, n, f"directions[{index}]") for index, given in enumerate(directions)]
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Distinct directions, how often each occurs, and a power of two near the size of each.
+
+    A state says how many of each are used; with no repeats, that is a subset of the directions.
+    """
+
+    distinct: tuple[Direction, ...]
+    counts: tuple[int, ...]
+    sizes: tuple[float, ...]
+
+    @staticmethod
+    def of(directions: Sequence[Direction]) -> "Directions":
+        distinct: list[Direction] = []
+        counts: list[int] = []
+        for direction in directions:
+            for index, earlier in enumerate(distinct):
+                if direction.equals(earlier):
+                    counts[index] += 1
+                    break
+            else:
+                distinct.append(direction)
+                counts.append(1)
+        return Directions(tuple(distinct), tuple(counts), tuple(power_of_two(each.size) for each in distinct))
+
+    @property
+    def order(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def rank(self) -> int:
+        return sum(direction.rank for direction in self.distinct)
+
+    @property
+    def real(self) -> bool:
+        return all(direction.real for direction in self.distinct)
+
+    @property
+    def states(self) -> int:
+        return prod(count + 1 for count in self.counts)
+
+    def successors(self, used: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
+        """Return each direction that is not used up, with the state once it is used again."""
+        return [(g, (*used[:g], count + 1, *used[g + 1 :])) for g, count in enumerate(used) if count < self.counts[g]]
+
+    def chain_work(self, rank: int) -> float:
+        """Return about how many multiplications the sum of all chains takes, for that many pairs of vectors."""
+        return self.states * float(rank) ** 3 / 8
+
+    @cached_property
+    def scaled(self) -> list[Direction]:
+        return [each.times(1 / size) for each, size in zip(self.distinct, self.sizes, strict=True)]
+
+    @property
+    def log_size(self) -> float:
+        """The logarithm of what scaling every direction to size one takes out of the result."""
+        return float(np.dot(self.counts, np.log(self.sizes)))
+
+    @property
+    def log_factor(self) -> float:
+        """The same, with the number of orderings that repeats make equal."""
+        return self.log_size + sum(lgamma(count + 1) for count in self.counts)

@@ -1,0 +1,101 @@
+"""The vectors of low-rank directions: each distinct one is solved for once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..support.arrays import norm, power_of_two
+from .directions import Column, Directions
+
+
+def _numbered(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
+    numbers: dict[Column, int] = {}
+    index = np.array([numbers.setdefault(column, len(numbers)) for column in columns], dtype=int)
+    return list(numbers), index
+
+
+def _size(column: Column) -> float:
+    return power_of_two(norm(column.values))
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The right-hand sides, as rows: u for (zI - A)^-1 u on the left, w for (zI - A)^-T w on the right."""
+
+    plain: np.ndarray
+    transposed: np.ndarray
+    # Where each u and each w stands among the plain rows followed by the transposed ones.
+    left: np.ndarray
+    right: np.ndarray
+
+    @property
+    def sides(self) -> list[tuple[np.ndarray, bool]]:
+        return [(block, flag) for block, flag in ((self.plain, False), (self.transposed, True)) if len(block)]
+
+    def groups(self, most: int, workers: int) -> list[tuple[np.ndarray, bool]]:
+        """Split the sides into groups of at most `most` sources, and into enough for the workers."""
+        share = workers // len(self.sides)
+        return [
+            (part, transpose)
+            for block, transpose in self.sides
+            for part in np.array_split(block, max(-(-len(block) // most), min(len(block), share)))
+        ]
+
+    def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of A on which some w is not zero, and the w on those rows."""
+        block = self.transposed if len(self.transposed) else self.plain
+        chosen = block[self.right - (len(self.plain) if len(self.transposed) else 0)]
+        support = np.flatnonzero(chosen.any(axis=0))
+        return support, chosen[:, support]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Pair p of the directions is scales[p] * left[left_of[p]] right[right_of[p]]^T, once the vectors have size one."""
+
+    left: list[Column]
+    right: list[Column]
+    left_of: np.ndarray
+    right_of: np.ndarray
+    scales: np.ndarray
+    counts: tuple[int, ...]
+    ranks: tuple[int, ...]
+
+    @staticmethod
+    def of(directions: Directions, block: np.ndarray | None) -> "Layout":
+        if not directions.order:  # f(A) b: the columns of b take the place of the u
+            assert block is not None
+            columns = [Column.of(column) for column in block.T]
+            left, left_of = _numbered([column if len(column.rows) else Column.unit(0) for column in columns])
+            scales = np.array([_size(column) if len(column.rows) else 0.0 for column in columns])
+            return Layout(left, [], left_of, np.zeros(0, dtype=int), scales, (), ())
+        pairs = [
+            (*pair, size)
+            for each, size in zip(directions.distinct, directions.sizes, strict=True)
+            for pair in each.pairs
+        ]
+        left, left_of = _numbered([u for u, _, _ in pairs])
+        right, right_of = _numbered([w for _, w, _ in pairs])
+        scales = np.array([_size(u) * _size(w) / size for u, w, size in pairs])
+        return Layout(
+            left, right, left_of, right_of, scales, directions.counts, tuple(e.rank for e in directions.distinct)
+        )
+
+    @property
+    def support(self) -> np.ndarray:
+        return np.unique(np.concatenate([column.rows for column in self.left + self.right]))
+
+    def sources(self, n: int, rows: np.ndarray | None, symmetric: bool) -> Sources:
+        """Return the vectors on `rows`; for a symmetric A, one solve serves a vector that is on both sides."""
+        count = len(self.left)
+        if symmetric:
+            columns, index = _numbered(self.left + self.right)
+        else:
+            columns, index = self.left + self.right, np.arange(count + len(self.right))
+        dtype = np.result_type(*(column.values for column in columns))
+        block = np.zeros((len(columns), n if rows is None else len(rows)), dtype)
+        for target, column in zip(block, columns, strict=True):
+            target[column.rows if rows is None else np.searchsorted(rows, column.rows)] = column.values / _size(column)
+        plain = len(columns) if symmetric else count
+        return Sources(block[:plain], block[plain:], index[:count], index[count:])

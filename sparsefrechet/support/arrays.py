@@ -1,0 +1,123 @@
+"""Small array helpers that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+
+EPS = float(np.finfo(float).eps)
+# The natural logarithm of the largest double, and of a few times the smallest.
+LOG_HUGE = 709.0
+LOG_SMALLEST = -741.0
+# Products with long rows go by tiles that stay in the cache, which also spares full-size temporaries.
+TILE = 4096
+# A sum of squares above this has lost nothing to underflow.
+SAFE_SQUARE = 1e-280
+
+
+def as_double(values: object, what: str) -> np.ndarray:
+    """Return finite float64 or complex128 values; complex only if an imaginary part is not zero."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{what} is not a rectangular array of numbers") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{what} must hold numbers, not {type(values).__name__} of dtype {array.dtype}")
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
+    array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} holds NaN or infinity; remove or replace those entries")
+    return array
+
+
+def canonical_csr(matrix: sp.sparray | np.ndarray, what: str) -> sp.csr_array:
+    """Return a copy in double precision with sorted indices, and no duplicates or stored zeros."""
+    if not sp.issparse(matrix):
+        return sp.csr_array(as_double(matrix, what))
+    if matrix.dtype.kind in "iuf" and matrix.dtype != float:
+        matrix = matrix.copy().astype(float)  # before duplicates are summed, which a narrow type would wrap
+    csr = sp.csr_array(matrix, copy=True)
+    csr.sum_duplicates()
+    data = np.ascontiguousarray(as_double(csr.data, what))
+    index = np.int32 if max(csr.nnz, *csr.shape) < 2**31 else np.int64
+    csr = sp.csr_array((data, csr.indices.astype(index, copy=False), csr.indptr.astype(index, copy=False)), csr.shape)
+    csr.eliminate_zeros()
+    return csr
+
+
+def norm(array: np.ndarray) -> float:
+    """Return the Frobenius norm, without overflow or underflow in the squares."""
+    squares = float(np.vdot(array, array).real)
+    if SAFE_SQUARE < squares < np.inf:
+        return squares**0.5
+    largest = float(np.abs(array).max(initial=0.0))
+    if not np.finfo(float).tiny < largest < np.inf:
+        return largest
+    return largest * float(np.linalg.norm(array / largest))
+
+
+def row_norms(array: np.ndarray) -> np.ndarray:
+    """Return the 2-norms along the last axis, with no temporary of the array's size."""
+    flat = (array if array.strides[-1] == array.itemsize else np.ascontiguousarray(array)).view(float)
+    return np.sqrt(np.einsum("...i,...i->...", flat, flat))
+
+
+def absolute_squares(csr: sp.csr_array, scale: float) -> np.ndarray:
+    """Return the squared 2-norms of the rows of csr / scale."""
+    return sp.csr_array((np.abs(csr.data / scale) ** 2, csr.indices, csr.indptr), csr.shape) @ np.ones(csr.shape[1])
+
+
+def log(values: Any) -> Any:
+    """Return the natural logarithm, which is -inf at zero."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def times_exp(values: np.ndarray, log_scale: float) -> np.ndarray:
+    """Return values * exp(log_scale), where the factor alone may be beyond a double."""
+    size = norm(values)
+    return values / size * np.exp(log_scale + np.log(size)) if size > np.finfo(float).tiny else np.zeros_like(values)
+
+
+def power_of_two(value: float) -> float:
+    """Return a power of two near `value`, by which one can scale without rounding."""
+    return 2.0 ** min(max(int(np.frexp(value)[1]) - 1, -1000), 1000)
+
+
+def normalized(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split each matrix of a stack into one whose largest entry is near one, and an exponent of two."""
+    exponents = np.frexp(np.abs(stack).max(axis=(1, 2), initial=0))[1].clip(-1000, 1000).astype(np.int64)
+    return stack * np.exp2(-exponents)[:, None, None], exponents
+
+
+def multiply(matrix: sp.csr_array | np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Return matrix @ block; a real matrix meets a complex block in real arithmetic, at half the cost."""
+    if matrix.dtype.kind != "c" and block.dtype.kind == "c" and block.ndim == 2:
+        return np.ascontiguousarray(matrix @ np.ascontiguousarray(block).view(float)).view(complex)
+    return matrix @ block
+
+
+def recombine(rows: np.ndarray, combinations: np.ndarray, first: int = 0) -> None:
+    """Overwrite the rows from `first` on with combinations of them; fresh memory costs more than the product."""
+    count, used = combinations.shape
+    for start in range(0, rows.shape[1], TILE):
+        tile = rows[first:, start : start + TILE]
+        tile[:count] = combinations @ tile[:used]
+
+
+def span(weights: np.ndarray, least: float) -> slice:
+    """Return the shortest slice that holds all weights above `least`."""
+    heavy = np.flatnonzero(weights > least)
+    return slice(int(heavy[0]), int(heavy[-1]) + 1) if len(heavy) else slice(0, 0)
+
+
+def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `array` extended with zeros to `shape`."""
+    if array.shape == shape:
+        return array
+    result = np.zeros(shape, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result
