@@ -9,7 +9,7 @@ import sys
 import numba
 import pytest
 
-SOURCE = "from sparsefrechet.jit import kernel\n\n@kernel\ndef triple(x):\n    return 3 * x\n"
+SOURCE = "from sparsefrechet.support.jit import kernel\n\n@kernel\ndef triple(x):\n    return 3 * x\n"
 DAMAGE = {
     "empty": lambda content: b"",
     "truncated": lambda content: content[: len(content) // 2],

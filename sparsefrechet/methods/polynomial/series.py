@@ -34,6 +34,8 @@ WHOLE_ROWS = 500
 # What a product of two series costs in overhead, in multiplications.
 CALL_WORK = 1e5
 SECONDS_PER_MULTIPLICATION = 2e-10
+# The least that the series takes; its real cost is known once the terms are counted.
+SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 0.02, 1e-7
 # The chains of directions with more pairs of vectors than this take too long.
 MAX_RANK = 400
 # Below this share of the largest coefficient, flushed entries could matter.
@@ -236,7 +238,7 @@ def cost(problem: Problem, best: Answer | None) -> float | str:
         return "it is for exp and for powers of a matrix with known entries"
     if not isinstance(problem.question, Derivative | Action) or not 0 < problem.directions.rank <= MAX_RANK:
         return "it is for directions of low rank"
-    return _Plan(problem, _log_wanted(best)).seconds
+    return SET_UP_SECONDS + SET_UP_SECONDS_PER_ENTRY * problem.matrix.nnz
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
