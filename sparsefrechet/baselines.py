@@ -4,7 +4,7 @@ Both return dense arrays, take time exponential in the order, and have no error 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,9 @@ import scipy.sparse.linalg
 
 from . import functions
 from .errors import InputError, SpectrumError, TooLargeError
-from .problem.directions import parse
-from .problem.matrix import Matrix
+from .functions import FunctionLike
+from .problem.directions import DirectionsLike, parse
+from .problem.matrix import Matrix, MatrixLike
 from .support import memory
 from .support.arrays import EPS
 
@@ -55,7 +56,7 @@ class _Recipe:
     rate: complex | None = None
 
 
-def higham_relton(f: Any, A: Any, directions: Sequence[Any], *, method: str = "auto") -> np.ndarray:
+def higham_relton(f: FunctionLike, A: MatrixLike, directions: DirectionsLike, *, method: str = "auto") -> np.ndarray:
     """Return the derivative as the corner of f(X_k), where X_0 = A and X_i = [[X_(i-1), I ⊗ E_i], [0, X_(i-1)]].
 
     N. J. Higham and S. D. Relton, SIAM J. Matrix Anal. Appl. 35(3), 2014. X_k has 2^k n rows.
@@ -79,7 +80,7 @@ def higham_relton(f: Any, A: Any, directions: Sequence[Any], *, method: str = "a
     return _derivative(f, A, directions, method, by_complex_step=False)
 
 
-def complex_step(f: Any, A: Any, directions: Sequence[Any], *, method: str = "auto") -> np.ndarray:
+def complex_step(f: FunctionLike, A: MatrixLike, directions: DirectionsLike, *, method: str = "auto") -> np.ndarray:
     """Return the derivative as Im L^(k-1)(A + ihE_k; E_1, ..., E_(k-1)) / h, for real f, A and directions.
 
     A. H. Al-Mohy and B. Arslan, Numer. Algorithms 87, 2021. The inner derivative comes from the block matrix of
@@ -90,7 +91,9 @@ def complex_step(f: Any, A: Any, directions: Sequence[Any], *, method: str = "au
     return _derivative(f, A, directions, method, by_complex_step=True)
 
 
-def _derivative(f: Any, A: Any, directions: Sequence[Any], method: str, by_complex_step: bool) -> np.ndarray:
+def _derivative(
+    f: FunctionLike, A: MatrixLike, directions: DirectionsLike, method: str, by_complex_step: bool
+) -> np.ndarray:
     recipe, matrix = _recipe(functions.resolve(f)), Matrix(A)
     n, parsed = matrix.n, parse(directions, matrix.n)
     if method not in ("auto", "dense", "action"):
@@ -130,7 +133,7 @@ def _recipe(f: functions.Function) -> _Recipe:
     if f.name == "exp":
         return _Recipe(lambda X, n: _expm(f.parameter * X)[:, -n:], rate=f.parameter)
     if f.name == "power":
-        return _power_recipe(float(f.parameter))
+        return _power_recipe((f.parameter or 0.0).real)
     if f.name == "log":
         return _Recipe(lambda X, n: scipy.linalg.logm(X)[:, -n:], 0.0, cut=True)
     if f.name == "log1p":

@@ -160,7 +160,7 @@ def _require_matplotlib() -> None:
         raise SparseFrechetError("pictures need matplotlib; install the extra [plot], or matplotlib itself") from None
 
 
-def _axes(L: Any, ax: "Axes | None", title: str) -> "Axes":
+def _axes(L: object, ax: "Axes | None", title: str) -> "Axes":
     if not isinstance(L, LowRankMatrix):
         raise InputError(f"L must be a LowRankMatrix, not {type(L).__name__}; pass a result of frechet or gradient")
     _require_matplotlib()

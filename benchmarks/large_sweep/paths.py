@@ -29,7 +29,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "rational Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isfinite(given[0].poles).any()),
     "Arnoldi: probes of the resolvent": ("solvers.arnoldi.Arnoldi._gains", lambda given, _: given[0]._probed),
     "operator: entries read": "problem.matrix.Operator.read",
-    "root of a semidefinite matrix": "methods.quadrature.roots._semidefinite",
+    "root of a semidefinite matrix": "methods.quadrature.positive_powers._semidefinite",
     "window": "solvers.window.Windowed.solve",
     "power series": "methods.polynomial.series._Plan.expand",
     "low-rank form": "methods.quadrature.forms.factored.FactoredForm.integrand",

@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..errors import InputError
-from ..functions import Function
+from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
-from ..problem.directions import Directions, as_block, parse
-from ..problem.matrix import as_matrix
+from ..problem.directions import Directions, DirectionsLike, as_block, parse
+from ..problem.matrix import MatrixLike, as_matrix
 from ..problem.options import Options, Solver, UsersRule
 from ..problem.questions import Action, Derivative
 from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
 from ..support.memory import available_bytes
 from .call import ask, warn_if_missed
-from .options import DirectionsLike, FunctionLike, Keywords, MatrixLike, checked
+from .options import Keywords, checked
 
 
 def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, options: Options) -> LowRankMatrix:

@@ -1,30 +1,21 @@
 """The types of users' arguments, and the checks of the options."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, TypedDict
 
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from .. import solvers
 from ..errors import InputError
-from ..functions import Function
-from ..lowrank import LowRankMatrix
 from ..methods.quadrature import rules
-from ..problem.directions import Edge
 from ..problem.options import Options, Solver, UsersRule
 from ..spectrum import claims
 
 # No rule needs more, and a slip of the finger should not fill the memory.
 MAX_NODES = 2**17
-
-FunctionLike: TypeAlias = str | Function
-MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
-DirectionsLike: TypeAlias = Iterable[tuple[int, int] | Edge | tuple[ArrayLike, ArrayLike] | LowRankMatrix | MatrixLike]
 
 
 class Keywords(TypedDict, total=False):

@@ -8,16 +8,17 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..errors import InputError
+from ..functions import FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..problem.directions import Edge, as_block
 from ..problem.entries import TraceEntries
-from ..problem.matrix import as_matrix
+from ..problem.matrix import MatrixLike, as_matrix
 from ..problem.options import Options
 from ..solvers import Workspace
 from .call import ask, warn_if_missed
 from .derivative import derivative
-from .options import FunctionLike, Keywords, MatrixLike, checked
+from .options import Keywords, checked
 
 Pairs = Iterable[tuple[int, int] | Edge] | ArrayLike
 

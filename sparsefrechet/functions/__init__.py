@@ -6,6 +6,7 @@ from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from . import measures
@@ -27,7 +28,7 @@ class Function:
 
     name: str
     values: Callable[[np.ndarray], np.ndarray] = field(repr=False)
-    parameter: Any = None
+    parameter: complex | None = None
     # Whether f(conj z) = conj f(z); None where only the values can tell.
     real: bool | None = field(default=True, repr=False)
     # t, if f is exp(t z).
@@ -37,7 +38,7 @@ class Function:
     cut: Cut | None = field(default=None, repr=False)
     singularities: tuple[complex, ...] = field(default=(), repr=False)
 
-    def __call__(self, z: Any) -> np.ndarray:
+    def __call__(self, z: ArrayLike) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.values(np.asarray(z, dtype=complex))
 
@@ -49,6 +50,9 @@ class Function:
     @property
     def pole_order(self) -> int:
         return max(-(self.degree or 0), 0)
+
+
+FunctionLike = str | Function
 
 
 def _finite(value: Any, kind: type, what: str) -> Any:
@@ -84,7 +88,9 @@ def power(p: float) -> Function:
     return Function("power", lambda z: z**p, p, cut=cut)
 
 
-def _vectorized(function: Callable[..., Any], sample: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
+def _vectorized(
+    function: Callable[..., ArrayLike], sample: np.ndarray, what: str
+) -> Callable[[np.ndarray], np.ndarray]:
     """Return a version of the user's callable that takes arrays."""
     if not callable(function):
         raise InputError(f"{what} must be callable, not {function!r}")
@@ -99,7 +105,7 @@ def _vectorized(function: Callable[..., Any], sample: np.ndarray, what: str) -> 
 
 
 def stieltjes(
-    density: Callable[..., Any], support: tuple[float, float] = (0.0, np.inf), *, times_z: bool = False
+    density: Callable[..., ArrayLike], support: tuple[float, float] = (0.0, np.inf), *, times_z: bool = False
 ) -> Function:
     """Return f(z), the integral of density(t) / (t + z) over `support`.
 
@@ -132,7 +138,7 @@ def stieltjes(
     return Function("stieltjes", lambda z: z * integral(z), cut=cut)
 
 
-def analytic(function: Callable[..., Any], singularities: Iterable[complex] = ()) -> Function:
+def analytic(function: Callable[..., ArrayLike], singularities: Iterable[complex] = ()) -> Function:
     """Return a function given by its values at complex points.
 
     Parameters
@@ -184,7 +190,7 @@ _NAMED = {
 NAMES = tuple(_NAMED)
 
 
-def resolve(f: Any) -> Function:
+def resolve(f: object) -> Function:
     if isinstance(f, Function):
         return f
     if isinstance(f, str) and f in _NAMED:

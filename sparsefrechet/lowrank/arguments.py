@@ -1,7 +1,5 @@
 """Checks of what users pass to a LowRankMatrix."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,7 +10,7 @@ class OutOfRangeError(InputError, IndexError):
     """An index lies outside the matrix."""
 
 
-def numeric_array(name: str, value: Any) -> np.ndarray:
+def numeric_array(name: str, value: object) -> np.ndarray:
     """Return `value` in double precision, without a copy where it already is."""
     try:
         array = np.asarray(value)
@@ -23,7 +21,7 @@ def numeric_array(name: str, value: Any) -> np.ndarray:
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
-def finite_matrix(name: str, value: Any) -> np.ndarray:
+def finite_matrix(name: str, value: object) -> np.ndarray:
     array = numeric_array(name, value)
     if array.ndim != 2:
         raise InputError(f"{name} must have two dimensions, not shape {array.shape}; write a vector v as v[:, None]")
@@ -38,7 +36,7 @@ def check_core(left_shape: tuple[int, ...], core_shape: tuple[int, ...], right_s
         raise InputError(f"core has shape {core_shape}, but the columns of left and right call for {expected}")
 
 
-def indices(name: str, value: Any, size: int) -> np.ndarray:
+def indices(name: str, value: object, size: int) -> np.ndarray:
     """Return integer indices in [0, size); negative ones count from the end."""
     try:
         array = np.asarray(value)
@@ -56,7 +54,7 @@ def indices(name: str, value: Any, size: int) -> np.ndarray:
     return np.where(array < 0, array + size, array) if lowest < 0 else array
 
 
-def pattern(name: str, value: Any, shape: tuple[int, int]) -> sp.csr_array:
+def pattern(name: str, value: sp.sparray, shape: tuple[int, int]) -> sp.csr_array:
     """Return a canonical CSR copy of the nonzero entries of `value`."""
     matrix = value if sp.issparse(value) else numeric_array(name, value)
     if matrix.shape != shape:

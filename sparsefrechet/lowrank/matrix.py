@@ -134,14 +134,14 @@ class LowRankMatrix(LinearOperator):
         x = x if sp.issparse(x) else arguments.numeric_array("the operand", x)
         return self.dot(x) if x.ndim == 0 else self.T.dot(x.T).T
 
-    def __truediv__(self, scalar: Any) -> "LowRankMatrix":
+    def __truediv__(self, scalar: complex) -> "LowRankMatrix":
         return self._scaled(np.divide, scalar) if isinstance(scalar, Number) else NotImplemented
 
     def __neg__(self) -> "LowRankMatrix":
         return self._scaled(np.multiply, -1.0)
 
     @_on_factors
-    def _scaled(self, operation: np.ufunc, scalar: Any) -> "LowRankMatrix":
+    def _scaled(self, operation: np.ufunc, scalar: complex) -> "LowRankMatrix":
         with np.errstate(all="ignore"):
             core = operation(self._product.core, arguments.numeric_array("the scalar", scalar))
         if not np.isfinite(core).all():
@@ -159,7 +159,7 @@ class LowRankMatrix(LinearOperator):
             return super().__add__(other)
         return self._of(self._product.plus(other._product))
 
-    def __radd__(self, other: Any) -> "LowRankMatrix":
+    def __radd__(self, other: object) -> "LowRankMatrix":
         # The built-in sum starts from the integer 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
@@ -220,7 +220,7 @@ class LowRankMatrix(LinearOperator):
         return self._product.block(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
 
     @_on_entries
-    def on_pattern(self, S: Any) -> sp.csr_array:
+    def on_pattern(self, S: sp.sparray | ArrayLike) -> sp.csr_array:
         """Return, as a CSR array, the entries at the places where the sparse or dense matrix `S` is nonzero."""
         pattern = arguments.pattern("S", S, self.shape)
         pattern.data = self._product.entries(*arguments.coordinates(pattern))
@@ -244,7 +244,9 @@ class LowRankMatrix(LinearOperator):
         return product.left.values.sum(axis=0) @ product.core @ product.right.values.sum(axis=0).conj()
 
     @_on_entries
-    def top(self, p: int, *, on: Any = None, off: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def top(
+        self, p: int, *, on: sp.sparray | ArrayLike | None = None, off: sp.sparray | ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the `p` entries of largest magnitude, exactly; entries equal up to rounding count as tied.
 
         Parameters

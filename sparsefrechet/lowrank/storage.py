@@ -134,20 +134,20 @@ def _side(archive: zipfile.ZipFile, name: str, size: int) -> Factor:
     return Factor(size, rows, values)
 
 
-def _text(value: Any, default: typing.Callable[[Any], Any]) -> np.ndarray:
+def _text(value: object, default: typing.Callable[[object], object]) -> np.ndarray:
     text = json.dumps(value, default=default).encode()
     if len(text) > MAX_TEXT_BYTES:
         raise ValueError(f"it is longer than {memory.format_bytes(MAX_TEXT_BYTES)}")
     return np.array(text)
 
 
-def _plain_number(value: Any) -> Any:
+def _plain_number(value: object) -> object:
     if isinstance(value, np.bool_ | np.integer | np.float16 | np.float32):
         return value.item()
     raise TypeError(f"{type(value).__name__} has no JSON form")
 
 
-def _number_or_pair(value: Any) -> Any:
+def _number_or_pair(value: object) -> object:
     return [value.real, value.imag] if isinstance(value, complex) else _plain_number(value)
 
 

@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..problem.questions import Value
 from ..support.arrays import LOG_HUGE, LOG_SMALLEST, log
 
-# A better answer is worth this many times the cost of the first, or this many seconds.
+# The time allowed for one try at a better answer: this many times the cost of the first, and at least these seconds.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
 
 
@@ -40,7 +40,7 @@ class Pause:
 
 @dataclass(frozen=True)
 class Answer:
-    """The norm of a value and its errors by source, in units of exp(log_unit), which may be beyond a double."""
+    """The norm of a value and bounds on its errors by source, in units of exp(log_unit), which may overflow."""
 
     size: float
     errors: Mapping[str, float]
@@ -54,7 +54,7 @@ class Answer:
     def of(
         problem: Problem, value: Value, size: float, errors: Mapping[str, float], log_unit: float, info: Info
     ) -> "Answer":
-        """Judge a value that is ready. `info.message` says why it may be wrong whatever its errors, if it may."""
+        """Judge a value that is ready. A message in `info` marks it as unconverged, however small its errors."""
         errors = {**errors, "underflow": min(size, in_units(LOG_SMALLEST, log_unit))}
         error = sum(errors.values())
         obstacle = Obstacle.RANGE if max(errors, key=errors.__getitem__) == "underflow" else Obstacle.ROUNDING

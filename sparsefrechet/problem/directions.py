@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import lgamma, prod
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..lowrank import LowRankMatrix
 from ..support.arrays import as_double, canonical_csr, multiply, norm, power_of_two
+from .matrix import MatrixLike
 
 _KINDS = "(i, j), edge(i, j), (u, v), a sparse or dense n-by-n matrix, or a LowRankMatrix"
 
@@ -174,6 +176,7 @@ class Entrywise:
 
 
 Direction = Factored | Entrywise
+DirectionsLike: TypeAlias = Iterable[tuple[int, int] | Edge | tuple[ArrayLike, ArrayLike] | LowRankMatrix | MatrixLike]
 
 
 def _is_index(value: object) -> bool:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError, SolverError
@@ -27,6 +29,7 @@ MAX_READ_ROWS, MAX_READ_ENTRIES, READ_COLUMNS = 25_000, 2e7, 32
 # Where rows differ by more than this in size, subtracting the diagonal from a row's sum leaves too much rounding.
 GRADED = 1e8
 
+MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
 Product = Callable[[np.ndarray], np.ndarray]
 
 

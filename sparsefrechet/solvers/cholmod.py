@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,9 @@ class _NewCholesky:
         """Its own solves are used throughout."""
 
 
-def _symbolic(cholmod: Any, pattern: sp.csc_matrix) -> Callable[[sp.csc_matrix, float], _Cholesky | _NewCholesky]:
+def _symbolic(
+    cholmod: ModuleType, pattern: sp.csc_matrix
+) -> Callable[[sp.csc_matrix, float], _Cholesky | _NewCholesky]:
     """Analyse once; the result factorises matrix + beta I. Only the supernodal mode notices an indefinite one."""
     if hasattr(cholmod, "cho_factor"):
         return partial(
@@ -89,7 +92,7 @@ def _symbolic(cholmod: Any, pattern: sp.csc_matrix) -> Callable[[sp.csc_matrix, 
 
 
 @contextmanager
-def _reporting_size(cholmod: Any) -> Iterator[None]:
+def _reporting_size(cholmod: ModuleType) -> Iterator[None]:
     overflow = getattr(cholmod, "CholmodOverflowError", None) or cholmod.CholmodTooLargeError  # renamed in 0.5
     try:
         yield

@@ -13,6 +13,8 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
+from scipy.sparse.linalg import SuperLU
+
 # Freeing takes far less; only a factorisation that starts meanwhile keeps the thread longer.
 FREE_SECONDS = 2.0
 
@@ -36,14 +38,14 @@ class _Owner(threading.Thread):
         self.busy = threading.Lock()
         self.busy.acquire()
         self.orders: SimpleQueue[Callable[[], None]] = SimpleQueue()  # unlike Queue, safe in a finaliser
-        self.slots: dict[int, list[Any]] = {}
+        self.slots: dict[int, list[SuperLU]] = {}
 
     def run(self) -> None:
         while self.slots or not self.busy.acquire(blocking=False):
             self.orders.get()()
         _owners.remove(self)
 
-    def fill(self, slot: list[Any], make: Callable[[], Any], made: Future[BaseException | None]) -> None:
+    def fill(self, slot: list[SuperLU], make: Callable[[], SuperLU], made: Future[BaseException | None]) -> None:
         self.slots[id(slot)] = slot
         failure = None
         try:
@@ -53,12 +55,12 @@ class _Owner(threading.Thread):
         self.busy.release()
         made.set_result(failure)
 
-    def empty(self, slot: list[Any], emptied: threading.Event) -> None:
+    def empty(self, slot: list[SuperLU], emptied: threading.Event) -> None:
         self.slots.pop(id(slot), None)
         slot.clear()
         emptied.set()
 
-    def free(self, slot: list[Any]) -> None:
+    def free(self, slot: list[SuperLU]) -> None:
         """Wait, so that the memory is there for the next factor, unless the thread is at work on one."""
         emptied = threading.Event()
         self.orders.put(partial(self.empty, slot, emptied))
@@ -84,9 +86,9 @@ def _claim() -> _Owner | None:
 class Owned:
     """Holds what `make` returns. Ctrl-C does not wait for `make`. Keep no other reference to `value`."""
 
-    def __init__(self, make: Callable[[], Any]) -> None:
+    def __init__(self, make: Callable[[], SuperLU]) -> None:
         # The thread's state, then the factor. A list drops its last item first, so the state outlives the factor.
-        self._slot: list[Any] = []
+        self._slot: list[SuperLU] = []
         owner = _claim()
         if owner is None:
             self._slot.extend((_thread_state(), make()))
@@ -99,5 +101,5 @@ class Owned:
             raise failure
 
     @property
-    def value(self) -> Any:
+    def value(self) -> SuperLU:
         return self._slot[1]

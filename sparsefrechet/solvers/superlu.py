@@ -1,7 +1,5 @@
 """SciPy's SuperLU, for any sparse matrix."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
@@ -22,7 +20,7 @@ MAX_INT = 2**31 - 1
 PANEL_COLUMNS = 20
 FILL_GUESS = 30
 # On a symmetric pattern the pivots stay on the diagonal: this ordering fills without limit if they leave it.
-_SYMMETRIC: dict[str, Any] = {
+_SYMMETRIC: dict[str, object] = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 0.0,
     "options": {"SymmetricMode": True},
@@ -48,7 +46,7 @@ def reserved_bytes(entries: int, itemsize: int) -> float:
     return 2.0 * FILL_GUESS * entries * (itemsize + 4) if address_limits() else 0.0
 
 
-def _decompose(shifted: sp.csc_array, z: complex, options: dict[str, Any]) -> Owned:
+def _decompose(shifted: sp.csc_array, z: complex, options: dict[str, object]) -> Owned:
     panel = _panel_columns(shifted.shape[0], shifted.dtype.itemsize)
     try:
         return Owned(lambda: splu(shifted, panel_size=panel, **options))

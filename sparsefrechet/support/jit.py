@@ -22,7 +22,7 @@ def reordering_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compiled(function, fastmath={"reassoc", "contract"})
 
 
-def _compiled(function: Callable[..., Any], fastmath: Any) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], fastmath: bool | set[str]) -> Callable[..., Any]:
     dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
     with suppress(Exception):  # as where no folder is writable
         dispatcher._cache = _HarmlessCache(function)  # where cache=True puts Numba's own
@@ -36,12 +36,12 @@ class _HarmlessCache(FunctionCache):
         super().__init__(function)
         self._cache_file: Any = _SealedFiles(self._cache_file)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: object) -> object:
         with suppress(Exception):
             return super().load_overload(sig, target_context)
         return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: object, data: object) -> None:
         try:
             super().save_overload(sig, data)
         except Exception:
@@ -60,11 +60,11 @@ class _SealedFiles:
         self.files, self.flush = files, files.flush
         self.origin = numba.__version__, files._source_stamp
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: object, data: object) -> None:
         content = dumps((self.origin, key, data))
         self.files.save(key, (hashlib.sha256(content).digest(), content))
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> object:
         digest, content = self.files.load(key) or (None, b"")
         if digest != hashlib.sha256(content).digest():
             return None

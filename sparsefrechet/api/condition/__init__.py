@@ -8,15 +8,15 @@ import numpy as np
 
 from ... import functions
 from ...errors import InputError, TooLargeError
-from ...functions import Function
-from ...problem.matrix import as_matrix
+from ...functions import Function, FunctionLike
+from ...problem.matrix import MatrixLike, as_matrix
 from ...problem.options import Options
 from ...solvers import Workspace
 from ...support.arrays import EPS, log, norm
 from ...support.memory import refusing, require
 from ...support.threads import available_cores, blas_threads
 from ..call import THREADED_BLAS_ROWS, warn_if_missed
-from ..options import FunctionLike, Keywords, MatrixLike, checked
+from ..options import Keywords, checked
 from . import kronecker, norms
 from .closed_forms import closed_form
 from .measured import Measured

@@ -1,7 +1,8 @@
 """The paper's method: a quadrature sum over resolvents.
 
-`algorithm.py` is the sum itself and `control.py` its error control. `rules/` gives the nodes and weights, and `forms/`
-says what is solved, chained and summed for each kind of question.
+`algorithm.py` is the sum itself. `rules/` gives the nodes and weights, and `forms/` says what is solved, chained and
+summed for each kind of question. `control.py` is the error control: `estimate.py` compares ever finer rules, and
+`remedies.py` changes the contour or the solver where that cannot help.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from ... import spectrum
 from ...errors import SolverError
 from ...problem import Problem
 from ..contract import Answer, Method, Pause
-from . import roots
+from . import positive_powers
 from .control import controlled
 
 # The first step encloses the spectrum and fits a rule; only then is the real cost known.
@@ -19,7 +20,7 @@ SET_UP_SECONDS = 2e-3
 
 
 def _answers(problem: Problem) -> Iterator[Answer | Pause]:
-    peeled = roots.peeled(problem)
+    peeled = positive_powers.peeled(problem)
     if peeled is None:
         yield from controlled(problem, spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
     else:
@@ -27,7 +28,7 @@ def _answers(problem: Problem) -> Iterator[Answer | Pause]:
 
 
 def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    """An operator that defeats the iterations has its entries read, by one product for each column, and factorised."""
+    """Run the quadrature; if iterative solves fail on an operator, read its entries and run it again on those."""
     seconds = problem.matrix.reading_seconds if problem.options.solver == "auto" else None
     cause = ""
     try:
@@ -39,8 +40,10 @@ def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
         cause = str(error)
     if seconds is not None:
         yield Pause(seconds, cause)
-        if (workspace := problem.workspace.with_entries) is not problem.workspace or problem.f.pole_order or cause:
+        if (workspace := problem.workspace.with_entries) is not problem.workspace or problem.f.pole_order:
             yield from _answers(replace(problem, workspace=workspace))
+        elif cause:
+            raise SolverError(cause)
 
 
 METHOD = Method("quadrature", lambda problem, best: SET_UP_SECONDS, _run)

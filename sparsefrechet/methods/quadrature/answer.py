@@ -15,9 +15,9 @@ from .estimate import SHARE, Estimate
 from .forms.contract import Integrand
 from .rules.rule import thinned
 
-# The final compression takes this share of the tolerance, and at most this share of what the rest has left.
+# The final compression may use the first share of the tolerance, or the second of its unused part if that is less.
 COMPRESSION_SHARE, LEFTOVER_SHARE = 0.3, 0.6
-# With a fixed rule nothing else may add to its error.
+# With `nodes=`, solves and compression go this far, so that the error is the rule's own.
 FIXED_RULE_TOLERANCE = 1e-14
 OUTLINE_POINTS = 400
 

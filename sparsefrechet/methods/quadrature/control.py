@@ -1,4 +1,4 @@
-"""The error control round the algorithm: sum ever finer rules, and change the setting where that cannot help."""
+"""The error control round the algorithm: sum ever finer rules; if that cannot help, change the contour or solver."""
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
@@ -16,9 +16,10 @@ from .forms.contract import Integrand
 from .remedies import Setting
 from .rules import Family, Rule
 
-# The first rule aims this far, in the logarithm, below the tolerance: a third round costs more.
+# The first rule is sized for exp(-AIM) times the tolerance, since a few more nodes cost less than a third rule.
 AIM = 4.0
-# A rule with more nodes than this is started only if it is predicted to end within the hour.
+# A rule with more nodes than this is started only if it is predicted to end within the hour; otherwise a
+# token rule gives an answer to flag.
 MANY_NODES, HOPELESS_SECONDS, TOKEN_NODES = 2000, 3600.0, 64
 MAX_SETTINGS = 16
 SECONDS_PER_MULTIPLICATION = 1e-10
@@ -86,5 +87,7 @@ def controlled(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Paus
                 break
             culprit = integrand.choice.relies_on or integrand.choice.method
             setting, cause = replace(setting, failed=setting.failed | {culprit}), f"{culprit}: {error}"
+    else:  # the remedies are used up, and the best answer so far stands
+        return
     if failures or not setting.failed:
         raise _refusal(problem, failures)

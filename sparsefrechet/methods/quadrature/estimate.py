@@ -25,8 +25,8 @@ MAX_GROWTH = 3.0
 PATIENCE = 2
 MAX_ROUNDS = 12
 # The finer rule is never credited with more than this share of the error of the coarser.
-MIN_GAIN = 0.1
-# Nodes at which rounding is measured, and the factor that covers the luck of so few.
+MIN_ERROR_RATIO = 0.1
+# Rounding is measured at this many nodes, and multiplied by a safety factor because they are so few.
 PROBES = 3
 NOISE_SAFETY = 2.0
 # Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
@@ -41,15 +41,15 @@ class Estimate:
     nodes: int
     size: float
     goal: float
-    # The difference from the last rule, which is about that rule's error, and this rule's likely share of it.
+    # The difference from the coarser rule, and the predicted ratio of the finer rule's error to it.
     quadrature: float
-    gain: float
+    error_ratio: float
     rounding: float
     obstacle: Obstacle
 
     @property
     def error(self) -> float:
-        return self.quadrature * self.gain + self.rounding + self.total.inexact
+        return self.quadrature * self.error_ratio + self.rounding + self.total.inexact
 
     @property
     def bound(self) -> float:
@@ -75,7 +75,7 @@ def _noise(integrand: Integrand, total: Sum) -> float:
 
 
 def _missed(integrand: Integrand, rule: Rule) -> float:
-    """Return the rule's relative error on scalars: two rules that miss one eigenvalue agree all the same."""
+    """Return the rule's relative error on scalars; comparing two rules cannot show an eigenvalue outside both."""
     f, points = integrand.problem.f, thinned(integrand.enclosure.outline, 2000)
     terms = rule.weights / (rule.nodes - points[:, None])
     exact = np.exp(f.rate * points - rule.log_scale) if f.rate else f(points) / np.exp(rule.log_scale)
@@ -95,7 +95,9 @@ def _quadrature_error(integrand: Integrand, family: Family, rule: Rule, total: S
     return error
 
 
-def _estimate(integrand: Integrand, total: Sum, nodes: int, quadrature: float, gain: float, stalled: bool) -> Estimate:
+def _estimate(
+    integrand: Integrand, total: Sum, nodes: int, quadrature: float, error_ratio: float, stalled: bool
+) -> Estimate:
     options, size, floor = integrand.problem.options, norm(total.core), _floor(integrand, total)
     goal = goal_of(integrand.problem, size, total.log_scale)
     if not np.isfinite(size + total.mass + quadrature) or not (total.mass or total.inexact):
@@ -105,9 +107,9 @@ def _estimate(integrand: Integrand, total: Sum, nodes: int, quadrature: float, g
     worth_measuring = stalled or quadrature <= max(FAR_OFF * total.mass, goal)
     rounding = 0.0 if options.nodes is not None else floor + (_noise(integrand, total) if worth_measuring else 0.0)
     if quadrature + rounding + total.inexact <= SHARE * goal:
-        return Estimate(total, nodes, size, goal, quadrature, gain, rounding, Obstacle.NONE)
+        return Estimate(total, nodes, size, goal, quadrature, error_ratio, rounding, Obstacle.NONE)
     others = rounding + total.inexact
-    if quadrature > max(3 * others, 0.0) or others <= SHARE * goal / 1.5:
+    if quadrature > 3 * others or others <= SHARE * goal / 1.5:
         obstacle = Obstacle.SLOW if stalled else Obstacle.NODES
     else:
         obstacle = Obstacle.ROUNDING if total.inexact <= rounding else Obstacle.SOLVER
@@ -144,8 +146,8 @@ def rounds(integrand: Integrand, family: Family, first: list[Rule], most: int) -
         smallest = min(smallest, reached)
         stalled = idle >= PATIENCE or number == MAX_ROUNDS or finer(counts[-1]) > most
         # The error falls geometrically with the nodes. The finer rule is credited with half the digits it should gain.
-        gain = float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), MIN_GAIN, 1.0))
-        estimate = _estimate(integrand, total, counts[-1], quadrature, gain, stalled)
+        error_ratio = float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), MIN_ERROR_RATIO, 1.0))
+        estimate = _estimate(integrand, total, counts[-1], quadrature, error_ratio, stalled)
         yield estimate
         have, want = -log(reached), -log(SHARE * estimate.goal / 4 / (total.mass or 1.0))
         wanted = counts[-2] * min(want, -np.log(EPS)) / have if have > 1 else np.inf

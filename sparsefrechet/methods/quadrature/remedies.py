@@ -21,7 +21,7 @@ from .search import best_contour, log_mass
 
 # The share of the tolerance that the solves and the running compression aim for.
 SOLVER_SHARE = 0.03
-# Terms this much larger than their sum are worth a search for another contour, if that gains this much.
+# Another contour is sought if the terms exceed their sum by the first factor, and taken if they shrink by the second.
 CANCELLATION, WORTHWHILE = 1e5, 10.0
 # To compare contours, iterative solves must give even tiny terms two digits.
 SCOUT_ACCURACY = 1e-30
@@ -32,7 +32,7 @@ MAX_TIGHTENINGS = 6
 class Remedy:
     # Returns the setting to start again with, or None if it has nothing better.
     apply: Callable[[Integrand, "Setting", Estimate], "Setting | None"]
-    # What it is taken to cost at least, given that it often fails; a cheaper method goes first.
+    # The least cost that the planner is told: a remedy often fails, so other methods should go first.
     least_seconds: float = 0.0
 
 
@@ -125,13 +125,13 @@ def _tighten(integrand: Integrand, setting: Setting, estimate: Estimate) -> Sett
     if estimate.obstacle is Obstacle.ROUNDING:  # refinement mends solves that lost digits to scaling
         refines = accuracy >= EPS and direct and estimate.rounding > 100 * EPS * total.mass
         return replace(setting, accuracy=EPS / 2) if refines else None
-    blind = not total.inexact < total.mass
+    all_error = not total.inexact < total.mass
     errors = (*setting.solver_errors, total.inexact / total.mass if total.mass else np.inf)
-    helped = len(errors) < 2 or blind or errors[-1] < errors[-2] / 4
+    helped = len(errors) < 2 or all_error or errors[-1] < errors[-2] / 4
     if helped and len(errors) <= MAX_TIGHTENINGS and accuracy > 1e-290:
         shortfall = SOLVER_SHARE * estimate.goal / total.inexact
         accuracy = accuracy * shortfall if total.inexact < estimate.size else max(accuracy**2, 1e-300)
-        tried = setting.tried - {RESHAPE} if blind else setting.tried
+        tried = setting.tried - {RESHAPE} if all_error else setting.tried
         return replace(setting, accuracy=accuracy, solver_errors=errors, tried=tried)
     if direct:
         return None
@@ -149,11 +149,11 @@ def suited(problem: Problem, setting: Setting, estimate: Estimate) -> list[Remed
         return [TIGHTEN] if obstacle is Obstacle.SOLVER else []
     stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
     cancels = total.mass > CANCELLATION * estimate.size or estimate.rounding > SHARE * estimate.goal
-    doomed = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
+    rounds_too_much = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
     wanted = {
         RESHAPE: (stuck or cancels or estimate.quadrature > FAR_OFF * total.mass)
         and not total.inexact > total.mass / 100,
-        SHARPEN: stuck or doomed or (obstacle is Obstacle.SOLVER and cancels),
+        SHARPEN: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),
     }
     once = [remedy for remedy, suits in wanted.items() if suits and remedy not in setting.tried]
     return [*once, TIGHTEN] if obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) else once
