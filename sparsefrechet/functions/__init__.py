@@ -88,9 +88,7 @@ def power(p: float) -> Function:
     return Function("power", lambda z: z**p, p, cut=cut)
 
 
-def _vectorized(
-    function: Callable[..., ArrayLike], sample: np.ndarray, what: str
-) -> Callable[[np.ndarray], np.ndarray]:
+def _vectorized(function: Callable, sample: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return a version of the user's callable that takes arrays."""
     if not callable(function):
         raise InputError(f"{what} must be callable, not {function!r}")
