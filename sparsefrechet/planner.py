@@ -12,16 +12,27 @@ import numpy as np
 
 from . import spectrum
 from .errors import SolverError, TooLargeError
+from .functions import constant
 from .info import Info
-from .methods import polynomial, quadrature
-from .methods.contract import Answer, Method, Obstacle, Pause, affordable_seconds, judged
+from .methods import dense, polynomial, quadrature
+from .methods.contract import Answer, Method, NoContour, Obstacle, Pause, affordable_seconds, judged, worst_report
 from .problem import Problem, pattern
 from .problem.questions import Value
 
-METHODS = (quadrature.METHOD, polynomial.GRADED_SERIES)
+METHODS = (
+    quadrature.METHOD,
+    polynomial.ACTION,
+    polynomial.WHOLE,
+    polynomial.HERMITIAN,
+    polynomial.GRADED_SERIES,
+    dense.TAYLOR,
+    dense.SPECTRAL,
+)
 
 # An answer that is not this many times larger than its error may be a zero that the patterns force.
 SUSPECTED_ZERO = 100.0
+# Once there is an answer to flag, a general method that has not answered yet is waited for this many times longer.
+GENERAL_PATIENCE = 40.0
 
 
 @dataclass
@@ -42,24 +53,31 @@ class _Race:
         # The report of every answer and of every step that failed, in order.
         self.reports: list[Info] = []
         self.failure: Exception = SolverError("no method applies to this problem")
+        self.general_failed = False
         self.seconds: dict[str, float] = {}
-        self.patience = np.inf
+        # How long a step of each method that has answered may take.
+        self.patience: dict[Method, float] = {}
+
+    def _is_worth(self, method: Method, seconds: float) -> bool:
+        longest = max(self.patience.values(), default=np.inf)
+        return seconds <= longest * (GENERAL_PATIENCE if method.general and method not in self.patience else 1)
 
     def cheapest(self) -> tuple[Method, float] | None:
         """Return the method whose next step costs least; None if none is left, or if it is not worth the wait."""
         costs = {method: method.cost(self.problem, self.best) for method in self.waiting}
         offers = {method: cost for method, cost in costs.items() if not isinstance(cost, str)}
         offers |= {method: run.seconds for method, run in self.running.items()}
-        method = min(offers, key=offers.__getitem__, default=None)
-        return None if method is None or offers[method] > self.patience else (method, offers[method])
+        worthwhile = (offer for offer in offers.items() if self._is_worth(*offer))
+        return min(worthwhile, key=lambda offer: offer[1], default=None)
 
     def _advance(self, method: Method) -> Answer | Pause | None:
         work = self.problem.matrix.work
         started = time.perf_counter() - work.spectrum_seconds
         try:
             return next(self.running[method].steps, None)
-        except (SolverError, TooLargeError, MemoryError) as error:
-            self.failure = error.with_traceback(None)
+        except (SolverError, TooLargeError, NoContour, MemoryError) as error:
+            if method.general or not self.general_failed:  # its failure has the better advice
+                self.failure, self.general_failed = error.with_traceback(None), method.general
             self.reports.append(Info(method=method.name, message=str(error) or "out of memory"))
             return None
         finally:
@@ -81,8 +99,8 @@ class _Race:
             answer = replace(outcome, info=replace(outcome.info, method=method.name))
             self.running[method].seconds = 0.0  # resumed, it will say what going on costs
             self.reports.append(answer.info)
-            self.patience = self.patience if self.best else 3 * affordable_seconds(cost)
-            if self.best is None or answer.met or answer.log_error < self.best.log_error:
+            self.patience.setdefault(method, 3 * affordable_seconds(cost))
+            if self.best is None or answer.met or answer.rank < self.best.rank:
                 self.best = answer
             return answer
         return None
@@ -98,13 +116,46 @@ class _Race:
 
 def _zero(race: _Race, reason: str) -> tuple[Value, Info]:
     problem = race.problem
-    spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum)  # f must be differentiable all the same
+    if not problem.f.exponentials:  # f must be differentiable all the same
+        spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum)
     info = Info(method="none", solver="none", solver_reason=f"zero by structure: {reason}", rule="none")
     return problem.zero(), race.completed(judged(info, 0.0, "") if problem.options.nodes is None else info)
 
 
+def _settled(problem: Problem) -> Problem:
+    """Refuse a false `spectrum`, whichever method runs; and replace a sign that cannot change by its value."""
+    f, claimed = problem.f, problem.options.spectrum
+    if f.jumps:
+        enclosure = spectrum.enclose(problem.workspace, f)
+        if side := enclosure.side():
+            return replace(problem, f=constant(f.name, side))
+    elif claimed is not None and not (f.cut or f.pole_order) and problem.matrix.has_adjoint:
+        spectrum.enclose(problem.workspace, f, claimed)
+    return problem
+
+
+def _time_by_time(race: _Race, methods: Sequence[Method]) -> tuple[Value, Info]:
+    """Solve separately for each time that one pass has not served."""
+    problem, found = race.problem, []
+    assert problem.times is not None
+    for place, moment in enumerate(problem.times.tolist()):
+        part = race.best.parts[place] if race.best else None
+        options = [part.finish()] if part else []
+        if not (part and part.met):
+            try:
+                options.append(solve(problem.at(moment), methods))
+            except (SolverError, TooLargeError, NoContour):
+                if not options:
+                    raise
+        found.append(min(options, key=lambda option: (bool(option[1].message), option[1].error_estimate or 0.0)))
+    info = worst_report([info for _, info in found])
+    info = replace(info, method=info.method or (race.best.info.method if race.best else ""))
+    return np.array([value for value, _ in found]), race.completed(info)
+
+
 def solve(problem: Problem, methods: Sequence[Method] = METHODS) -> tuple[Value, Info]:
     """Always take the cheapest next step of any method, until an answer meets the tolerance or nothing can help."""
+    problem = _settled(problem)
     race, may_be_zero, underflows = _Race(problem, methods), True, False
     if reason := pattern.plain_zero(problem):
         return _zero(race, reason)
@@ -118,6 +169,8 @@ def solve(problem: Problem, methods: Sequence[Method] = METHODS) -> tuple[Value,
                 return _zero(race, "no path in A links the directions")
             may_be_zero = False
         underflows = answer.underflows(problem.options.rtol)
+    if problem.times is not None and not (race.best and race.best.met):
+        return _time_by_time(race, methods)
     if (best := race.best) is None:
         raise race.failure
     value, info = best.finish()

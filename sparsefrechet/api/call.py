@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from .. import planner, spectrum
-from ..errors import AccuracyWarning
+from ..errors import AccuracyWarning, InputError
 from ..functions import Function
 from ..info import Info
 from ..problem import Problem
 from ..problem.options import Options
-from ..problem.questions import Question
+from ..problem.questions import Action, Question
 from ..solvers import Workspace
 from ..support.memory import refusing
 from ..support.progress import reporting
 from ..support.threads import available_cores, blas_threads
 
-# Below this many rows, BLAS threads cost more in waiting than they save.
-THREADED_BLAS_ROWS = 1000
+# Below this many rows of a sparse and of a full A, BLAS threads cost more in waiting than they save.
+THREADED_BLAS_ROWS, THREADED_FULL_ROWS = 1000, 250
 
 
 def _is_real(f: Function, workspace: Workspace, options: Options) -> bool:
@@ -35,7 +35,13 @@ def _is_real(f: Function, workspace: Workspace, options: Options) -> bool:
 def ask(f: Function, workspace: Workspace, question: Question, options: Options) -> tuple[Any, Info]:
     """Return the value, whose type follows the question, and its report. The caller warns."""
     started, matrix = time.perf_counter(), workspace.matrix
-    threads = (options.workers or available_cores()) if matrix.n >= THREADED_BLAS_ROWS else 1
+    if not matrix.has_adjoint and (not f.exponentials or not isinstance(question, Action) or options.select_quadrature):
+        raise InputError(
+            "A is a LinearOperator without rmatvec, which only actions of exp, phi, cos and sin can do without; "
+            "give it one (matvec again, if Hermitian)"
+        )
+    threaded = matrix.n >= (THREADED_FULL_ROWS if matrix.full else THREADED_BLAS_ROWS)
+    threads = (options.workers or available_cores()) if threaded else 1
     with (
         np.errstate(all="ignore"),  # overflow on a poor contour is expected, and judged from the sums
         blas_threads(threads),

@@ -21,6 +21,7 @@ from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
 from ..support.memory import available_bytes
 from .call import ask, warn_if_missed
 from .options import Keywords, checked
+from .times import checked_times, over_times
 
 
 def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, options: Options) -> LowRankMatrix:
@@ -33,11 +34,20 @@ def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, op
 
 
 def action(
-    f: Function, workspace: Workspace, directions: DirectionsLike, b: ArrayLike, options: Options
+    f: Function,
+    workspace: Workspace,
+    directions: DirectionsLike,
+    b: ArrayLike,
+    options: Options,
+    times: ArrayLike | None = None,
 ) -> tuple[np.ndarray, Info]:
     block = as_block(b, workspace.matrix.n, "b")
-    product, info = ask(f, workspace, Action(Directions.of(parse(directions, len(block))), block), options)
-    return product[:, 0] if np.ndim(b) == 1 else product, info
+    question = Action(Directions.of(parse(directions, len(block))), block)
+    if times is None:
+        product, info = ask(f, workspace, question, options)
+    else:
+        product, info = over_times(f, workspace, question, checked_times(f, times), options)
+    return product[..., 0] if np.ndim(b) == 1 else product, info
 
 
 class Prepared:
@@ -64,9 +74,9 @@ class Prepared:
         warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
         return result
 
-    def action(self, directions: DirectionsLike, b: ArrayLike) -> np.ndarray:
+    def action(self, directions: DirectionsLike, b: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Return the derivative times b; see `frechet_action`."""
-        product, self.info = action(self._f, self._workspace, directions, b, self._options)
+        product, self.info = action(self._f, self._workspace, directions, b, self._options, times)
         warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
         return product
 
@@ -131,7 +141,7 @@ def frechet(
     executor : Executor or Dask client, optional
         Spreads the nodes, where each takes a factorisation.
     progress : bool or callable(done, total)
-        Show, or report, the nodes as they are done.
+        Show, or report, the nodes or the terms as they are done.
 
     Raises
     ------
@@ -146,13 +156,27 @@ def frechet(
 
 
 def frechet_action(
-    f: FunctionLike, A: MatrixLike, directions: DirectionsLike, b: ArrayLike, **options: Unpack[Keywords]
+    f: FunctionLike,
+    A: MatrixLike,
+    directions: DirectionsLike,
+    b: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    **options: Unpack[Keywords],
 ) -> np.ndarray:
     """Return L @ b for directions of any rank, with no n-by-n array; with no directions, f(A) @ b.
 
-    The options are those of `frechet`, and the tolerance applies to the product.
+    Parameters
+    ----------
+    f, A, directions, **options
+        As for `frechet`. The tolerance applies to the product.
+    b : array
+        A vector, or a block of them.
+    times : sequence of float, optional
+        For exp and phi: return one product for each t, along a new first axis, for the function z -> f(t z).
+        Any order will do, with zero and negative times too. The tolerance holds for each.
     """
     settings = checked(options)
-    product, info = action(functions.resolve(f), Workspace(as_matrix(A)), directions, b, settings)
+    product, info = action(functions.resolve(f), Workspace(as_matrix(A)), directions, b, settings, times)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return product

@@ -1,8 +1,9 @@
 """The functions f, each described by the traits that rules need: growth, a cut, or poles."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from numbers import Complex, Real
+from dataclasses import dataclass, field, replace
+from math import factorial
+from numbers import Complex, Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..errors import InputError
 from . import measures
 from .measures import Cut
 
-__all__ = ["analytic", "exp", "power", "stieltjes"]
+__all__ = ["analytic", "cos", "exp", "fermi", "phi", "power", "sign", "sin", "stieltjes"]
 
 # Below this, log(1 + z) / z is its series to rounding.
 _SERIES_RADIUS = 1e-4
@@ -20,6 +21,21 @@ _SERIES_RADIUS = 1e-4
 MAX_SUPPORT = 1e100
 # The node count grows with |p|.
 MAX_POWER = 1000.0
+# Beyond this, phi_k is 1 / k! to within little, and far from any integrator.
+MAX_PHI = 20
+
+
+@dataclass(frozen=True)
+class Step:
+    """f(centre + y) = mean + height * tanh(pi y / (2 spacing)), with poles at odd multiples of i spacing.
+
+    With no spacing, tanh becomes the sign of the real part.
+    """
+
+    centre: float
+    spacing: float
+    mean: float
+    height: float
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,10 @@ class Function:
     degree: int | None = field(default=None, repr=False)
     cut: Cut | None = field(default=None, repr=False)
     singularities: tuple[complex, ...] = field(default=(), repr=False)
+    # Pairs (w, t), if f is the sum of w phi_k(t z) for k = `integrals`; phi_0 is exp.
+    exponentials: tuple[tuple[complex, complex], ...] = field(default=(), repr=False)
+    integrals: int = field(default=0, repr=False)
+    step: Step | None = field(default=None, repr=False)
 
     def __call__(self, z: ArrayLike) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -44,8 +64,18 @@ class Function:
 
     @property
     def label(self) -> str:
-        plain = self.parameter is None or self.rate == 1
+        plain = self.parameter is None or (self.parameter == 1 and bool(self.exponentials))
         return self.name if plain else f"{self.name}({self.parameter:g})"
+
+    @property
+    def growth(self) -> complex | None:
+        """t, if f is exp(t z) or phi_k(t z)."""
+        return self.exponentials[0][1] if len(self.exponentials) == 1 else None
+
+    @property
+    def jumps(self) -> bool:
+        """Whether f jumps across the imaginary axis."""
+        return self.step is not None and not self.step.spacing
 
     @property
     def pole_order(self) -> int:
@@ -67,7 +97,80 @@ def exp(t: complex = 1.0) -> Function:
     t = _finite(t, Complex, "t of exp(t)")
     if t == 0:
         return Function("exp", np.ones_like, t, degree=0)
-    return Function("exp", lambda z: np.exp(t * z), t, real=not isinstance(t, complex), rate=t)
+    return Function(
+        "exp", lambda z: np.exp(t * z), t, real=not isinstance(t, complex), rate=t, exponentials=((1.0, t),)
+    )
+
+
+def constant(name: str, value: float) -> Function:
+    return Function(name, lambda z: np.full_like(z, value), degree=0)
+
+
+def _phi(k: int, z: np.ndarray) -> np.ndarray:
+    """The recurrence from exp cancels where |z| is below k, and the series where it is far above."""
+    near = np.abs(z) <= k
+    small, series, recurred = np.where(near, z, 0), np.ones_like(z), np.exp(z)
+    for j in range(3 * k + 20, k, -1):
+        series = 1 + small * series / j
+    for j in range(k):
+        recurred = (recurred - 1 / factorial(j)) / z
+    return np.where(near, series / float(factorial(k)), recurred)
+
+
+def phi(k: int, t: complex = 1.0) -> Function:
+    """Return phi_k(t z), the sum of (t z)^j / (j + k)! over j >= 0; phi_0 is exp, and phi_1(z) is (e^z - 1) / z."""
+    if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= int(k) <= MAX_PHI:
+        raise InputError(f"k of phi(k, t) must be an integer from 0 to {MAX_PHI}, not {k!r}")
+    k, t = int(k), _finite(t, Complex, "t of phi(k, t)")
+    if k == 0:
+        return exp(t)
+    if t == 0:
+        return replace(constant(f"phi{k}", 1 / factorial(k)), parameter=t, integrals=k)
+    real = not isinstance(t, complex)
+    return Function(f"phi{k}", lambda z: _phi(k, t * z), t, real=real, exponentials=((1.0, t),), integrals=k)
+
+
+def at_time(f: Function, time: float) -> Function:
+    """Return z -> f(time z), for exp and phi."""
+    return phi(f.integrals, time * (f.growth or 0.0))
+
+
+def _wave(name: str, wave: np.ufunc, t: complex, weight: complex) -> Function:
+    t = _finite(t, Complex, f"t of {name}(t)")
+    if t == 0:
+        return replace(constant(name, wave(0.0)), parameter=t)
+    exponentials = ((weight, 1j * t), (weight.conjugate(), -1j * t))
+    return Function(name, lambda z: wave(t * z), t, real=not isinstance(t, complex), exponentials=exponentials)
+
+
+def cos(t: complex = 1.0) -> Function:
+    """Return cos(t z), for real or complex t."""
+    return _wave("cos", np.cos, t, 0.5)
+
+
+def sin(t: complex = 1.0) -> Function:
+    """Return sin(t z), for real or complex t."""
+    return _wave("sin", np.sin, t, -0.5j)
+
+
+def fermi(mu: float, kT: float) -> Function:
+    """Return the Fermi function 1 / (1 + exp((z - mu) / kT)), for kT > 0."""
+    mu, kT = _finite(mu, Real, "mu of fermi(mu, kT)"), _finite(kT, Real, "kT of fermi(mu, kT)")
+    if kT <= 0:
+        raise InputError(f"kT of fermi(mu, kT) must be positive, not {kT:g}; at zero, use (1 - sign) / 2 of A - mu I")
+
+    def values(z: np.ndarray) -> np.ndarray:
+        above = z.real > mu
+        small = np.exp(np.where(above, mu - z, z - mu) / kT)
+        return np.where(above, small, 1) / (1 + small)
+
+    poles = (complex(mu, np.pi * kT), complex(mu, -np.pi * kT))
+    return Function(f"fermi({mu:g}, {kT:g})", values, singularities=poles, step=Step(mu, np.pi * kT, 0.5, -0.5))
+
+
+def sign() -> Function:
+    """Return the sign of the real part of z. A must have no eigenvalue on the imaginary axis."""
+    return Function("sign", lambda z: np.sign(z.real) + 0j, step=Step(0.0, 0.0, 0.0, 1.0))
 
 
 def power(p: float) -> Function:
@@ -184,6 +287,9 @@ _NAMED = {
     "log1p": Function("log1p", _log1p, cut=Cut(-1.0, np.ones_like, -1, exponent=0.0, of_log=lambda w: w)),
     "log1p_over_z": Function("log1p_over_z", _log1p_over_z, cut=Cut(-1.0, lambda s: 1 / (1 + s), 1)),
     "lambertw": Function("lambertw", _lambertw, cut=Cut(-float(np.exp(-1)), _lambertw_density, -1)),
+    "cos": cos(),
+    "sin": sin(),
+    "sign": sign(),
 }
 NAMES = tuple(_NAMED)
 

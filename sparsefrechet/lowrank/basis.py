@@ -120,6 +120,10 @@ class Basis:
             result[group, : coordinates.shape[1]] = coordinates
         return (result[: len(rows) // 2] + 1j * result[len(rows) // 2 :] if split else result), dropped
 
+    def combine(self, combinations: np.ndarray) -> np.ndarray:
+        combinations = padded(combinations, (len(combinations), self.size))
+        return combinations if self.whole else combinations @ self._rows
+
     def take(self, combinations: np.ndarray) -> np.ndarray:
         """Return combinations @ basis, in the basis's own memory; the basis is spent."""
         combinations = padded(combinations, (len(combinations), self.size))

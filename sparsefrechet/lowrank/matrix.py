@@ -281,7 +281,9 @@ class LowRankMatrix(LinearOperator):
     def toarray(self) -> np.ndarray:
         """Return the dense matrix, or raise TooLargeError if it cannot fit in memory."""
         self._require_dense(*self.shape)
-        return self[:, :]
+        with memory.refusing("the dense array", _INSTEAD_OF_DENSE):
+            left, right = self._product.left, self._product.right
+            return left.expand(left.values) @ self._product.core @ right.expand(right.values).conj().T
 
     def _require_dense(self, rows: int, cols: int) -> None:
         memory.require(self.dtype.itemsize * rows * cols, f"a dense {rows}-by-{cols} array", _INSTEAD_OF_DENSE)
@@ -309,6 +311,12 @@ def from_svd(
     """Wrap orthonormal columns, given on sorted rows (None: all), with no copy and no check."""
     sides = Factor(shape[0], left_rows, left), Factor(shape[1], right_rows, right)
     return LowRankMatrix._of(Product(sides[0], np.diag(singular_values), sides[1], orthonormal=True), info)
+
+
+def from_entries(entries: np.ndarray) -> LowRankMatrix:
+    """Wrap a square array as the core between two identities, with no copy and no check."""
+    identity = Factor(len(entries), None, np.eye(len(entries)))
+    return LowRankMatrix._of(Product(identity, entries, identity, orthonormal=True))
 
 
 def load(path: str | os.PathLike[str]) -> LowRankMatrix:

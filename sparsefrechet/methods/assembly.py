@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..lowrank.basis import Basis
-from ..lowrank.matrix import from_svd
+from ..lowrank.matrix import from_entries, from_svd
 from ..lowrank.truncation import truncated_svd
 from ..problem import Problem
-from ..support.arrays import padded, times_exp
+from ..support.arrays import LOG_HUGE, log, padded, times_exp
+from .contract import Answer, goal, overflow
+
+# A derivative is compressed if some direction has at most this share of the full rank; an SVD costs more than the rest.
+LOW_RANK_SHARE = 0.25
 
 
 def assembled(
@@ -23,7 +28,7 @@ def assembled(
     n, core = problem.matrix.n, core.astype(float if problem.real else complex, copy=False)
     if problem.block is not None:
         product = np.zeros((n, problem.block.shape[1]), core.dtype)
-        columns = padded(left.take(core.T).T, (left.n, right.n))
+        columns = padded(left.combine(core.T).T, (left.n, right.n))
         product[slice(None) if rows is None else rows] = times_exp(columns, log_scale)
         return product, 0.0
     u, values, vh, error = truncated_svd(core, allowed, sketch=left.whole)
@@ -31,3 +36,24 @@ def assembled(
     if not problem.real:
         np.conjugate(right_rows, out=right_rows)
     return from_svd((n, n), rows, left.take(u).T, times_exp(values, log_scale), rows, right_rows.T), error
+
+
+def answer_with(
+    problem: Problem, array: np.ndarray, size: float, errors: dict[str, float], log_unit: float, info: Info
+) -> Answer:
+    """Judge the product with the block, or all entries of the derivative, given in units of exp(log_unit)."""
+    if (log_size := float(log(size)) + log_unit) > LOG_HUGE and sum(errors.values()) < size:
+        raise overflow(problem, log_size)
+    if not log_size <= LOG_HUGE or not sum(errors.values()) >= 0:  # NaN too
+        array, size, errors, log_unit = np.zeros_like(array), 0.0, {"range": np.inf}, 0.0
+    array = array.astype(float if problem.real else complex, copy=False)
+    if problem.block is not None:
+        value: LowRankMatrix | np.ndarray = times_exp(array, log_unit)
+    elif all(LOW_RANK_SHARE * len(array) < each.rank for each in problem.directions.distinct):
+        value = from_entries(times_exp(array, log_unit))
+    else:
+        left, right = (Basis(len(array), problem.real, whole=True) for _ in range(2))
+        allowed = max(goal(problem, size, log_unit) - sum(errors.values()), 0) / 4
+        value, cut = assembled(problem, None, left, array, right, log_unit, allowed)
+        errors = {**errors, "compression": cut}
+    return Answer.of(problem, value, size, errors, log_unit, info)

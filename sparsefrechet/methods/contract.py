@@ -3,7 +3,8 @@
 A method prices a problem, and answers it with an error. It never warns, and never calls another method.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -17,6 +18,13 @@ from ..support.arrays import LOG_HUGE, LOG_SMALLEST, log
 
 # The time allowed for one try at a better answer: this many times the cost of the first, and at least these seconds.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
+# Where rounding is measured by running again, the first difference counts this many times, since it may be small by
+# chance; the larger of two hardly is.
+RERUN_SAFETIES = (100.0, 5.0)
+
+
+class NoContour(SpectrumError):
+    """No rule suits f on this spectrum. Another method may still have an answer."""
 
 
 class Obstacle(StrEnum):
@@ -27,6 +35,7 @@ class Obstacle(StrEnum):
     SLOW = "the rule converges too slowly on this spectrum"
     SOLVER = "the solves are not accurate enough"
     ROUNDING = "rounding errors are too large: the terms cancel, or the shifted systems are ill-conditioned"
+    TERMS = "the series has too few terms yet"
     RANGE = "the result or its terms leave the range of double precision"
 
 
@@ -49,6 +58,8 @@ class Answer:
     info: Info
     # Returns the value with its final report. Only the winner is asked, since compression takes time.
     finish: Callable[[], tuple[Value, Info]]
+    # For a question with times, the answer for each.
+    parts: tuple["Answer", ...] = ()
 
     @staticmethod
     def of(
@@ -57,10 +68,22 @@ class Answer:
         """Judge a value that is ready. A message in `info` marks it as unconverged, however small its errors."""
         errors = {**errors, "underflow": min(size, in_units(LOG_SMALLEST, log_unit))}
         error = sum(errors.values())
-        obstacle = Obstacle.RANGE if max(errors, key=errors.__getitem__) == "underflow" else Obstacle.ROUNDING
+        causes = {"underflow": Obstacle.RANGE, "range": Obstacle.RANGE, "truncation": Obstacle.TERMS}
+        obstacle = causes.get(max(errors, key=errors.__getitem__), Obstacle.ROUNDING)
         message = info.message or ("" if error <= goal(problem, size, log_unit) else obstacle)
         info = judged(info, relative(error, size), message)
         return Answer(size, errors, log_unit, info, lambda: (value, info))
+
+    @staticmethod
+    def joined(parts: Sequence["Answer"]) -> "Answer":
+        """Return the answer for all times, which is as good as the worst of them."""
+        worst = max(parts, key=lambda part: (not part.met, part.info.error_estimate or 0.0))
+
+        def finish() -> tuple[Value, Info]:
+            values, infos = zip(*(part.finish() for part in parts), strict=True)
+            return np.array(values), worst_report(infos)
+
+        return replace(worst, finish=finish, parts=tuple(parts))
 
     @property
     def met(self) -> bool:
@@ -71,8 +94,10 @@ class Answer:
         return sum(self.errors.values())
 
     @property
-    def log_error(self) -> float:
-        return float(np.nan_to_num(log(self.error) + self.log_unit, nan=np.inf, posinf=np.inf, neginf=-np.inf))
+    def rank(self) -> tuple[int, float]:
+        """The better answer has the lower rank: it misses at fewer times, or has the smaller error."""
+        log_error = float(log(self.error)) + self.log_unit
+        return sum(not part.met for part in self.parts), np.inf if math.isnan(log_error) else log_error
 
     def underflows(self, rtol: float) -> bool:
         """Say whether the value is too small to hold its digits, so that no other answer can be better."""
@@ -87,8 +112,14 @@ class Method:
     # Predicted seconds up to the first answer or pause, or the reason why the method does not apply. It must be quick.
     cost: Callable[[Problem, Answer | None], float | str]
     # Yields answers, with a pause before each costly step; the planner resumes it only while nothing else is cheaper.
-    # It raises SolverError or TooLargeError to give up, and SpectrumError if the problem has no answer.
+    # It raises SolverError, TooLargeError or NoContour to give up, and SpectrumError if the problem has no answer.
     run: Callable[[Problem, Answer | None], Iterator[Answer | Pause]]
+    # Whether it is the method for any problem, and so worth a longer wait after others have failed.
+    general: bool = False
+
+
+def worst_report(infos: Sequence[Info]) -> Info:
+    return max(infos, key=lambda info: (bool(info.message), info.error_estimate or 0.0))
 
 
 def affordable_seconds(first: float) -> float:
@@ -96,12 +127,13 @@ def affordable_seconds(first: float) -> float:
 
 
 def in_units(log_value: float, log_unit: float) -> float:
-    return float(np.exp(min(log_value - log_unit, LOG_HUGE - 10)))
+    return math.exp(min(log_value - log_unit, LOG_HUGE - 10))
 
 
 def goal(problem: Problem, size: float, log_unit: float) -> float:
     """Return the error that the tolerance allows a value of this size."""
-    return problem.options.rtol * size + in_units(log(problem.options.atol), log_unit)
+    rtol, atol = problem.options.rtol, problem.options.atol
+    return rtol * size + (in_units(math.log(atol), log_unit) if atol else 0.0)
 
 
 def relative(error: float, size: float) -> float:

@@ -1,11 +1,11 @@
 """What is to be computed: the matrix, the directions, the question about them, and the options."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..functions import Function
+from ..functions import Function, at_time
 from ..support.progress import Progress
 from ..support.threads import available_cores
 from .directions import Directions
@@ -53,3 +53,12 @@ class Problem:
     def block(self) -> np.ndarray | None:
         """The vectors that the derivative multiplies, if an action is asked for."""
         return self.question.block if isinstance(self.question, Action) else None
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return self.question.times if isinstance(self.question, Action) else None
+
+    def at(self, time: float) -> "Problem":
+        """Return the problem for one of its times."""
+        assert isinstance(self.question, Action)
+        return replace(self, f=at_time(self.f, time), question=replace(self.question, times=None))

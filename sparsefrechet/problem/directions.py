@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import lgamma, prod
+from math import lgamma, log, prod
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..lowrank import LowRankMatrix
-from ..support.arrays import as_double, canonical_csr, multiply, norm, power_of_two
+from ..support.arrays import absolute_row_sums, as_double, canonical_csr, multiply, norm, power_of_two, unturned
 from .matrix import MatrixLike
 
 _KINDS = "(i, j), edge(i, j), (u, v), a sparse or dense n-by-n matrix, or a LowRankMatrix"
@@ -88,7 +88,7 @@ class Factored:
         return all(column.values.dtype.kind != "c" for pair in self.pairs for column in pair)
 
     @cached_property
-    def _factors(self) -> tuple[sp.csr_array, sp.csr_array]:
+    def factors(self) -> tuple[sp.csr_array, sp.csr_array]:
         return stack([u for u, _ in self.pairs], self.n).T.tocsr(), stack([w for _, w in self.pairs], self.n)
 
     @property
@@ -96,7 +96,7 @@ class Factored:
         return max((norm(u.values) * norm(w.values) for u, w in self.pairs), default=0.0)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
-        return multiply(self._factors[0], multiply(self._factors[1], block))
+        return multiply(self.factors[0], multiply(self.factors[1], block))
 
     def image(self, rows: np.ndarray) -> np.ndarray:
         """Return where E x can be nonzero, for an x that is nonzero where the mask `rows` is true."""
@@ -106,13 +106,42 @@ class Factored:
         return reached
 
     def tosparse(self) -> sp.csr_array:
-        return self._factors[0] @ self._factors[1]
+        return self.factors[0] @ self.factors[1]
 
     def toarray(self) -> np.ndarray:
         return self.tosparse().toarray()
 
     def times(self, scale: float) -> "Factored":
         return Factored(self.n, tuple((Column(u.rows, scale * u.values), w) for u, w in self.pairs))
+
+    @property
+    def stored_count(self) -> int:
+        return sum(len(u.rows) + len(w.rows) for u, w in self.pairs)
+
+    @property
+    def entry_count(self) -> int:
+        return sum(len(u.rows) * len(w.rows) for u, w in self.pairs)
+
+    def bound(self, kind: float) -> float:
+        """Return a bound on the norm that the 1-norm, the 2-norm or the maximum norm induces."""
+        if kind == 2:
+            return sum(norm(u.values) * norm(w.values) for u, w in self.pairs)
+        dual = 1 if kind > 2 else np.inf
+        return float(sum(np.linalg.norm(u.values, kind) * np.linalg.norm(w.values, dual) for u, w in self.pairs))
+
+    def transposed(self) -> "Factored":
+        return Factored(self.n, tuple((w, u) for u, w in self.pairs))
+
+    def restricted(self, rows: np.ndarray) -> "Factored":
+        """The sorted `rows` must hold those of all the vectors."""
+        moved = [[Column(np.searchsorted(rows, each.rows), each.values) for each in pair] for pair in self.pairs]
+        return Factored(len(rows), tuple((u, w) for u, w in moved))
+
+    def padded(self, n: int) -> "Factored":
+        return Factored(n, self.pairs)
+
+    def unturned(self) -> tuple[complex, "Factored"]:
+        return 1.0, self
 
     def equals(self, other: "Direction") -> bool:
         return isinstance(other, Factored) and self.pairs == other.pairs
@@ -126,8 +155,28 @@ class Entrywise:
 
     @cached_property
     def _lines(self) -> tuple[np.ndarray, np.ndarray]:
-        filled = self.entries != 0
-        return np.flatnonzero(filled.sum(axis=1)), np.flatnonzero(filled.sum(axis=0))
+        entries = self.entries
+        if isinstance(entries, np.ndarray):
+            return np.flatnonzero(entries.any(axis=1)), np.flatnonzero(entries.any(axis=0))
+        return np.flatnonzero(np.diff(entries.indptr)), np.flatnonzero(np.bincount(entries.indices))
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self.entries if isinstance(self.entries, np.ndarray) else self.entries.data
+
+    @cached_property
+    def _sums(self) -> tuple[float, float]:
+        """The largest sums of magnitudes along a column and along a row."""
+        entries, magnitudes = self.entries, np.abs(self._values)
+        if isinstance(entries, np.ndarray):
+            return float(magnitudes.sum(axis=0).max()), float(magnitudes.sum(axis=1).max())
+        return float(np.bincount(entries.indices, magnitudes, 1).max()), float(absolute_row_sums(entries).max())
+
+    def _with_values(self, values: np.ndarray) -> "Entrywise":
+        like = self.entries
+        return Entrywise(
+            values if isinstance(like, np.ndarray) else sp.csr_array((values, like.indices, like.indptr), like.shape)
+        )
 
     @property
     def rank(self) -> int:
@@ -138,9 +187,9 @@ class Entrywise:
     def real(self) -> bool:
         return self.entries.dtype.kind != "c"
 
-    @property
+    @cached_property
     def size(self) -> float:
-        return float(abs(self.entries).max())
+        return float(np.abs(self._values).max(initial=0))
 
     @cached_property
     def pairs(self) -> tuple[tuple[Column, Column], ...]:
@@ -161,16 +210,42 @@ class Entrywise:
         return abs(self.entries) @ rows.astype(float) > 0
 
     def tosparse(self) -> sp.csr_array:
-        return sp.csr_array(self.entries)
+        return sp.csr_array(self.entries) if isinstance(self.entries, np.ndarray) else self.entries
 
     def toarray(self) -> np.ndarray:
         return self.entries if isinstance(self.entries, np.ndarray) else self.entries.toarray()
 
     def times(self, scale: float) -> "Entrywise":
-        return Entrywise(scale * self.entries)
+        return self._with_values(scale * self._values)
+
+    @property
+    def stored_count(self) -> int:
+        return self._values.size
+
+    def bound(self, kind: float) -> float:
+        columns, rows = self._sums
+        return min(columns**0.5 * rows**0.5, norm(self._values)) if kind == 2 else rows if kind > 2 else columns
+
+    def transposed(self) -> "Entrywise":
+        return Entrywise(self.entries.T if isinstance(self.entries, np.ndarray) else self.entries.T.tocsr())
+
+    def restricted(self, rows: np.ndarray) -> "Entrywise":
+        return Entrywise(self.entries[rows][:, rows])
+
+    def padded(self, n: int) -> "Entrywise":
+        csr = self.tosparse()
+        indptr = np.pad(csr.indptr, (0, n + 1 - len(csr.indptr)), "edge")
+        return Entrywise(sp.csr_array((csr.data, csr.indices, indptr), (n, n)))
+
+    def unturned(self) -> tuple[complex, "Entrywise"]:
+        """Return a number of modulus one and a direction whose product is this one; a real one, if possible."""
+        phase, values = unturned(self._values)
+        return phase, self if values is self._values else self._with_values(values)
 
     def equals(self, other: "Direction") -> bool:
         if not isinstance(other, Entrywise) or sp.issparse(self.entries) != sp.issparse(other.entries):
+            return False
+        if not np.array_equal(self._values, other._values):
             return False
         return (self.entries != other.entries).sum() == 0
 
@@ -284,6 +359,19 @@ class Directions:
     def states(self) -> int:
         return prod(count + 1 for count in self.counts)
 
+    @cached_property
+    def lowest(self) -> int:
+        """The place of a direction of the lowest rank."""
+        return min(range(len(self.distinct)), key=lambda g: self.distinct[g].rank)
+
+    def without(self, g: int) -> "Directions":
+        """Return the directions that are left when one use of number g is taken out."""
+        counts = [count - (place == g) for place, count in enumerate(self.counts)]
+        left = [place for place, count in enumerate(counts) if count]
+        return Directions(
+            tuple(self.distinct[i] for i in left), tuple(counts[i] for i in left), tuple(self.sizes[i] for i in left)
+        )
+
     def successors(self, used: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
         """Return each direction that is not used up, with the state once it is used again."""
         return [(g, (*used[:g], count + 1, *used[g + 1 :])) for g, count in enumerate(used) if count < self.counts[g]]
@@ -299,7 +387,7 @@ class Directions:
     @property
     def log_size(self) -> float:
         """The logarithm of what scaling every direction to size one takes out of the result."""
-        return float(np.dot(self.counts, np.log(self.sizes)))
+        return sum(count * log(size) for count, size in zip(self.counts, self.sizes, strict=True))
 
     @property
     def log_factor(self) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -81,9 +82,36 @@ class Enclosure:
             return 0.0
         return min(nearest, float(self.distance(np.array([end]))[0]))
 
+    def side(self) -> int:
+        """Return 1 or -1 if the real parts of all eigenvalues are known to have that sign, and otherwise 0."""
+        gap = np.sqrt(max(self.hole**2 - np.abs(self.points.imag).max() ** 2, 0.0))
+        lo, hi = self.real_range
+        return 0 if self.doubt else 1 if lo > -gap else -1 if hi < gap else 0
+
     def moduli(self, origin: float) -> tuple[float, float]:
         """Return bounds on |eigenvalue - origin|."""
         return float(self.distance(np.array([origin]))[0]), float(np.abs(self.points - origin).max())
+
+
+@dataclass(frozen=True)
+class Box:
+    """A rectangle round the numerical range, by two corners, and a part of the real axis that is known to be needed."""
+
+    low: complex
+    high: complex
+    inner: tuple[float, float]
+
+    @property
+    def centre(self) -> complex:
+        return self.low / 2 + self.high / 2
+
+    @property
+    def half(self) -> complex:
+        return self.high / 2 - self.low / 2
+
+    def edge(self, t: Any) -> Any:
+        """Return the largest real part of t z, so that ||exp(t A)|| <= exp(edge)."""
+        return (t * self.centre).real + abs(t.real) * self.half.real + abs(t.imag) * self.half.imag
 
 
 def polygon(normals: np.ndarray, support: np.ndarray, gain: float) -> Enclosure:

@@ -82,6 +82,13 @@ class Layout:
             left, right, left_of, right_of, scales, directions.counts, tuple(e.rank for e in directions.distinct)
         )
 
+    def by_states(self, states: int) -> "Layout":
+        """For one direction: each vector once for each state, and each state on the left paired with its complement."""
+        left, right = ([column for column in side for _ in range(states)] for side in (self.left, self.right))
+        left_of = (states * self.left_of[:, None] + np.arange(states)).ravel()
+        right_of = (states * self.right_of[:, None] + np.arange(states)[::-1]).ravel()
+        return Layout(left, right, left_of, right_of, np.repeat(self.scales, states), (1,), (len(left_of),))
+
     @property
     def support(self) -> np.ndarray:
         return np.unique(np.concatenate([column.rows for column in self.left + self.right]))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError, SolverError
-from ..support.arrays import EPS, as_double, canonical_csr, multiply, norm
+from ..support.arrays import EPS, FIRST_LOOK, absolute_row_sums, as_double, canonical_csr, multiply, norm, unturned
 from ..support.memory import refusing
 from ..support.probes import generator
 from ..support.progress import Work
@@ -28,6 +28,8 @@ POWER_STEPS = 4
 MAX_READ_ROWS, MAX_READ_ENTRIES, READ_COLUMNS = 25_000, 2e7, 32
 # Where rows differ by more than this in size, subtracting the diagonal from a row's sum leaves too much rounding.
 GRADED = 1e8
+# An array stays one if it has no more entries than this, or if this share of them is not zero.
+SMALL_ARRAY, FULL_SHARE = 100**2, 0.25
 
 MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
 Product = Callable[[np.ndarray], np.ndarray]
@@ -41,10 +43,21 @@ def _check_square(shape: tuple[int, ...]) -> int:
     return int(shape[0])
 
 
+def _mirrors(data: np.ndarray, mirror: np.ndarray, conjugate: bool) -> bool:
+    """Say whether two arrays agree up to rounding."""
+    for step in (1 + len(data) // FIRST_LOOK, 1) if len(data) > FIRST_LOOK else (1,):
+        own, other = data[::step], mirror[::step].conj() if conjugate else mirror[::step]
+        if not (own == other).all() and not (np.abs(own / 2 - other / 2) <= MIRROR_TOLERANCE / 2 * np.abs(own)).all():
+            return False
+    return True
+
+
 class Matrix:
     """A square matrix with known entries, held as a private CSR copy."""
 
-    has_entries = True
+    has_entries = has_adjoint = True
+    # Whether products go through BLAS.
+    full = False
     # The relative error of a product with A.
     precision = EPS
     # The seconds that finding an operator's entries takes; None where they are known, or out of reach.
@@ -55,13 +68,15 @@ class Matrix:
         if isinstance(A, LinearOperator):
             raise InputError("A is a LinearOperator, but this needs its entries; pass a sparse or dense matrix")
         entries: sp.sparray = A if sp.issparse(A) else as_double(A, "A")
-        self.n = _check_square(entries.shape)
-        self.csr = canonical_csr(entries, "A")
-        self.nnz = int(self.csr.nnz)
-        self.real = self.csr.dtype.kind != "c"
-        self.transposed = self.csr.T.tocsr()
-        self.symmetric_pattern = np.array_equal(self.csr.indptr, self.transposed.indptr) and np.array_equal(
-            self.csr.indices, self.transposed.indices
+        _check_square(entries.shape)
+        csr = canonical_csr(entries, "A")
+        self._describe(csr, csr.T.tocsr())
+
+    def _describe(self, csr: sp.csr_array, transposed: sp.csr_array) -> None:
+        self.csr, self.transposed = csr, transposed
+        self.n, self.nnz, self.real = int(csr.shape[0]), int(csr.nnz), csr.dtype.kind != "c"
+        self.symmetric_pattern = np.array_equal(csr.indptr, transposed.indptr) and np.array_equal(
+            csr.indices, transposed.indices
         )
         self.symmetric = self._adopt_mirror(conjugate=False)
         self.hermitian = self.symmetric if self.real else self._adopt_mirror(conjugate=True)
@@ -70,17 +85,53 @@ class Matrix:
 
     def _adopt_mirror(self, conjugate: bool) -> bool:
         """Say whether A mirrors itself up to rounding, and then make that exact."""
-        if not self.symmetric_pattern:
+        if not self.symmetric_pattern or not _mirrors(self.csr.data, self.transposed.data, conjugate):
             return False
-        data = self.csr.data
         mirror = self.transposed.data.conj() if conjugate else self.transposed.data
-        if np.array_equal(data, mirror):
-            return True
-        if not (np.abs(data / 2 - mirror / 2) <= MIRROR_TOLERANCE / 2 * np.abs(data)).all():
-            return False
-        self.csr.data = data / 2 + mirror / 2
-        self.transposed.data = self.csr.data.conj() if conjugate else self.csr.data
+        if not np.array_equal(self.csr.data, mirror):
+            self.csr.data = self.csr.data / 2 + mirror / 2
+            self.transposed.data = self.csr.data.conj() if conjugate else self.csr.data
         return True
+
+    @property
+    def _values(self) -> tuple[np.ndarray, np.ndarray]:
+        """The stored entries of A and of its transpose."""
+        return self.csr.data, self.transposed.data
+
+    def _with_values(self, own: np.ndarray, mirrored: np.ndarray) -> "Matrix":
+        matrix = Matrix.__new__(Matrix)
+        matrix.work, pairs = self.work, ((own, self.csr), (mirrored, self.transposed))
+        matrix._describe(*(sp.csr_array((data, like.indices, like.indptr), like.shape) for data, like in pairs))
+        return matrix
+
+    @cached_property
+    def real_multiple(self) -> "tuple[complex, Matrix] | None":
+        """For a complex A, a number of modulus one and a real matrix whose product is A, if there are such."""
+        if self.real or not self.has_entries:
+            return None
+        phase, values = unturned(self._values[0])
+        if values.dtype.kind == "c":
+            return None
+        return phase, self._with_values(values, np.ascontiguousarray((self._values[1] * phase.conjugate()).real))
+
+    @cached_property
+    def hermitian_multiple(self) -> "tuple[complex, Matrix] | None":
+        """For an A that is not Hermitian, the same with a Hermitian matrix."""
+        if self.real_multiple and self.real_multiple[1].hermitian:
+            return self.real_multiple
+        if self.hermitian or not self.has_entries or not (self.full or self.symmetric_pattern):
+            return None
+        own, mirrored = self._values
+        place = int(np.argmax(own.ravel() != 0))
+        first, second = complex(own.flat[place]), complex(mirrored.flat[place])
+        if not second or abs(abs(first) - abs(second)) > 2 * MIRROR_TOLERANCE * abs(first):
+            return None
+        phase = complex(np.sqrt(first / abs(first) * (second / abs(second))))
+        step = 1 + len(own) // FIRST_LOOK
+        if not _mirrors(own[::step] * phase.conjugate(), mirrored[::step] * phase.conjugate(), conjugate=True):
+            return None
+        turned = self._with_values(own * phase.conjugate(), mirrored * phase.conjugate())
+        return (phase, turned) if turned.hermitian else None
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.work.count(products=block.size // self.n)
@@ -89,18 +140,24 @@ class Matrix:
     def restricted(self, rows: np.ndarray) -> "Matrix":
         return Matrix(self.csr[rows][:, rows])
 
+    def toarray(self) -> np.ndarray:
+        """Return the entries, which must not be changed."""
+        return self.csr.toarray() if self.has_entries else self.apply(np.eye(self.n))
+
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self.csr.diagonal()
+        return self.toarray().diagonal() if self.full else self.csr.diagonal()
 
     @cached_property
     def row_sums(self) -> np.ndarray:
         """The sums of magnitudes along the rows."""
-        return absolute_row_sums(self.csr)
+        return np.abs(self.toarray()).sum(axis=1) if self.full else absolute_row_sums(self.csr)
 
     @cached_property
     def column_sums(self) -> np.ndarray:
-        return self.row_sums if self.symmetric or self.hermitian else absolute_row_sums(self.transposed)
+        if self.symmetric or self.hermitian:
+            return self.row_sums
+        return np.abs(self.toarray()).sum(axis=0) if self.full else absolute_row_sums(self.transposed)
 
     @cached_property
     def radii(self) -> tuple[np.ndarray, np.ndarray]:
@@ -136,8 +193,39 @@ class Matrix:
         return self.csr if self.symmetric_pattern else abs(self.csr) + abs(self.transposed)
 
 
-def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
-    return sp.csr_array((np.abs(csr.data), csr.indices, csr.indptr), csr.shape) @ np.ones(csr.shape[1])
+class Full(Matrix):
+    """A matrix that came as an array, and is small or has few zeros. Its CSR form is made only if it is asked for."""
+
+    full = True
+
+    def __init__(self, entries: np.ndarray, work: Work | None = None) -> None:
+        self.work, self.n = work or Work(), _check_square(entries.shape)
+        self.nnz, self.real = int(np.count_nonzero(entries)), entries.dtype.kind != "c"
+        self.symmetric = _mirrors(entries, entries.T, conjugate=False)
+        entries = entries / 2 + entries.T / 2 if self.symmetric else entries.copy()
+        self.hermitian = self.symmetric if self.real else _mirrors(entries, entries.T, conjugate=True)
+        self._entries = entries / 2 + entries.conj().T / 2 if self.hermitian and not self.real else entries
+
+    def __getattr__(self, name: str) -> sp.csr_array:
+        if name not in ("csr", "transposed", "symmetric_pattern"):
+            raise AttributeError(name)
+        csr = canonical_csr(self._entries, "A").astype(self._entries.dtype, copy=False)
+        self._describe(csr, csr.T.tocsr())
+        return getattr(self, name)
+
+    @property
+    def _values(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._entries, self._entries.T
+
+    def _with_values(self, own: np.ndarray, mirrored: np.ndarray) -> Matrix:
+        return Full(own, self.work)
+
+    def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        self.work.count(products=block.size // self.n)
+        return multiply(self._entries.T if transpose else self._entries, block)
+
+    def toarray(self) -> np.ndarray:
+        return self._entries
 
 
 class Operator(Matrix):
@@ -154,17 +242,10 @@ class Operator(Matrix):
         image = as_double(_by_columns(A.matvec, probe), "A @ x")
         try:
             adjoint = as_double(_by_columns(A.rmatvec, probe), "A^H @ x")
-        except (NotImplementedError, TypeError) as error:
-            raise InputError(
-                "A is a LinearOperator without rmatvec; give it one (matvec again, if Hermitian)"
-            ) from error
-        self.real, size = image.dtype.kind != "c", norm(image) or 1.0
-        # Products in single precision, or from an inner iteration, are linear only to their own accuracy.
-        defect = max(norm(each[:, 2] - each[:, :2] @ MIXTURE) for each in (image, adjoint)) / size
-        self.precision = EPS if defect <= OPERATOR_ROUNDINGS * EPS / 4 else 2 * defect
-        allowed = OPERATOR_ROUNDINGS * self.precision * size
-        if defect > MAX_OPERATOR_DEFECT:
-            raise InputError(f"A is not linear: A(x + y) and A x + A y differ by {defect:.0e} of their size")
+        except (NotImplementedError, TypeError):
+            self._without_adjoint(A, probe, image)
+            return
+        size, allowed = norm(image) or 1.0, self._find_precision(image, adjoint)
         if norm(probe.T @ image - adjoint.conj().T @ probe) > allowed * np.sqrt(self.n):
             raise InputError("rmatvec of A is not the conjugate transpose of its matvec; correct it")
         self.hermitian, self.symmetric = norm(image - adjoint) <= allowed, norm(image - adjoint.conj()) <= allowed
@@ -172,10 +253,27 @@ class Operator(Matrix):
             self.precision = max(self.precision, norm(image - adjoint) / size)
         self._products = _on_blocks(A.matvec, A.matmat, probe, image, allowed)
         self._adjoint_products = _on_blocks(A.rmatvec, A.rmatmat, probe, adjoint, allowed)
-        vector = image[:, 0]
+        self._find_norm(image[:, 0])
+
+    def _find_precision(self, *images: np.ndarray) -> float:
+        """Products in single precision, or from an inner iteration, are linear only to their own accuracy."""
+        self.real, size = images[0].dtype.kind != "c", norm(images[0]) or 1.0
+        defect = max(norm(each[:, 2] - each[:, :2] @ MIXTURE) for each in images) / size
+        self.precision = EPS if defect <= OPERATOR_ROUNDINGS * EPS / 4 else 2 * defect
+        if defect > MAX_OPERATOR_DEFECT:
+            raise InputError(f"A is not linear: A(x + y) and A x + A y differ by {defect:.0e} of their size")
+        return OPERATOR_ROUNDINGS * self.precision * size
+
+    def _without_adjoint(self, A: LinearOperator, probe: np.ndarray, image: np.ndarray) -> None:
+        self.has_adjoint = self.hermitian = self.symmetric = False
+        self._products = _on_blocks(A.matvec, A.matmat, probe, image, self._find_precision(image))
+        self._find_norm(image[:, 0])
+
+    def _find_norm(self, vector: np.ndarray) -> None:
+        self.norm = norm(vector) / np.sqrt(self.n)
         for step in range(POWER_STEPS):
-            vector = self.apply((vector / (norm(vector) or 1.0)).conj(), transpose=step % 2 == 0)
-        self.norm = self.typical_row = norm(vector)  # a little too low, which is enough for rounding floors
+            vector = self.apply((vector / (norm(vector) or 1.0)).conj(), transpose=self.has_adjoint and step % 2 == 0)
+        self.norm = self.typical_row = max(norm(vector), self.norm)  # a little too low, but enough for rounding floors
         if self.n <= MAX_READ_ROWS and self.precision == EPS:
             self.reading_seconds = self.n * (2e-5 + 1e-8 * self.n)
 
@@ -197,6 +295,8 @@ class Operator(Matrix):
         raise AttributeError(name)
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if transpose and not self.has_adjoint:
+            raise InputError("A is a LinearOperator without rmatvec; give it one (matvec again, if Hermitian)")
         if self.real and block.dtype.kind == "c":  # a real operator may drop an imaginary part
             return self.apply(block.real, transpose) + 1j * self.apply(block.imag, transpose)
         columns = block.reshape(self.n, -1)
@@ -227,4 +327,10 @@ def _on_blocks(matvec: Product, matmat: Product, probe: np.ndarray, image: np.nd
 def as_matrix(A: object) -> Matrix:
     if isinstance(A, Matrix):
         return A
-    return Operator(A) if isinstance(A, LinearOperator) else Matrix(A)
+    if isinstance(A, LinearOperator):
+        return Operator(A)
+    if sp.issparse(A):
+        return Matrix(A)
+    entries = as_double(A, "A")
+    is_full = entries.size <= SMALL_ARRAY or np.count_nonzero(entries) >= FULL_SHARE * entries.size
+    return Full(entries) if is_full else Matrix(entries)

@@ -36,3 +36,7 @@ class Options:
     workers: int | None = None
     executor: Executor | None = None
     progress: bool | Callable[[int, int], None] = False
+
+    @property
+    def select_quadrature(self) -> bool:
+        return self.solver != "auto" or self.rule != "auto" or self.nodes is not None

@@ -31,10 +31,14 @@ class Derivative:
 
 @dataclass(frozen=True)
 class Action:
-    """L(A; directions) times the columns of `block`; with no directions, f(A) times them."""
+    """L(A; directions) times the columns of `block`; with no directions, f(A) times them.
+
+    With `times`, which are positive and rise to 1, the same for each z -> f(t z), along a first axis.
+    """
 
     directions: Directions
     block: np.ndarray
+    times: np.ndarray | None = None
 
     @property
     def order(self) -> int:
@@ -45,7 +49,7 @@ class Action:
         return self.directions.real and np.isrealobj(self.block)
 
     def zero(self, n: int, dtype: type) -> np.ndarray:
-        return np.zeros(self.block.shape, dtype)
+        return np.zeros(self.block.shape if self.times is None else (len(self.times), *self.block.shape), dtype)
 
 
 @dataclass(frozen=True)

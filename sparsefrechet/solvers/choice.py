@@ -50,13 +50,14 @@ def check(solver: object) -> None:
 
 @dataclass(frozen=True)
 class Chooser:
-    """`sources` is the number of right-hand sides at each node."""
+    """`sources` is the number of right-hand sides at each node; `states` of them make one vector of X."""
 
     workspace: Workspace
     enclosure: Enclosure
     request: Request
     sources: int
     workers: int
+    states: int = 1
 
     def _directs(self, shifts: np.ndarray, solves: float) -> list[costs.Direct]:
         lo, hi = self.enclosure.real_range
@@ -100,7 +101,8 @@ class Chooser:
         return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: multishift, fits=fits)
 
     def _arnoldi_seconds(self, steps: float, product: float) -> float:
-        probes = arnoldi.PROBES / 2 if self.enclosure.gain == np.inf else 0  # they need half the digits
+        probed = self.enclosure.gain == np.inf or self.states > 1
+        probes = probed * self.states * arnoldi.PROBES / 2  # they need half the digits
         return costs.arnoldi_seconds(self.workspace, steps, self.sources + probes, len(self.request.nodes), product)
 
     def _basis_fits(self, steps: float) -> bool:
@@ -109,7 +111,7 @@ class Chooser:
     def polynomial(self) -> Choice:
         workspace, matrix = self.workspace, self.workspace.matrix
         seconds = costs.chebyshev_seconds(workspace, self.enclosure, self.request, self.sources)
-        if seconds < np.inf:
+        if seconds < np.inf and self.states == 1:
             reason = "Hermitian A: one Chebyshev recurrence for all nodes"
             return self._krylov(
                 "chebyshev", reason, seconds, Chebyshev(matrix, self.enclosure, self.workers), lambda: True

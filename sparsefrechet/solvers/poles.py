@@ -37,7 +37,7 @@ def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> li
     digits = np.log(1 / request.accuracy)
     if len(request.nodes) == 1:
         return [(2.0, request.nodes)]
-    if enclosure.hole:  # the nodes crowd round zero
+    if np.abs(request.nodes).max() < enclosure.hole:  # the nodes crowd round zero
         return [(float(digits.max()), np.zeros(1, dtype=complex))]
     lo, hi = interval(enclosure)
     hardest = request.nodes[np.argmax(digits * decay_lengths(enclosure, request))]

@@ -9,7 +9,7 @@ from importlib import import_module
 import numpy as np
 
 from ..errors import SolverError, TooLargeError
-from ..problem.enclosure import Enclosure
+from ..problem.enclosure import Box, Enclosure
 from ..problem.matrix import Matrix, Operator
 from ..problem.options import Solver, UsersSolver
 from ..support.arrays import as_double
@@ -52,6 +52,9 @@ class Workspace:
         self.matrix = matrix
         self.budget = budget
         self.enclosures: dict[Hashable, Enclosure] = {}
+        # The tightest box round the numerical range so far.
+        self.box: Box | None = None
+        self._multiples: dict[Matrix, Workspace] = {}
         self._backends: dict[Hashable, tuple[Solver, Backend]] = {}
         self._factors: dict[tuple[int, complex], tuple[Factor, int]] = {}
         self._call = 0
@@ -65,6 +68,10 @@ class Workspace:
         """Return a workspace for another matrix whose work counts as this one's."""
         matrix.work = self.matrix.work
         return Workspace(matrix)
+
+    def of_multiple(self, matrix: Matrix) -> "Workspace":
+        """The same for one of the multiples that A keeps of itself, so that it lasts from call to call."""
+        return self._multiples.setdefault(matrix, self.related(matrix))
 
     @cached_property
     def with_entries(self) -> "Workspace":

@@ -29,11 +29,15 @@ class SpectralEdge:
     pole: bool = False
     # A polynomial, for which any bound will do.
     entire: bool = False
+    # Whether f jumps across the imaginary axis; zero then counts as a pole.
+    axis: bool = False
 
     @staticmethod
     def of(f: Function) -> "SpectralEdge":
-        if f.rate is not None:
-            return SpectralEdge(np.conj(f.rate) / abs(f.rate), rate=abs(f.rate))
+        if f.growth is not None:
+            return SpectralEdge(np.conj(f.growth) / abs(f.growth), rate=abs(f.growth))
+        if f.jumps:
+            return SpectralEdge(pole=True, axis=True)
         if f.cut is not None:
             return SpectralEdge(-1.0, branch=f.cut.branch)
         return SpectralEdge(pole=f.pole_order > 0, entire=f.degree is not None and f.degree >= 0)
@@ -54,6 +58,11 @@ class SpectralEdge:
 
     def violated(self, eigenvalue: complex, relation: str = "at") -> SpectrumError:
         where = f"{eigenvalue if eigenvalue.imag else eigenvalue.real:.6g}"
+        if self.axis:
+            return SpectrumError(
+                f"A has an eigenvalue at {where}, which to working precision lies on the imaginary axis, where the "
+                "sign jumps; shift A by a multiple of I"
+            )
         if self.pole:
             return SpectrumError(
                 "A is singular to working precision, and f has a pole at 0; shift A by a multiple of I"

@@ -15,6 +15,8 @@ LOG_SMALLEST = -741.0
 TILE = 4096
 # A sum of squares above this has lost nothing to underflow.
 SAFE_SQUARE = 1e-280
+# So many entries are tested before all are: most arrays fail a test at once.
+FIRST_LOOK = 64
 
 
 def as_double(values: object, what: str) -> np.ndarray:
@@ -59,10 +61,29 @@ def norm(array: np.ndarray) -> float:
     return largest * float(np.linalg.norm(array / largest))
 
 
+def unturned(values: np.ndarray) -> tuple[complex, np.ndarray]:
+    """Return a number of modulus one and real values whose product is `values`, to rounding; or 1 and `values`."""
+    if values.dtype.kind != "c" or not values.size:
+        return 1.0, values
+    first = complex(values.flat[int(np.argmax(values.ravel() != 0))]) or 1.0
+    phase = first / abs(first)
+    for part in (values.ravel()[:: 1 + values.size // FIRST_LOOK], values):
+        turned = part * phase.conjugate()
+        if not (np.abs(turned.imag) <= 4 * EPS * np.abs(turned.real)).all():
+            return 1.0, values
+    return phase, np.ascontiguousarray(turned.real)
+
+
 def row_norms(array: np.ndarray) -> np.ndarray:
     """Return the 2-norms along the last axis, with no temporary of the array's size."""
     flat = (array if array.strides[-1] == array.itemsize else np.ascontiguousarray(array)).view(float)
     return np.sqrt(np.einsum("...i,...i->...", flat, flat))
+
+
+def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
+    sums = np.add.reduceat(np.append(np.abs(csr.data), 0.0), csr.indptr[:-1])
+    sums[csr.indptr[:-1] == csr.indptr[1:]] = 0
+    return sums
 
 
 def absolute_squares(csr: sp.csr_array, scale: float) -> np.ndarray:

@@ -1,6 +1,64 @@
-"""Methods that need products with A only."""
+"""Methods that need products with A only.
 
-from ..contract import Method
-from . import series
+`action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
+takes them. `hermitian.py` is for any function of a Hermitian A. They share the error control in `sweeps.py` and the
+kernel behind `recurrence.py`. `series.py` is the last resort for results far below the size of their terms.
+"""
 
+from ... import spectrum
+from ...problem import Problem
+from ...problem.questions import Action, Derivative
+from ...support.memory import fits
+from ..contract import Answer, Method
+from . import action, hermitian, series, whole
+
+# What it costs to bound A, after which the real cost is known.
+SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 1e-3, 2e-9
+WHOLE_SECONDS = 4e-3
+# The passes of the kernel are listed in Python, and it counts entries in 32 bits.
+MAX_STATES, MAX_ENTRIES = 2**10, 2**31 - 1
+
+
+def _set_up(problem: Problem, question: type) -> float | str:
+    if problem.options.select_quadrature:
+        return "a solver or a rule was named"
+    if not isinstance(problem.question, question):
+        return "it is for another kind of question"
+    if problem.directions.states > MAX_STATES or problem.matrix.nnz > MAX_ENTRIES:
+        return "the order is too high, or A has too many entries"
+    return SET_UP_SECONDS + SET_UP_SECONDS_PER_ENTRY * problem.matrix.nnz
+
+
+def _action_cost(problem: Problem, best: Answer | None) -> float | str:
+    return _set_up(problem, Action) if problem.f.exponentials else "it is for exponentials"
+
+
+def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
+    if not problem.f.exponentials or problem.f.integrals:
+        return "it is for exp, cos and sin"
+    if isinstance(seconds := _set_up(problem, Derivative), str):
+        return seconds
+    directions = problem.directions
+    rank = directions.distinct[directions.lowest].rank
+    if 4 * rank > problem.matrix.n or not fits(64.0 * rank * problem.matrix.n):
+        return "it needs a direction of low rank"
+    return seconds + WHOLE_SECONDS
+
+
+def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:
+    f, matrix = problem.f, problem.matrix
+    if f.rate is not None or f.jumps or problem.times is not None:
+        return "it is for one function that is analytic round an interval; exp has a method of its own"
+    if isinstance(seconds := _set_up(problem, Action), str):
+        return seconds
+    if not (matrix.hermitian or matrix.hermitian_multiple):
+        return "A is no multiple of a Hermitian matrix"
+    if hermitian.needs_enclosure(problem) and not spectrum.is_known(problem.workspace, f, problem.options.spectrum):
+        return "it waits for an enclosure that keeps clear of the singularities of f"
+    return seconds
+
+
+ACTION = Method("polynomial", _action_cost, action.run)
+WHOLE = Method("polynomial", _whole_cost, whole.run)
+HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)

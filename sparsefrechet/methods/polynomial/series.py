@@ -236,6 +236,8 @@ def cost(problem: Problem, best: Answer | None) -> float | str:
         return "a solver or a rule was named"
     if (f.rate is None and (f.degree or 0) <= 0) or not problem.matrix.has_entries:
         return "it is for exp and for powers of a matrix with known entries"
+    if problem.times is not None:
+        return "it is for one time"
     if not isinstance(problem.question, Derivative | Action) or not 0 < problem.directions.rank <= MAX_RANK:
         return "it is for directions of low rank"
     return SET_UP_SECONDS + SET_UP_SECONDS_PER_ENTRY * problem.matrix.nnz

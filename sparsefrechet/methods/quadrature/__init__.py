@@ -12,23 +12,21 @@ from ... import spectrum
 from ...errors import SolverError
 from ...problem import Problem
 from ..contract import Answer, Method, Pause
-from . import positive_powers
-from .control import controlled
-
-# The first step encloses the spectrum and fits a rule; only then is the real cost known.
-SET_UP_SECONDS = 2e-3
+from . import forecast, positive_powers
+from .control import at_all_times, controlled
 
 
 def _answers(problem: Problem) -> Iterator[Answer | Pause]:
-    peeled = positive_powers.peeled(problem)
-    if peeled is None:
-        yield from controlled(problem, spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
+    if (peeled := positive_powers.peeled(problem)) is None:
+        control = controlled if problem.times is None else at_all_times
+        yield from control(problem, spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
     else:
         yield from peeled.answers()
 
 
 def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     """Run the quadrature; if iterative solves fail on an operator, read its entries and run it again on those."""
+    yield Pause(forecast.least_seconds(problem))
     seconds = problem.matrix.reading_seconds if problem.options.solver == "auto" else None
     cause = ""
     try:
@@ -46,4 +44,12 @@ def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
             raise SolverError(cause)
 
 
-METHOD = Method("quadrature", lambda problem, best: SET_UP_SECONDS, _run)
+def _cost(problem: Problem, best: Answer | None) -> float | str:
+    if not problem.matrix.has_adjoint:
+        return "it needs the adjoint of A"
+    if problem.times is not None and (problem.options.rule != "auto" or problem.options.nodes is not None):
+        return "a named rule serves one time"
+    return forecast.set_up_seconds(problem)
+
+
+METHOD = Method("quadrature", _cost, _run, general=True)

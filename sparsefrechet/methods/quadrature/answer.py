@@ -37,7 +37,7 @@ def _finished(integrand: Integrand, estimate: Estimate, info: Info) -> tuple[Val
     value, cut = integrand.result(total, FIXED_RULE_TOLERANCE * size if fixed else allowed)
     if (
         problem.options.spectrum is not None
-        and not problem.f.pole_order
+        and not SpectralEdge.of(problem.f).pole
         and isinstance(problem.question, Action | Derivative)
     ):
         seen = value.svd()[0] if isinstance(value, LowRankMatrix) else np.asarray(value)

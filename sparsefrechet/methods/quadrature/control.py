@@ -11,7 +11,7 @@ from ...problem.enclosure import Enclosure
 from ..contract import Answer, Obstacle, Pause, affordable_seconds
 from . import forms, remedies
 from .answer import answer_of
-from .estimate import finer, rounds
+from .estimate import compared, finer, rounds, summed
 from .forms.contract import Integrand
 from .remedies import Setting
 from .rules import Family, Rule
@@ -91,3 +91,23 @@ def controlled(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Paus
         return
     if failures or not setting.failed:
         raise _refusal(problem, failures)
+
+
+def at_all_times(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Pause]:
+    """Sum the first rules of all times together, so that they share one basis. There is no second round."""
+    assert problem.times is not None
+    parts = [problem.at(time) for time in problem.times.tolist()]
+    settings = [remedies.first_setting(part, enclosure) for part in parts]
+    pairs = [_first_rules(part, setting.family) for part, setting in zip(parts, settings, strict=True)]
+    rules = [rule for pair in pairs for rule in pair]
+    if any(setting.enclosure is not enclosure for setting in settings) or not all(
+        np.isfinite(rule.weights).all() for rule in rules
+    ):
+        return
+    if (integrand := forms.choose(parts[-1]).integrand(rules, enclosure, settings[-1].accuracy)) is None:
+        return
+    yield Pause(integrand.choice.seconds)
+    if integrand.choice.seconds < HOPELESS_SECONDS:
+        sums, families = summed(integrand, rules), [setting.family for setting in settings]
+        estimates = (compared(integrand, families[i], pair, sums[2 * i : 2 * i + 2]) for i, pair in enumerate(pairs))
+        yield Answer.joined([answer_of(integrand, estimate, families[-1].name) for estimate in estimates])

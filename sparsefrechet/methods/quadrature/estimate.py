@@ -116,7 +116,7 @@ def _estimate(
     return Estimate(total, nodes, size, goal, quadrature, 1.0, rounding, obstacle)
 
 
-def _sums(integrand: Integrand, rules: list[Rule]) -> list[Sum]:
+def summed(integrand: Integrand, rules: list[Rule]) -> list[Sum]:
     problem, executor = integrand.problem, integrand.problem.options.executor
     problem.progress.plan(sum(len((rule.folded() if problem.real else rule).nodes) for rule in rules))
     sums = over_executor(integrand, rules, executor) if executor and integrand.spreads else integrate(integrand, rules)
@@ -130,10 +130,25 @@ def finer(m: int) -> int:
     return max(m + 3, int(GROWTH * m))
 
 
+def _error_ratio(reached: float, counts: list[int]) -> float:
+    """The error falls geometrically with the nodes. The finer rule is credited with half the digits it should gain."""
+    return float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), MIN_ERROR_RATIO, 1.0))
+
+
+def compared(integrand: Integrand, family: Family, rules: list[Rule], sums: list[Sum]) -> Estimate:
+    """Estimate the error of the second of two sums."""
+    quadrature, counts = (
+        _quadrature_error(integrand, family, rules[1], sums[1], sums[0]),
+        [len(each.nodes) for each in rules],
+    )
+    ratio = _error_ratio(quadrature / sums[1].mass if sums[1].mass else 1.0, counts)
+    return _estimate(integrand, sums[1], counts[1], quadrature, ratio, stalled=False)
+
+
 def rounds(integrand: Integrand, family: Family, first: list[Rule], most: int) -> Iterator[Estimate]:
     """Estimate the error of the last of the `first` rules, and then of finer ones for as long as the caller asks."""
     rule = first[-1]
-    sums = _sums(integrand, first)
+    sums = summed(integrand, first)
     if len(sums) == 1:
         yield _estimate(integrand, sums[0], len(rule.nodes), 0.0, 1.0, stalled=True)
         return
@@ -145,9 +160,7 @@ def rounds(integrand: Integrand, family: Family, first: list[Rule], most: int) -
         idle = idle + 1 if reached > smallest / 2 else 0
         smallest = min(smallest, reached)
         stalled = idle >= PATIENCE or number == MAX_ROUNDS or finer(counts[-1]) > most
-        # The error falls geometrically with the nodes. The finer rule is credited with half the digits it should gain.
-        error_ratio = float(np.clip(reached ** ((counts[-1] / counts[-2] - 1) / 2), MIN_ERROR_RATIO, 1.0))
-        estimate = _estimate(integrand, total, counts[-1], quadrature, error_ratio, stalled)
+        estimate = _estimate(integrand, total, counts[-1], quadrature, _error_ratio(reached, counts), stalled)
         yield estimate
         have, want = -log(reached), -log(SHARE * estimate.goal / 4 / (total.mass or 1.0))
         wanted = counts[-2] * min(want, -np.log(EPS)) / have if have > 1 else np.inf
@@ -157,4 +170,4 @@ def rounds(integrand: Integrand, family: Family, first: list[Rule], most: int) -
             m = finer(counts[-1])
         rule = family.rule(min(m, most))
         counts.append(max(len(rule.nodes), counts[-1] + 1))
-        sums = [total, *_sums(integrand, [rule])]
+        sums = [total, *summed(integrand, [rule])]

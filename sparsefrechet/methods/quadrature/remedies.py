@@ -69,7 +69,7 @@ def _fitted(problem: Problem, enclosure: Enclosure) -> Family:
 def _sharper(problem: Problem, enclosure: Enclosure) -> Enclosure | None:
     """Enclose the spectrum more tightly, and only the part of it that the question reaches."""
     workspace = problem.workspace
-    if problem.options.spectrum is not None or problem.f.pole_order or enclosure.on_range:
+    if problem.options.spectrum is not None or problem.f.pole_order or problem.f.jumps or enclosure.on_range:
         return None
     if problem.matrix.has_entries and len(rows := pattern.rows_in_play(problem)) < problem.matrix.n:
         workspace = workspace.restricted(rows)

@@ -3,10 +3,12 @@
 from ....problem import Problem
 from ....problem.entries import TraceEntries
 from ....problem.questions import KroneckerForm
+from ....solvers.choice import SMALL
 from ....support.memory import fits, require
 from .. import chains
 from .blockwise import BlockForm
 from .contract import Form
+from .coupled import CoupledForm
 from .factored import FactoredForm
 from .kronecker import ResolventForm
 from .trace import TraceForm
@@ -17,6 +19,8 @@ LOW_RANK = 2
 SOLVES_PER_SUBSET = 8
 # A shared basis is the only fast way for some matrices, and is worth solving for this many vectors.
 MAX_SHARED_RANK = 400
+# With more states than this, a basis of the block operator takes too much memory.
+MAX_COUPLED_STATES = 256
 
 
 def choose(problem: Problem, factored: bool = True) -> Form:
@@ -39,4 +43,10 @@ def choose(problem: Problem, factored: bool = True) -> Form:
     if (low or (wants_shared and rank <= MAX_SHARED_RANK)) and work <= chains.MAX_WORK and fits(nbytes):
         chains.check_order(directions.counts, work)
         return FactoredForm(problem)
+    if directions.order and directions.states <= MAX_COUPLED_STATES:
+        lowest = directions.distinct[directions.lowest].rank
+        if problem.block is not None and (wants_shared or matrix.n > SMALL):
+            return CoupledForm(problem)
+        if problem.block is None and directions.order > 1 and matrix.n > max(SMALL, 4 * lowest * directions.states):
+            return CoupledForm(problem)
     return BlockForm(problem, directions)

@@ -50,7 +50,7 @@ class _FactoredTerms(Terms):
     products: Products
 
 
-class _Factored(Integrand[Batch, _FactoredTerms]):
+class Factored(Integrand[Batch, _FactoredTerms]):
     """`rows` are those of a window, if the solver works on one."""
 
     form: "FactoredForm"
@@ -198,4 +198,4 @@ class FactoredForm:
         whole = (
             workspace.matrix.n <= max(WHOLE_ROWS, min(vectors, MAX_WHOLE_ROWS)) if self.whole is None else self.whole
         )
-        return _Factored(self, enclosure, accuracy, choice, solver, sources, rows, whole)
+        return Factored(self, enclosure, accuracy, choice, solver, sources, rows, whole)

@@ -7,7 +7,7 @@ import numpy as np
 from ....errors import InputError
 from ....problem.options import UsersRule
 from ....support.arrays import as_double
-from . import cauchy, conformal, exponential, keyhole, stieltjes
+from . import cauchy, conformal, exponential, keyhole, steps, stieltjes
 from .rule import Family, Rule, Target
 
 __all__ = ["NAMES", "Family", "Rule", "Target", "check", "choose"]
@@ -27,6 +27,7 @@ NAMES = ("auto", *_NAMED)
 # For "auto": the first that accepts the function and the spectrum.
 _AUTOMATIC: tuple[Callable[[Target], Family | None], ...] = (
     exponential.fitted,
+    steps.fitted,
     stieltjes.fitted,
     conformal.fitted,
     keyhole.keyhole,

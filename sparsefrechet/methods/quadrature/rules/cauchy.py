@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....errors import SpectrumError
 from ....support.arrays import EPS, log
+from ...contract import NoContour
 from .conics import Ellipse, ellipses
 from .rule import Family, Rule, Target, midpoints, thinned
 
@@ -96,7 +96,7 @@ def analytic(target: Target) -> Family | None:
         if family := _family(target, clearances[index], clearances[index]):
             return family
         masses[index] = np.inf
-    raise SpectrumError(
+    raise NoContour(
         "no ellipse round the spectrum of A was found inside which f is analytic and finite; "
         "a singularity or a cut lies on or among the eigenvalues"
     )

@@ -1,10 +1,12 @@
-"""Contours for exp(t z): a conic fitted to the spectrum, and the three classical ones."""
+"""Contours for exp(t z) and phi_k(t z): a conic fitted to the spectrum, and the three classical ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ....errors import InputError, SpectrumError
+from ....errors import InputError
+from ...contract import NoContour
 from .conics import Ellipse, Hyperbola, ellipses, hyperbolas
 from .rule import Family, Rule, Target, midpoints
 
@@ -56,10 +58,12 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
 
     It is near a parabola round a long interval, a hyperbola round a sector, and a circle far from the spectrum.
     """
-    rate = target.f.rate
+    rate, integrals = target.f.growth, target.f.integrals
     if rate is None:
         return None
     outline, corners = rate * target.enclosure.outline, rate * target.enclosure.points
+    if integrals:  # phi_k is the same integral of e^z / z^k, on a contour that goes round zero too
+        corners, target = np.append(corners, 0), replace(target, order=target.order + integrals)
     # Far to the left only the corners count: it is enough that they are inside.
     points = (
         np.append(outline[outline.real > corners.real.max() - NEAR_TIP], corners)
@@ -81,7 +85,7 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
     conic = shapes.pick(int(np.argmin(needed)), 2**girth)
     counts, angles = _sizes(conic, points, target.order, _DIGITS[:, None])
     if not np.isfinite(counts).all():
-        raise SpectrumError(
+        raise NoContour(
             f"t A has eigenvalues of size {np.abs(points).max():.1e}, whose exponential is lost in their rounding; "
             "shift A by a multiple of I, or scale it"
         )
@@ -89,7 +93,8 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
     def on_arc(m: int, angle: float) -> Rule:
         offsets, slopes = conic.at(midpoints(m, angle))
         closed = isinstance(conic, Ellipse) and angle >= np.pi
-        return _rule(rate, complex(conic.tip), offsets, slopes * (2 * angle / m), truncated=not closed)
+        steps = slopes * (2 * angle / m) / (conic.tip + offsets) ** integrals
+        return _rule(rate, complex(conic.tip), offsets, steps, truncated=not closed)
 
     return Family(
         "conic",
@@ -97,7 +102,7 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
         lambda digits: float(np.interp(digits, _DIGITS, counts)),
         fitted=True,
         scout=lambda: on_arc(SCOUT_NODES, float(np.interp(SCOUT_DIGITS, _DIGITS, angles))),
-        reshape=lambda p, q: fitted(target, p, q),
+        reshape=lambda p, q: fitted(replace(target, order=target.order - integrals), p, q),
     )
 
 

@@ -30,11 +30,17 @@ def elliptic_points(lo: float, hi: float, m: int) -> np.ndarray:
     return np.concatenate([hi * upper, lo / upper[: m // 2][::-1]])
 
 
-def _rational_gauss(cut: measures.Cut, lo: float, hi: float, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return points and masses of the rule that interpolates f twice at each elliptic point."""
-    middle = np.sqrt(lo) * np.sqrt(hi)
+def discretized(cut: measures.Cut, lo: float, hi: float, m: int) -> tuple[np.ndarray, np.ndarray]:
     step = min(measures.FINE_STEP, (np.log(hi / lo) + 6) / (4 * m))
-    s, masses = measures.discretize(cut, lo, hi, middle, 2, step)
+    return measures.discretize(cut, lo, hi, np.sqrt(lo) * np.sqrt(hi), 2, step)
+
+
+def rational_gauss(s: np.ndarray, masses: np.ndarray, lo: float, hi: float, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and masses of the rule that interpolates f twice at each elliptic point, up to a constant.
+
+    The masses come in times middle / (s + middle)^2, where middle is the geometric mean of lo and hi.
+    """
+    middle = np.sqrt(lo) * np.sqrt(hi)
     near, far = middle / (s + middle), s / (s + middle)
     total = masses.sum()
     start = np.sqrt(masses / total)
@@ -67,6 +73,14 @@ def _on_cut(target: Target, points: np.ndarray, masses: np.ndarray) -> Rule:
     return rule.matched(target.f, cut.branch + np.sqrt(lo) * np.sqrt(hi))
 
 
+def elliptic_rate(points: np.ndarray, lo: float, hi: float) -> float:
+    """Return the digits that each node gains at the worst of these points, whose moduli are from lo to hi."""
+    roots, samples = np.sqrt(points)[:, None], np.sqrt(elliptic_points(lo, hi, 32))
+    ratios = np.maximum(np.abs((roots - samples) / (roots + samples)), 1e-3)
+    rate = max(float(-2 * np.log(ratios).mean(axis=1).max()), 1e-12)
+    return min(rate, 2 * np.pi**2 / np.log(16 * hi / lo))
+
+
 def elliptic(target: Target) -> Family:
     """The rational Gauss rule of the density, for Zolotarev's points; for z^(-1/2) it is Zolotarev's own."""
     cut = target.f.cut
@@ -74,13 +88,10 @@ def elliptic(target: Target) -> Family:
         raise InputError(f"rule 'elliptic' needs a Stieltjes integral, and {target.f.label} has none; use rule='auto'")
     lo, hi = target.enclosure.moduli(cut.branch)
     lo, hi = lo / MARGIN, hi * MARGIN
-    roots, samples = np.sqrt(target.enclosure.outline - cut.branch)[:, None], np.sqrt(elliptic_points(lo, hi, 32))
-    ratios = np.maximum(np.abs((roots - samples) / (roots + samples)), 1e-3)
-    rate = max(float(-2 * np.log(ratios).mean(axis=1).max()), 1e-12)
-    rate = min(rate, 2 * np.pi**2 / np.log(16 * hi / lo))
+    rate = elliptic_rate(target.enclosure.outline - cut.branch, lo, hi)
     return Family(
         "elliptic",
-        lambda m: _on_cut(target, *_rational_gauss(cut, lo, hi, m)),
+        lambda m: _on_cut(target, *rational_gauss(*discretized(cut, lo, hi, m), lo, hi, m)),
         lambda digits: (digits + 1.5 * target.order) / rate + target.order / 2,
         fitted=True,
         most=MAX_GAUSS_NODES,

@@ -1,0 +1,63 @@
+"""Actions at many times: each sign of time is one question, whose times are shares of the longest."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..functions import Function, at_time
+from ..info import Info
+from ..methods.contract import judged, worst_report
+from ..problem.options import Options
+from ..problem.questions import Action
+from ..solvers import Workspace
+from ..support.arrays import as_double
+from ..support.memory import require
+from .call import ask
+
+
+def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
+    if f.name != "exp" and not f.integrals:
+        raise InputError(f"times is for exp and phi, not for {f.label}; make one call for each time")
+    parsed = as_double(times, "times")
+    if parsed.ndim != 1 or parsed.dtype.kind == "c" or np.asarray(times).dtype.kind == "b":
+        raise InputError(f"times must be a list of real numbers, not {times!r:.60}; a complex factor goes into exp(t)")
+    return parsed
+
+
+def over_times(
+    f: Function, workspace: Workspace, question: Action, times: np.ndarray, options: Options
+) -> tuple[np.ndarray, Info]:
+    block = question.block
+    dtype = np.dtype(float if workspace.matrix.real and question.real and f.real else complex)
+    require(
+        2.0 * dtype.itemsize * len(times) * block.size, f"the results at {len(times):,} times", "ask for fewer at once"
+    )
+    values, infos = np.zeros((len(times), *block.shape), dtype), []
+    moving = times * abs(f.growth or 0.0) != 0
+    if not question.order:
+        values[~moving] = f(0.0).real * block
+    for side in (1.0, -1.0):
+        if (chosen := np.flatnonzero(moving & (side * times > 0))).size:
+            longest = side * np.abs(times[chosen]).max()
+            shares, place = np.unique(np.maximum(times[chosen] / longest, np.finfo(float).tiny), return_inverse=True)
+            found, info = ask(
+                at_time(f, longest), workspace, replace(question, times=shares if len(shares) > 1 else None), options
+            )
+            for target, source in zip(chosen.tolist(), place.tolist(), strict=True):
+                values[target] = found[source] if len(shares) > 1 else found
+            infos.append(info)
+    if not infos:
+        infos = [
+            judged(
+                Info(order=question.order, method="none", solver="none", solver_reason="no time passes", rule="none"),
+                0.0,
+                "",
+            )
+        ]
+    factorizations, products = sum(info.factorizations for info in infos), sum(info.products for info in infos)
+    timings = {stage: sum(info.timings.get(stage, 0.0) for info in infos) for info in infos for stage in info.timings}
+    return values, replace(
+        worst_report(infos), function=f.label, timings=timings, factorizations=factorizations, products=products
+    )

@@ -1,0 +1,33 @@
+"""Methods for a small or full A: `taylor.py` for exponentials, and `spectral.py` for any f of a Hermitian A."""
+
+from ...problem import Problem
+from ...problem.questions import Action, Derivative
+from ..contract import Answer, Method
+from . import spectral, taylor
+
+# A sparse A is made dense only up to so many rows: where a direction has low rank, and otherwise.
+MAX_LOW_RANK_ROWS, MAX_ROWS = 400, 2500
+
+
+def _unsuited(problem: Problem) -> str:
+    matrix = problem.matrix
+    if problem.options.select_quadrature:
+        return "a solver or a rule was named"
+    if not isinstance(problem.question, Action | Derivative) or not matrix.has_entries:
+        return "it is for derivatives and actions of a matrix with known entries"
+    if matrix.n <= MAX_LOW_RANK_ROWS or matrix.nnz >= matrix.n**2 / 4:
+        return ""
+    low_rank = problem.block is None and any(4 * each.rank <= matrix.n for each in problem.directions.distinct)
+    return "A is large and sparse" * (low_rank or matrix.n > MAX_ROWS)
+
+
+def _taylor_cost(problem: Problem, best: Answer | None) -> float | str:
+    return _unsuited(problem) or taylor.cost(problem)
+
+
+def _spectral_cost(problem: Problem, best: Answer | None) -> float | str:
+    return _unsuited(problem) or spectral.cost(problem)
+
+
+TAYLOR = Method("dense", _taylor_cost, taylor.run)
+SPECTRAL = Method("dense", _spectral_cost, spectral.run)

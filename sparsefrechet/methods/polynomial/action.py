@@ -1,0 +1,68 @@
+"""The action of exp, phi, cos and sin of any A, at one time or many."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from ...info import Info
+from ...problem import Problem
+from ..contract import Answer, Pause
+from ..flows import ONLY_ONE, Flow, answer_of, flows_of
+from .locality import Locality
+from .route import Route
+from .steps import Shape, Steps
+from .sweeps import Sweep, controlled, report
+
+
+def report_of(shape: Shape, terms: int) -> Info:
+    ellipse = shape.ellipse
+    rule = "taylor" if not ellipse.d else "chebyshev" if abs(ellipse.d) == 1 else "faber"
+    reason = f"products only: {shape.steps} step(s) of degree about {shape.degree}"
+    return report(rule, reason, terms, ellipse.outline())
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    problem: Problem
+    flows: Sequence[Flow]
+    routes: Sequence[Route]
+
+    @cached_property
+    def plans(self) -> list[Steps]:
+        return [route.steps(ONLY_ONE if self.problem.times is None else self.problem.times) for route in self.routes]
+
+    @property
+    def seconds(self) -> float:
+        return sum(
+            route.price(route.box, len(self.problem.times) if self.problem.times is not None else 1)
+            for route in self.routes
+        )
+
+    def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
+        info = report_of(self.plans[0].shape, sum(plan.terms for plan in self.plans))
+
+        def answer(sweeps: Sequence[Sweep]) -> Answer:
+            flowed = []
+            for route, sweep in zip(self.routes, sweeps, strict=True):
+                values = route.locality.spread(sweep.values)
+                flowed.append(replace(sweep, values=values, log_units=sweep.log_units + route.log_factor()).flowed())
+            return answer_of(self.problem, self.flows, flowed, info)
+
+        return answer
+
+    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
+        routes = [route.again([sweep], digits) for route, sweep in zip(self.routes, sweeps, strict=True)]
+        return None if routes == list(self.routes) else replace(self, routes=routes)
+
+
+def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    flows, routes = flows_of(problem), []
+    for flow in flows:
+        assert flow.block is not None
+        distinct, times = flow.directions.distinct, 1 if problem.times is None else len(problem.times)
+        locality = Locality(flow.workspace.matrix, distinct, [flow.block])
+        routes.append(
+            Route(problem, flow.workspace, distinct, flow.directions.counts, flow.rate, flow.block, 1, locality)
+        )
+        yield from routes[-1].bounded(partial(routes[-1].price, times=times))
+    yield from controlled(problem, _Attempt(problem, flows, routes))

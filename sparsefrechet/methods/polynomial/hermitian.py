@@ -1,0 +1,271 @@
+"""The action of any function of a Hermitian A, or of a complex multiple of one, as a Chebyshev series.
+
+If f is analytic and at most M inside the level curve |w| = exp(l) round the interval, its coefficient p is at most
+M exp(-p l). That bounds the tail; the coefficients themselves come from a cosine transform.
+"""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import lgamma
+
+import numpy as np
+
+from ... import spectrum
+from ...problem import Problem
+from ...problem.block import BlockOperator, states_of
+from ...problem.directions import Directions
+from ...problem.enclosure import Box
+from ...solvers import Workspace
+from ...solvers.shared import joukowski
+from ...spectrum.box import Boxes
+from ...support.arrays import EPS, log, norm, power_of_two
+from ...support.memory import require
+from ..assembly import answer_with
+from ..contract import Answer, Pause
+from ..flows import unturned
+from . import kernel
+from .ellipse import Ellipse
+from .locality import Locality
+from .recurrence import THREADS, Recurrence, is_compiled, term_seconds, threads_for
+from .steps import LEVEL
+from .sweeps import Sweep, check_growth, controlled, report
+
+# Level curves are tried from this share of the way to a singularity, or from this level, each this much below the last.
+NEAR_SINGULARITY, HIGHEST_LEVEL, DESCENT = 0.9, 5.0, 0.6
+# Points on a curve, times its level: to find the largest value, and to see whether f is analytic inside.
+PEAK_POINTS, CHECK_POINTS = 128.0, 400.0
+MAX_POINTS, MAX_POINTS_BY_DENSITY = 2**21, 2**11
+SECONDS_PER_POINT = 2e-7
+# The Laurent coefficients must mirror each other to this many roundings, or a singularity is inside.
+MIRROR_ROUNDINGS = 1e3
+SPARE_DIGITS, SPARE_DIGITS_PER_ORDER = 5.0, 4.0
+# An interval is at least this long, relative to its distance from zero.
+LEAST_WIDTH = 1e-3
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """The function x -> f(phase x) of the Hermitian matrix in `workspace`."""
+
+    problem: Problem
+    workspace: Workspace
+    phase: complex
+    factor: complex
+    directions: Directions
+    locality: Locality
+
+    def f(self, x: np.ndarray) -> np.ndarray:
+        return self.problem.f(self.phase * x)
+
+    @property
+    def digits(self) -> float:
+        return SPARE_DIGITS + SPARE_DIGITS_PER_ORDER * self.problem.order - np.log(max(self.problem.options.rtol, EPS))
+
+    @cached_property
+    def operator(self) -> BlockOperator:
+        distinct = self.directions.distinct
+        return BlockOperator(self.workspace.matrix, distinct, [1.0] * len(distinct), states_of(self.directions.counts))
+
+    def seconds(self, degree: float) -> float:
+        block = self.problem.block
+        assert block is not None
+        term = term_seconds(self.operator, block.shape[1], block.dtype.kind == "c" or not self.operator.real)
+        term *= self.locality.share(degree)
+        threads = threads_for(term, degree, THREADS) if is_compiled(self.workspace.matrix) else 1
+        return degree * (term / threads + 4 * SECONDS_PER_POINT) + 1e-3
+
+    def singular_level(self, lo: float, hi: float) -> float:
+        """Return the level of the nearest known singularity."""
+        f = self.problem.f
+        points = [*f.singularities, *[0.0] * bool(f.pole_order)]
+        if f.cut is not None:  # A ray meets the curves at its end first, unless it is turned against them.
+            points += (
+                f.cut.branch - np.append(0, max(-lo, hi) * np.geomspace(1e-9, 4, 200 * (self.phase != 1)))
+            ).tolist()
+            if self.phase == 1 and lo <= f.cut.branch:
+                return 0.0
+        return float(joukowski(np.array(points, complex) / self.phase, lo, hi).real.min(initial=np.inf))
+
+    def rough_price(self, box: Box) -> float:
+        lo, hi = _widened(box.low.real, box.high.real)
+        rates = [abs(rate) * (hi - lo) / 2 for _, rate in self.problem.f.exponentials]
+        level = min(max(self.singular_level(lo, hi), 1e-6), 1.0)
+        return self.seconds(self.digits / level + max(rates, default=0.0))
+
+
+def _widened(lo: float, hi: float) -> tuple[float, float]:
+    least = LEAST_WIDTH * max(abs(lo), abs(hi)) or 1e-100
+    return (lo, hi) if hi - lo > least else (lo - least, hi + least)
+
+
+@dataclass(frozen=True, eq=False)
+class _Series:
+    """Coefficient p is at most exp(log_peak - p level); the mean of |f| on the interval is exp(log_mean)."""
+
+    setting: _Setting
+    ellipse: Ellipse
+    level: float
+    log_peak: float
+    log_mean: float
+    more_digits: float = 0.0
+
+    @property
+    def length(self) -> float:
+        """The norm that the directions are scaled to: a length over which f changes."""
+        return self.ellipse.radius * min(self.level, 1.0)
+
+    def _log_tail(self, degree: float) -> float:
+        """Bound the tail, with its aliases, for the derivative in the scaled directions."""
+        order, groups = self.setting.problem.order, len(self.setting.directions.counts)
+        level = min(LEVEL * order / degree, self.level / 2)
+        tail = np.log(4) + self.log_peak - (degree + 1) * (self.level - level) - np.log(-np.expm1(level - self.level))
+        return float(tail + (order and order * np.log(groups * self.length / self.ellipse.margin(level))))
+
+    @cached_property
+    def terms(self) -> int:
+        wanted, degree = self.log_mean - self.setting.digits - self.more_digits, 1 / self.level
+        for _ in range(4):
+            degree = max(degree + (self._log_tail(degree) - wanted) / self.level, 2.0)
+        return int(np.fmin(degree, 1e18)) + 2
+
+    @property
+    def seconds(self) -> float:
+        return self.setting.seconds(self.terms)
+
+    @property
+    def plans(self) -> list["_Series"]:
+        return [self]
+
+    def _coefficients(self, ellipse: Ellipse) -> np.ndarray:
+        from scipy.fft import dct, next_fast_len
+
+        count = next_fast_len(2 * self.terms)
+        values = self.setting.f(ellipse.centre + 2 * ellipse.radius * np.cos((np.arange(count) + 0.5) * np.pi / count))
+        values = (
+            values.real
+            if self.setting.phase == 1 and (self.setting.problem.real or self.setting.problem.f.real)
+            else values
+        )
+        return dct(values / np.exp(self.log_mean))[: self.terms] / (2 * count)
+
+    def _rounding(self, coefficients: np.ndarray, sizes: np.ndarray, orders: np.ndarray) -> float:
+        """Rounding acts like a change of A and of f. Markov's inequality bounds the derivatives of the series."""
+        matrix, ellipse, order = self.setting.workspace.matrix, self.ellipse, int(orders.max())
+        terms, bounds = 2 * np.abs(coefficients), []
+        for j in range(order + 2):
+            bounds.append(terms.sum())
+            terms = (
+                terms
+                * np.maximum(np.arange(len(terms)) ** 2.0 - j * j, 0)
+                / ((2 * j + 1) * (j + 1) * 2 * ellipse.radius / self.length)
+            )
+        change, missing = matrix.precision * (matrix.norm + ellipse.radius) / self.length, order - orders
+        gains = (2 * EPS * np.array(bounds[:-1]) + change * np.arange(1, order + 2) * bounds[1:])[missing]
+        gains *= float(max(len(self.setting.directions.counts), 1)) ** missing
+        left = np.minimum(2 * np.cumsum(np.abs(coefficients[::-1]))[:: -kernel.SAMPLED] / bounds[0], 1)
+        return 2 * float(gains @ (left[:, None] * sizes).max(axis=0) + EPS * bounds[0] * sizes[:, -1].max())
+
+    def run(self, widening: float, least: float) -> Sweep:
+        setting, problem, ellipse = (
+            self.setting,
+            self.setting.problem,
+            replace(self.ellipse, radius=self.ellipse.radius * (1 + widening)),
+        )
+        scales = [self.length / each.bound(2) for each in setting.directions.distinct]
+        operator, start, counts = replace(setting.operator, scales=scales), problem.block, setting.directions.counts
+        assert start is not None
+        if (rows := setting.locality.rows(self.terms)) is not None:
+            operator, start = operator.restricted(rows), start[rows]
+        require(16.0 * start.size * 6 * len(operator.states), "the terms of the series", "pass fewer columns at once")
+        x, coefficients = operator.started(start / (size := power_of_two(norm(start)))), self._coefficients(ellipse)
+        recurrence = Recurrence(operator, len(operator.states) - 1, problem.workers, problem.progress)
+        sums = recurrence.sums(ellipse, x, coefficients[None], coefficients[None][:0], least)
+        sums.sizes[0, 0] = length = norm(x)
+        check_growth(sums.sizes[:, 0], length, 1.0)
+        log_unit = self.log_mean + np.log(size) - np.log(scales) @ counts + sum(lgamma(count + 1) for count in counts)
+        truncation = length * np.exp(self._log_tail(self.terms - 1) - self.log_mean)
+        rounding = self._rounding(coefficients, sums.sizes, operator.states.orders) + least * x.size * self.terms
+        floor = 4 * EPS + EPS * abs(log_unit) + operator.matrix.precision * operator.matrix.norm / self.length
+        values = setting.locality.spread(sums.whole[:, :, -1:])
+        return Sweep(values, np.array([log_unit]), np.array([[truncation]]), np.array([[rounding]]), np.array([floor]))
+
+    def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
+        problem, values = self.setting.problem, sweeps[0].values[0, :, 0]
+        values = values if self.setting.factor == 1 else self.setting.factor * values
+        values = values.real if problem.real else values
+        info = report(
+            "chebyshev",
+            "products only: A is Hermitian, or a multiple of such",
+            self.terms,
+            self.setting.phase * self.ellipse.outline(),
+        )
+
+        def answer(sweeps: Sequence[Sweep]) -> Answer:
+            errors = {source: float(error[0]) for source, error in sweeps[0].flowed().errors.items()}
+            return answer_with(problem, values, norm(values), errors, float(sweeps[0].log_units[0]), info)
+
+        return answer
+
+    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Series | None":
+        return replace(self, more_digits=self.more_digits + digits) if digits else None
+
+
+def _is_analytic(values: np.ndarray, level: float) -> bool:
+    """On a level curve, a function that is analytic inside has Laurent coefficients a_(-p) = a_p exp(-2 p level)."""
+    modes = np.fft.fft(values / (np.abs(values).max() or 1.0)) / len(values)
+    degrees = np.arange(1, len(values) // 2)
+    return bool(np.abs(modes[-degrees] - modes[degrees] * np.exp(-2 * level * degrees)).max() <= MIRROR_ROUNDINGS * EPS)
+
+
+def _fitted(setting: _Setting, lo: float, hi: float) -> Generator[Pause, None, _Series | None]:
+    """Descend the level curves for as long as the series gets shorter."""
+    f, ellipse, best = setting.problem.f, Ellipse.with_axes((lo + hi) / 2, (hi - lo) / 2, 0.0), None
+    undeclared = f.real is None or (setting.phase != 1 and not f.exponentials)
+    level = min(NEAR_SINGULARITY * setting.singular_level(lo, hi), HIGHEST_LEVEL)
+    most = MAX_POINTS_BY_DENSITY if f.cut and f.cut.by_density else MAX_POINTS
+    while level * most > (points := CHECK_POINTS if undeclared else PEAK_POINTS):
+        if best and best.terms * level < setting.digits:
+            break
+        count = 2 ** int(np.ceil(np.log2(max(points / level, 64))))
+        if count * SECONDS_PER_POINT > 1e-3 and not best:
+            yield Pause(setting.seconds(setting.digits / level))
+        turns = np.exp(2j * np.pi * np.arange(count) / count)
+        values, on_interval = (
+            setting.f(ellipse.at(np.exp(level) * turns)),
+            setting.f(ellipse.at(turns[: count // 2]).real),
+        )
+        logs = log(2 * np.abs(values).max()), log(np.abs(on_interval).mean())
+        if np.isfinite(logs).all() and (not undeclared or _is_analytic(values, level)):
+            series = _Series(setting, ellipse, level, *map(float, logs))
+            if best and series.terms >= best.terms:
+                break
+            best = series
+        level *= DESCENT
+    return best
+
+
+def needs_enclosure(problem: Problem) -> bool:
+    """Say whether f is singular on the real axis, so that a box may be too rough to keep clear of that."""
+    return problem.matrix.hermitian and bool(problem.f.cut or problem.f.pole_order)
+
+
+def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    phase, workspace = complex(1), problem.workspace
+    if multiple := problem.matrix.hermitian_multiple:
+        phase, workspace = multiple[0], workspace.of_multiple(multiple[1])
+    assert problem.block is not None
+    factor, directions = unturned(problem.directions, phase)
+    setting = _Setting(
+        problem, workspace, phase, factor, directions, Locality(workspace.matrix, directions.distinct, [problem.block])
+    )
+    if needs_enclosure(problem):
+        enclosure = spectrum.enclose(workspace, problem.f, problem.options.spectrum)
+        if enclosure.doubt:
+            return
+        lo, hi = enclosure.real_range
+    else:
+        boxes = Boxes(workspace)
+        yield from map(Pause, boxes.tighten(setting.rough_price))
+        lo, hi = boxes.box.low.real, boxes.box.high.real
+    yield from controlled(problem, (yield from _fitted(setting, *_widened(lo, hi))))

@@ -1,0 +1,104 @@
+"""A block operator as the table of passes that the kernel reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...problem.block import BlockOperator
+from ...problem.directions import Factored
+from .kernel import MAX_COUNT
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A real matrix, the number that it is multiplied by, and the states that it leads from and to."""
+
+    csr: sp.csr_array
+    weight: complex
+    sources: list[int]
+    targets: list[int]
+
+
+def _real_parts(csr: sp.csr_array, weight: complex, sources: list[int], targets: list[int]) -> Iterator[_Part]:
+    """Most entries of a complex matrix are often purely real or purely imaginary, so each part drops its zeros."""
+    for values, unit in ((csr.data.real, 1), (csr.data.imag, 1j)) if csr.dtype.kind == "c" else ((csr.data, 1),):
+        part = csr
+        if csr.dtype.kind == "c" or csr.indices.dtype != np.int32 or not values.flags.c_contiguous:
+            part = sp.csr_array((values.copy(), csr.indices.astype(np.int32), csr.indptr.astype(np.int32)), csr.shape)
+            part.eliminate_zeros()
+        if part.nnz:
+            yield _Part(part, weight * unit, sources, targets)
+
+
+def _windows(weights: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Cover the lanes that have a weight by few windows, each of a width that the kernel has."""
+    left = np.flatnonzero(weights).tolist()
+    while left:
+        covered = [lane for lane in left if lane < left[0] + MAX_COUNT]
+        count = min(1 << (covered[-1] - covered[0]).bit_length(), 1 << len(weights).bit_length() - 1)
+        start = min(left[0], len(weights) - count)
+        yield start, count
+        left = [lane for lane in left if lane >= start + count]
+
+
+def padded_width(lanes: int) -> int:
+    """Return the lanes that are stored: a few idle ones cost less than another pass."""
+    return lanes if lanes <= 2 else -(-lanes // 4) * 4
+
+
+class Passes:
+    """The real matrices of X. A direction U W^T with full vectors goes through extra rows that hold W^T x."""
+
+    def __init__(self, operator: BlockOperator) -> None:
+        matrix, every = operator.matrix, list(range(len(operator.states)))
+        self.n, self.states, self.rank = matrix.n, len(every), 0
+        self.parts = list(_real_parts(matrix.transposed if operator.transpose else matrix.csr, 1.0, every, every))
+        rights = []
+        for direction, scale, links in zip(operator.directions, operator.scales, operator.states.links, strict=True):
+            if isinstance(direction, Factored) and direction.entry_count > direction.stored_count + matrix.n:
+                left, right = direction.factors
+                shape = (matrix.n, matrix.n + self.rank + direction.rank)
+                csr = sp.csr_array((left.data, left.indices + matrix.n + self.rank, left.indptr), shape)
+                rights.append(right)
+                self.rank += direction.rank
+            else:
+                csr = direction.tosparse()
+            self.parts += _real_parts(csr, scale, links[0].tolist(), links[1].tolist())
+        self.inner = list(_real_parts(sp.vstack(rights, format="csr"), 1.0, every, every)) if rights else []
+
+    def bandwidth(self) -> int:
+        """Return how many rows further one product can reach."""
+        reach = 0
+        for csr in (part.csr for part in self.parts):
+            rows = np.flatnonzero(np.diff(csr.indptr))
+            if self.rank or not csr.has_sorted_indices:
+                return self.n
+            lowest, highest = csr.indices[csr.indptr[rows]], csr.indices[csr.indptr[rows + 1] - 1]
+            reach = max(reach, int((rows - lowest).max()), int((highest - rows).max()))
+        return reach
+
+    def table(self, per_state: int, scale: float, imaginary_shift: float) -> tuple[np.ndarray, np.ndarray, int, list]:
+        """Return the passes of scale X - i imaginary_shift, their weights, the number of inner ones, and their data."""
+        width, every = padded_width(self.states * per_state), list(range(self.states))
+        parts = [(part, 1.0) for part in self.inner] + [(part, scale) for part in self.parts]
+        if imaginary_shift:
+            parts += [(_Part(sp.eye_array(self.n, format="csr"), -1j, every, every), imaginary_shift)]
+        rows, weights, inner = [], [], 0
+        for number, (part, factor) in enumerate(parts):
+            weight, arrays = complex(factor * part.weight), (part.csr.indptr, part.csr.indices, part.csr.data)
+            # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
+            lanes = np.tile([-weight.imag, weight.imag], per_state // 2) if weight.imag else weight.real
+            for distance in set(np.subtract(part.targets, part.sources).tolist()):
+                spread = np.zeros(width + MAX_COUNT)
+                for source, target in zip(part.sources, part.targets, strict=True):
+                    if target - source == distance:
+                        spread[target * per_state : (target + 1) * per_state] = lanes
+                for start, count in _windows(spread[:width]):
+                    addresses = [array.ctypes.data for array in arrays]
+                    rows.append([*addresses, count, start - distance * per_state, start, bool(weight.imag)])
+                    weights.append(spread[start : start + MAX_COUNT].copy())
+                    spread[start : start + count] = 0
+            inner = len(rows) if number < len(self.inner) else inner
+        return np.array(rows, np.int64).reshape(-1, 7), np.array(weights).reshape(-1, MAX_COUNT), inner, parts

@@ -1,0 +1,231 @@
+"""Sums of c_p F_p(X) x, by the compiled kernel where A has entries, and by its products otherwise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...problem.block import BlockOperator
+from ...problem.matrix import Matrix
+from ...support.arrays import norm as frobenius
+from ...support.arrays import span
+from ...support.progress import Progress
+from ...support.threads import parallel_map
+from . import kernel
+from .ellipse import Ellipse
+from .passes import Passes, padded_width
+
+# Smaller entries are dropped: they would turn subnormal, and slow.
+FLUSH = 1e-290
+# Seconds of one core for an entry of a pass, and for a lane of a row; what a term costs when driven from Python.
+ENTRY_SECONDS, LANE_SECONDS, PYTHON_SECONDS = 6e-10, 1e-9, 4e-5
+# Seconds for a multiplication in the product of coefficients and recorded terms.
+RECORD_SECONDS = 6e-11
+# A thread repays its start over this much work, and its waiting if its share of a term takes this long.
+THREAD_SECONDS, SHARE_SECONDS = 5e-4, 8e-6
+CHUNKS_PER_THREAD = 4
+# Prices assume this many threads whatever there are, so that results do not depend on them.
+THREADS = 2
+# From this many rows on, a full matrix is multiplied faster by BLAS.
+BLAS_ROWS = 200
+# The kernel returns this often, to report progress and to let Ctrl-C through.
+SLICE_SECONDS = 0.1
+# Terms wait in a record of this size for one matrix product, which goes by tiles of this many numbers.
+RECORD_BYTES, RECORD_TERMS, RECORD_TILE = 2**25, (8, 64), 2048
+
+
+def is_compiled(matrix: Matrix) -> bool:
+    return matrix.has_entries and not (matrix.full and matrix.n >= BLAS_ROWS)
+
+
+def term_seconds(operator: BlockOperator, columns: int, is_complex: bool) -> float:
+    """Predict what one term costs on one core."""
+    matrix, lanes = operator.matrix, len(operator.states) * columns * (2 if is_complex else 1)
+    entries = sum(each.stored_count * max(1.0, lanes / 6) + matrix.n for each in operator.directions)
+    entries += matrix.nnz * max(1.0, lanes / 3) * (1.0 if matrix.real else 1.3) + matrix.n
+    seconds = entries * ENTRY_SECONDS + matrix.n * lanes * LANE_SECONDS
+    return (
+        seconds
+        if is_compiled(matrix)
+        else (0.3 if matrix.full else 3) * seconds + PYTHON_SECONDS * len(operator.states)
+    )
+
+
+def threads_for(term: float, terms: float, workers: int) -> int:
+    return int(max(1, min(workers, term / SHARE_SECONDS, term * terms / THREAD_SECONDS)))
+
+
+def state_norms(x: np.ndarray, norm: float) -> np.ndarray:
+    """Return the norm of each state, with its columns joined as in the Frobenius norm."""
+    if norm == 2:
+        return np.array([frobenius(x[:, state]) for state in range(x.shape[1])])
+    lanes = np.ascontiguousarray(np.abs(x.reshape(len(x), -1)).T)
+    scale = lanes.sum(axis=1) if norm == 1 else lanes.max(axis=1)
+    return np.hypot.reduce(scale.reshape(x.shape[1:]), axis=1)
+
+
+def _in_threads(threads: int, given: tuple) -> None:
+    parallel_map(lambda thread: kernel.advance(thread, threads, *given), range(threads), threads)
+
+
+def _real_rows(coefficients: np.ndarray) -> np.ndarray:
+    """Put the imaginary part of each row after its real part, so that real terms stay real."""
+    if coefficients.dtype.kind != "c":
+        return np.ascontiguousarray(coefficients)
+    return np.stack([coefficients.real, coefficients.imag], axis=1).reshape(-1, coefficients.shape[1])
+
+
+def _joined(sums: np.ndarray, coefficients: np.ndarray, x: np.ndarray, states: int) -> np.ndarray:
+    """Turn sums of lanes for the real rows back into vectors like x."""
+    lanes = states * x.shape[2] * x.itemsize // 8
+    values = np.ascontiguousarray(sums[:, :, :lanes]).view(x.dtype).reshape(len(sums), len(x), states, x.shape[2])
+    if coefficients.dtype.kind != "c":
+        return values
+    joined = values[1::2] * 1j
+    joined += values[::2]
+    return joined
+
+
+@dataclass(frozen=True)
+class Sums:
+    # One vector for each row of coefficients: with all states, and with the wanted ones only.
+    whole: np.ndarray
+    wanted: np.ndarray
+    # The norms of the states of every SAMPLED-th term.
+    sizes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrence:
+    """The wanted states are those from `first_wanted` on."""
+
+    operator: BlockOperator
+    first_wanted: int
+    workers: int
+    progress: Progress
+
+    @cached_property
+    def _passes(self) -> Passes:
+        return Passes(self.operator)
+
+    @cached_property
+    def _bandwidth(self) -> int:
+        return self._passes.bandwidth()
+
+    def _spans(self, x: np.ndarray, terms: int) -> np.ndarray:
+        """Return the rows that each term can have reached."""
+        n = len(x)
+        if not is_compiled(self.operator.matrix) or (x[0].any() and x[-1].any()):
+            return np.tile([0, n], (terms, 1))
+        filled = span(x.reshape(-1) != 0, 0)
+        first, last = filled.start // x[0].size, (filled.stop - 1) // x[0].size + 1
+        return np.clip(np.arange(terms)[:, None] * [-self._bandwidth, self._bandwidth] + [first, last], 0, n)
+
+    def sums(self, ellipse: Ellipse, x: np.ndarray, whole: np.ndarray, wanted: np.ndarray, least: float) -> Sums:
+        """Sum the series with the rows of coefficients `whole` and `wanted`; entries below `least` are dropped."""
+        operator, terms = self.operator, whole.shape[1]
+        x = x.astype(complex) if complex(ellipse.centre).imag else x
+        n, states, columns = x.shape
+        per_state = columns * x.itemsize // 8
+        width, first_lane = padded_width(states * per_state), self.first_wanted * per_state
+        kept = states * per_state - first_lane if len(wanted) else 0
+        each = term_seconds(operator, columns, x.dtype.kind == "c")
+        compiled = is_compiled(operator.matrix)
+        threads = threads_for(each, terms, self.workers) if compiled else 1
+
+        rank = self._passes.rank if compiled else 0
+        vectors = np.zeros((2, n + rank + 2, width))
+        lanes = vectors[0, 1 : n + 1]
+        lanes[:, : states * per_state] = np.ascontiguousarray(x).reshape(n, -1).view(float)
+        rows, recorded_rows = _real_rows(whole), _real_rows(wanted)
+        sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n, kept))
+        size = int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else int(SLICE_SECONDS / each) + 1
+        record = np.zeros((min(size, terms) if kept else 0, n, kept))
+        sizes = np.zeros(((terms - 1) // kernel.SAMPLED + 1, CHUNKS_PER_THREAD * threads if threads > 1 else 1, width))
+        spans, centre = self._spans(x, terms), complex(ellipse.centre) / ellipse.radius
+        scalars = (centre.real, float(ellipse.d), least, float(ellipse.norm))
+        if compiled:
+            passes, weights, inner, _alive = self._passes.table(per_state, 1 / ellipse.radius, centre.imag)
+
+        for start in range(0, terms, size):
+            first, stop = max(start, 1), min(start + size, terms)
+            if kept and not start:
+                record[0] = lanes[:, first_lane : first_lane + kept]
+            outputs = (rows, sums, record[first - start :], first_lane, sizes)
+            if compiled:
+                counters = np.zeros((sizes.shape[1] + 1) * kernel.LINE // 8, np.int64)
+                given = (
+                    counters,
+                    passes,
+                    weights,
+                    inner,
+                    rank,
+                    vectors,
+                    n,
+                    spans[first:stop],
+                    first,
+                    scalars,
+                    *outputs,
+                )
+                _in_threads(threads, given)
+                operator.matrix.work.count(products=(stop - first) * states * columns)
+            else:
+                self._by_products(ellipse, x, vectors[:, 1:-1], range(first, stop), *outputs)
+            if kept:
+                self._add_recorded(recorded_rows[:, start:stop], record, recorded, spans[stop - 1] * kept)
+            self.progress.advance(stop - start)
+
+        if ellipse.norm == 2:
+            found = np.sqrt(sizes.sum(axis=1))
+        else:
+            found = sizes.sum(axis=1) if ellipse.norm == 1 else sizes.max(axis=1)
+        found = np.hypot.reduce(found[:, : states * per_state].reshape(-1, states, per_state), axis=2)
+        return Sums(
+            _joined(sums, whole, x, states),
+            _joined(recorded, wanted, x, states - self.first_wanted) if kept else recorded,
+            found,
+        )
+
+    def _add_recorded(
+        self, coefficients: np.ndarray, record: np.ndarray, sums: np.ndarray, reached: np.ndarray
+    ) -> None:
+        active, count = span(np.abs(coefficients).max(axis=1), 0), coefficients.shape[1]
+        weights = np.ascontiguousarray(coefficients[active])
+        terms, totals = record.reshape(len(record), -1)[:count], sums.reshape(len(sums), -1)[active]
+        tiles = range(reached[0], reached[1], RECORD_TILE)
+        threads = threads_for(weights.size * (reached[1] - reached[0]) * RECORD_SECONDS, 1, self.workers)
+
+        def add(thread: int) -> None:
+            for tile in tiles[len(tiles) * thread // threads : len(tiles) * (thread + 1) // threads]:
+                totals[:, tile : tile + RECORD_TILE] += weights @ terms[:, tile : tile + RECORD_TILE]
+
+        parallel_map(add, range(threads), threads)
+
+    def _by_products(
+        self,
+        ellipse: Ellipse,
+        like: np.ndarray,
+        vectors: np.ndarray,
+        degrees: range,
+        coefficients: np.ndarray,
+        sums: np.ndarray,
+        record: np.ndarray,
+        first_lane: int,
+        sizes: np.ndarray,
+    ) -> None:
+        """Do what the kernel does, for an operator."""
+        used = like[0].nbytes // 8
+        for step, term in enumerate(degrees):
+            new = vectors[term % 2, :, :used]
+            x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)
+            image = np.ascontiguousarray(self.operator.apply(x))
+            image -= (ellipse.centre if like.dtype.kind == "c" else ellipse.centre.real) * x
+            new *= -ellipse.d * (2 if term == 2 else 1)
+            new += image.reshape(len(x), -1).view(float) / ellipse.radius
+            for total, coefficient in zip(sums, coefficients[:, term], strict=True):
+                total[:, :used] += coefficient * new
+            if record.size:
+                record[step] = new[:, first_lane:]
+            if term % kernel.SAMPLED == 0:
+                found = np.linalg.norm(new, ellipse.norm, axis=0)
+                sizes[term // kernel.SAMPLED, 0, :used] = found**2 if ellipse.norm == 2 else found

@@ -1,0 +1,60 @@
+"""The ellipses that are known to hold A, in one norm or another."""
+
+import numpy as np
+
+from ...problem.enclosure import Box
+from ...problem.matrix import Matrix
+from ...solvers.arnoldi import PROBE_WEIGHT, PROBES
+from ...support.arrays import log, norm
+from ...support.probes import generator
+from .ellipse import Ellipse
+
+# An ellipse meets the corners of the box where the tangent of its parameter is one of these.
+TANGENTS = np.array([0.002, 0.006, 0.02, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0])
+TANGENTS = np.append(TANGENTS, 1 / TANGENTS[-2::-1])
+# A centre this near the real axis, relative to the height, is moved onto it: a complex shift costs another pass.
+NEARLY_REAL = 0.05
+# The powers of an operator that are looked at; their root takes the doubt of the probes out of the radius.
+POWERS = 24
+
+
+def round_box(box: Box, least: float) -> list[Ellipse]:
+    """Return ellipses through the corners of the box, whose longer half-axis is at least `least`."""
+    centre, width, height = box.centre, box.half.real, box.half.imag
+    if abs(centre.imag) <= NEARLY_REAL * height:
+        centre, height = centre.real, height + abs(centre.imag)
+    if max(width, height) < least:
+        width, height = (least, height) if width >= height else (width, least)
+    if not (width and height):
+        return [Ellipse.with_axes(centre, width, height)]
+    secants = np.hypot(1, TANGENTS)
+    return [
+        Ellipse.with_axes(centre, *axes)
+        for axes in zip((width * secants).tolist(), (height * secants / TANGENTS).tolist(), strict=True)
+    ]
+
+
+def discs(matrix: Matrix, least: float) -> list[Ellipse]:
+    """Return discs that hold Gershgorin's, by rows and by columns. For a generator, one gives uniformisation."""
+    if matrix.hermitian or not matrix.has_entries:
+        return []
+    found, diagonal = [], matrix.diagonal
+    for radii, kind in zip(matrix.radii, (np.inf, 1.0), strict=True):
+        centre = float((diagonal.real + radii).max() + (diagonal.real - radii).min()) / 2
+        found.append(Ellipse(centre, max(float((np.abs(diagonal - centre) + radii).max()), least), 0.0, kind))
+    return found
+
+
+def probed_disc(matrix: Matrix, least: float) -> Ellipse:
+    """Return a disc for an operator with no adjoint: ||M|| <= ||M G|| / PROBE_WEIGHT for Gaussian G, all but surely."""
+    probes = generator(3).standard_normal((matrix.n, PROBES))
+    centre = float(np.vdot(probes, matrix.apply(probes)).real / np.vdot(probes, probes))
+    logs, log_size = [0.0], -np.log(PROBE_WEIGHT)
+    for _ in range(POWERS):
+        probes = matrix.apply(probes) - centre * probes
+        size = norm(probes)
+        probes, log_size = probes / (size or 1.0), log_size + log(size)
+        logs.append(log_size)
+    # Every power is a product of POWERS-th ones and a lower one.
+    radius = max(float(np.exp(logs[-1] / POWERS)), least)
+    return Ellipse(centre, radius, 0.0, gain=float(np.exp((logs - np.arange(POWERS + 1) * np.log(radius)).max())))

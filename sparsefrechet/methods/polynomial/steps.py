@@ -1,0 +1,181 @@
+"""exp(t X) x as a Faber series, in equal steps that are short enough not to cancel.
+
+With P the series of one step and T its tail, the error after m steps is T times the sum of m products of m - 1 factors
+P or P + T, all applied to x. Each of those is the solution one step before the end, to within the error there. So the
+bound on truncation needs no bound on how later steps amplify earlier errors.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...problem.enclosure import Box
+from ...support.arrays import EPS, norm, power_of_two
+from ...support.memory import require
+from . import kernel
+from .ellipse import Ellipse, exp_coefficients, exp_degrees
+from .locality import HEAD_ROOM
+from .recurrence import Recurrence, state_norms
+from .sweeps import Sweep, check_growth
+
+# The tail of a derivative of order k is bounded on the level curve that is this many times k over the degree out.
+LEVEL = 1.5
+# Coefficients are computed this many digits further than they are used.
+SPARE_DIGITS = 14.0
+# The longest series of one step; its coefficients must stay quick to compute and to hold.
+MAX_DEGREE = 200_000
+# The weights of a step must not span more than the range of doubles.
+MAX_EXPONENT = 500.0
+
+
+@dataclass(frozen=True)
+class Shape:
+    """An ellipse, the steps on it, and the degree and the digits of each."""
+
+    ellipse: Ellipse
+    steps: int
+    degree: int
+    digits: float
+
+
+def best_shape(
+    ellipses: Sequence[Ellipse], rate: complex, growth: float, budget: float, digits: float, order: int
+) -> Shape:
+    """Return the shape with the fewest terms, if the solution grows by e^growth and a step may cancel by e^budget."""
+    edges, radii, ds, gains = np.array([(each.edge(rate), each.radius, each.d, each.gain) for each in ellipses]).T
+    excess = np.maximum(edges - growth, 0)
+    steps = np.maximum(np.ceil(excess / budget), 1)
+    steps *= np.ceil(exp_degrees(rate * radii / steps, ds, digits) / MAX_DEGREE) ** np.where(ds > 0.999, 2, 1)
+    needed = digits + excess / steps + 2 * np.log(steps) + (order + 1) * np.log(gains)
+    degrees = exp_degrees(rate * radii / steps, ds, needed)
+    if order:  # Cauchy's estimate of the derivative of the tail
+        levels = LEVEL * order / degrees
+        margins = abs(rate) * radii * np.expm1(levels) * (1 - np.abs(ds) * np.exp(-levels))
+        needed = needed + order * np.maximum(np.log(order / margins), 0)
+        degrees = exp_degrees(rate * radii / steps, ds, needed + LEVEL * order) + order
+    # A step costs a few terms besides its own.
+    best = int(np.argmin(np.nan_to_num(steps * (degrees + 4), nan=np.inf)))
+    steps, degree = (int(np.fmin(each[best], 1e18)) for each in (steps, degrees))
+    return Shape(ellipses[best], steps, degree, float(needed[best]))
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The flow from `start` up to each of the `times`, which are positive and rise to at most 1.
+
+    The directions of the recurrence are scaled so that rate times each has at most norm one.
+    """
+
+    recurrence: Recurrence
+    start: np.ndarray
+    rate: complex
+    times: np.ndarray
+    shape: Shape
+    box: Box | None
+    seconds: float
+
+    @property
+    def terms(self) -> int:
+        return self.shape.steps * self.shape.degree
+
+    @cached_property
+    def _orders(self) -> np.ndarray:
+        return self.recurrence.operator.states.orders
+
+    def _series(
+        self, ellipse: Ellipse, lengths: np.ndarray, digits: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients for these lengths of time, and bounds on what they leave out."""
+        spare = SPARE_DIGITS + 2 * level * self.shape.degree
+        rows = exp_coefficients(ellipse, self.rate * lengths, digits + spare)
+        sizes = np.abs(rows) * (2 * ellipse.gain * np.exp(np.minimum(level * np.arange(rows.shape[1]), 300)))
+        allowed = np.exp(-digits)[:, None] / 2
+        dropped = (np.cumsum(sizes, axis=1) <= allowed) | (np.cumsum(sizes[:, ::-1], axis=1)[:, ::-1] <= allowed)
+        dropped[:, int(HEAD_ROOM * self.shape.degree) + 1 :] = True  # the rows were chosen for no more terms
+        # Beyond those that were computed, the coefficients fall faster than geometrically.
+        tails = (sizes * dropped).sum(axis=1) + 2 * ellipse.gain * rows.shape[1] * np.exp(-digits - SPARE_DIGITS)
+        return np.where(dropped, 0, rows)[:, : max(np.flatnonzero(~dropped.all(axis=0))[-1] + 1, 2)], tails
+
+    def _carried(self, errors: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Return what errors in the states of each order can become over these lengths of time, but for growth."""
+        total, term = errors.copy(), errors
+        for j in range(1, errors.shape[1]):
+            term = term[:, :-1] * (lengths[:, None] * len(self.recurrence.operator.directions) / j)
+            total[:, j:] += term
+        return total
+
+    def _by_order(self, sizes: np.ndarray) -> np.ndarray:
+        return sizes @ (self._orders[:, None] == np.arange(self._orders.max() + 1))
+
+    def run(self, widening: float, least: float) -> Sweep:
+        recurrence, operator, count = self.recurrence, self.recurrence.operator, self.shape.steps
+        ellipse = replace(self.shape.ellipse, radius=self.shape.ellipse.radius * (1 + widening))
+        order, orders, wanted = operator.states.order, self._orders, slice(recurrence.first_wanted, None)
+        level = LEVEL * order / self.shape.degree
+        reach = ellipse.margin(level) * abs(self.rate) / max(len(operator.directions), 1)
+        weights, edge = reach**orders, ellipse.edge(self.rate)
+        tightest = min(edge, self.box.edge(self.rate)) if self.box and ellipse.norm == 2 else edge
+        noise = (
+            2
+            * operator.matrix.precision
+            * abs(self.rate)
+            * (operator.matrix.norm + abs(ellipse.centre) + ellipse.radius)
+        )
+
+        x = operator.started(self.start / (size := power_of_two(norm(self.start))))
+        require(
+            x.nbytes * (8 + 6 * len(self.times) * len(orders[wanted]) / len(orders)),
+            "the terms of the series",
+            "ask for fewer times or columns at once",
+        )
+        sizes, log_unit, growth = state_norms(x, ellipse.norm), float(np.log(size)), np.inf
+        truncated, rounded = 0.0, np.zeros((1, order + 1))
+        whole, whole_tail = self._series(ellipse, np.array([1 / count]), np.array([self.shape.digits]), level)
+        step_of = np.minimum(np.ceil(self.times * count), count).astype(int) - 1
+        parts = []
+        for step in range(int(step_of[-1]) + 1):
+            times = self.times[slice(*np.searchsorted(step_of, [step, step + 1]))]
+            inside = times[times < 1]
+            lengths = np.append(np.maximum(inside - step / count, 0), 1 / count)
+            rows, tails = whole, whole_tail
+            if len(inside):  # early in time the derivative is small, and needs more digits
+                rows, tails = self._series(
+                    ellipse, lengths, self.shape.digits - order * np.log(np.append(inside, 1)), level
+                )
+            sums = recurrence.sums(ellipse, x, rows[-1:], rows[:-1], least)
+            check_growth(sums.sizes[:, 0], sizes[0], ellipse.gain)
+
+            # Each row's errors, in the unit of this step times exp(length * edge).
+            sums.sizes[0], fading = sizes, np.exp(lengths * (tightest - edge))
+            left = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED], 1)
+            fresh = self._by_order((left[:, :, None] * sums.sizes).max(axis=1)) * (4 * EPS + noise * lengths[:, None])
+            roundings = self._carried(rounded * fading[:, None] + fresh + least * x.size * rows.shape[1], lengths)
+            own = len(orders) * tails * (weights @ sizes + truncated)
+            spread = ellipse.gain * np.exp(lengths * reach * len(operator.directions) * ellipse.gain)
+            truncations = own + truncated * spread * fading
+            truncations[-1] = own[-1] * (step + 1)
+            x = sums.whole[0]
+            if len(times):
+                errors = (
+                    truncations[:, None] / weights[wanted],
+                    roundings[:, orders[wanted]] * ellipse.gain ** (order + 1),
+                )
+                found = (log_unit + lengths * edge, *errors)
+                parts += [(sums.wanted, *(each[:-1] for each in found))] if len(inside) else []
+                parts += [(x[None, :, wanted], *(each[-1:] for each in found))] if len(inside) < len(times) else []
+
+            before, sizes = sizes, state_norms(x, ellipse.norm)
+            growth = min(growth, edge + count * float(np.log(max(sizes[0], least) / max(before[0], least))))
+            if step < step_of[-1]:
+                size = power_of_two(max(sizes.max(), least))
+                x, sizes, truncated, rounded = x / size, sizes / size, truncations[-1] / size, roundings[-1:] / size
+                log_unit += edge / count + np.log(size)
+        values, log_units, *bounds = (
+            each[0] if len(parts) == 1 else np.concatenate(each) for each in zip(*parts, strict=True)
+        )
+        # The 2-norm is at most the 1-norm, and at most sqrt(n) times the maximum norm.
+        truncation, rounding = (each * (np.sqrt(len(x)) if ellipse.norm > 2 else 1) for each in bounds)
+        floor = 4 * EPS + noise * self.times / 4 + EPS * np.abs(log_units) * np.sqrt(count)
+        return Sweep(values, log_units, truncation, rounding, floor, growth)

@@ -1,0 +1,235 @@
+"""The whole derivative of exp, cos and sin, where one direction U W^T has low rank. With X for the other directions,
+
+    L = t times the integral over 0 < s < 1, and the sum over the states S, of
+        (e^(s t X) U)_S (e^((1 - s) t X^T) W)_(not S)^T.
+
+Gauss's rule takes the integral, so the factors are two trajectories at its nodes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...lowrank.basis import Basis
+from ...problem import Problem
+from ...problem.directions import stack
+from ...problem.enclosure import Box
+from ...support.arrays import EPS, LOG_HUGE, SAFE_SQUARE, log, norm, row_norms
+from ...support.memory import fits
+from ...support.threads import parallel_map
+from ..assembly import assembled
+from ..contract import Answer, Pause, goal, in_units, overflow
+from ..flows import Flow, flows_of
+from .action import report_of
+from .ellipse import LEVELS
+from .locality import Locality
+from .route import Route
+from .steps import Steps
+from .sweeps import Sweep, controlled
+
+# Points of a level curve round [0, 1] at which the integrand is bounded; the bound is even and smooth along it.
+TURNS = np.exp(1j * np.linspace(0, np.pi, 65))
+# The first compression allows for a sum that is this much smaller than its terms.
+CANCELLATION = 1e3
+# Seconds for a multiplication of the compression, and for each of its numbers.
+COMPRESSION_SECONDS, NUMBER_SECONDS = 2.5e-10, 2e-8
+# The copies of the trajectories that are held at once.
+COPIES = 4
+
+
+@dataclass(frozen=True)
+class _Integral:
+    """One flow as an integral: its route, and the right factor of the direction that was taken out."""
+
+    flow: Flow
+    route: Route
+    right: np.ndarray
+
+    def gauss(self, box: Box | None) -> tuple[int, float]:
+        """Return the number of nodes, and the logarithm of a bound on the error of their rule."""
+        route, ellipse = self.route, self.route.shape(box).ellipse
+        region = box if box and ellipse.norm == 2 else ellipse
+        points = np.exp(LEVELS[:, None]) * TURNS
+        times = 0.5 + (points + 1 / points) / 4
+        peaks = 1.001 * np.maximum(
+            (region.edge(route.rate * times) + region.edge(route.rate * (1 - times))).max(axis=1)
+            - region.edge(route.rate),
+            0,
+        )
+        peaks += (
+            region.edge(route.rate)
+            + sum(route.counts) * np.log(np.cosh(LEVELS))
+            - np.log(np.expm1(2 * LEVELS) * 15 / 32)
+        )
+        sizes = np.linalg.norm(route.start, ellipse.norm, axis=0) @ np.linalg.norm(
+            self.right, ellipse.transposed().norm, axis=0
+        )
+        peaks += 0.0 if ellipse.norm == 2 else np.log(len(self.right)) / 2
+        counts = np.ceil((peaks - route.expected_growth(box) + route.digits(ellipse.radius)) / (2 * LEVELS)) + 1
+        best = int(np.argmin(counts))
+        count = int(np.clip(counts[best], 2, 1e15))
+        return count, float(peaks[best] - 2 * (count - 1) * LEVELS[best] + log(sizes))
+
+    def price(self, box: Box | None) -> float:
+        count, route = self.gauss(box)[0], self.route
+        shape, vectors = route.shape(box), count * route.kept * self.right.shape[1]
+        rows = len(self.right) * route.locality.share(shape.steps * shape.degree)
+        numbers = vectors * rows * (1 if route.problem.real and not route.rate.imag else 2)
+        if not fits(2 * 8.0 * COPIES * numbers):
+            return np.inf
+        compression = (
+            numbers * (NUMBER_SECONDS + COMPRESSION_SECONDS * min(vectors, rows)) + 1e-9 * min(vectors, rows) ** 3
+        )
+        return 2 * route.price(box, count) + compression + 2e-8 * count**2 + 4e-3
+
+
+def _integral(problem: Problem, flow: Flow) -> _Integral:
+    directions, matrix = flow.directions, flow.workspace.matrix
+    taken = directions.distinct[directions.lowest]
+    sizes = [norm(u.values) for u, _ in taken.pairs]
+    left, right = (stack(side, matrix.n).T.toarray() for side in zip(*taken.pairs, strict=True))
+    left, right = left / sizes, right * sizes / directions.sizes[directions.lowest]
+    others = directions.without(directions.lowest)
+    locality = Locality(matrix, others.distinct, [left, right])
+    route = Route(problem, flow.workspace, others.distinct, others.counts, flow.rate, left, others.states, locality)
+    return _Integral(replace(flow, weight=flow.weight * flow.rate), route, right)
+
+
+def _vectors(values: np.ndarray) -> np.ndarray:
+    """Return the rows for all times, states and columns, in that order."""
+    return np.ascontiguousarray(np.moveaxis(values, 1, -1)).reshape(-1, values.shape[1])
+
+
+def _heavy_rows(sides: list[list[np.ndarray]], shares: list[np.ndarray], allowed: float) -> tuple[np.ndarray, float]:
+    """Return the rows that matter, and a bound on the weighted norms of the vectors on the others."""
+    squares = np.zeros(sides[0][0].shape[1])
+    for blocks, weights in zip(sides, shares, strict=True):
+        for vector, weight in zip((vector for block in blocks for vector in block), weights, strict=True):
+            squares += np.abs(weight * vector) ** 2
+    order = np.argsort(squares)
+    tails = np.sqrt(2 * len(shares[0]) * np.cumsum(squares[order]))
+    light = min(int(np.searchsorted(tails, allowed)), len(order) - 1)
+    return np.sort(order[light:]), float(tails[light - 1]) if light else 0.0
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    problem: Problem
+    integrals: Sequence[_Integral]
+
+    @cached_property
+    def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        from scipy.special import roots_legendre
+
+        rules = [roots_legendre(each.gauss(each.route.box)[0]) for each in self.integrals]
+        return [((1 + nodes) / 2, weights / 2) for nodes, weights in rules]
+
+    @cached_property
+    def plans(self) -> list[Steps]:
+        pairs = zip(self.integrals, self._rules, strict=True)
+        return [each.route.steps(times, start) for each, (times, _) in pairs for start in (None, each.right)]
+
+    @cached_property
+    def seconds(self) -> float:
+        return sum(each.price(each.route.box) for each in self.integrals)
+
+    def _weights(self, sweeps: Sequence[Sweep]) -> tuple[list[np.ndarray], float, float]:
+        """Return each flow's weights at its nodes, the error of the rules, and the logarithm of their unit."""
+        directions, logs, rule_errors = self.problem.directions, [], []
+        for each, (_, gauss), left, right in zip(self.integrals, self._rules, sweeps[::2], sweeps[1::2], strict=True):
+            factor = (
+                each.route.log_factor() + np.log(directions.sizes[directions.lowest]) + np.log(each.flow.weight + 0j)
+            )
+            logs.append(factor + np.log(gauss) + left.log_units + right.log_units[::-1])
+            rule_errors.append(factor.real + each.gauss(each.route.box)[1])
+        log_unit = float(max(each.real.max() for each in logs))
+        weights = [np.exp(each.real - log_unit) for each in logs]
+        phases = [each.flow.weight / abs(each.flow.weight) for each in self.integrals]
+        weights = [each * (phase if phase.imag else phase.real) for each, phase in zip(weights, phases, strict=True)]
+        return weights, sum(in_units(each, log_unit) for each in rule_errors), log_unit
+
+    def _compressed(self, sweeps: Sequence[Sweep], weights: list[np.ndarray]) -> tuple:
+        """Return the rows, the left basis, the core, the right basis, and what was lost."""
+        problem, route = self.problem, self.integrals[0].route
+        sides = [
+            [_vectors(each.values) for each in sweeps[::2]],
+            [_vectors(each.values[::-1, :, ::-1]) for each in sweeps[1::2]],
+        ]
+        spread = np.concatenate(
+            [np.repeat(each, len(block) // len(each)) for each, block in zip(weights, sides[0], strict=True)]
+        )
+        lengths = [np.concatenate([row_norms(block) for block in blocks]) for blocks in sides]
+        mass = float(np.abs(spread) @ (lengths[0] * lengths[1])) or 1.0
+        shares = [np.abs(spread) * other / mass for other in lengths[::-1]]
+        allowed = max(problem.options.rtol / CANCELLATION * np.exp(-route.more_digits), EPS)
+        rows, lost = _heavy_rows(sides, shares, allowed)
+        bases = [
+            Basis(
+                len(rows),
+                problem.real,
+                whole=len(rows) <= len(spread)
+                and not (problem.real and any(each.dtype.kind == "c" for each in sides[0] + sides[1])),
+            )
+            for _ in sides
+        ]
+
+        def absorb(side: int) -> tuple[np.ndarray, float]:
+            blocks = [block if len(rows) == block.shape[1] else block.take(rows, axis=1) for block in sides[side]]
+            return bases[side].absorb(blocks, shares[side], allowed / len(spread) ** 0.5)
+
+        (left, lost_left), (right, lost_right) = parallel_map(absorb, (0, 1), problem.workers)
+        core = left.T @ (spread[:, None] * right)
+        lost = mass * (lost + lost_left + lost_right + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(spread).sum()
+        reached = route.locality.found if sides[0][0].shape[1] < problem.matrix.n else None
+        rows = rows if reached is None else reached[rows]
+        return (
+            None if len(rows) == problem.matrix.n else rows,
+            bases[0],
+            core.real if problem.real else core,
+            bases[1],
+            lost,
+        )
+
+    def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
+        problem, (weights, rule_error, log_unit) = self.problem, self._weights(sweeps)
+        info = report_of(self.plans[0].shape, sum(plan.terms for plan in self.plans))
+        sizes = [sweep.sizes() for sweep in sweeps]
+        rows, left, core, right, lost = self._compressed(sweeps, weights)
+        size = norm(core)
+        fitting = log(size) + log_unit <= LOG_HUGE
+        value, cut = problem.zero(), 0.0
+        if fitting and size:
+            value, cut = assembled(problem, rows, left, core, right, log_unit, goal(problem, size, log_unit) / 4)
+
+        def answer(sweeps: Sequence[Sweep]) -> Answer:
+            errors = {"truncation": rule_error + lost, "rounding": 0.0, "compression": cut}
+            for place, own in enumerate(sweeps):
+                other = sweeps[place ^ 1]
+                beside = (sizes[place ^ 1] + other.truncation + other.rounding)[::-1, ::-1]
+                beside = beside * np.abs(weights[place // 2][:: -1 if place % 2 else 1])[:, None]
+                errors["truncation"] += float((own.truncation * beside).sum())
+                errors["rounding"] += float((own.rounding * beside).sum())
+            if not fitting and sum(errors.values()) < size:
+                raise overflow(problem, float(log(size)) + log_unit)
+            if not fitting or not sum(errors.values()) >= 0:
+                return Answer.of(problem, problem.zero(), 0.0, {"range": np.inf}, 0.0, info)
+            return Answer.of(problem, value, size, errors, log_unit, info)
+
+        return answer
+
+    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
+        routes = [each.route.again(sweeps, digits) for each in self.integrals]
+        if routes == [each.route for each in self.integrals]:
+            return None
+        return replace(
+            self, integrals=[replace(each, route=route) for each, route in zip(self.integrals, routes, strict=True)]
+        )
+
+
+def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    integrals = [_integral(problem, flow) for flow in flows_of(problem)]
+    for each in integrals:
+        yield from each.route.bounded(each.price)
+    yield from controlled(problem, _Attempt(problem, integrals))

@@ -1,0 +1,81 @@
+"""Rules for the Fermi function and the sign, with their nodes on the line across which they step.
+
+tanh(pi y / (2 h)) is 4 h / pi times the sum of y / (y^2 + w^2) over the odd multiples w of h; the sign is its limit.
+That is y times a Stieltjes function of y^2, whose Gauss rule has few nodes; for the sign it is Zolotarev's.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ....functions import power
+from ...contract import NoContour
+from .rule import Family, Rule, Target
+from .stieltjes import MARGIN, MAX_GAUSS_NODES, discretized, elliptic_rate, rational_gauss
+
+# So many poles are taken one by one. Later ones go by blocks of doubling length, each with this many Gauss points.
+SINGLE_POLES, BLOCK_POINTS = 256, 32
+# The blocks reach this far beyond the spectrum, where the rest of the sum is below rounding.
+FARTHEST = 1e17
+# Poles that lie level with the spectrum are nodes themselves, up to this many.
+MAX_LEVEL_POLES = 5000
+
+
+@cache
+def _block_rule(length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gauss rule for a sum over the integers from 0 to below `length`."""
+    j = np.arange(1, BLOCK_POINTS)
+    nodes, vectors = eigh_tridiagonal(np.zeros(BLOCK_POINTS), j * np.sqrt((1 - (j / length) ** 2) / (16 * j**2 - 4)))
+    return length * nodes + (length - 1) / 2, length * vectors[0] ** 2
+
+
+def _poles(first: int, last: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return numbers and weights that stand for the poles from number `first` on, less `first`."""
+    lengths = SINGLE_POLES * 2.0 ** np.arange(np.ceil(np.log2(max(last + first, SINGLE_POLES) / SINGLE_POLES)) + 1)
+    numbers = [np.arange(SINGLE_POLES), *(length + _block_rule(length)[0] for length in lengths)]
+    return np.concatenate(numbers), np.concatenate([np.ones(SINGLE_POLES), *(_block_rule(each)[1] for each in lengths)])
+
+
+def fitted(target: Target) -> Family | None:
+    step, enclosure = target.f.step, target.enclosure
+    if step is None:
+        return None
+    y, spacing = enclosure.outline - step.centre, step.spacing
+    straddles = enclosure.convex and y.real.min() <= 0 <= y.real.max()
+    height = float(np.abs(y.imag[straddles | (np.abs(y.real) < np.abs(y.imag))]).max(initial=0))
+    if spacing and height > MAX_LEVEL_POLES * spacing:
+        raise NoContour(f"the spectrum of A lies level with more than {MAX_LEVEL_POLES} poles of f; raise kT")
+    first = int(height / spacing + 0.5) if spacing else 0
+    lowest = (2 * first + 1) * spacing
+    squares = y[np.abs(y) >= enclosure.hole] ** 2 + lowest**2
+    lo, hi = float(np.abs(squares).min()), float(np.abs(squares).max())
+    if enclosure.convex:
+        lo = min(lo, enclosure.moduli(step.centre)[0] ** 2 + (lowest**2 - height**2 if spacing else 0))
+    lo, hi = lo / MARGIN, hi * MARGIN
+    if not 0 < lo < hi < np.inf:
+        raise NoContour(f"A has eigenvalues too near the singularities of {target.f.label}, or too large; scale A")
+    rate, middle = elliptic_rate(squares, lo, hi), np.sqrt(lo) * np.sqrt(hi)
+    most = 2 * (first + MAX_GAUSS_NODES)
+
+    def rule(m: int) -> Rule:
+        count = max(m // 2 - first, 1)
+        if spacing:
+            numbers, weights = _poles(first, FARTHEST * hi**0.5 / spacing)
+            s = 4 * spacing * numbers * (lowest + spacing * numbers)
+            measure = s, 4 * spacing / np.pi * weights * middle / (s + middle) / (s + middle)
+        else:
+            cut = power(-0.5).cut
+            assert cut is not None
+            measure = discretized(cut, lo, hi, count)
+        points, masses = rational_gauss(*measure, lo, hi, count)
+        heights = np.append(spacing * (2 * np.arange(first) + 1), np.sqrt(points + lowest**2))
+        masses = np.append(np.full(first, 4 * spacing / np.pi), masses)
+        return Rule(
+            step.centre + 1j * np.append(heights, -heights), np.tile(-step.height * masses / 2, 2) + 0j, step.mean
+        )
+
+    def count(digits: float) -> float:
+        return 2 * (first + (digits + 2 * target.order) / rate + target.order / 2)
+
+    return Family("elliptic", rule, count, fitted=True, most=most)

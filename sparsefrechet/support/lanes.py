@@ -1,0 +1,139 @@
+"""Machine operations that Numba lacks: short vectors in registers, raw pointers, and atomic counters.
+
+Numba vectorises long loops only, so a row's few sums would otherwise run one at a time. Each function here takes the
+types of its arguments, and returns its signature with the code to emit.
+"""
+
+import sys
+from collections.abc import Callable
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, register_model
+
+# An intrinsic is called without its first argument, which its declared type does not say.
+intrinsic: Callable[[Callable], Callable] = extending.intrinsic
+Emitter = tuple[object, Callable]
+_INT32 = ir.IntType(32)
+
+# Lets another thread have the core.
+yield_core = types.ExternalFunction("SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32())
+
+
+class Lanes(types.Type):
+    """A vector of `width` doubles."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Lanes({width})")
+
+
+def _vector(width: int) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: object, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, _vector(lanes.width))
+
+
+def _place(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, width: int) -> ir.Value:
+    return builder.bitcast(builder.gep(pointer, [index]), _vector(width).as_pointer())
+
+
+def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+@intrinsic
+def zeros(_: object, width: types.UniTuple) -> Emitter:
+    """The width is the length of a tuple, so that it is known when the kernel is compiled."""
+    count = width.count
+    return Lanes(count)(width), lambda context, builder, signature, given: ir.Constant(_vector(count), [0.0] * count)
+
+
+@intrinsic
+def load(_: object, pointer: types.CPointer, index: types.Integer, like: Lanes) -> Emitter:
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        return builder.load(_place(builder, given[0], given[1], like.width), align=8)
+
+    return like(pointer, types.intp, like), emit
+
+
+@intrinsic
+def store(_: object, pointer: types.CPointer, index: types.Integer, value: Lanes) -> Emitter:
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> None:
+        builder.store(given[2], _place(builder, given[0], given[1], value.width), align=8)
+
+    return types.void(pointer, types.intp, value), emit
+
+
+@intrinsic
+def multiply_add(_: object, factor: types.Float | Lanes, vector: Lanes, total: Lanes) -> Emitter:
+    """factor * vector + total, where the factor is one number or one for each lane."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        spread = given[0]
+        if not isinstance(factor, Lanes):
+            first = builder.insert_element(ir.Constant(_vector(vector.width), ir.Undefined), spread, _INT32(0))
+            spread = _shuffled(builder, first, [0] * vector.width)
+        return builder.fadd(builder.fmul(spread, given[1], flags=["contract"]), given[2], flags=["contract"])
+
+    return total(factor, vector, total), emit
+
+
+@intrinsic
+def swapped(_: object, vector: Lanes) -> Emitter:
+    """Exchange the real and the imaginary part of each pair of lanes."""
+    order = [min(lane ^ 1, vector.width - 1) for lane in range(vector.width)]
+    return vector(vector), lambda context, builder, signature, given: _shuffled(builder, given[0], order)
+
+
+def _pointer_to(element: types.Type) -> Callable:
+    @intrinsic
+    def pointer(_: object, address: types.Integer) -> Emitter:
+        kind = types.CPointer(element)
+        return kind(types.intp), lambda context, builder, signature, given: builder.inttoptr(
+            given[0], context.get_value_type(kind)
+        )
+
+    return pointer
+
+
+# Unlike arrays, pointers have no reference count that threads would fight over.
+doubles_at, indices_at = _pointer_to(types.float64), _pointer_to(types.uint32)
+
+
+def _counter(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+    return builder.inttoptr(address, cgutils.intp_t.as_pointer())
+
+
+@intrinsic
+def atomic_load(_: object, address: types.Integer) -> Emitter:
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        return builder.load_atomic(_counter(builder, given[0]), "acquire", 8)
+
+    return types.intp(types.intp), emit
+
+
+@intrinsic
+def atomic_add(_: object, address: types.Integer, amount: types.Integer) -> Emitter:
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        return builder.atomic_rmw("add", _counter(builder, given[0]), given[1], "acq_rel")
+
+    return types.intp(types.intp, types.intp), emit
+
+
+@intrinsic
+def claim(_: object, address: types.Integer, expected: types.Integer) -> Emitter:
+    """Raise a counter by one if it has the expected value, and say whether this thread did so."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        raised = builder.add(given[1], cgutils.intp_t(1))
+        return builder.extract_value(
+            builder.cmpxchg(_counter(builder, given[0]), given[1], raised, "acq_rel", "acquire"), 1
+        )
+
+    return types.boolean(types.intp, types.intp), emit
