@@ -21,6 +21,7 @@ TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 MAX_ROWS = {1: 24, 2: 20, 3: 14, 4: 10, 5: 8, 6: 7}
 # This share of problems is hidden among copies of its matrix, to reach the code for large matrices.
 ENLARGED_SHARE, ENLARGED_ROWS = 0.15, (200, 1200)
+ACTION_SHARE = 0.4
 # exp of the rightmost eigenvalue stays well inside the range of double precision.
 MAX_EXPONENT = 300
 
@@ -37,6 +38,9 @@ class Problem:
     places: np.ndarray
     small_A: np.ndarray
     small_directions: list[np.ndarray]
+    # With a vector on the rows `places`, the action is asked for; and then perhaps at several times.
+    small_b: np.ndarray | None = None
+    times: tuple[float, ...] | None = None
 
 
 def _decades(rng: Generator, low: float, high: float) -> float:
@@ -143,14 +147,35 @@ FUNCTIONS: dict[str, Callable[[Generator], Specification]] = {
     "exp_complex": lambda rng: ("exp", _pick(rng, (1j, -1j, 1 + 1j, 0.2 - 1j))),
     "power": lambda rng: ("power", round(float(rng.uniform(-3, 4)), 2)),
     "power_special": lambda rng: ("power", _pick(rng, (-3, -2, 2, 3, 7, -0.999, 0.001, 0.999, 1.5))),
+    "phi": lambda rng: ("phi", _pick(rng, (1, 1, 2, 3, 6)), _pick(rng, (1, -1, 0.01, 30, 1j, 0.2 - 1j))),
+    "wave": lambda rng: (_pick(rng, ("cos", "sin")), _pick(rng, (1, 1, -0.1, 20, 1j, 1 + 0.3j))),
+    "step": lambda rng: _pick(rng, ("sign", ("fermi", _pick(rng, (0, 0.7, -2)), _decades(rng, -2, 0.5)))),
 }
 BASIC_DIRECTIONS = ("pair", "edge", "vectors", "complex_vectors", "block", "low_rank", "sparse", "dense")
 DIRECTIONS = (*BASIC_DIRECTIONS, "pair", "far_pair", "identity", "scaled_vectors", "repeated", "mixed", "mixed")
 
 
+def _stepped(rng: Generator, name: str, n: int) -> tuple[str, np.ndarray]:
+    """Return a kind and a matrix of it, with eigenvalues on both sides of the imaginary axis if they differ at all."""
+    kinds = OFF_THE_CUT | INDEFINITE | (SINGULAR if name == "fermi" else {})
+    kind = _pick(rng, kinds)
+    matrix = kinds[kind](rng, n)
+    eigenvalues = np.linalg.eigvals(matrix)
+    parts, radius = np.sort(eigenvalues.real), max(abs(eigenvalues).max(), 1)
+    gap = int(np.argmax(np.diff(parts)))
+    middle = (parts[gap] + parts[gap + 1]) / 2 if parts[gap + 1] - parts[gap] > 0.1 * radius else parts[0] - 0.5
+    return kind, _decades(rng, -0.5, 1.3) / radius * (matrix - middle * np.eye(len(matrix)))
+
+
 def _matrix(rng: Generator, f: Specification, n: int) -> tuple[str, np.ndarray]:
     """Return a kind and a matrix of it, scaled and shifted to put f to work."""
-    name, parameter = (f, 1) if isinstance(f, str) else f
+    name, parameter = (f, 1) if isinstance(f, str) else (f[0], f[-1])
+    if name in ("sign", "fermi"):
+        return _stepped(rng, name, n)
+    if name in ("phi", "cos", "sin"):  # one of their exponentials takes the part of exp
+        kind, matrix = _matrix(rng, ("exp", parameter), n)
+        radius = abs(parameter * np.linalg.eigvals(matrix)).max()
+        return kind, matrix if name == "phi" else matrix / max(radius / _decades(rng, 0, 2), 1)
     kinds = OFF_THE_CUT | (INDEFINITE if name in ("exp", "inv") else {}) | (SINGULAR if name == "exp" else {})
     kind = _pick(rng, kinds)
     matrix = kinds[kind](rng, n)
@@ -205,6 +230,14 @@ def problem(seed: int, number: int) -> Problem:
     drawn = [_direction(rng, each, places, A.shape[0]) for each in kinds]
     if kind == "repeated":
         drawn = [_pick(rng, drawn[:2]) for _ in drawn]
-    name = f if isinstance(f, str) else f"{f[0]}({f[1]:.3g})"
+    name = f if isinstance(f, str) else f"{f[0]}({', '.join(f'{each:.3g}' for each in f[1:])})"
     label = f"{name}, {matrix_kind}, n = {A.shape[0]}, {order} x {kind}"
-    return Problem(label, f, A, [given for given, _ in drawn], rtol, places, small_A, [small for _, small in drawn])
+    b, times = None, None
+    if rng.random() < ACTION_SHARE:
+        b = _pick(rng, (_normal(rng, places.shape), _normal(rng, places.shape, True), np.eye(len(places))[-1]))
+        drawn = drawn[: _pick(rng, (0, 1, 2, order, order))]
+        timed = not isinstance(f, str) and f[0] in ("exp", "phi") and rng.random() < 0.5
+        times = (1.0, _decades(rng, -5, -1), float(rng.random())) if timed else None
+        label += f", action of order {len(drawn)}" + " at 3 times" * timed
+    given, small = [each for each, _ in drawn], [each for _, each in drawn]
+    return Problem(label, f, A, given, rtol, places, small_A, small, b, times)

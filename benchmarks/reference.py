@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ from tests.oracle import exact_derivative
 
 CACHE = Path(__file__).resolve().parent.parent / "results" / "oracle"
 
-# A name, or ("exp", t) or ("power", p).
-Specification = str | tuple[str, complex]
+# A name, or one with its parameters, such as ("exp", t) or ("phi", k, t).
+Specification = str | tuple[Any, ...]
 
 
 def exact(f: Specification, A: np.ndarray, directions: list[np.ndarray]) -> np.ndarray:
@@ -30,13 +31,20 @@ def exact(f: Specification, A: np.ndarray, directions: list[np.ndarray]) -> np.n
     return np.load(path)
 
 
-def attempt(f: Specification, A: Any, directions: list[Any], **options: Any) -> tuple[sf.LowRankMatrix, bool]:
-    """Return the result of `frechet`, and whether it came with an AccuracyWarning."""
-    function = f if isinstance(f, str) else getattr(sf.functions, f[0])(f[1])
+def function_of(f: Specification) -> Any:
+    return f if isinstance(f, str) else getattr(sf.functions, f[0])(*f[1:])
+
+
+def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
+    """Return the result of the call, and whether it came with an AccuracyWarning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = sf.frechet(function, A, directions, **options)
+        result = call()
     return result, any(issubclass(warning.category, sf.AccuracyWarning) for warning in caught)
+
+
+def attempt(f: Specification, A: Any, directions: list[Any], **options: Any) -> tuple[sf.LowRankMatrix, bool]:
+    return watched(lambda: sf.frechet(function_of(f), A, directions, **options))
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:

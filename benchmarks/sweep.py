@@ -10,17 +10,26 @@ import sys
 import time
 import traceback
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from itertools import takewhile
+from functools import partial
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import sparsefrechet as sf
+from sparsefrechet import planner
+from sparsefrechet.methods.contract import Answer, Method, Pause
 from tests.oracle import relative_error
 
 from .problems import TOLERANCES, Problem, problem
-from .reference import attempt, exact, print_table
+from .reference import attempt, exact, function_of, print_table, watched
 
 DEFAULT_RTOL = 1e-8
+ALL_METHODS = planner.METHODS
+ALONE_SECONDS = 0.3
 # An answer this many times beyond rtol, with no warning, is silently wrong.
 WRONG_FACTOR = 10
 # Below this the true error is the rounding of the comparison, and says nothing about the estimate.
@@ -47,24 +56,54 @@ def verdict_of(error: float, rtol: float, warned: bool) -> str:
     return "silently wrong"
 
 
-def judge(case: Problem, rtol: float, solver: str) -> Outcome:
-    """Run one problem at one tolerance and compare the answer with the exact one."""
+def _whole(case: Problem, **options: Any) -> tuple[sf.Info, bool, float]:
     small = exact(case.f, case.small_A, case.small_directions)
     expected = np.zeros(case.A.shape, small.dtype)
     expected[np.ix_(case.places, case.places)] = small
+    result, warned = attempt(case.f, case.A, case.directions, **options)
+    return result.info, warned, relative_error(result.toarray(), expected)
+
+
+def _action(case: Problem, small_b: np.ndarray, **options: Any) -> tuple[sf.Info, bool, float]:
+    functions = [case.f] if case.times is None else [(*case.f[:-1], time * case.f[-1]) for time in case.times]
+    b, expected = np.zeros(case.A.shape[0], small_b.dtype), np.zeros((len(functions), case.A.shape[0]), complex)
+    b[case.places] = small_b
+    expected[:, case.places] = [exact(f, case.small_A, case.small_directions) @ small_b for f in functions]
+    prepared = sf.prepare(function_of(case.f), case.A, **options)
+    result, warned = watched(lambda: prepared.action(case.directions, b, times=case.times))
+    return prepared.info, warned, max(map(relative_error, result.reshape(expected.shape), expected))
+
+
+def judge(case: Problem, rtol: float, solver: str) -> Outcome:
+    """Run one problem at one tolerance and compare the answer with the exact one."""
+    compare = _whole if case.small_b is None else partial(_action, small_b=case.small_b)
     try:
-        result, warned = attempt(case.f, case.A, case.directions, rtol=rtol, solver=solver)
+        info, warned, true_error = compare(case, rtol=rtol, solver=solver)
     except sf.SparseFrechetError as error:
-        refused = solver != "auto" and isinstance(error, sf.SolverError)
+        refused = (solver != "auto" or planner.METHODS is not ALL_METHODS) and isinstance(error, sf.SolverError)
         return Outcome(rtol, "solver refused" if refused else "raised", f"{type(error).__name__}: {error}")
     except Exception:
         return Outcome(rtol, "crashed", traceback.format_exc(limit=-2))
-    info, true_error = result.info, relative_error(result.toarray(), expected)
     if warned == bool(info.converged) or info.error_estimate is None:
         return Outcome(rtol, "crashed", f"the warning and the report disagree: {info}")
     verdict = verdict_of(true_error, rtol, warned)
-    detail = f"error {true_error:.1e}, estimate {info.error_estimate:.1e}, {info.solver}, {info.nodes} {info.rule}"
+    ran = f"{info.method}, {info.solver}, {info.nodes} {info.rule}"
+    detail = f"error {true_error:.1e}, estimate {info.error_estimate:.1e}, {ran}"
     return Outcome(rtol, verdict, f"{detail}. {info.message}".strip(), true_error, info.error_estimate)
+
+
+def alone(method: Method) -> Method:
+    """Return the method, less the problems on which the planner would never wait for it."""
+
+    def cost(*arguments: Any) -> float | str:
+        seconds = method.cost(*arguments)
+        return seconds if isinstance(seconds, str) or seconds <= ALONE_SECONDS else "too slow"
+
+    def run(*arguments: Any) -> Iterator[Answer | Pause]:
+        steps = method.run(*arguments)
+        return takewhile(lambda step: not isinstance(step, Pause) or step.seconds <= ALONE_SECONDS, steps)
+
+    return replace(method, cost=cost, run=run)
 
 
 def summarize(outcomes: list[Outcome]) -> None:
@@ -90,15 +129,18 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--count", type=int, default=2000, help="number of problems (default: 2000)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--solver", default="auto")
+    parser.add_argument("--method", choices=sorted({each.name for each in ALL_METHODS}), help="allow no other method")
     parser.add_argument("--replay", type=int, nargs="+", metavar="NUMBER", help="run these problems at every rtol")
     options = parser.parse_args(argv)
     if options.count < 1 or min(options.seed, *(options.replay or [0])) < 0:
         parser.error("--count must be positive, and --seed and --replay must not be negative")
     numbers, outcomes, start = options.replay or range(options.count), [], time.perf_counter()
+    methods = tuple(alone(each) for each in ALL_METHODS if each.name == options.method) or ALL_METHODS
     for number in numbers:
         case = problem(options.seed, number)
         for rtol in TOLERANCES if options.replay else sorted({case.rtol, DEFAULT_RTOL}):
-            outcome = judge(case, rtol, options.solver)
+            with patch.object(planner, "METHODS", methods):
+                outcome = judge(case, rtol, options.solver)
             outcomes.append(outcome)
             expected = ("within rtol", "solver refused", *(["flagged"] if rtol < DEFAULT_RTOL else []))
             if options.replay or outcome.verdict not in expected:

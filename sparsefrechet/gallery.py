@@ -1,9 +1,10 @@
-"""Test matrices and graphs, as real CSR arrays.
+"""Test matrices and graphs, as CSR arrays; all but `lindbladian` are real.
 
 Every argument is a scalar, so a job file can name one: ``{gallery: lesp, n: 500}``.
 """
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 import numpy as np
@@ -15,17 +16,24 @@ from .support import memory
 __all__ = [
     "banded",
     "birth_death",
+    "cellular_flow",
     "convection_diffusion",
+    "epidemic",
     "laplacian",
     "lesp",
+    "lindbladian",
     "path_graph",
     "preferential_attachment",
+    "rough_diffusion",
+    "spin_chain",
     "tridiag",
     "two_communities",
 ]
 
 # A value, its indices, and the copies that SciPy makes between formats.
 _BYTES_PER_ENTRY = 48
+# Columns, rows and values.
+_Move = tuple[np.ndarray, np.ndarray, np.ndarray | float]
 
 
 def lesp(n: int) -> sp.csr_array:
@@ -139,6 +147,112 @@ def two_communities(n: int, *, degree: int = 6, bridges: int = 3, seed: int = 0)
         edges.append(np.arange(first, end - 1) + np.array([[0], [1]]))
         edges.append(rng.integers(first, end, (2, (end - first) * (degree - 2) // 2)))
     return _adjacency(n, *np.hstack(edges))
+
+
+def spin_chain(spins: int, *, transverse: float = 0.5, disorder: float = 1.0, seed: int = 0) -> sp.csr_array:
+    """Return the Hamiltonian of an open Heisenberg chain of spins one half, with ``2**spins`` rows.
+
+    It is the sum of S_i · S_(i+1) + h_i S_i^z + transverse S_i^x, with h_i uniform between -disorder and disorder.
+    Bit i of a row's number is set where spin i is up.
+    """
+    spins, transverse = _integer("spins", spins, most=40), _number("transverse", transverse)
+    fields = _number("disorder", disorder, least=0) * _generator(seed).uniform(-1, 1, spins)
+    _require(2 * spins * 2**spins)
+    states = np.arange(2**spins)
+    diagonal, moves = np.zeros(len(states)), list[_Move]()
+    for i in range(spins):
+        diagonal += fields[i] * ((states >> i & 1) - 0.5)
+        moves.append((states, states ^ 1 << i, transverse / 2))
+        if i + 1 < spins:
+            opposite = (states >> i ^ states >> i + 1) & 1
+            diagonal += 0.25 - opposite / 2
+            moves.append((states, states ^ 3 << i, opposite / 2))
+    return _from_moves(len(states), [*moves, (states, states, diagonal)])
+
+
+def lindbladian(photons: int, *, coupling: float = 1.0, drive: float = 0.5, loss: float = 0.1) -> sp.csr_array:
+    """Return the generator of a two-level atom in a driven, leaking cavity, with ``(2 * photons + 2)**2`` rows.
+
+    The cavity holds up to `photons`, and H = coupling (a σ^+ + a^H σ^-) + drive (a + a^H). Both a and σ^- decay at
+    the rate `loss`. It acts on a density matrix stored by rows, whose first entry is the ground state.
+    """
+    levels, loss = _integer("photons", photons) + 1, _number("loss", loss, least=0)
+    _require(12 * (2 * levels) ** 2)
+    field = sp.kron(sp.diags_array(np.sqrt(np.arange(1.0, levels)), offsets=1), sp.eye_array(2), format="csr")
+    atom = sp.kron(sp.eye_array(levels), sp.eye_array(2, k=1), format="csr")
+    half = _number("coupling", coupling) * field @ atom.T + _number("drive", drive) * field
+    drift, identity = -1j * (half + half.T) - loss / 2 * (field.T @ field + atom.T @ atom), sp.eye_array(2 * levels)
+    jumps = loss * (sp.kron(field, field) + sp.kron(atom, atom))
+    matrix = sp.csr_array(sp.kron(drift, identity) + sp.kron(identity, drift.conj()) + jumps)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def epidemic(population: int, *, infection: float = 2.0, recovery: float = 1.0, waning: float = 0.2) -> sp.csr_array:
+    """Return A of the master equation dp/dt = A p of an SIRS epidemic; its columns sum to zero.
+
+    The state with i infected and r immune people is row ``(i + r) * (i + r + 1) // 2 + r``, so row 1 is one case among
+    susceptible people. Each case infects at the rate `infection` times their share; the other rates are per person.
+    """
+    population = _integer("population", population)
+    n = (population + 1) * (population + 2) // 2
+    _require(6 * n)
+    affected, immune = np.tril_indices(population + 1)
+    states, infected = np.arange(n), affected - immune
+    moves = [
+        (
+            states,
+            states + affected + 1,
+            _number("infection", infection, least=0) * infected * (1 - affected / population),
+        ),
+        (states, states + 1, _number("recovery", recovery, least=0) * infected),
+        (states, states - affected - 1, _number("waning", waning, least=0) * immune),
+    ]
+    return _from_moves(n, [*moves, (states, states, -sum(rates for _, _, rates in moves))])
+
+
+def cellular_flow(n: int, *, cells: int = 2, viscosity: float = 0.02) -> sp.csr_array:
+    """Return A of du/dt = A u for a scalar stirred by `cells` by `cells` vortices, on `n` by `n` points of spacing one.
+
+    The advection is skew-symmetric, with speeds up to one; ``-viscosity * laplacian(n)`` is added to it.
+    """
+    n = _integer("n", n)
+    _require(5 * n * n)
+    wave = np.pi * _integer("cells", cells) / n
+    stream = np.sin(wave * np.arange(n + 1))
+    stream, points = np.outer(stream, stream) / wave, np.arange(n * n).reshape(n, n)
+    along, across = np.diff(stream, axis=1)[1:-1].ravel() / 2, -np.diff(stream, axis=0)[:, 1:-1].ravel() / 2
+    flux = _from_moves(
+        n * n,
+        [(points[:-1].ravel(), points[1:].ravel(), along), (points[:, :-1].ravel(), points[:, 1:].ravel(), across)],
+    )
+    return sp.csr_array(flux - flux.T - _number("viscosity", viscosity, least=0) * laplacian(n))
+
+
+def rough_diffusion(n: int, dim: int = 2, *, contrast: float = 100.0, seed: int = 0) -> sp.csr_array:
+    """Return `laplacian` with a random conductance on each link, log-uniform between 1 and `contrast`."""
+    n, dim, contrast = _integer("n", n), _integer("dim", dim, most=3), _number("contrast", contrast, least=1)
+    _require(4 * dim * n**dim)
+    rng, moves = _generator(seed), []
+    points = np.pad(np.arange(n**dim).reshape((n,) * dim), 1, constant_values=-1)
+    for axis in range(dim):
+        first, second = (np.delete(points, end, axis).ravel() for end in (-1, 0))
+        conductances = contrast ** rng.random(len(first))
+        for here, there in ((first, second), (second, first)):
+            moves += [
+                (here, here, conductances * (here >= 0)),
+                (here, there, -conductances * ((here >= 0) & (there >= 0))),
+            ]
+    return _from_moves(n**dim, moves)
+
+
+def _from_moves(n: int, moves: Sequence[_Move]) -> sp.csr_array:
+    """Add up the entries; the places of zero values are not looked at."""
+    columns, rows, values = (
+        np.concatenate(part) for part in zip(*(np.broadcast_arrays(*move) for move in moves), strict=True)
+    )
+    used = values != 0
+    return sp.csr_array((values[used], (rows[used], columns[used])), shape=(n, n))
 
 
 def _tridiagonal(n: int, *diagonals: float | np.ndarray) -> sp.csr_array:

@@ -122,6 +122,11 @@ def _zero(race: _Race, reason: str) -> tuple[Value, Info]:
     return problem.zero(), race.completed(judged(info, 0.0, "") if problem.options.nodes is None else info)
 
 
+def _may_be_singular(problem: Problem) -> bool:
+    """A positive power of A, with no derivative, allows a spectrum that touches the cut."""
+    return not problem.order and problem.f.cut is not None and (problem.f.cut.exponent or 0) > 0
+
+
 def _settled(problem: Problem) -> Problem:
     """Refuse a false `spectrum`, whichever method runs; and replace a sign that cannot change by its value."""
     f, claimed = problem.f, problem.options.spectrum
@@ -129,7 +134,7 @@ def _settled(problem: Problem) -> Problem:
         enclosure = spectrum.enclose(problem.workspace, f)
         if side := enclosure.side():
             return replace(problem, f=constant(f.name, side))
-    elif claimed is not None and not (f.cut or f.pole_order) and problem.matrix.has_adjoint:
+    elif claimed is not None and not f.pole_order and not _may_be_singular(problem) and problem.matrix.has_adjoint:
         spectrum.enclose(problem.workspace, f, claimed)
     return problem
 
@@ -153,9 +158,9 @@ def _time_by_time(race: _Race, methods: Sequence[Method]) -> tuple[Value, Info]:
     return np.array([value for value, _ in found]), race.completed(info)
 
 
-def solve(problem: Problem, methods: Sequence[Method] = METHODS) -> tuple[Value, Info]:
+def solve(problem: Problem, methods: Sequence[Method] | None = None) -> tuple[Value, Info]:
     """Always take the cheapest next step of any method, until an answer meets the tolerance or nothing can help."""
-    problem = _settled(problem)
+    problem, methods = _settled(problem), methods or METHODS
     race, may_be_zero, underflows = _Race(problem, methods), True, False
     if reason := pattern.plain_zero(problem):
         return _zero(race, reason)

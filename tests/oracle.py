@@ -26,13 +26,19 @@ MAX_PRECISION = 2**16
 UNDERFLOW = arb(2) ** -1080
 
 ALIASES = {"exp": ("exp", 1), "sqrt": ("power", 0.5), "invsqrt": ("power", -0.5), "inv": ("power", -1)}
+ALIASES |= {"cos": ("cos", 1), "sin": ("sin", 1)}
 SCALAR = {
     "exp": lambda z, t: (acb(t) * z).exp(),
     "power": lambda z, p: z ** acb(p),
-    "log": lambda z, _: z.log(),
-    "log1p": lambda z, _: z.log1p(),
-    "log1p_over_z": lambda z, _: z.log1p() / z,
-    "lambertw": lambda z, _: z.lambertw(),
+    "log": lambda z: z.log(),
+    "log1p": lambda z: z.log1p(),
+    "log1p_over_z": lambda z: z.log1p() / z,
+    "lambertw": lambda z: z.lambertw(),
+    "cos": lambda z, t: (acb(t) * z).cos(),
+    "sin": lambda z, t: (acb(t) * z).sin(),
+    "phi": lambda z, k, t: (acb(t) * z).hypgeom_1f1(1, k + 1, regularized=True),
+    "fermi": lambda z, mu, kT: (1 - ((z - mu) / kT / 2).tanh()) / 2,
+    "sign": lambda z: acb(z.real.sgn()),
 }
 BRANCH_POINTS = {"power": 0.0, "log": 0.0, "log1p": -1.0, "log1p_over_z": -1.0, "lambertw": -1 / math.e}
 
@@ -40,21 +46,23 @@ BRANCH_POINTS = {"power": 0.0, "log": 0.0, "log1p": -1.0, "log1p_over_z": -1.0, 
 def exact_derivative(f, A, directions):
     """Return the derivative of f at the dense A in the dense `directions`; with none, f(A).
 
-    `f` is a name, ``("exp", t)``, ``("power", p)``, or an object with `name` and `parameter`. The result is right
+    `f` is a name, a name with parameters such as ``("phi", k, t)``, or a function of the library. The result is right
     to double precision relative to its own largest entry, and real if the data are. f must be analytic on the
     spectrum. Not for use from several threads: the working precision of python-flint is global.
     """
-    name, parameter = _specification(f)
+    name, *parameters = _specification(f)
     A, directions = np.asarray(A), [np.asarray(E) for E in directions]
-    is_complex = any(np.iscomplexobj(x) for x in (A, *directions)) or np.imag(parameter or 0) != 0
+    is_complex = any(np.iscomplexobj(x) for x in (A, *directions)) or np.imag(parameters).any()
     result = np.zeros(A.shape, complex if is_complex else float)
+    if name == "sign" and directions and abs(np.sign(np.linalg.eigvals(A).real).sum()) == len(A):
+        return result
     pattern = _structural_pattern(A, directions)
-    if not pattern.any() or (name == "power" and parameter in range(len(directions))):
+    if not pattern.any() or (name == "power" and parameters[0] in range(len(directions))):
         return result
     previous, saved_precision = None, ctx.prec
     try:
         for bits in STEP_BITS:
-            values = _to_full_accuracy(name, parameter, A, directions, bits)
+            values = _to_full_accuracy(name, parameters, A, directions, bits)
             size = _largest(values)
             if previous is not None and (size < UNDERFLOW or _largest(values - previous) < size * 2.0**-AGREEMENT_BITS):
                 rounded = np.array([complex(x) for x in values.entries()]).reshape(A.shape)
@@ -78,8 +86,14 @@ def relative_error(actual, exact):
 
 def _specification(f):
     if isinstance(f, str):
-        return ALIASES.get(f, (f, None))
-    return f if isinstance(f, tuple) else (f.name, f.parameter)
+        return ALIASES.get(f, (f,))
+    if isinstance(f, tuple):
+        return f
+    if f.name == "fermi":
+        return "fermi", f.step.centre, f.step.spacing / math.pi
+    if f.name.startswith("phi"):
+        return "phi", int(f.name[3:]), f.parameter
+    return (f.name,) if f.parameter is None else (f.name, f.parameter)
 
 
 def _subsets(k):
@@ -97,27 +111,29 @@ def _structural_pattern(A, directions):
     return walks[subset]
 
 
-def _length_scale(name, parameter, A):
+def _length_scale(name, parameters, A):
     """Return about how far A can move before f(A) changes much."""
-    if name == "exp":
-        return 1 / abs(parameter or 1)
-    singular_values = np.linalg.svd(A - BRANCH_POINTS[name] * np.eye(len(A)), compute_uv=False)
+    if name in ("exp", "phi", "cos", "sin"):
+        return 1 / abs(parameters[-1] or 1)
+    if name == "fermi":
+        return parameters[1]
+    singular_values = np.linalg.svd(A - BRANCH_POINTS.get(name, 0) * np.eye(len(A)), compute_uv=False)
     return max(singular_values[-1], singular_values[0] * np.finfo(float).eps) or 1.0
 
 
-def _to_full_accuracy(name, parameter, A, directions, bits):
+def _to_full_accuracy(name, parameters, A, directions, bits):
     """Return the derivative for h = 2**-bits, raising the precision until the balls are small."""
     wanted = ACCURATE_BITS if bits > STEP_BITS[0] else 2 * AGREEMENT_BITS
     precision = bits * max(len(directions), 1) + wanted + SPARE_BITS
     noise = _balls(np.random.default_rng(bits).uniform(-1, 1, A.shape) / len(A))
     while precision < MAX_PRECISION:
         ctx.prec = precision
-        h = arb(_length_scale(name, parameter, A)) * arb(2) ** -bits
+        h = arb(_length_scale(name, parameters, A)) * arb(2) ** -bits
         basis = _diagonalize(_balls(A) + noise * h, h)
         if basis is None:
             precision *= 2
             continue
-        values = _daleckii_krein(lambda z: SCALAR[name](z, parameter), *basis, [_balls(E) for E in directions], h)
+        values = _daleckii_krein(lambda z: SCALAR[name](z, *parameters), *basis, [_balls(E) for E in directions], h)
         radius, size = max(x.rad() for x in values.entries()), _largest(values)
         if all(x.is_finite() for x in values.entries()) and (radius < size * 2.0**-wanted or radius < UNDERFLOW):
             return values.mid()

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from .references import Reference, Unsuitable
 PROBES = 3
 ORDERS = {1: 4, 2: 4, 3: 2, 4: 1.5}
 ACTION_ORDERS = {0: 5, **ORDERS}
+# This share of whole derivatives has one more direction, which may be of full rank.
+MIXED_SHARE = 0.3
 # A derivative of a scalar function is read from a circle of this many points, and of this share of its reach.
 CIRCLE_POINTS, CIRCLE_RADIUS = 48, 0.25
 
@@ -34,6 +36,8 @@ class Call:
     data: list[Any]
     # Whether f must be differentiable on the spectrum.
     derivative: bool = True
+    # Whether the tolerance holds for each row of the result.
+    by_rows: bool = False
 
 
 def _given(chosen: list[Direction]) -> list[Any]:
@@ -46,6 +50,9 @@ def _data(chosen: list[Direction], X: np.ndarray) -> list[Any]:
 
 def frechet(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet) -> Call:
     label, chosen = directions.draw(site, weighted(site.rng, ORDERS), full_rank=False)
+    if site.rng.random() < MIXED_SHARE:
+        more, extra = directions.draw(site, 1, full_rank=True)
+        label, chosen = f"{label} and {more}", chosen[:2] + extra
     X = site.block("random", PROBES)
     return Call(
         label,
@@ -65,6 +72,25 @@ def frechet_action(site: Site, f: Function, compute: Callable[..., Any] = sf.fre
         lambda reference: reference.action(chosen, b),
         _data(chosen, b),
         derivative=bool(chosen),
+    )
+
+
+def over_times(site: Site, f: Function) -> Call:
+    if f.rate is None:
+        raise Unsuitable
+    label, chosen = directions.draw(site, weighted(site.rng, ACTION_ORDERS), full_rank=True)
+    b, times = site.vector(weighted(site.rng, VECTOR_WEIGHTS)), (0.5, 1.0, 2.0 ** -int(site.rng.integers(2, 12)))
+
+    def expected(reference: Reference) -> np.ndarray:
+        at_times = (replace(f, rate=time * f.rate, scalar=lambda z, time=time: f.scalar(time * z)) for time in times)
+        return np.array([replace(reference, f=each).action(chosen, b) for each in at_times])
+
+    return Call(
+        f"{label}, times {times}",
+        lambda f, A, **options: sf.frechet_action(f, A, _given(chosen), b, times=times, **options),
+        expected,
+        _data(chosen, b),
+        by_rows=True,
     )
 
 
@@ -156,6 +182,7 @@ CLOSED_FORMS = {"covariance": 3, "grid": 3, "rough_diffusion": 1, "helmholtz": 1
 ENTRY_POINTS = {
     "frechet": EntryPoint(frechet, 26),
     "frechet_action": EntryPoint(frechet_action, 34),
+    "frechet_action with times": EntryPoint(over_times, 8),
     "prepare": EntryPoint(prepare, 9),
     "gradient": EntryPoint(gradient, 9),
     "trace_gradient": EntryPoint(lambda site, f: _trace(site, sf.trace_gradient, pick(site.rng, (1, 3, 6)), False), 9),

@@ -1,5 +1,6 @@
 """The functions of the sweep. One that has only `scalar` is checked on every matrix with a real spectrum."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +61,38 @@ def _gaussian(width: float) -> Function:
     return Function(f"gaussian({width})", sf.functions.analytic(scalar), scalar, closed_form=False)
 
 
+def _phi(k: int, t: complex) -> Function:
+    def scalar(z: np.ndarray) -> np.ndarray:
+        z = t * z
+        near, series, recurred = abs(z) < 3, np.ones_like(z), np.exp(z)
+        for j in range(50, k, -1):
+            series = 1 + np.where(near, z, 0) * series / j
+        for j in range(k):
+            recurred = (recurred * math.factorial(j) - 1) / (z * math.factorial(j))
+        return np.where(near, series / math.factorial(k), recurred)
+
+    return Function(f"phi({k}, {t})", sf.functions.phi(k, t), scalar, closed_form=False)
+
+
+def _wave(name: str, t: float) -> Function:
+    given = getattr(sf.functions, name)(t)
+    return Function(f"{name}({t})", given, lambda z: getattr(np, name)(t * z), closed_form=False)
+
+
+def _fermi(mu: float, kT: float) -> Function:
+    given = sf.functions.fermi(mu, kT)
+    return Function(f"fermi({mu}, {kT})", given, lambda z: (1 - np.tanh((z - mu) / kT / 2)) / 2, closed_form=False)
+
+
+def _smooth(rng: Generator, matrix: Matrix) -> Function:
+    radius, (lo, hi) = matrix.radius, matrix.interval or (0, matrix.radius)
+    phi = _phi(int(rng.integers(1, 4)), -float(f"{decades(rng, -0.3, 3 if lo >= 0 else 1) / radius:.3g}"))
+    wave = _wave(pick(rng, ("cos", "sin")), float(f"{decades(rng, 0, 2) / radius:.3g}"))
+    return pick(
+        rng, (phi, wave, _fermi(float(f"{rng.uniform(lo, hi):.3g}"), float(f"{decades(rng, -2.5, -1) * radius:.3g}")))
+    )
+
+
 def _decay(rng: Generator, matrix: Matrix) -> Function:
     """Times up to those at which the slowest mode of a definite matrix has all but died."""
     t = decades(rng, -0.3, 3.5 if matrix.interval else 1.7) / matrix.radius
@@ -87,6 +120,8 @@ GROUPS: dict[str, Callable[[Generator, Matrix], Function]] = {
     "pole": lambda rng, matrix: pick(rng, (INV, INV, INV, power(-2))),
     "polynomial": lambda rng, matrix: power(int(rng.integers(2, 8))),
     "analytic": lambda rng, matrix: _gaussian(round(matrix.radius * rng.uniform(0.4, 1), 2)),
+    "smooth": _smooth,
+    "sign": lambda rng, matrix: Function("sign", "sign", lambda z: np.sign(z.real), closed_form=False),
     # Continuous at zero but not differentiable, so only for f(A) b.
     "root": lambda rng, matrix: pick(rng, (SQRT, SQRT, power(0.25), power(0.75), power(1.5))),
     # Those that take a penalty for a wall, to rounding.

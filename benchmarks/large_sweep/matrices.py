@@ -331,18 +331,18 @@ class Family:
     hermitian: bool = False
 
 
-POSITIVE = ("branch", "branch", "branch", "branch", "decay", "decay", "pole", "polynomial")
-SEMIDEFINITE = ("root", "root", "decay", "rotation")
+POSITIVE = ("branch", "branch", "branch", "branch", "decay", "decay", "pole", "polynomial", "smooth")
+SEMIDEFINITE = ("root", "root", "decay", "rotation", "smooth")
 FAMILIES = {
     "grid": Family(grid, (*POSITIVE, "rotation", "analytic"), 3, hermitian=True),
     "rough_diffusion": Family(rough_diffusion, POSITIVE, 2, hermitian=True),
-    "helmholtz": Family(helmholtz, ("pole",), hermitian=True),
+    "helmholtz": Family(helmholtz, ("pole", "pole", "sign"), hermitian=True),
     "neumann_grid": Family(neumann_grid, SEMIDEFINITE, hermitian=True),
     "graph_laplacian": Family(graph_laplacian, SEMIDEFINITE, 1, MAX_EIGH_ROWS - 2, True),
     "shifted_graph_laplacian": Family(shifted_graph_laplacian, POSITIVE, 1, 5000, True),
     "covariance": Family(covariance, ("branch", "branch", "branch", "pole"), 0.7, 700, True),
     "hubs": Family(hubs, ("growth", "growth", "growth", "rotation", "polynomial"), 1.5, hermitian=True),
-    "hamiltonian": Family(hamiltonian, ("rotation", "rotation", "growth", "analytic"), 1.5, hermitian=True),
+    "hamiltonian": Family(hamiltonian, ("rotation", "rotation", "growth", "analytic", "smooth"), 1.5, hermitian=True),
     "schroedinger": Family(schroedinger, ("exp",)),
     "lindblad": Family(lindblad, ("exp",)),
     "absorbing": Family(absorbing, POSITIVE, 0.7),

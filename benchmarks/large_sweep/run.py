@@ -60,7 +60,7 @@ def judge(case: Problem, expected: np.ndarray, seconds: int = SECONDS) -> Outcom
     if result.shape != expected.shape:
         return Outcome(case.rtol, "crashed", f"the shape is {result.shape}, not {expected.shape}")
     messages = [str(each.message) for each in caught if issubclass(each.category, sf.AccuracyWarning)]
-    error = relative_error(result, expected)
+    error = max(map(relative_error, result, expected)) if case.call.by_rows else relative_error(result, expected)
     verdict = verdict_of(error, case.rtol, bool(messages))
     return Outcome(case.rtol, verdict, " ".join([f"error {error:.1e}.", *messages]), error)
 

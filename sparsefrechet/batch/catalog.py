@@ -8,15 +8,26 @@ import numpy as np
 
 from .. import functions, gallery
 
-_ENTIRE = {"cos": np.cos, "sin": np.sin, "cosh": np.cosh, "sinh": np.sinh}
+_ENTIRE = {"cosh": np.cosh, "sinh": np.sinh}
 
 
 def _plain(name: str) -> Callable[[], Any]:
     return lambda: name
 
 
-def _exp(t: float | complex = 1.0) -> Any:
-    return functions.exp(t)
+def _with_rate(make: Callable[[complex], Any]) -> Callable[..., Any]:
+    def build(t: float | complex = 1.0) -> Any:
+        return make(t)
+
+    return build
+
+
+def _phi(k: int, t: float | complex = 1.0) -> Any:
+    return functions.phi(k, t)
+
+
+def _fermi(mu: float, kT: float) -> Any:
+    return functions.fermi(mu, kT)
 
 
 def _power(p: float) -> Any:
@@ -49,7 +60,8 @@ def function_builders() -> dict[str, Callable[..., Any]]:
     """Return, by name, what makes the `f` of the library from the parameters in a job file."""
     plain = {name: _plain(name) for name in functions.NAMES}
     entire = {name: _entire(f) for name, f in _ENTIRE.items()}
-    return {**plain, "exp": _exp, "power": _power, "stieltjes": _stieltjes, **entire}
+    with_rate = {name: _with_rate(getattr(functions, name)) for name in ("exp", "cos", "sin")}
+    return {**plain, **with_rate, "phi": _phi, "fermi": _fermi, "power": _power, "stieltjes": _stieltjes, **entire}
 
 
 def matrix_builders() -> dict[str, Callable[..., Any]]:

@@ -46,6 +46,8 @@ class Answer:
     facts: dict[str, Any] = field(default_factory=dict)
     rows: np.ndarray | None = None
     """For an array, the node or the pair of nodes that each of its rows belongs to."""
+    times: np.ndarray | None = None
+    """If given, the array has a first axis for these, before its rows."""
 
 
 def describe(value: LowRankMatrix | np.ndarray, info: Info | None) -> dict[str, Any]:
@@ -77,11 +79,12 @@ def write(folder: Path, record: Record, answer: Answer, job: Job, given: Argumen
             table.write(folder / (job.name + layout.TOP), np.column_stack([rows, cols]), values)
         return
     arrays: dict[str, Any] = {"values": value} | ({} if given.pairs is None else {"pairs": given.pairs})
+    arrays |= {} if answer.times is None else {"times": answer.times}
     with atomic_write(path) as file:
         header: dict[str, Any] = {"format": layout.ARRAY_FORMAT.encode(), "version": layout.VERSION}
         np.savez(file, **header, metadata=json.dumps(metadata).encode(), **arrays)
     if answer.rows is not None and value.size <= MAX_CSV_VALUES:
-        table.write(folder / (job.name + layout.VALUES), answer.rows, value)
+        table.write(folder / (job.name + layout.VALUES), answer.rows, value, answer.times)
 
 
 def _top(L: LowRankMatrix, top: Top, matrix: LoadedMatrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -102,11 +105,19 @@ class _Table:
     base: int
     labels: tuple[str, ...] | None
 
-    def write(self, path: Path, indices: np.ndarray, values: np.ndarray) -> None:
+    def write(self, path: Path, indices: np.ndarray, values: np.ndarray, times: np.ndarray | None = None) -> None:
         with atomic_write(path) as file:
             text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-            csv.writer(text).writerows(self._lines(indices, values))
+            csv.writer(text).writerows(
+                self._lines(indices, values) if times is None else self._timed(indices, values, times)
+            )
             text.detach()
+
+    def _timed(self, indices: np.ndarray, values: np.ndarray, times: np.ndarray) -> Iterator[Iterable[Any]]:
+        for number, time in enumerate(times.tolist()):
+            header, *lines = self._lines(indices, values[number])
+            yield from [] if number else [["time", *header]]
+            yield from ([time, *line] for line in lines)
 
     def _lines(self, indices: np.ndarray, values: np.ndarray) -> Iterator[Iterable[Any]]:
         places = ["row", "column"][: indices.shape[1]]

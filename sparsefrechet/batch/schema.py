@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
 from .. import solvers
@@ -33,6 +34,8 @@ from .fields import (
 VERSION = 1
 # With the longest suffix this stays within the 255 bytes that file systems allow.
 MAX_NAME_BYTES = 200
+# A slip of the finger should not fill the memory.
+MAX_TIMES = 10**6
 _NOT_IN_FILE_NAMES = re.compile(r'[/\\:*?"<>|]|^[. ]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)', re.IGNORECASE)
 
 Count = Annotated[Whole, Field(ge=1)]
@@ -52,7 +55,7 @@ class TaskKeys:
 
 TASKS = {
     "frechet": TaskKeys(("directions",), ("entries", "top", *OPTION_KEYS)),
-    "action": TaskKeys(("b",), ("directions", *OPTION_KEYS)),
+    "action": TaskKeys(("b",), ("directions", "times", *OPTION_KEYS)),
     "gradient": TaskKeys(("u", "v"), ("entries", "top", *OPTION_KEYS)),
     "trace_gradient": TaskKeys(("pairs",), ("symmetric", *OPTION_KEYS)),
     "trace_hessian": TaskKeys(("pairs",), ("symmetric", *OPTION_KEYS)),
@@ -205,6 +208,30 @@ class Direction(Section):
         return self
 
 
+class Times(Section):
+    example = "[0, 0.5, 2] or {start: 0, stop: 5, count: 11}"
+    values: Annotated[list[Real], Field(min_length=1), FIRST_MISTAKE] | None = None
+    start: Real | None = None
+    stop: Real | None = None
+    count: Annotated[Whole, Field(ge=2, le=MAX_TIMES)] | None = None
+
+    @classmethod
+    def long_form(cls, data: Any) -> Any:
+        return {"values": data} if isinstance(data, list) else data
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        self.require_one("values", "stop")
+        if (self.stop is None) != (self.count is None) or (self.stop is None and self.start is not None):
+            raise Mistake(f"stop and count go together, with start if it is not 0, as in {self.example}")
+        return self
+
+    def build(self) -> np.ndarray:
+        if self.stop is None or self.count is None:
+            return np.array(self.values)
+        return np.linspace(self.start or 0.0, self.stop, self.count)
+
+
 class Top(Section):
     example = "20 or {count: 20, among: edges}"
     count: Count
@@ -236,6 +263,7 @@ class Settings(Section):
     index_base: Annotated[str, one_of("index base", ("0", "1", "labels"))] | None = None
     directions: Annotated[list[Direction], FIRST_MISTAKE] = []
     b: Vector | None = None
+    times: Times | None = None
     u: Vector | None = None
     v: Vector | None = None
     pairs: Pairs = None
@@ -287,6 +315,12 @@ class Job(Settings):
         except InputError as error:
             named = [key for key in self.options if str(error).startswith(key)]
             raise Mistake(str(error), *named) from None
+        return self
+
+    @model_validator(mode="after")
+    def _has_a_function_of_time(self) -> Self:
+        if self.times is not None and self.function.name not in ("exp", "phi"):
+            raise Mistake(f"it is for exp and phi, not for {self.function.name}; use a sweep instead", "times")
         return self
 
     def _vectors(self) -> Iterator[tuple[tuple[int | str, ...], Vector]]:

@@ -8,13 +8,13 @@ from typing import Any
 
 from .document import Text, line_of
 from .fields import Mistake, quoted
-from .schema import Function, Matrix, Top
+from .schema import Function, Matrix, Times, Top
 
 # Two values already give 65,536 jobs at this many keys.
 MAX_KEYS = 16
 # The deepest key is like directions.0.matrix.scale.
 MAX_STEPS = 5
-_SHORT_FORMS: dict[str, Any] = {"matrix": Matrix, "function": Function, "top": Top}
+_SHORT_FORMS: dict[str, Any] = {"matrix": Matrix, "function": Function, "top": Top, "times": Times}
 
 
 def count(sweep: Any) -> int:

@@ -59,8 +59,9 @@ def _frechet(call: _Call) -> outputs.Answer:
 def _action(call: _Call) -> outputs.Answer:
     prepared = call.prepared()
     assert call.given.b is not None
-    values = prepared.action(call.given.directions, call.given.b)
-    return outputs.Answer(values, prepared.info, rows=np.arange(len(values))[:, None])
+    times = call.job.times.build() if call.job.times else None
+    values = prepared.action(call.given.directions, call.given.b, times=times)
+    return outputs.Answer(values, prepared.info, rows=np.arange(len(call.given.b))[:, None], times=times)
 
 
 def _gradient(call: _Call) -> outputs.Answer:

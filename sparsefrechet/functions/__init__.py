@@ -64,6 +64,8 @@ class Function:
 
     @property
     def label(self) -> str:
+        if self.step and self.step.spacing:
+            return f"{self.name}({self.step.centre:g}, {self.step.spacing / np.pi:g})"
         plain = self.parameter is None or (self.parameter == 1 and bool(self.exponentials))
         return self.name if plain else f"{self.name}({self.parameter:g})"
 
@@ -165,7 +167,7 @@ def fermi(mu: float, kT: float) -> Function:
         return np.where(above, small, 1) / (1 + small)
 
     poles = (complex(mu, np.pi * kT), complex(mu, -np.pi * kT))
-    return Function(f"fermi({mu:g}, {kT:g})", values, singularities=poles, step=Step(mu, np.pi * kT, 0.5, -0.5))
+    return Function("fermi", values, singularities=poles, step=Step(mu, np.pi * kT, 0.5, -0.5))
 
 
 def sign() -> Function:

@@ -40,7 +40,9 @@ def test_the_oracle_gets_the_same_problem_as_the_library():
 )
 def test_verdicts_on_an_answer_with_a_planted_error(monkeypatch, capsys, error, warns, converged, verdict, status):
     case = problem(0, 0)
-    case = replace(case, A=case.small_A, places=np.arange(len(case.places)), small_directions=case.small_directions[:1])
+    case = replace(
+        case, A=case.small_A, places=np.arange(len(case.places)), small_directions=[case.small_A], small_b=None
+    )
     eye = np.eye(len(case.A))
 
     def planted(*arguments, **options):

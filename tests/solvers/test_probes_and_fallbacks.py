@@ -72,5 +72,5 @@ def test_when_every_back_end_fails_auto_is_not_the_advice(monkeypatch):
         monkeypatch.setattr(f"sparsefrechet.solvers.{module}.analyze", broken)
     monkeypatch.setattr(superlu, "analyze", broken)
     with pytest.raises(sf.SolverError, match="broken") as caught:
-        sf.frechet("log", gallery.tridiag(50), [(1, 2)])
+        sf.frechet("log", gallery.tridiag(50), [(1, 2), (2, 3)])
     assert "auto" not in str(caught.value)

@@ -1,7 +1,7 @@
 """Rules for the Fermi function and the sign, with their nodes on the line across which they step.
 
 tanh(pi y / (2 h)) is 4 h / pi times the sum of y / (y^2 + w^2) over the odd multiples w of h; the sign is its limit.
-That is y times a Stieltjes function of y^2, whose Gauss rule has few nodes; for the sign it is Zolotarev's.
+That is y times a Stieltjes function of y^2, whose Gauss rule has few nodes.
 """
 
 from functools import cache
@@ -59,23 +59,25 @@ def fitted(target: Target) -> Family | None:
     most = 2 * (first + MAX_GAUSS_NODES)
 
     def rule(m: int) -> Rule:
-        count = max(m // 2 - first, 1)
+        count = max(m // 2 - first - 1, 1)
+        # The Gauss rule leaves a constant. It is taken for the function times its argument, so that this is a pole.
         if spacing:
             numbers, weights = _poles(first, FARTHEST * hi**0.5 / spacing)
-            s = 4 * spacing * numbers * (lowest + spacing * numbers)
-            measure = s, 4 * spacing / np.pi * weights * middle / (s + middle) / (s + middle)
+            s, weights = 4 * spacing * numbers * (lowest + spacing * numbers), 4 * spacing / np.pi * weights
+            measure, at_lo = (s, weights * s / (s + middle) * middle / (s + middle)), (weights / (s + lo)).sum()
         else:
-            cut = power(-0.5).cut
+            cut = power(0.5).cut
             assert cut is not None
-            measure = discretized(cut, lo, hi, count)
+            measure, at_lo = discretized(cut, lo, hi, count), lo**-0.5
         points, masses = rational_gauss(*measure, lo, hi, count)
-        heights = np.append(spacing * (2 * np.arange(first) + 1), np.sqrt(points + lowest**2))
-        masses = np.append(np.full(first, 4 * spacing / np.pi), masses)
+        masses = masses / points
+        heights = np.append(spacing * (2 * np.arange(first + 1) + 1), np.sqrt(points + lowest**2))
+        masses = np.concatenate([np.full(first, 4 * spacing / np.pi), [lo * (at_lo - masses @ (1 / (points + lo)))], masses])
         return Rule(
             step.centre + 1j * np.append(heights, -heights), np.tile(-step.height * masses / 2, 2) + 0j, step.mean
         )
 
     def count(digits: float) -> float:
-        return 2 * (first + (digits + 2 * target.order) / rate + target.order / 2)
+        return 2 * (first + 1 + (digits + 2 * target.order) / rate + target.order / 2)
 
     return Family("elliptic", rule, count, fitted=True, most=most)
