@@ -10,10 +10,10 @@ import sys
 import time
 import traceback
 from collections import Counter
-from dataclasses import dataclass, replace
 from collections.abc import Iterator
-from itertools import takewhile
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 from unittest.mock import patch
 

@@ -6,6 +6,7 @@ that keeps the contract in `methods/contract.py`, and an entry in METHODS below.
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,8 @@ from .methods import dense, polynomial, quadrature
 from .methods.contract import Answer, Method, NoContour, Obstacle, Pause, affordable_seconds, judged, worst_report
 from .problem import Problem, pattern
 from .problem.questions import Value
+from .support.records import changed
+from .support.threads import blas_threads
 
 METHODS = (
     quadrature.METHOD,
@@ -48,6 +51,7 @@ class _Race:
 
     def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
         self.problem, self.waiting = problem, list(methods)
+        self.costs: dict[Method, float] = {}
         self.running: dict[Method, _Run] = {}
         self.best: Answer | None = None
         # The report of every answer and of every step that failed, in order.
@@ -64,8 +68,10 @@ class _Race:
 
     def cheapest(self) -> tuple[Method, float] | None:
         """Return the method whose next step costs least; None if none is left, or if it is not worth the wait."""
-        costs = {method: method.cost(self.problem, self.best) for method in self.waiting}
-        offers = {method: cost for method, cost in costs.items() if not isinstance(cost, str)}
+        for method in self.waiting:  # one that did not apply may do so now
+            if method not in self.costs and not isinstance(cost := method.cost(self.problem, self.best), str):
+                self.costs[method] = cost
+        offers = {method: self.costs[method] for method in self.waiting if method in self.costs}
         offers |= {method: run.seconds for method, run in self.running.items()}
         worthwhile = (offer for offer in offers.items() if self._is_worth(*offer))
         return min(worthwhile, key=lambda offer: offer[1], default=None)
@@ -74,7 +80,8 @@ class _Race:
         work = self.problem.matrix.work
         started = time.perf_counter() - work.spectrum_seconds
         try:
-            return next(self.running[method].steps, None)
+            with blas_threads(1) if method.own_threads and not self.problem.matrix.full else nullcontext():
+                return next(self.running[method].steps, None)
         except (SolverError, TooLargeError, NoContour, MemoryError) as error:
             if method.general or not self.general_failed:  # its failure has the better advice
                 self.failure, self.general_failed = error.with_traceback(None), method.general
@@ -96,7 +103,7 @@ class _Race:
             self.running[method].seconds = outcome.seconds
             self.reports += [Info(method=method.name, message=outcome.cause)] if outcome.cause else []
         else:
-            answer = replace(outcome, info=replace(outcome.info, method=method.name))
+            answer = changed(outcome, info=changed(outcome.info, method=method.name))
             self.running[method].seconds = 0.0  # resumed, it will say what going on costs
             self.reports.append(answer.info)
             self.patience.setdefault(method, 3 * affordable_seconds(cost))
@@ -110,8 +117,8 @@ class _Race:
         left = [each for each in self.reports if each is not chosen]
         attempts = ((" / ".join(filter(None, (each.method, each.rule, each.solver))), each.message) for each in left)
         history = tuple((each.nodes, each.error_estimate) for each in self.reports if each.error_estimate is not None)
-        info = replace(info, function=self.problem.f.label, order=self.problem.order, timings=self.seconds)
-        return replace(info, attempts=tuple(dict.fromkeys(attempts)), history=history)
+        info = changed(info, function=self.problem.f.label, order=self.problem.order, timings=self.seconds)
+        return changed(info, attempts=tuple(dict.fromkeys(attempts)), history=history)
 
 
 def _zero(race: _Race, reason: str) -> tuple[Value, Info]:
@@ -154,7 +161,7 @@ def _time_by_time(race: _Race, methods: Sequence[Method]) -> tuple[Value, Info]:
                     raise
         found.append(min(options, key=lambda option: (bool(option[1].message), option[1].error_estimate or 0.0)))
     info = worst_report([info for _, info in found])
-    info = replace(info, method=info.method or (race.best.info.method if race.best else ""))
+    info = changed(info, method=info.method or (race.best.info.method if race.best else ""))
     return np.array([value for value, _ in found]), race.completed(info)
 
 
@@ -181,5 +188,5 @@ def solve(problem: Problem, methods: Sequence[Method] | None = None) -> tuple[Va
     value, info = best.finish()
     if not best.met:  # what stopped the method's last answer explains the failure better than what stopped its best
         last = [each for each in race.reports if each.method == best.info.method and each.converged is False][-1]
-        info = replace(info, message=str(Obstacle.RANGE) if underflows else last.message)
-    return value, race.completed(replace(info, method=best.info.method), best.info)
+        info = changed(info, message=str(Obstacle.RANGE) if underflows else last.message)
+    return value, race.completed(changed(info, method=best.info.method), best.info)

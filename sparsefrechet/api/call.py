@@ -2,7 +2,6 @@
 
 import time
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..problem.questions import Action, Question
 from ..solvers import Workspace
 from ..support.memory import refusing
 from ..support.progress import reporting
+from ..support.records import changed
 from ..support.threads import available_cores, blas_threads
 
 # Below this many rows of a sparse and of a full A, BLAS threads cost more in waiting than they save.
@@ -53,7 +53,7 @@ def ask(f: Function, workspace: Workspace, question: Question, options: Options)
         value, info = planner.solve(Problem(f, workspace, question, options, real, progress))
     timings = {"spectrum": work.spectrum_seconds, "quadrature": 0.0, **info.timings}
     timings["total"] = time.perf_counter() - started
-    return value, replace(info, factorizations=work.factorizations, products=work.products, timings=timings)
+    return value, changed(info, factorizations=work.factorizations, products=work.products, timings=timings)
 
 
 def warn_if_missed(rtol: float, estimate: float | None, cause: str) -> None:

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..methods.quadrature import rules
 from ..problem.options import Options, Solver, UsersRule
 from ..spectrum import claims
+from ..support.records import changed
 
 # No rule needs more, and a slip of the finger should not fill the memory.
 MAX_NODES = 2**17
@@ -36,7 +37,7 @@ def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Option
     """Return `defaults` with the `given` options in their place, or raise InputError."""
     for name in given.keys() - Keywords.__annotations__:
         raise InputError(f"{name!r} is not an option; the options are {', '.join(Keywords.__annotations__)}")
-    options = replace(defaults or Options(), **given)
+    options = changed(defaults or Options(), **given)
     for name, limit in (("rtol", 1.0), ("atol", float("inf"))):
         value = getattr(options, name)
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:

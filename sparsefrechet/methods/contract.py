@@ -15,6 +15,7 @@ from ..info import Info
 from ..problem import Problem
 from ..problem.questions import Value
 from ..support.arrays import LOG_HUGE, LOG_SMALLEST, log
+from ..support.records import changed
 
 # The time allowed for one try at a better answer: this many times the cost of the first, and at least these seconds.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
@@ -104,7 +105,7 @@ class Answer:
         return bool(log((self.size + self.error) * max(rtol, np.finfo(float).eps)) + self.log_unit < LOG_SMALLEST)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
     """Both functions get the problem, and the best answer that any method has given so far."""
 
@@ -116,6 +117,8 @@ class Method:
     run: Callable[[Problem, Answer | None], Iterator[Answer | Pause]]
     # Whether it is the method for any problem, and so worth a longer wait after others have failed.
     general: bool = False
+    # Whether it keeps the cores busy itself, so that waiting BLAS threads would only be in its way.
+    own_threads: bool = False
 
 
 def worst_report(infos: Sequence[Info]) -> Info:
@@ -141,7 +144,7 @@ def relative(error: float, size: float) -> float:
 
 
 def judged(info: Info, estimate: float, message: str) -> Info:
-    return replace(info, converged=not message, error_estimate=float(estimate), message=str(message))
+    return changed(info, converged=not message, error_estimate=float(estimate), message=str(message))
 
 
 def overflow(problem: Problem, log_size: float) -> SpectrumError:

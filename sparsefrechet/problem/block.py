@@ -61,6 +61,11 @@ class BlockOperator:
     def real(self) -> bool:
         return self.matrix.real and all(direction.real for direction in self.directions)
 
+    @property
+    def coupling(self) -> float:
+        """A bound on the 2-norm of the part of X that the directions make."""
+        return sum(scale * each.bound(2) for scale, each in zip(self.scales, self.directions, strict=True))
+
     def transposed(self) -> "BlockOperator":
         """Return the operator of the transposed matrices, which still leads from the empty state to the full one."""
         return replace(self, directions=[each.transposed() for each in self.directions], transpose=not self.transpose)

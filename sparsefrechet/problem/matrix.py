@@ -45,6 +45,10 @@ def _check_square(shape: tuple[int, ...]) -> int:
 
 def _mirrors(data: np.ndarray, mirror: np.ndarray, conjugate: bool) -> bool:
     """Say whether two arrays agree up to rounding."""
+    if data.size > 1 and abs(
+        (first := data.item(1)) - (mirror.item(1).conjugate() if conjugate else mirror.item(1))
+    ) > 2 * MIRROR_TOLERANCE * abs(first):
+        return False
     for step in (1 + len(data) // FIRST_LOOK, 1) if len(data) > FIRST_LOOK else (1,):
         own, other = data[::step], mirror[::step].conj() if conjugate else mirror[::step]
         if not (own == other).all() and not (np.abs(own / 2 - other / 2) <= MIRROR_TOLERANCE / 2 * np.abs(own)).all():
@@ -122,6 +126,8 @@ class Matrix:
         if self.hermitian or not self.has_entries or not (self.full or self.symmetric_pattern):
             return None
         own, mirrored = self._values
+        if self.real and not _mirrors(own, -mirrored, conjugate=False):
+            return None
         place = int(np.argmax(own.ravel() != 0))
         first, second = complex(own.flat[place]), complex(mirrored.flat[place])
         if not second or abs(abs(first) - abs(second)) > 2 * MIRROR_TOLERANCE * abs(first):

@@ -34,6 +34,8 @@ PROBES, PROBE_WEIGHT = 2, 0.01
 UNBOUNDED = 1e20
 # Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
 ROUNDING = 1.0
+# Rounding that is measured on a few vectors counts this many times.
+NOISE_SAFETY = 4.0
 # The shares of the nodes are cautious; the quadrature adds up the real errors.
 SLACK = 4.0
 # Convergence is looked at after this share of further steps.
@@ -154,13 +156,17 @@ class Arnoldi(SharedBasis):
     workers: int = 1
     poles: Iterable[complex] = (np.inf,)
     solver: Solver = "auto"
+    # For the block operator: given the nodes and bounds on the resolvent of A there, bounds on its own.
+    coupling: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     _probed: dict[bytes, _Gains] = field(default_factory=dict)
 
     def _gains(self, factors: list[Shifted | None], request: Request) -> _Gains:
         """If (zI - A) Y = G - S for Gaussian G, the resolvent's norm is at most ||Y|| / (PROBE_WEIGHT - ||S||)."""
         nearest, n = request.unit / request.distance, self.workspace.matrix.n
         known = request.unit * self.enclosure.resolvent_bound(request.nodes, request.distance)
-        gains, unknown = _Gains(known, known.copy(), nearest), ~(known <= np.sqrt(n) / PROBE_WEIGHT * nearest)
+        unknown = ~(known <= np.sqrt(n) / PROBE_WEIGHT * nearest)
+        known = request.unit * self.coupling(request.nodes, known / request.unit) if self.coupling else known
+        gains = _Gains(known, known.copy(), nearest)
         if not unknown.any() or self.enclosure.gain < np.inf:
             return gains
         key, nodes = request.nodes.tobytes(), request.nodes[unknown] / request.unit
@@ -204,8 +210,37 @@ class Arnoldi(SharedBasis):
         space.laggards = np.argsort(found)[-LAGGARDS:]
         return bool(found.sum() <= 1)
 
-    def _solved(self, space: _Space, request: Request, gains: _Gains, tests: tuple) -> Solved:
+    def _measured(
+        self, space: _Space, request: Request, gains: _Gains, factors: list[Shifted], transpose: bool
+    ) -> np.ndarray:
+        """Return the relative rounding at each node, from how far refinement moves solves at the poles.
+
+        The bound by norms is for a change of A along its slowest mode, and rounding errors are mostly rough.
+        """
+        coordinates, _, projected = space.solve(request.nodes / request.unit)
+        magnified, found = np.minimum(gains.worst, np.maximum(gains.typical, projected)) / request.unit, []
+        chosen = coordinates[np.unique([0, np.argmin(request.distance), np.argmax(request.distance)])]
+        vectors = (chosen if space.Q.dtype.kind == "c" else chosen.real) @ space.Q[: space.steps + 1]
+        for factor in factors:
+            solved = factor.solve(vectors.T, transpose)
+            moved = row_norms((factor.refined(vectors.T, solved, transpose) - solved).T) / row_norms(solved.T)
+            found.append(
+                (NOISE_SAFETY * moved.max() + EPS * space.steps) * (1 + np.abs(factor.z - request.nodes) * magnified)
+            )
+        return np.max(found, axis=0)
+
+    def _solved(
+        self,
+        space: _Space,
+        request: Request,
+        gains: _Gains,
+        tests: tuple,
+        factors: list[Shifted | None],
+        transpose: bool,
+    ) -> Solved:
         coordinates, residual, error, rounding = self._errors(space, request, gains)
+        if self.coupling and all(factors) and (rounding > request.accuracy).any():
+            rounding = np.fmin(rounding, self._measured(space, request, gains, list(filter(None, factors)), transpose))
         broken = ~np.isfinite(row_norms(coordinates))
         coordinates[broken], residual[broken] = 0, 0
         error = np.where(broken | ~(error < UNBOUNDED), UNBOUNDED, error)
@@ -268,6 +303,6 @@ class Arnoldi(SharedBasis):
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
             spaces = self._run(*group, factors, request, room, partial(self._converged, request, gains))
-            return [self._solved(space, request, gains, tests) for space in spaces]
+            return [self._solved(space, request, gains, tests, factors, group[1]) for space in spaces]
 
         return [solved for part in parallel_map(solve, groups, workers) for solved in part]

@@ -24,6 +24,8 @@ NAMES = ("auto", *BACKENDS, "krylov")
 SMALL = 400
 # A node that takes less than this does not repay a thread.
 THREADED_SECONDS = 1e-3
+# The block operator takes this many times the steps of A: it has Jordan blocks, and its bounds are cautious.
+COUPLED_STEPS = 1.4
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,11 @@ class Chooser:
         return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: multishift, fits=fits)
 
     def _arnoldi_seconds(self, steps: float, product: float) -> float:
-        probed = self.enclosure.gain == np.inf or self.states > 1
+        probed = self.enclosure.gain == np.inf
         probes = probed * self.states * arnoldi.PROBES / 2  # they need half the digits
-        return costs.arnoldi_seconds(self.workspace, steps, self.sources + probes, len(self.request.nodes), product)
+        return costs.arnoldi_seconds(
+            self.workspace, steps, self.sources + probes, len(self.request.nodes), product, self.states
+        )
 
     def _basis_fits(self, steps: float) -> bool:
         return steps <= arnoldi.MAX_STEPS and fits(16.0 * steps * self.sources * self.workspace.matrix.n)
@@ -138,7 +142,7 @@ class Chooser:
         if not self.workspace.matrix.has_entries:
             return []
         return [
-            self._rational(steps, poles, direct)
+            self._rational(steps * (COUPLED_STEPS if self.states > 1 else 1), poles, direct)
             for steps, poles in pole_sets(self.enclosure, self.request, self.workspace.held_shifts())
             for direct in self._directs(poles, steps * self.sources / len(poles))
         ]

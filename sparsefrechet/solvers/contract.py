@@ -14,6 +14,9 @@ from ..errors import SpectrumError
 from ..problem.layout import Sources
 from ..support.arrays import row_norms
 
+# However little a node weighs, a request asks for this accuracy.
+COARSEST_SOLVE = 1e-2
+
 
 @dataclass(frozen=True)
 class Factor:

@@ -97,11 +97,13 @@ def _joining_seconds(n: int, sources: float) -> float:
     return 2 * DENSE * n * (RANK * sources) ** 2 + 40 * CALL * sources
 
 
-def arnoldi_seconds(workspace: Workspace, steps: float, sources: float, nodes: int, product_seconds: float) -> float:
+def arnoldi_seconds(
+    workspace: Workspace, steps: float, sources: float, nodes: int, product_seconds: float, states: int = 1
+) -> float:
     n = workspace.matrix.n
     orthogonalize = (1 if workspace.matrix.real else 2.5) * 6e-10 * n * steps
     small_solves = 2e-8 * nodes * steps
-    threads = min(THREADS, sources) if n >= arnoldi.THREADED_ROWS else 1
+    threads = min(THREADS, sources / states) if n >= arnoldi.THREADED_ROWS else 1
     return steps * sources * ((product_seconds + orthogonalize) / threads + small_solves + 6 * CALL) + _joining_seconds(
         n, sources
     )

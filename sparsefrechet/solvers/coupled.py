@@ -8,7 +8,7 @@ import numpy as np
 from ..problem.block import BlockOperator
 from ..problem.matrix import Matrix
 from ..problem.options import Solver
-from .contract import Batch, Expansions, Multishift, Request, Sources, Vectors
+from .contract import COARSEST_SOLVE, Batch, Expansions, Multishift, Request, Sources, Vectors
 from .shared import lengths
 from .workspace import Shifted, Workspace
 
@@ -22,9 +22,7 @@ class Stacked(Matrix):
         matrix, self.operators, self.states = operator.matrix, {False: operator}, len(operator.states)
         self.n, self.nnz, self.real = matrix.n * self.states, matrix.nnz * self.states, operator.real
         self.work, self.precision, self.has_entries = matrix.work, matrix.precision, matrix.has_entries
-        self.norm = matrix.norm + sum(
-            scale * each.bound(2) for scale, each in zip(operator.scales, operator.directions, strict=True)
-        )
+        self.norm = matrix.norm + operator.coupling
 
     def operator(self, transpose: bool) -> BlockOperator:
         if transpose not in self.operators:
@@ -94,9 +92,9 @@ class ByStates:
         )
 
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
-        for batch in self.inner.solve(
-            self._stacked(sources), replace(request, accuracy=self.margin * request.accuracy)
-        ):
+        # The bounds for X are so cautious that a node of next to no weight can do with any below its solution.
+        accuracy = np.where(request.accuracy < COARSEST_SOLVE, self.margin * request.accuracy, 0.5)
+        for batch in self.inner.solve(self._stacked(sources), replace(request, accuracy=accuracy)):
             yield self._split(sources, batch)
 
     def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:

@@ -5,59 +5,90 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from ..support import lanes
 from ..support.jit import kernel, unsigned
 
-# Columns that go through the factor together; their values stay in registers.
+# Right-hand sides that go through the factor together, in one register.
 WIDTH = 4
+# So many neighbouring columns with one pattern below their diagonal block share each look at its rows.
+PANEL = 4
 
 
 @kernel
-def _substitute(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray, lanes: tuple) -> None:
-    width, one = len(lanes), np.uint64(1)  # the width is part of the type, so that the tests on it compile away
-    for signed in range(len(x)):
-        column = np.uint64(signed)
-        for lane in range(width):
-            x[column, lane] /= data[indptr[column]]
-        s0 = x[column, 0]
-        s1, s2, s3 = x[column, min(1, width - 1)], x[column, min(2, width - 1)], x[column, width - 1]
-        for entry in range(indptr[column] + one, np.uint64(indptr[column + one])):
-            value, row = data[entry], indices[entry]
-            x[row, 0] -= value * s0
-            if width > 1:
-                x[row, 1] -= value * s1
-            if width > 2:
-                x[row, 2] -= value * s2
-            if width > 3:
-                x[row, 3] -= value * s3
-    for signed in range(len(x) - 1, -1, -1):
-        column = np.uint64(signed)
-        s0 = s1 = s2 = s3 = 0.0
-        for entry in range(indptr[column] + one, np.uint64(indptr[column + one])):
-            value, row = data[entry], indices[entry]
-            s0 += value * x[row, 0]
-            if width > 1:
-                s1 += value * x[row, 1]
-            if width > 2:
-                s2 += value * x[row, 2]
-            if width > 3:
-                s3 += value * x[row, 3]
-        sums = (s0, s1, s2, s3)
-        for lane in range(width):
-            x[column, lane] = (x[column, lane] - sums[lane]) / data[indptr[column]]
+def _panels(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return the first column of each panel and of each column that is in none, and then the number of columns."""
+    n = len(indptr) - 1
+    starts, count, column = np.empty(n + 1, np.int64), 0, 0
+    while column < n:
+        alike = column + PANEL <= n
+        for next_column in range(column + 1, column + PANEL if alike else 0):
+            first, second = np.int64(indptr[next_column - 1]) + 1, np.int64(indptr[next_column])
+            alike = alike and second - first == np.int64(indptr[next_column + 1]) - second
+            for entry in range(second - first if alike else 0):
+                alike &= indices[first + entry] == indices[second + entry]
+        starts[count], count, column = column, count + 1, column + (PANEL if alike else 1)
+    starts[count] = n
+    return starts[: count + 1]
+
+
+@kernel
+def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: np.ndarray, width: tuple) -> None:
+    """Solve with L D L^T in place, where `factor` holds -L without a use for its diagonal, and `inverses` 1 / D."""
+    indptr, indices = lanes.indices_at(factor[0].ctypes.data), lanes.indices_at(factor[1].ctypes.data)
+    data, x = lanes.doubles_at(factor[2].ctypes.data), lanes.doubles_at(block.ctypes.data)
+    zero, step = lanes.zeros(width), len(width)
+    for panel in range(len(starts) - 1):
+        first, end = starts[panel], starts[panel + 1]
+        single = end - first == 1
+        for column in range(first, end):
+            value, top = lanes.load(x, column * step, zero), np.int64(indptr[column])
+            for entry in range(top + 1, np.int64(indptr[end]) if single else top + end - column):
+                at = np.int64(indices[entry]) * step
+                lanes.store(x, at, lanes.multiply_add(data[entry], value, lanes.load(x, at, zero)))
+        if single:
+            continue
+        e0, e1, e2, e3 = indptr[first] + 4, indptr[first + 1] + 3, indptr[first + 2] + 2, indptr[first + 3] + 1
+        x0, x1 = lanes.load(x, first * step, zero), lanes.load(x, (first + 1) * step, zero)
+        x2, x3 = lanes.load(x, (first + 2) * step, zero), lanes.load(x, (first + 3) * step, zero)
+        for i in range(indptr[end] - e3):
+            at = np.int64(indices[e3 + i]) * step
+            total = lanes.multiply_add(data[e0 + i], x0, lanes.multiply_add(data[e1 + i], x1, lanes.load(x, at, zero)))
+            lanes.store(x, at, lanes.multiply_add(data[e2 + i], x2, lanes.multiply_add(data[e3 + i], x3, total)))
+    for panel in range(len(starts) - 2, -1, -1):
+        first, end = starts[panel], starts[panel + 1]
+        single, x0, x1, x2, x3 = end - first == 1, zero, zero, zero, zero
+        if not single:
+            e0, e1, e2, e3 = indptr[first] + 4, indptr[first + 1] + 3, indptr[first + 2] + 2, indptr[first + 3] + 1
+            for i in range(indptr[end] - e3):
+                value = lanes.load(x, np.int64(indices[e3 + i]) * step, zero)
+                x0, x1 = lanes.multiply_add(data[e0 + i], value, x0), lanes.multiply_add(data[e1 + i], value, x1)
+                x2, x3 = lanes.multiply_add(data[e2 + i], value, x2), lanes.multiply_add(data[e3 + i], value, x3)
+        for column in range(end - 1, first - 1, -1):
+            place, top = column - first, np.int64(indptr[column])
+            total = x0 if place == 0 else x1 if place == 1 else x2 if place == 2 else x3
+            total = lanes.multiply_add(inverses[column], lanes.load(x, column * step, zero), total)
+            for entry in range(top + 1, np.int64(indptr[end]) if single else top + end - column):
+                total = lanes.multiply_add(data[entry], lanes.load(x, np.int64(indices[entry]) * step, zero), total)
+            lanes.store(x, column * step, total)
 
 
 def solver(lower: sp.csc_matrix, order: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the solve with M, where M[order][:, order] = lower lower^T."""
+    """Return the solve with M, where M[order][:, order] = lower lower^T. It takes over `lower`."""
     lower.eliminate_zeros()  # supernodes are padded with them
     lower.sort_indices()  # puts the diagonal first in each column
-    pattern, place = (unsigned(lower.indptr), unsigned(lower.indices)), np.argsort(order)
+    indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (lower.indptr, lower.indices))
+    diagonal, place = lower.data[lower.indptr[:-1]], np.argsort(order)
+    lower.data /= np.repeat(-diagonal, np.diff(lower.indptr))
+    starts, factor, inverses = _panels(indptr, indices), (indptr, indices, lower.data), diagonal**-2.0
 
     def solve(block: np.ndarray) -> np.ndarray:
         parts = []
-        for part in np.array_split(block, -(-block.shape[1] // WIDTH), axis=1):
-            x = np.ascontiguousarray(part.take(order, axis=0))
-            _substitute(*pattern, lower.data, x, (0,) * x.shape[1])
-            parts.append(x.take(place, axis=0))
+        for start in range(0, block.shape[1], WIDTH):
+            x = block[:, start : start + WIDTH].take(order, axis=0)
+            count = x.shape[1]
+            x = np.ascontiguousarray(np.pad(x, ((0, 0), (0, 1))) if count == 3 else x)
+            _substitute(starts, factor, inverses, x, (0,) * x.shape[1])
+            parts.append(x.take(place, axis=0)[:, :count])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     return solve

@@ -35,18 +35,22 @@ def as_double(values: object, what: str) -> np.ndarray:
     return array
 
 
-def canonical_csr(matrix: sp.sparray | np.ndarray, what: str) -> sp.csr_array:
+def canonical_csr(matrix: Any, what: str) -> sp.csr_array:
     """Return a copy in double precision with sorted indices, and no duplicates or stored zeros."""
     if not sp.issparse(matrix):
         return sp.csr_array(as_double(matrix, what))
     if matrix.dtype.kind in "iuf" and matrix.dtype != float:
         matrix = matrix.copy().astype(float)  # before duplicates are summed, which a narrow type would wrap
-    csr = sp.csr_array(matrix, copy=True)
+    if matrix.format == "csr":  # SciPy's own copy checks the arrays twice
+        csr = sp.csr_array((matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    else:
+        csr = sp.csr_array(matrix, copy=True)
     csr.sum_duplicates()
-    data = np.ascontiguousarray(as_double(csr.data, what))
+    csr.data = np.ascontiguousarray(as_double(csr.data, what))
     index = np.int32 if max(csr.nnz, *csr.shape) < 2**31 else np.int64
-    csr = sp.csr_array((data, csr.indices.astype(index, copy=False), csr.indptr.astype(index, copy=False)), csr.shape)
-    csr.eliminate_zeros()
+    csr.indices, csr.indptr = csr.indices.astype(index, copy=False), csr.indptr.astype(index, copy=False)
+    if not csr.data.all():
+        csr.eliminate_zeros()
     return csr
 
 
@@ -81,8 +85,9 @@ def row_norms(array: np.ndarray) -> np.ndarray:
 
 
 def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
-    sums = np.add.reduceat(np.append(np.abs(csr.data), 0.0), csr.indptr[:-1])
-    sums[csr.indptr[:-1] == csr.indptr[1:]] = 0
+    sums, filled = np.zeros(csr.shape[0]), csr.indptr[:-1] < csr.indptr[1:]
+    if csr.nnz:
+        sums[filled] = np.add.reduceat(np.abs(csr.data), csr.indptr[:-1][filled])
     return sums
 
 
@@ -93,6 +98,8 @@ def absolute_squares(csr: sp.csr_array, scale: float) -> np.ndarray:
 
 def log(values: Any) -> Any:
     """Return the natural logarithm, which is -inf at zero."""
+    if isinstance(values, float) and values > 0:
+        return np.log(values)
     with np.errstate(divide="ignore"):
         return np.log(values)
 

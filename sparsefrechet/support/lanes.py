@@ -91,6 +91,13 @@ def swapped(_: object, vector: Lanes) -> Emitter:
     return vector(vector), lambda context, builder, signature, given: _shuffled(builder, given[0], order)
 
 
+@intrinsic
+def stretched(_: object, vector: Lanes, like: Lanes) -> Emitter:
+    """Repeat each lane, so that there are as many as `like` has."""
+    order = [lane * vector.width // like.width for lane in range(like.width)]
+    return like(vector, like), lambda context, builder, signature, given: _shuffled(builder, given[0], order)
+
+
 def _pointer_to(element: types.Type) -> Callable:
     @intrinsic
     def pointer(_: object, address: types.Integer) -> Emitter:
@@ -103,7 +110,7 @@ def _pointer_to(element: types.Type) -> Callable:
 
 
 # Unlike arrays, pointers have no reference count that threads would fight over.
-doubles_at, indices_at = _pointer_to(types.float64), _pointer_to(types.uint32)
+doubles_at, indices_at, offsets_at = map(_pointer_to, (types.float64, types.uint32, types.int32))
 
 
 def _counter(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:

@@ -89,6 +89,9 @@ class _BlasLimits:
     @contextmanager
     def __call__(self, threads: int) -> Iterator[None]:
         request, own = (threads, threading.get_ident()), []
+        if request in self.requests:  # an outer block of this thread has asked for the same
+            yield
+            return
         try:
             with self.lock:
                 self.requests.append(request)

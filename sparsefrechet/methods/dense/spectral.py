@@ -11,7 +11,7 @@ from ...functions import Function
 from ...info import Info
 from ...problem import Problem
 from ...support.arrays import EPS, multiply, norm
-from ...support.memory import fits
+from ...support.memory import require
 from ..assembly import answer_with
 from ..contract import Answer, Pause
 
@@ -22,6 +22,8 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
 CLOSE, TERMS = 1 / 16, 9
 # The decomposition is exact for a matrix within this many roundings of A.
 ROUNDINGS = 8.0
+# The n-by-n arrays that are held at once.
+COPIES = 10
 # Seconds for each of the n^3 steps of a decomposition and of the products, and for each of the n^2 entries.
 CUBE_SECONDS, SQUARE_SECONDS, CALL_SECONDS = 2.5e-10, 1.2e-7, 2.5e-4
 
@@ -93,8 +95,8 @@ def cost(problem: Problem) -> float | str:
     f, matrix, n = problem.f, problem.matrix, problem.matrix.n
     if problem.order > 1 or f.real is None or (f.cut and f.cut.by_density):
         return "it is for first derivatives of functions whose singularities are known"
-    if not (matrix.hermitian or matrix.hermitian_multiple) or not fits(16.0 * 10 * n * n):
-        return "A is no multiple of a Hermitian matrix, or too large"
+    if not (matrix.hermitian or matrix.hermitian_multiple):
+        return "A is no multiple of a Hermitian matrix"
     real = matrix.real and matrix.hermitian or matrix.real_multiple
     once = (1 if real else 3) * n * n * (n * CUBE_SECONDS + SQUARE_SECONDS)
     each = CALL_SECONDS + 3e-6 * n + problem.order * n * n * SQUARE_SECONDS / 4
@@ -103,6 +105,7 @@ def cost(problem: Problem) -> float | str:
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     phase, matrix = problem.matrix.hermitian_multiple or (1.0, problem.matrix)
+    require(16.0 * COPIES * matrix.n**2, "the eigenvectors of A", "pass a sparse A")
     try:
         eigenvalues, vectors = np.linalg.eigh(matrix.toarray())
     except np.linalg.LinAlgError:

@@ -16,7 +16,7 @@ from ...info import Info
 from ...problem import Problem
 from ...problem.block import states_of
 from ...support.arrays import EPS, norm, row_norms
-from ...support.memory import fits
+from ...support.memory import require
 from ...support.probes import generator
 from ..contract import RERUN_SAFETIES, Answer, Pause
 from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
@@ -34,6 +34,8 @@ NEAR_IDENTITY = (0.5, 1e8)
 # Smaller entries than this share of the largest may have underflowed.
 UNDERFLOW = 1e-140
 MAX_STATES = 2**9
+# The jets that are held at once.
+COPIES = 14
 # Seconds for a multiplication in a matrix product, for an entry of a sum, and for one call from Python.
 PRODUCT_SECONDS, ENTRY_SECONDS, CALL_SECONDS = 3.5e-11, 2e-9, 3e-6
 
@@ -162,8 +164,6 @@ def cost(problem: Problem) -> float | str:
     if not f.exponentials or directions.states > MAX_STATES:
         return "it is for exponentials, at moderate order"
     n = matrix.n + f.integrals * (matrix.n if problem.block is None else problem.block.shape[1])
-    if not fits(16.0 * 14 * directions.states * n * n):
-        return "the dense matrices do not fit in memory"
     rate = f.exponentials[0][1]
     size = norm(matrix.toarray()) / matrix.n**0.5 if matrix.full else matrix.norm
     products = 7 + log2(1 + min(abs(rate) * size, 1e300))
@@ -177,6 +177,8 @@ def cost(problem: Problem) -> float | str:
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     flows = flows_of(problem)
+    nbytes = 16.0 * COPIES * problem.directions.states * flows[0].workspace.matrix.n ** 2
+    require(nbytes, "scaling and squaring", "lower the order")
     info = Info(solver="none", solver_reason="A is small or full: scaling and squaring", rule="taylor", nodes=DEGREE)
     problem.progress.plan(steps := len(flows) * (1 if problem.times is None else len(problem.times)))
     first = [_flowed(problem, flow) for flow in flows]

@@ -58,7 +58,7 @@ def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:
     return seconds
 
 
-ACTION = Method("polynomial", _action_cost, action.run)
-WHOLE = Method("polynomial", _whole_cost, whole.run)
-HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run)
+ACTION = Method("polynomial", _action_cost, action.run, own_threads=True)
+WHOLE = Method("polynomial", _whole_cost, whole.run, own_threads=True)
+HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run, own_threads=True)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)

@@ -27,7 +27,7 @@ from ..flows import unturned
 from . import kernel
 from .ellipse import Ellipse
 from .locality import Locality
-from .recurrence import THREADS, Recurrence, is_compiled, term_seconds, threads_for
+from .recurrence import Recurrence, Speed
 from .steps import LEVEL
 from .sweeps import Sweep, check_growth, controlled, report
 
@@ -67,13 +67,16 @@ class _Setting:
         distinct = self.directions.distinct
         return BlockOperator(self.workspace.matrix, distinct, [1.0] * len(distinct), states_of(self.directions.counts))
 
+    @cached_property
+    def speed(self) -> Speed:
+        assert self.problem.block is not None
+        return Speed(self.operator, self.problem.block.shape[1])
+
     def seconds(self, degree: float) -> float:
-        block = self.problem.block
-        assert block is not None
-        term = term_seconds(self.operator, block.shape[1], block.dtype.kind == "c" or not self.operator.real)
-        term *= self.locality.share(degree)
-        threads = threads_for(term, degree, THREADS) if is_compiled(self.workspace.matrix) else 1
-        return degree * (term / threads + 4 * SECONDS_PER_POINT) + 1e-3
+        is_complex = not (self.problem.question.real and self.operator.real)
+        return (
+            self.speed.seconds(is_complex, self.locality.share(degree), degree) + 4 * degree * SECONDS_PER_POINT + 1e-3
+        )
 
     def singular_level(self, lo: float, hi: float) -> float:
         """Return the level of the nearest known singularity."""
@@ -179,7 +182,9 @@ class _Series:
             operator, start = operator.restricted(rows), start[rows]
         require(16.0 * start.size * 6 * len(operator.states), "the terms of the series", "pass fewer columns at once")
         x, coefficients = operator.started(start / (size := power_of_two(norm(start)))), self._coefficients(ellipse)
-        recurrence = Recurrence(operator, len(operator.states) - 1, problem.workers, problem.progress)
+        recurrence = Recurrence(
+            operator, len(operator.states) - 1, problem.workers, problem.progress, self.terms, setting.speed
+        )
         sums = recurrence.sums(ellipse, x, coefficients[None], coefficients[None][:0], least)
         sums.sizes[0, 0] = length = norm(x)
         check_growth(sums.sizes[:, 0], length, 1.0)

@@ -9,9 +9,13 @@ import numpy as np
 
 from ...support import lanes
 from ...support.jit import kernel, reordering_kernel
+from .stencils import BLOCK
 
-# The columns of the table of passes: the addresses of a CSR matrix, the lanes, and whether it multiplies by i.
-INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY = range(7)
+# The columns of the table of passes: the addresses of a CSR matrix, the lanes, whether it multiplies by i, and the
+# addresses of the matrix's stencils, if it has them. A pass with stencils covers all lanes.
+INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY, STARTS, OFFSETS, VALUES = range(10)
+# Rows before and after a vector, which shifted lanes and the zeros in stencils may read.
+SPARE_ROWS = 2 * BLOCK
 MAX_COUNT = 8
 # A tile of this many numbers stays in the first-level cache through all its passes.
 TILE = 1024
@@ -46,17 +50,58 @@ def _multiply(
 
 
 @kernel
+def _multiply_blocks(task: np.ndarray, weights: int, x: int, out: int, first: int, last: int, rows: tuple) -> None:
+    """The same for the blocks from `first` to `last`. A register holds all lanes of `rows` rows."""
+    starts, offsets, values = (
+        lanes.indices_at(task[STARTS]),
+        lanes.offsets_at(task[OFFSETS]),
+        lanes.doubles_at(task[VALUES]),
+    )
+    source, target = lanes.doubles_at(x + 8 * task[SOURCE]), lanes.doubles_at(out)
+    zero, part, width = lanes.zeros((0, 0, 0, 0, 0, 0, 0, 0)), lanes.zeros(rows), BLOCK // len(rows)
+    factors, imaginary = lanes.load(lanes.doubles_at(weights), 0, zero), task[IMAGINARY]
+    for block in range(first, last):
+        s0 = s1 = s2 = s3 = zero
+        for diagonal in range(np.int64(starts[block]), np.int64(starts[block + 1])):
+            at, of = (BLOCK * block + np.int64(offsets[diagonal])) * width, BLOCK * diagonal
+            s0 = lanes.multiply_add(
+                lanes.stretched(lanes.load(values, of, part), zero), lanes.load(source, at, zero), s0
+            )
+            if width > 1:
+                entries = lanes.stretched(lanes.load(values, of + len(rows), part), zero)
+                s1 = lanes.multiply_add(entries, lanes.load(source, at + BLOCK, zero), s1)
+            if width > 2:
+                entries = lanes.stretched(lanes.load(values, of + 2 * len(rows), part), zero)
+                s2 = lanes.multiply_add(entries, lanes.load(source, at + 2 * BLOCK, zero), s2)
+                entries = lanes.stretched(lanes.load(values, of + 3 * len(rows), part), zero)
+                s3 = lanes.multiply_add(entries, lanes.load(source, at + 3 * BLOCK, zero), s3)
+        for register in range(width):
+            total = s0 if register == 0 else s1 if register == 1 else s2 if register == 2 else s3
+            total, place = lanes.swapped(total) if imaginary else total, BLOCK * (block * width + register)
+            lanes.store(target, place, lanes.multiply_add(factors, total, lanes.load(target, place, zero)))
+
+
+@kernel
 def _apply(passes: np.ndarray, weights: np.ndarray, x: int, out: int, width: int, first: int, last: int) -> None:
+    """`first` must start a block."""
     for number in range(len(passes)):
-        task, factors = passes[number], np.int64(weights.ctypes.data) + 8 * MAX_COUNT * number
+        task, factors, top = passes[number], np.int64(weights.ctypes.data) + 8 * MAX_COUNT * number, first
+        if task[STARTS]:
+            top = last // BLOCK * BLOCK
+            if width == 1:
+                _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0, 0, 0, 0, 0, 0, 0))
+            elif width == 2:
+                _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0, 0, 0))
+            else:
+                _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0))
         if task[COUNT] == 1:
-            _multiply(task, factors, x, out, width, first, last, (0,))
+            _multiply(task, factors, x, out, width, top, last, (0,))
         elif task[COUNT] == 2:
-            _multiply(task, factors, x, out, width, first, last, (0, 0))
+            _multiply(task, factors, x, out, width, top, last, (0, 0))
         elif task[COUNT] == 4:
-            _multiply(task, factors, x, out, width, first, last, (0, 0, 0, 0))
+            _multiply(task, factors, x, out, width, top, last, (0, 0, 0, 0))
         else:
-            _multiply(task, factors, x, out, width, first, last, (0, 0, 0, 0, 0, 0, 0, 0))
+            _multiply(task, factors, x, out, width, top, last, (0, 0, 0, 0, 0, 0, 0, 0))
 
 
 @kernel
@@ -125,16 +170,17 @@ def advance(
     """
     shift, damping, least, norm = scalars
     width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], record.shape[2], 2 if rank else 1
-    done, tile = np.int64(counters.ctypes.data), max(TILE // width, 16)
+    done, tile = np.int64(counters.ctypes.data), max(TILE // width // BLOCK, 2) * BLOCK
     while True:
         phase = lanes.atomic_load(done) // chunks
         if phase >= stages * len(spans):
             return
         step = phase // stages
-        term, first, rows = degree + step, spans[step, 0], spans[step, 1] - spans[step, 0]
-        # The new term overwrites the one before the last. A spare row at the start keeps shifted lanes in bounds.
-        new = np.int64(vectors.ctypes.data) + term % 2 * vectors.strides[0] + 8 * width
-        old = np.int64(vectors.ctypes.data) + (term + 1) % 2 * vectors.strides[0] + 8 * width
+        term, first = degree + step, spans[step, 0] // BLOCK
+        blocks = (spans[step, 1] + BLOCK - 1) // BLOCK - first
+        # The new term overwrites the one before the last.
+        new = np.int64(vectors.ctypes.data) + term % 2 * vectors.strides[0] + 8 * width * SPARE_ROWS
+        old = np.int64(vectors.ctypes.data) + (term + 1) % 2 * vectors.strides[0] + 8 * width * SPARE_ROWS
         finished = 0
         for turn in range(chunks):
             chunk = (thread * chunks // threads + turn) % chunks
@@ -148,8 +194,8 @@ def advance(
                 _flush(products + 8 * width * top, np.inf, width * (bottom - top))
                 _apply(passes[:inner], weights, old, products, width, top, bottom)
                 continue
-            end = first + rows * (chunk + 1) // chunks
-            for top in range(first + rows * chunk // chunks, end, tile):
+            end = min(BLOCK * (first + blocks * (chunk + 1) // chunks), n)
+            for top in range(BLOCK * (first + blocks * chunk // chunks), end, tile):
                 count, offset = min(tile, end - top), 8 * width * top
                 # F_2 = F_1 F_1 - 2 d: the constant term counts twice.
                 _combine(new + offset, -damping * (2 if term == 2 else 1), old + offset, -shift, count * width)

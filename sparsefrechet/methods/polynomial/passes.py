@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +10,10 @@ import scipy.sparse as sp
 from ...problem.block import BlockOperator
 from ...problem.directions import Factored
 from .kernel import MAX_COUNT
+from .stencils import Stencils, stencils_of
+
+# Stencils repay their making over this many terms and multiplications, for vectors of up to this many lanes.
+STENCIL_TERMS, STENCIL_WORK, STENCIL_LANES = 25, 3e5, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +24,10 @@ class _Part:
     weight: complex
     sources: list[int]
     targets: list[int]
+
+    @cached_property
+    def stencils(self) -> Stencils | None:
+        return stencils_of(self.csr)
 
 
 def _real_parts(csr: sp.csr_array, weight: complex, sources: list[int], targets: list[int]) -> Iterator[_Part]:
@@ -46,6 +55,16 @@ def _windows(weights: np.ndarray) -> Iterator[tuple[int, int]]:
 def padded_width(lanes: int) -> int:
     """Return the lanes that are stored: a few idle ones cost less than another pass."""
     return lanes if lanes <= 2 else -(-lanes // 4) * 4
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The first `inner` passes make inner products. The passes hold only addresses, so `owners` keeps the data."""
+
+    passes: np.ndarray
+    weights: np.ndarray
+    inner: int
+    owners: list
 
 
 class Passes:
@@ -79,8 +98,8 @@ class Passes:
             reach = max(reach, int((rows - lowest).max()), int((highest - rows).max()))
         return reach
 
-    def table(self, per_state: int, scale: float, imaginary_shift: float) -> tuple[np.ndarray, np.ndarray, int, list]:
-        """Return the passes of scale X - i imaginary_shift, their weights, the number of inner ones, and their data."""
+    def table(self, per_state: int, scale: float, imaginary_shift: float, terms: int) -> Table:
+        """Return the passes of scale X - i imaginary_shift, for about this many terms in all."""
         width, every = padded_width(self.states * per_state), list(range(self.states))
         parts = [(part, 1.0) for part in self.inner] + [(part, scale) for part in self.parts]
         if imaginary_shift:
@@ -88,17 +107,29 @@ class Passes:
         rows, weights, inner = [], [], 0
         for number, (part, factor) in enumerate(parts):
             weight, arrays = complex(factor * part.weight), (part.csr.indptr, part.csr.indices, part.csr.data)
+            worthwhile = (
+                terms >= STENCIL_TERMS
+                and terms * part.csr.nnz >= STENCIL_WORK
+                and width <= STENCIL_LANES
+                and number >= len(self.inner)
+            )
+            stencils = part.stencils if worthwhile and part.csr.shape[1] == self.n else None
+            blocks = (
+                [each.ctypes.data for each in (stencils.starts, stencils.offsets, stencils.values)]
+                if stencils
+                else [0] * 3
+            )
             # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
-            lanes = np.tile([-weight.imag, weight.imag], per_state // 2) if weight.imag else weight.real
-            for distance in set(np.subtract(part.targets, part.sources).tolist()):
+            lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
+            for distance in {target - source for source, target in zip(part.sources, part.targets, strict=True)}:
                 spread = np.zeros(width + MAX_COUNT)
                 for source, target in zip(part.sources, part.targets, strict=True):
                     if target - source == distance:
                         spread[target * per_state : (target + 1) * per_state] = lanes
-                for start, count in _windows(spread[:width]):
+                for start, count in [(0, width)] if stencils else _windows(spread[:width]):
                     addresses = [array.ctypes.data for array in arrays]
-                    rows.append([*addresses, count, start - distance * per_state, start, bool(weight.imag)])
-                    weights.append(spread[start : start + MAX_COUNT].copy())
+                    rows.append([*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks])
+                    weights.append(spread[start : start + count].tolist() * (MAX_COUNT // count))
                     spread[start : start + count] = 0
             inner = len(rows) if number < len(self.inner) else inner
-        return np.array(rows, np.int64).reshape(-1, 7), np.array(weights).reshape(-1, MAX_COUNT), inner, parts
+        return Table(np.array(rows, np.int64).reshape(-1, 10), np.array(weights).reshape(-1, MAX_COUNT), inner, parts)

@@ -1,7 +1,9 @@
 """Sums of c_p F_p(X) x, by the compiled kernel where A has entries, and by its products otherwise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from math import prod
 
 import numpy as np
 
@@ -13,16 +15,19 @@ from ...support.progress import Progress
 from ...support.threads import parallel_map
 from . import kernel
 from .ellipse import Ellipse
-from .passes import Passes, padded_width
+from .passes import STENCIL_LANES, Passes, Table, padded_width
+from .stencils import BLOCK, SAMPLED_ENTRIES, is_regular
 
 # Smaller entries are dropped: they would turn subnormal, and slow.
 FLUSH = 1e-290
-# Seconds of one core for an entry of a pass, and for a lane of a row; what a term costs when driven from Python.
-ENTRY_SECONDS, LANE_SECONDS, PYTHON_SECONDS = 6e-10, 1e-9, 4e-5
+# Seconds of one core for an entry: of a plain pass, of stencils for each lane, of a full A, and of an operator.
+ENTRY_SECONDS, STENCIL_SECONDS, BLAS_SECONDS, OPERATOR_SECONDS = 8e-10, 1e-10, 2e-10, 1e-9
+# Seconds for a lane of a row, for a coefficient, and for a state's product where Python drives it.
+LANE_SECONDS, COEFFICIENT_SECONDS, PYTHON_SECONDS = 8e-10, 2e-7, 4e-5
 # Seconds for a multiplication in the product of coefficients and recorded terms.
 RECORD_SECONDS = 6e-11
 # A thread repays its start over this much work, and its waiting if its share of a term takes this long.
-THREAD_SECONDS, SHARE_SECONDS = 5e-4, 8e-6
+THREAD_SECONDS, SHARE_SECONDS = 1.5e-3, 8e-6
 CHUNKS_PER_THREAD = 4
 # Prices assume this many threads whatever there are, so that results do not depend on them.
 THREADS = 2
@@ -31,24 +36,41 @@ BLAS_ROWS = 200
 # The kernel returns this often, to report progress and to let Ctrl-C through.
 SLICE_SECONDS = 0.1
 # Terms wait in a record of this size for one matrix product, which goes by tiles of this many numbers.
-RECORD_BYTES, RECORD_TERMS, RECORD_TILE = 2**25, (8, 64), 2048
+RECORD_BYTES, RECORD_TERMS, RECORD_TILE = 2**25, (8, 64), 2**17
 
 
 def is_compiled(matrix: Matrix) -> bool:
     return matrix.has_entries and not (matrix.full and matrix.n >= BLAS_ROWS)
 
 
-def term_seconds(operator: BlockOperator, columns: int, is_complex: bool) -> float:
-    """Predict what one term costs on one core."""
-    matrix, lanes = operator.matrix, len(operator.states) * columns * (2 if is_complex else 1)
-    entries = sum(each.stored_count * max(1.0, lanes / 6) + matrix.n for each in operator.directions)
-    entries += matrix.nnz * max(1.0, lanes / 3) * (1.0 if matrix.real else 1.3) + matrix.n
-    seconds = entries * ENTRY_SECONDS + matrix.n * lanes * LANE_SECONDS
-    return (
-        seconds
-        if is_compiled(matrix)
-        else (0.3 if matrix.full else 3) * seconds + PYTHON_SECONDS * len(operator.states)
-    )
+class Speed:
+    """Predicts what the terms of a series cost."""
+
+    def __init__(self, operator: BlockOperator, columns: int) -> None:
+        self.operator, self.columns, self.compiled = operator, columns, is_compiled(operator.matrix)
+        matrix = operator.matrix
+        self.regular = self.compiled and matrix.nnz >= SAMPLED_ENTRIES and is_regular(matrix.csr)
+
+    def term(self, is_complex: bool) -> float:
+        """Return the seconds of one term on one core."""
+        matrix, lanes = self.operator.matrix, len(self.operator.states) * self.columns * (2 if is_complex else 1)
+        entries = matrix.nnz + sum(
+            each.stored_count * max(lanes / 2, 4) / max(lanes, 4) for each in self.operator.directions
+        )
+        if not self.compiled:
+            product = (BLAS_SECONDS if matrix.full else OPERATOR_SECONDS) * entries + 4 * LANE_SECONDS * matrix.n
+            return lanes * product + PYTHON_SECONDS * len(self.operator.states)
+        each = (
+            STENCIL_SECONDS * (1 + lanes)
+            if self.regular and lanes <= STENCIL_LANES
+            else ENTRY_SECONDS * (1 + lanes / 8)
+        )
+        return entries * each + matrix.n * lanes * LANE_SECONDS
+
+    def seconds(self, is_complex: bool, share: float, degree: float) -> float:
+        """Return the seconds of a series on this share of the rows."""
+        term = share * self.term(is_complex)
+        return degree * (term / (threads_for(term, degree, THREADS) if self.compiled else 1) + COEFFICIENT_SECONDS)
 
 
 def threads_for(term: float, terms: float, workers: int) -> int:
@@ -62,6 +84,13 @@ def state_norms(x: np.ndarray, norm: float) -> np.ndarray:
     lanes = np.ascontiguousarray(np.abs(x.reshape(len(x), -1)).T)
     scale = lanes.sum(axis=1) if norm == 1 else lanes.max(axis=1)
     return np.hypot.reduce(scale.reshape(x.shape[1:]), axis=1)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no store of a register straddles two."""
+    room = np.zeros(prod(shape) + BLOCK)
+    start = -room.ctypes.data // 8 % BLOCK
+    return room[start : start + len(room) - BLOCK].reshape(shape)
 
 
 def _in_threads(threads: int, given: tuple) -> None:
@@ -103,10 +132,17 @@ class Recurrence:
     first_wanted: int
     workers: int
     progress: Progress
+    # The terms of all calls together, which say how much preparing pays.
+    planned: int
+    speed: Speed
 
     @cached_property
     def _passes(self) -> Passes:
         return Passes(self.operator)
+
+    @cached_property
+    def _table(self) -> Callable[[int, float, float, int], Table]:
+        return cache(self._passes.table)
 
     @cached_property
     def _bandwidth(self) -> int:
@@ -129,13 +165,14 @@ class Recurrence:
         per_state = columns * x.itemsize // 8
         width, first_lane = padded_width(states * per_state), self.first_wanted * per_state
         kept = states * per_state - first_lane if len(wanted) else 0
-        each = term_seconds(operator, columns, x.dtype.kind == "c")
+        each = self.speed.term(x.dtype.kind == "c") * min(n / self.speed.operator.matrix.n, 1)
         compiled = is_compiled(operator.matrix)
         threads = threads_for(each, terms, self.workers) if compiled else 1
 
         rank = self._passes.rank if compiled else 0
-        vectors = np.zeros((2, n + rank + 2, width))
-        lanes = vectors[0, 1 : n + 1]
+        vectors = _aligned_zeros((2, (n + rank) // BLOCK * BLOCK + 3 * kernel.SPARE_ROWS, width))
+        own_rows = vectors[:, kernel.SPARE_ROWS : kernel.SPARE_ROWS + n]
+        lanes = own_rows[0]
         lanes[:, : states * per_state] = np.ascontiguousarray(x).reshape(n, -1).view(float)
         rows, recorded_rows = _real_rows(whole), _real_rows(wanted)
         sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n, kept))
@@ -145,7 +182,7 @@ class Recurrence:
         spans, centre = self._spans(x, terms), complex(ellipse.centre) / ellipse.radius
         scalars = (centre.real, float(ellipse.d), least, float(ellipse.norm))
         if compiled:
-            passes, weights, inner, _alive = self._passes.table(per_state, 1 / ellipse.radius, centre.imag)
+            table = self._table(per_state, 1 / ellipse.radius, centre.imag, self.planned)
 
         for start in range(0, terms, size):
             first, stop = max(start, 1), min(start + size, terms)
@@ -154,23 +191,12 @@ class Recurrence:
             outputs = (rows, sums, record[first - start :], first_lane, sizes)
             if compiled:
                 counters = np.zeros((sizes.shape[1] + 1) * kernel.LINE // 8, np.int64)
-                given = (
-                    counters,
-                    passes,
-                    weights,
-                    inner,
-                    rank,
-                    vectors,
-                    n,
-                    spans[first:stop],
-                    first,
-                    scalars,
-                    *outputs,
-                )
+                operator_part = (table.passes, table.weights, table.inner, rank)
+                given = (counters, *operator_part, vectors, n, spans[first:stop], first, scalars, *outputs)
                 _in_threads(threads, given)
                 operator.matrix.work.count(products=(stop - first) * states * columns)
             else:
-                self._by_products(ellipse, x, vectors[:, 1:-1], range(first, stop), *outputs)
+                self._by_products(ellipse, x, own_rows, range(first, stop), *outputs)
             if kept:
                 self._add_recorded(recorded_rows[:, start:stop], record, recorded, spans[stop - 1] * kept)
             self.progress.advance(stop - start)
@@ -192,12 +218,13 @@ class Recurrence:
         active, count = span(np.abs(coefficients).max(axis=1), 0), coefficients.shape[1]
         weights = np.ascontiguousarray(coefficients[active])
         terms, totals = record.reshape(len(record), -1)[:count], sums.reshape(len(sums), -1)[active]
-        tiles = range(reached[0], reached[1], RECORD_TILE)
-        threads = threads_for(weights.size * (reached[1] - reached[0]) * RECORD_SECONDS, 1, self.workers)
+        threads = threads_for(weights.size * (reached[1] - reached[0]) * RECORD_SECONDS / 2, 1, self.workers)
+        size = max(min(RECORD_TILE // max(len(weights), 1), -(-(reached[1] - reached[0]) // threads)), 1)
+        tiles = range(reached[0], reached[1], size)
 
         def add(thread: int) -> None:
             for tile in tiles[len(tiles) * thread // threads : len(tiles) * (thread + 1) // threads]:
-                totals[:, tile : tile + RECORD_TILE] += weights @ terms[:, tile : tile + RECORD_TILE]
+                totals[:, tile : tile + size] += weights @ terms[:, tile : tile + size]
 
         parallel_map(add, range(threads), threads)
 

@@ -18,7 +18,7 @@ from ..contract import Pause
 from . import regions
 from .ellipse import Ellipse
 from .locality import Locality
-from .recurrence import RECORD_SECONDS, THREADS, Recurrence, is_compiled, term_seconds, threads_for
+from .recurrence import RECORD_SECONDS, Recurrence, Speed
 from .steps import Shape, Steps, best_shape
 from .sweeps import Sweep
 
@@ -51,6 +51,10 @@ class Route:
     @cached_property
     def operator(self) -> BlockOperator:
         return BlockOperator(self.workspace.matrix, self.directions, [1.0] * len(self.counts), states_of(self.counts))
+
+    @cached_property
+    def _speed(self) -> Speed:
+        return Speed(self.operator, self.start.shape[1])
 
     @cached_property
     def _discs(self) -> list[Ellipse]:
@@ -89,17 +93,15 @@ class Route:
 
     def price(self, box: Box | None, times: int) -> float:
         shape, states = self.shape(box), len(self.operator.states)
-        terms, columns = float(shape.steps) * shape.degree, self.start.shape[1]
+        terms = float(shape.steps) * shape.degree
         turns = bool(self.rate.imag)
         is_complex = not self.operator.real or self.start.dtype.kind == "c" or (turns and shape.steps > 1)
         share = self.locality.share(terms)
-        term = share * term_seconds(self.operator, columns, is_complex)
         numbers = share * self.start.size * (1 + is_complex)
         recording = (times - 1) * numbers * self.kept * (1 + turns) * (shape.degree * RECORD_SECONDS + 5e-9)
         recording += (times - 1) * shape.degree * 1e-7
-        threads = threads_for(term, shape.degree, THREADS) if is_compiled(self.workspace.matrix) else 1
         return (
-            terms * (term / threads + 2e-7)
+            shape.steps * self._speed.seconds(is_complex, share, shape.degree)
             + recording
             + shape.steps * (STEP_SECONDS + STEP_SECONDS_PER_NUMBER * numbers * states)
         )
@@ -111,22 +113,30 @@ class Route:
 
     def log_factor(self) -> float:
         """Return the logarithm of what the full state must be multiplied by, to be the derivative."""
-        return float(self._log_scales() @ self.counts) + sum(lgamma(count + 1) for count in self.counts)
+        return float(self._log_scales @ self.counts) + sum(lgamma(count + 1) for count in self.counts)
 
+    @cached_property
     def _log_scales(self) -> np.ndarray:
         kind = self.shape(self.box).ellipse.norm
         return np.array([np.log(each.bound(kind)) + np.log(abs(self.rate)) for each in self.directions])
 
     def steps(self, times: np.ndarray, transposed_start: np.ndarray | None = None) -> Steps:
         """With `transposed_start`, for the transposes of A and of the directions on that."""
-        shape, operator = self.shape(self.box), replace(self.operator, scales=np.exp(-self._log_scales()).tolist())
+        shape, operator = self.shape(self.box), replace(self.operator, scales=np.exp(-self._log_scales).tolist())
         rows = self.locality.rows(shape.steps * shape.degree)
         start = self.start if transposed_start is None else transposed_start
         if rows is not None:
             operator, start = operator.restricted(rows), start[rows]
         if transposed_start is not None:
             operator, shape = operator.transposed(), replace(shape, ellipse=shape.ellipse.transposed())
-        recurrence = Recurrence(operator, len(operator.states) - self.kept, self.problem.workers, self.problem.progress)
+        recurrence = Recurrence(
+            operator,
+            len(operator.states) - self.kept,
+            self.problem.workers,
+            self.problem.progress,
+            shape.steps * shape.degree,
+            self._speed,
+        )
         return Steps(recurrence, start, self.rate, times, shape, self.box, self.price(self.box, len(times)))
 
     def again(self, sweeps: Sequence[Sweep], digits: float) -> "Route":

@@ -7,15 +7,13 @@ import numpy as np
 
 from ...problem import Problem
 from ...problem.enclosure import Enclosure
-from ...solvers.contract import Request
+from ...solvers.contract import COARSEST_SOLVE, Request
 from ...support.arrays import power_of_two
 from .rules import Rule
 from .rules.rule import thinned
 
 # A larger forecast of the cancellation says more about the contour than about the derivative.
 MAX_EXPECTED_CANCELLATION = 1e4
-# However little a node weighs, its solves get this far.
-COARSEST_SOLVE = 1e-2
 FINEST_SOLVE = 1e-300
 
 

@@ -24,8 +24,10 @@ class Form(Protocol):
     problem: Problem
     # The multiplications that one node takes besides its solves.
     work: float
-    # The logarithm of the factor that was scaled out of every term.
-    log_factor: float
+
+    @property
+    def log_factor(self) -> float:
+        """The logarithm of the factor that was scaled out of every term."""
 
     def integrand(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()

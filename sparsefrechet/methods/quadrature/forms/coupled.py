@@ -4,10 +4,10 @@ An action is f(X) b, of order zero. The whole derivative, if one direction U W^T
 adds the sum over the states S of (R U)_S (R^T W)_(not S)^T, with the resolvent R of X for the other directions.
 """
 
-from collections.abc import Collection, Sequence
-from copy import copy
-from dataclasses import replace
-from math import lgamma
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import lgamma, log
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from ....problem.directions import Directions
 from ....problem.enclosure import Enclosure
 from ....problem.layout import Layout
 from ....solvers import Chooser
-from ....solvers.arnoldi import Arnoldi
-from ....solvers.contract import Request
+from ....solvers.arnoldi import PROBE_WEIGHT, PROBES, Arnoldi
+from ....solvers.contract import Batch, Request, Sources
 from ....solvers.coupled import ByStates, CoupledWorkspace
 from ....solvers.per_node import PerNode
 from ....support.arrays import EPS, norm, power_of_two
@@ -27,13 +27,86 @@ from ..rules import Rule
 from ..sums import Schedule
 from .blockwise import BlockForm
 from .contract import Integrand
-from .factored import Factored, FactoredForm
+from .factored import Factored
 
-# Each order makes the wanted state about this much smaller than the whole vector.
-SHARE_PER_ORDER = 0.2
+# Each order makes the wanted state about this much smaller than the whole vector. A few more steps cost less than a
+# second basis, so the solves go further still.
+SHARE_PER_ORDER, SPARE = 0.2, 0.1
 
 
-class CoupledForm(FactoredForm):
+@dataclass(frozen=True)
+class _Coupling:
+    """Bounds on sums of norms over the scaled directions: of E, and at each pole of R E R and of R E."""
+
+    order: int
+    plain: float
+    resolved: Mapping[complex, np.ndarray]
+
+    def __call__(self, nodes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Turn bounds on the resolvent of A into those for X, by R(z) = (I + (pole - z) R(z)) R(pole)."""
+        link, last = self.plain * bounds, self.plain * bounds**2
+        for pole, (both_sides, one_side) in self.resolved.items():
+            ratio = 1 + abs(pole - nodes) * bounds
+            link, last = np.minimum(link, ratio * one_side), np.minimum(last, ratio**2 * both_sides)
+        return bounds + last * (1 + link) ** (self.order - 1)
+
+
+class _Balanced:
+    """The form with one solver. The directions are scaled at the first use, as that may take a factorisation."""
+
+    def __init__(self, form: "CoupledForm", solver: PerNode | Arnoldi, unit: float) -> None:
+        self.form, self.solver, self.unit = form, solver, unit
+        self.problem, self.layout, self.block_norm, self.work = form.problem, form.layout, form.block_norm, form.work
+        self.integrand = form.integrand
+
+    @cached_property
+    def _probed(self) -> dict[complex, np.ndarray]:
+        """For each pole and each direction, ||R E R G|| / ||R G||, ||R E R G|| and ||R E G||, with Gaussian G."""
+        solver, found = self.solver, {}
+        for pole in (pole for pole in solver.poles if np.isfinite(pole)) if isinstance(solver, Arnoldi) else ():
+            probes = generator(4).standard_normal((self.problem.matrix.n, PROBES))
+            factor = self.problem.workspace.factor(solver.solver, pole, keep=True).for_many_solves()
+            solved = factor.solve(probes)
+            both = np.hstack([solved / norm(solved), probes])
+            images = (factor.solve(each.apply(both)) for each in self.form.others.distinct)
+            sizes = np.array([[norm(image[:, :PROBES]), norm(image[:, PROBES:])] for image in images])
+            found[pole] = np.column_stack([sizes[:, 0], sizes * [norm(solved), 1]])
+        return found
+
+    @cached_property
+    def _scales(self) -> list[float]:
+        """Bring all states to one size. A direction may be large only on fast modes, so its norm does not tell."""
+        sizes = np.array([each.bound(2) / self.unit for each in self.form.others.distinct])
+        if self._probed:
+            sizes = np.maximum(np.max([each[:, 0] for each in self._probed.values()], axis=0), EPS * sizes)
+        return [power_of_two(1 / size) for size in sizes]
+
+    @property
+    def log_factor(self) -> float:
+        pairs = zip(self.form.others.counts, self._scales, strict=True)
+        return self.form.log_size + sum(lgamma(count + 1) - count * log(scale) for count, scale in pairs)
+
+    @cached_property
+    def _by_states(self) -> ByStates:
+        problem, others = self.problem, self.form.others
+        operator = BlockOperator(problem.matrix, others.distinct, self._scales, states_of(others.counts))
+        workspace = CoupledWorkspace(problem.workspace, operator, keep=isinstance(self.solver, Arnoldi))
+        solver = replace(self.solver, workspace=workspace)
+        if isinstance(solver, Arnoldi):
+            resolved = {pole: self._scales @ sizes[:, 1:] / PROBE_WEIGHT for pole, sizes in self._probed.items()}
+            solver = replace(solver, coupling=_Coupling(others.order, operator.coupling, resolved))
+        return ByStates(solver, others.states, self.form.kept, SPARE * SHARE_PER_ORDER**others.order)
+
+    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
+        return self._by_states.solve(sources, request)
+
+    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:
+        return self._by_states.probe(sources, request)
+
+
+class CoupledForm:
+    log_factor = 0.0
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.others, self.log_size = problem, problem.directions, 0.0
         self.block_norm = 1.0 if problem.block is None else norm(problem.block)
@@ -45,24 +118,7 @@ class CoupledForm(FactoredForm):
             self.others, self.log_size = self.others.without(self.others.lowest), taken.log_size
             self.kept, self.vectors = self.others.states, Layout.of(taken, None)
             self.layout = self.vectors.by_states(self.kept)
-        self.work, self.log_factor = float(len(self.layout.scales)) ** 2, 0.0
-
-    def _scales(self, solver: PerNode | Arnoldi, request: Request) -> list[float]:
-        """Scale the directions so that all states are of one size; a direction may be large only on fast modes."""
-        distinct = self.others.distinct
-        scales = np.array([request.unit / each.bound(2) for each in distinct])
-        poles = [pole for pole in solver.poles if np.isfinite(pole)] if isinstance(solver, Arnoldi) else []
-        if poles:
-            probe, ratios = generator(4).standard_normal((self.problem.matrix.n, 1)), []
-            for pole in poles:
-                factor = self.problem.workspace.factor(solver.solver, pole, keep=True).for_many_solves()
-                solved = factor.solve(probe)
-                images = np.hstack(
-                    [scale * each.apply(solved / norm(solved)) for scale, each in zip(scales, distinct, strict=True)]
-                )
-                ratios.append(np.linalg.norm(factor.solve(images), axis=0))
-            scales /= np.maximum(np.max(ratios, axis=0), EPS)
-        return [power_of_two(scale) for scale in scales]
+        self.work = float(len(self.layout.scales)) ** 2
 
     def integrand(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
@@ -72,26 +128,17 @@ class CoupledForm(FactoredForm):
             Schedule.of(problem, rules, enclosure, accuracy).request,
             self.vectors.sources(problem.matrix.n, None, False),
         )
-        count = len(sources.plain) + len(sources.transposed)
-        chooser = Chooser(problem.workspace, enclosure, request, count * others.states, problem.workers, others.states)
+        count = (len(sources.plain) + len(sources.transposed)) * others.states
+        chooser = Chooser(problem.workspace, enclosure, request, count, problem.workers, others.states)
         if (choice := chooser.choose(problem.options.solver, failed)) is None:
             return None
         if choice.backend is not None and problem.block is not None:
             return BlockForm(problem, others).integrand(rules, enclosure, accuracy, failed)
         solver = choice.multishift(int(accuracy < EPS))
         assert isinstance(solver, PerNode | Arnoldi)
-        scales = self._scales(solver, request)
-        operator = BlockOperator(problem.matrix, others.distinct, scales, states_of(others.counts))
-        solver = replace(solver, workspace=CoupledWorkspace(problem.workspace, operator, keep=choice.backend is None))
-        if isinstance(solver, Arnoldi):  # the bounds on the resolvent of A do not hold for that of X
-            solver = replace(solver, enclosure=replace(enclosure, gain=np.inf, numerical_range=None))
-        form = copy(self)
-        form.log_factor = self.log_size + sum(
-            lgamma(c + 1) - c * np.log(scale) for c, scale in zip(others.counts, scales, strict=True)
-        )
         left, right = len(self.layout.left), len(self.layout.right)
         sources = replace(sources, left=np.arange(left), right=left + np.arange(right))
-        by_states = ByStates(solver, others.states, self.kept, SHARE_PER_ORDER**others.order)
-        integrand = Factored(form, enclosure, accuracy, choice, by_states, sources, None, False)
+        balanced = _Balanced(self, solver, request.unit)
+        integrand = Factored(balanced, enclosure, accuracy, choice, balanced, sources, None, False)
         integrand.spreads = False
         return integrand

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ...assembly import assembled
 from ..chains import source_cores
 from ..rules import Rule
 from ..sums import Schedule, Sum, Terms
-from .contract import Bases, Integrand
+from .contract import Bases, Form, Integrand
 from .terms import Products
 
 # Up to this many rows the vectors themselves are the cheapest coordinates; up to this many, if they outnumber the rows.
@@ -45,6 +46,11 @@ def _absorb(
     return np.stack([y @ part for y, part in zip(side.coordinates, parts, strict=True)], axis=1), dropped
 
 
+class LowRankForm(Form, Protocol):
+    layout: Layout
+    block_norm: float
+
+
 @dataclass(frozen=True)
 class _FactoredTerms(Terms):
     products: Products
@@ -53,11 +59,11 @@ class _FactoredTerms(Terms):
 class Factored(Integrand[Batch, _FactoredTerms]):
     """`rows` are those of a window, if the solver works on one."""
 
-    form: "FactoredForm"
+    form: LowRankForm
 
     def __init__(
         self,
-        form: "FactoredForm",
+        form: LowRankForm,
         enclosure: Enclosure,
         accuracy: float,
         choice: Choice,

@@ -72,7 +72,9 @@ def fitted(target: Target) -> Family | None:
         points, masses = rational_gauss(*measure, lo, hi, count)
         masses = masses / points
         heights = np.append(spacing * (2 * np.arange(first + 1) + 1), np.sqrt(points + lowest**2))
-        masses = np.concatenate([np.full(first, 4 * spacing / np.pi), [lo * (at_lo - masses @ (1 / (points + lo)))], masses])
+        masses = np.concatenate(
+            [np.full(first, 4 * spacing / np.pi), [lo * (at_lo - masses @ (1 / (points + lo)))], masses]
+        )
         return Rule(
             step.centre + 1j * np.append(heights, -heights), np.tile(-step.height * masses / 2, 2) + 0j, step.mean
         )
