@@ -105,9 +105,12 @@ class Boxes:
         return _box(*ranges)
 
     def _narrow(self, *ranges: Range) -> None:
+        self.workspace.box = self.box = self._narrowed(*ranges)
+
+    def _narrowed(self, *ranges: Range) -> Box:
         box = self.box
         known = Range(box.low.real, *box.inner, box.high.real), Range(box.low.imag, 0.0, 0.0, box.high.imag)
-        self.workspace.box = self.box = _box(*(old & new for old, new in zip(known, ranges, strict=False)))
+        return _box(*(old & new for old, new in zip(known, ranges, strict=False)))
 
     def _perron(self, centres: np.ndarray, part: sp.csr_array | np.ndarray) -> Iterator[tuple[float, float]]:
         """Yield bounds on the largest eigenvalue of diag(centres) + part: one from below, and one from above."""
@@ -158,16 +161,24 @@ class Boxes:
             if np.isfinite(self.box.half) and not price(self.box) - price(inner) > max(spent, price(inner) / 20):
                 return
 
+    def _guess(self) -> Box:
+        """Return the box that entries of random signs would have, from the 2-norms of the rows."""
+        matrix, ranges, scale = self.matrix, [], self.matrix.norm or 1.0
+        for centres, part in zip((matrix.diagonal.real, matrix.diagonal.imag), self._off_diagonal, strict=False):
+            radii = 2 * scale * np.sqrt(((part / scale) ** 2).sum(axis=1))
+            ranges.append(Range(float((centres - radii).min()), np.inf, -np.inf, float((centres + radii).max())))
+        return self._narrowed(*ranges)
+
     def tighten(self, price: Price) -> Iterator[float]:
         """Before a longer search, yield the least that it and the work on its box would take."""
         self._by_magnitudes(price)
+        first = FIRST_PRODUCTS * 1.5 * self.product * self.parts**2
         if not np.isfinite(self.box.half):
             self._by_lanczos(price)
-        elif (
-            self.matrix.has_entries
-            and price(self.box) > WORTHWHILE * FIRST_PRODUCTS * 1.5 * self.product * self.parts**2
-        ):
-            yield price(self.box) / 2
-            self._by_lanczos(price)
+        elif self.matrix.has_entries and (seconds := price(self.box)) > 2 * first:
+            hoped = price(self._guess()) + first
+            if hoped < seconds - first / 2:
+                yield hoped
+                self._by_lanczos(price)
         if not np.isfinite(self.box.half):
             raise SolverError("no bound on the numerical range of A was found")

@@ -35,6 +35,8 @@ CUT_ANGLE = np.pi / 4
 TRIAL_SLACK = 12.0
 # A scaling that weakens the bound on the resolvent by more than exp of this says less than a probe does.
 MAX_LOG_GAIN = 6.0
+# A polygon is drawn out towards a cut that the numerical range touches, to this share of its distance.
+NEAREST_SHARE = 1e-3
 ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
 
 
@@ -248,7 +250,20 @@ def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes)
 def enclose(workspace: Workspace, edge: SpectralEdge, sharp: bool) -> Enclosure:
     """With `sharp`, the first answer was too wide: find eigenvalues, at any price."""
     planes = _HalfPlanes(workspace.matrix, edge)
-    return replace(_enclose(workspace, planes, sharp), numerical_range=planes.numerical_range)
+    region, outer = _enclose(workspace, planes, sharp), planes.numerical_range
+    if edge.branch is not None and outer is not None and region.convex and region.gain == np.inf and not sharp:
+        # Far from normal, A behaves as its numerical range says, and rules and solvers must be chosen for that.
+        reach, gap = outer.real_range[0] - edge.branch, region.real_range[0] - edge.branch
+        if -hermitian.ZERO_EDGE * workspace.matrix.norm <= reach < gap / 2 and gap > 0:
+            region = hull(np.append(region.points, edge.branch + max(reach, NEAREST_SHARE * gap)), edge)
+    return replace(region, numerical_range=outer)
+
+
+def dear_work(matrix: Matrix, edge: SpectralEdge) -> float | None:
+    """Return the cubes of the sizes of the irreducible blocks, summed; None if the first polygon will do."""
+    planes = _HalfPlanes(matrix, edge)
+    planes.add_matrix(matrix, bounds.AXES)
+    return None if planes.suffices(planes.region) else float((np.bincount(components(matrix)) ** 3.0).sum())
 
 
 def _enclose(workspace: Workspace, planes: _HalfPlanes, sharp: bool) -> Enclosure:

@@ -40,6 +40,8 @@ def gershgorin(workspace: Workspace) -> Range:
 
 def has_hubs(workspace: Workspace, bounds: Range) -> bool:
     matrix = workspace.matrix
+    if np.diff(matrix.csr.indptr).max() <= MAX_WIDENING**2:  # such short rows cannot make it so
+        return False
     spread = absolute_squares(matrix.csr, matrix.norm or 1.0) - np.abs(matrix.diagonal / (matrix.norm or 1.0)) ** 2
     typical = bounds.inner_hi - bounds.inner_lo + 2 * matrix.norm * np.sqrt(max(spread.max(), 0))
     return bounds.hi - bounds.lo > MAX_WIDENING * typical

@@ -14,7 +14,8 @@ from . import action, hermitian, series, whole
 
 # What it costs to bound A, after which the real cost is known.
 SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 1e-3, 2e-9
-WHOLE_SECONDS = 4e-3
+# The whole derivative has two trajectories on all rows to set up, and to compress.
+WHOLE_SECONDS, WHOLE_SECONDS_PER_ENTRY = 4e-3, 4e-8
 # The passes of the kernel are listed in Python, and it counts entries in 32 bits.
 MAX_STATES, MAX_ENTRIES = 2**10, 2**31 - 1
 
@@ -42,7 +43,7 @@ def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
     rank = directions.distinct[directions.lowest].rank
     if 4 * rank > problem.matrix.n or not fits(64.0 * rank * problem.matrix.n):
         return "it needs a direction of low rank"
-    return seconds + WHOLE_SECONDS
+    return seconds + WHOLE_SECONDS + WHOLE_SECONDS_PER_ENTRY * problem.matrix.nnz
 
 
 def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:

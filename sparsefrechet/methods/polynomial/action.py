@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from ...info import Info
 from ...problem import Problem
@@ -33,10 +33,7 @@ class _Attempt:
 
     @property
     def seconds(self) -> float:
-        return sum(
-            route.price(route.box, len(self.problem.times) if self.problem.times is not None else 1)
-            for route in self.routes
-        )
+        return sum(route.price(route.box) for route in self.routes)
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
         info = report_of(self.plans[0].shape, sum(plan.terms for plan in self.plans))
@@ -62,7 +59,7 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
         distinct, times = flow.directions.distinct, 1 if problem.times is None else len(problem.times)
         locality = Locality(flow.workspace.matrix, distinct, [flow.block])
         routes.append(
-            Route(problem, flow.workspace, distinct, flow.directions.counts, flow.rate, flow.block, 1, locality)
+            Route(problem, flow.workspace, distinct, flow.directions.counts, flow.rate, flow.block, 1, times, locality)
         )
-        yield from routes[-1].bounded(partial(routes[-1].price, times=times))
+        yield from routes[-1].bounded(routes[-1].price)
     yield from controlled(problem, _Attempt(problem, flows, routes))

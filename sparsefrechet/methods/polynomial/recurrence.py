@@ -25,7 +25,7 @@ ENTRY_SECONDS, STENCIL_SECONDS, BLAS_SECONDS, OPERATOR_SECONDS = 8e-10, 1e-10, 2
 # Seconds for a lane of a row, for a coefficient, and for a state's product where Python drives it.
 LANE_SECONDS, COEFFICIENT_SECONDS, PYTHON_SECONDS = 8e-10, 2e-7, 4e-5
 # Seconds for a multiplication in the product of coefficients and recorded terms.
-RECORD_SECONDS = 6e-11
+RECORD_SECONDS = 5e-11
 # A thread repays its start over this much work, and its waiting if its share of a term takes this long.
 THREAD_SECONDS, SHARE_SECONDS = 1.5e-3, 8e-6
 CHUNKS_PER_THREAD = 4
@@ -145,6 +145,11 @@ class Recurrence:
         return cache(self._passes.table)
 
     @cached_property
+    def _record(self) -> Callable[[int, int, int], np.ndarray]:
+        """Fresh memory is slow, so all steps share it."""
+        return cache(lambda *shape: np.zeros(shape))
+
+    @cached_property
     def _bandwidth(self) -> int:
         return self._passes.bandwidth()
 
@@ -177,7 +182,7 @@ class Recurrence:
         rows, recorded_rows = _real_rows(whole), _real_rows(wanted)
         sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n, kept))
         size = int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else int(SLICE_SECONDS / each) + 1
-        record = np.zeros((min(size, terms) if kept else 0, n, kept))
+        record = self._record(size if kept else 0, n, kept)
         sizes = np.zeros(((terms - 1) // kernel.SAMPLED + 1, CHUNKS_PER_THREAD * threads if threads > 1 else 1, width))
         spans, centre = self._spans(x, terms), complex(ellipse.centre) / ellipse.radius
         scalars = (centre.real, float(ellipse.d), least, float(ellipse.norm))
@@ -186,7 +191,8 @@ class Recurrence:
 
         for start in range(0, terms, size):
             first, stop = max(start, 1), min(start + size, terms)
-            if kept and not start:
+            if kept and not start:  # an earlier step may have left terms on rows that this one has not reached
+                record[:, : spans[0, 0]] = record[:, spans[0, 1] :] = 0
                 record[0] = lanes[:, first_lane : first_lane + kept]
             outputs = (rows, sums, record[first - start :], first_lane, sizes)
             if compiled:

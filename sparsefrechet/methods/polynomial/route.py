@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import lgamma
 
 import numpy as np
@@ -34,7 +34,7 @@ STEP_SECONDS, STEP_SECONDS_PER_NUMBER = 4e-4, 2e-8
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """exp(rate X) on `start`. The last `kept` states are wanted."""
+    """exp(rate X) on `start`. The last `kept` states are wanted, at about that many `times`."""
 
     problem: Problem
     workspace: Workspace
@@ -43,6 +43,7 @@ class Route:
     rate: complex
     start: np.ndarray
     kept: int
+    times: int
     locality: Locality
     # What earlier tries have shown: the digits that were lacking, and the logarithm of the solution's growth.
     more_digits: float = 0.0
@@ -65,8 +66,9 @@ class Route:
     def _shapes(self) -> dict[Box | None, Shape]:
         return {}
 
-    @property
+    @cached_property
     def box(self) -> Box | None:
+        """The box when the search for it was over; another call may tighten the workspace's."""
         return self.workspace.box
 
     def expected_growth(self, box: Box | None) -> float:
@@ -88,17 +90,29 @@ class Route:
             order, rtol = sum(self.counts), max(self.problem.options.rtol, EPS)
             budget = min(max(np.log(rtol / EPS) - RESERVED_DIGITS, BUDGETS[0]), BUDGETS[1])
             digits = self.digits(min(each.radius for each in ellipses))
-            self._shapes[box] = best_shape(ellipses, self.rate, self.expected_growth(box), budget, digits, order)
+            fitted = partial(best_shape, ellipses, self.rate, self.expected_growth(box), budget, digits, order)
+            shape = fitted(1)
+            # Each time adds up the terms of its own step only, so many times can repay shorter steps.
+            while self.times > 4 * shape.steps and self._price(shorter := fitted(2 * shape.steps)) < 0.95 * self._price(
+                shape
+            ):
+                shape = shorter
+            self._shapes[box] = shape
         return self._shapes[box]
 
-    def price(self, box: Box | None, times: int) -> float:
-        shape, states = self.shape(box), len(self.operator.states)
+    def price(self, box: Box | None) -> float:
+        return self._price(self.shape(box))
+
+    def _price(self, shape: Shape) -> float:
+        times, states = self.times, len(self.operator.states)
         terms = float(shape.steps) * shape.degree
         turns = bool(self.rate.imag)
         is_complex = not self.operator.real or self.start.dtype.kind == "c" or (turns and shape.steps > 1)
         share = self.locality.share(terms)
         numbers = share * self.start.size * (1 + is_complex)
-        recording = (times - 1) * numbers * self.kept * (1 + turns) * (shape.degree * RECORD_SECONDS + 5e-9)
+        # Powers on a disc have Poisson's weights, which are large only near their mean.
+        used = shape.degree if shape.ellipse.d else min(shape.degree, 2 * (2 * shape.digits * shape.degree) ** 0.5)
+        recording = (times - 1) * numbers * self.kept * (1 + turns) * (used * RECORD_SECONDS + 5e-9)
         recording += (times - 1) * shape.degree * 1e-7
         return (
             shape.steps * self._speed.seconds(is_complex, share, shape.degree)
@@ -137,7 +151,7 @@ class Route:
             shape.steps * shape.degree,
             self._speed,
         )
-        return Steps(recurrence, start, self.rate, times, shape, self.box, self.price(self.box, len(times)))
+        return Steps(recurrence, start, self.rate, times, shape, self.box, self.price(self.box))
 
     def again(self, sweeps: Sequence[Sweep], digits: float) -> "Route":
         """Return the route for the next try; this very one if nothing would change."""

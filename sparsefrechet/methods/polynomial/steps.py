@@ -41,12 +41,15 @@ class Shape:
 
 
 def best_shape(
-    ellipses: Sequence[Ellipse], rate: complex, growth: float, budget: float, digits: float, order: int
+    ellipses: Sequence[Ellipse], rate: complex, growth: float, budget: float, digits: float, order: int, least: int
 ) -> Shape:
-    """Return the shape with the fewest terms, if the solution grows by e^growth and a step may cancel by e^budget."""
+    """Return the shape with the fewest terms and at least `least` steps.
+
+    The solution is taken to grow by exp(growth), and a step may cancel by exp(budget).
+    """
     edges, radii, ds, gains = np.array([(each.edge(rate), each.radius, each.d, each.gain) for each in ellipses]).T
     excess = np.maximum(edges - growth, 0)
-    steps = np.maximum(np.ceil(excess / budget), 1)
+    steps = np.maximum(np.ceil(excess / budget), least)
     steps *= np.ceil(exp_degrees(rate * radii / steps, ds, digits) / MAX_DEGREE) ** np.where(ds > 0.999, 2, 1)
     needed = digits + excess / steps + 2 * np.log(steps) + (order + 1) * np.log(gains)
     degrees = exp_degrees(rate * radii / steps, ds, needed)
@@ -117,12 +120,9 @@ class Steps:
         reach = ellipse.margin(level) * abs(self.rate) / max(len(operator.directions), 1)
         weights, edge = reach**orders, ellipse.edge(self.rate)
         tightest = min(edge, self.box.edge(self.rate)) if self.box and ellipse.norm == 2 else edge
-        noise = (
-            2
-            * operator.matrix.precision
-            * abs(self.rate)
-            * (operator.matrix.norm + abs(ellipse.centre) + ellipse.radius)
-        )
+        # Each of the three parts of a term rounds by half a unit, and that acts like a change of A.
+        sizes_of_parts = operator.matrix.norm + abs(ellipse.centre) + ellipse.radius
+        noise = operator.matrix.precision / 2 * abs(self.rate) * sizes_of_parts
 
         x = operator.started(self.start / (size := power_of_two(norm(self.start))))
         require(
@@ -177,5 +177,5 @@ class Steps:
         )
         # The 2-norm is at most the 1-norm, and at most sqrt(n) times the maximum norm.
         truncation, rounding = (each * (np.sqrt(len(x)) if ellipse.norm > 2 else 1) for each in bounds)
-        floor = 4 * EPS + noise * self.times / 4 + EPS * np.abs(log_units) * np.sqrt(count)
+        floor = 4 * EPS + noise * self.times + EPS * np.abs(log_units) * np.sqrt(count)
         return Sweep(values, log_units, truncation, rounding, floor, growth)

@@ -82,19 +82,25 @@ class _Integral:
         compression = (
             numbers * (NUMBER_SECONDS + COMPRESSION_SECONDS * min(vectors, rows)) + 1e-9 * min(vectors, rows) ** 3
         )
-        return 2 * route.price(box, count) + compression + 2e-8 * count**2 + 4e-3
+        return 2 * route.price(box) + compression + 2e-8 * count**2 + 4e-3
 
 
-def _integral(problem: Problem, flow: Flow) -> _Integral:
-    directions, matrix = flow.directions, flow.workspace.matrix
+def _integrals(problem: Problem, flows: Sequence[Flow]) -> list[_Integral]:
+    directions, matrix = flows[0].directions, flows[0].workspace.matrix
     taken = directions.distinct[directions.lowest]
     sizes = [norm(u.values) for u, _ in taken.pairs]
     left, right = (stack(side, matrix.n).T.toarray() for side in zip(*taken.pairs, strict=True))
     left, right = left / sizes, right * sizes / directions.sizes[directions.lowest]
     others = directions.without(directions.lowest)
     locality = Locality(matrix, others.distinct, [left, right])
-    route = Route(problem, flow.workspace, others.distinct, others.counts, flow.rate, left, others.states, locality)
-    return _Integral(replace(flow, weight=flow.weight * flow.rate), route, right)
+    return [
+        _Integral(
+            replace(flow, weight=flow.weight * flow.rate),
+            Route(problem, flow.workspace, others.distinct, others.counts, flow.rate, left, others.states, 1, locality),
+            right,
+        )
+        for flow in flows
+    ]
 
 
 def _vectors(values: np.ndarray) -> np.ndarray:
@@ -153,6 +159,8 @@ class _Attempt:
     def _compressed(self, sweeps: Sequence[Sweep], weights: list[np.ndarray]) -> tuple:
         """Return the rows, the left basis, the core, the right basis, and what was lost."""
         problem, route = self.problem, self.integrals[0].route
+        if len({each.values.shape[1] for each in sweeps}) > 1:  # only some flows stayed near their start
+            sweeps = [replace(each, values=route.locality.spread(each.values)) for each in sweeps]
         sides = [
             [_vectors(each.values) for each in sweeps[::2]],
             [_vectors(each.values[::-1, :, ::-1]) for each in sweeps[1::2]],
@@ -221,15 +229,17 @@ class _Attempt:
 
     def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
         routes = [each.route.again(sweeps, digits) for each in self.integrals]
-        if routes == [each.route for each in self.integrals]:
-            return None
+        return None if routes == [each.route for each in self.integrals] else self.along(routes)
+
+    def along(self, routes: Sequence[Route]) -> "_Attempt":
         return replace(
             self, integrals=[replace(each, route=route) for each, route in zip(self.integrals, routes, strict=True)]
         )
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    integrals = [_integral(problem, flow) for flow in flows_of(problem)]
+    integrals = _integrals(problem, flows_of(problem))
     for each in integrals:
         yield from each.route.bounded(each.price)
-    yield from controlled(problem, _Attempt(problem, integrals))
+    routes = [replace(each.route, times=each.gauss(each.route.box)[0]) for each in integrals]
+    yield from controlled(problem, _Attempt(problem, integrals).along(routes))
