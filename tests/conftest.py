@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from sparsefrechet import planner
 from sparsefrechet.solvers import cholmod
 
 
@@ -14,3 +15,10 @@ def pytest_runtest_setup(item):
         if os.environ.get("SPARSEFRECHET_REQUIRE_CHOLMOD"):
             pytest.fail("CHOLMOD is required here, but scikit-sparse cannot be imported")
         pytest.skip("scikit-sparse is not installed")
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Let the planner use the methods of one name, and no other."""
+    every = planner.METHODS
+    return lambda name: monkeypatch.setattr(planner, "METHODS", tuple(each for each in every if each.name == name))

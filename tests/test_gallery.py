@@ -11,17 +11,19 @@ from sparsefrechet import InputError, TooLargeError, gallery
 def test_every_matrix_is_canonical_repeatable_and_guarded(name):
     make = getattr(gallery, name)
     for n in (4, 9):
-        A = make(n=n)
-        assert isinstance(A, sp.csr_array) and A.dtype == float and A.has_canonical_format and A.data.all()
-        assert (make(n=n) != A).nnz == 0
+        A = make(n)
+        assert isinstance(A, sp.csr_array) and A.has_canonical_format and A.data.all()
+        assert (make(n) != A).nnz == 0 and A.dtype == (complex if name == "lindbladian" else float)
     for bad in (0, 2.5, "7", True, None):
-        with pytest.raises(InputError, match="n must be an integer"):
-            make(n=bad)
+        with pytest.raises(InputError, match="^(n|spins|photons|population) must be an integer"):
+            make(bad)
     with pytest.raises(TooLargeError, match="smaller n"):
-        make(n=10**15)
+        make(40 if name == "spin_chain" else 10**15)
 
 
-@pytest.mark.parametrize("name", sorted(set(gallery.__all__) - {"two_communities"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(gallery.__all__) - {"two_communities", "spin_chain", "lindbladian", "epidemic"})
+)
 def test_one_row(name):
     assert getattr(gallery, name)(1).shape == (1, 1)
 
@@ -85,3 +87,28 @@ def test_bridges_are_counted_exactly():
 def test_bad_argument_is_named(name, argument, value):
     with pytest.raises(InputError, match=argument):
         getattr(gallery, name)(10, **{argument: value})
+
+
+def test_two_spins_have_a_singlet_and_a_triplet_that_the_field_splits():
+    levels = np.linalg.eigvalsh(gallery.spin_chain(2, transverse=0.1, disorder=0).toarray())
+    assert_allclose(levels, [-0.75, 0.15, 0.25, 0.35])
+
+
+def test_the_lindbladian_keeps_the_trace_and_lets_a_photon_leak():
+    A = gallery.lindbladian(3).toarray()
+    assert_allclose(np.eye(8).ravel() @ A, 0, atol=1e-14)
+    one_photon = np.diag(np.eye(8)[2]).ravel()
+    change = gallery.lindbladian(3, coupling=0, drive=0, loss=0.3) @ one_photon
+    assert_allclose(change.reshape(8, 8), np.diag([0.3, 0, -0.3, 0, 0, 0, 0, 0]), atol=1e-15)
+
+
+def test_the_epidemic_is_a_generator_with_its_rates():
+    A = gallery.epidemic(4, infection=2, recovery=1, waning=0.5).toarray()
+    assert_allclose(A.sum(axis=0), 0, atol=1e-14)
+    assert (A - np.diag(A.diagonal()) >= 0).all() and (A[3, 1], A[2, 1], A[0, 2]) == (1.5, 1, 0.5)
+
+
+def test_the_flow_is_skew_and_free_of_divergence_and_even_conductances_give_the_laplacian():
+    A = gallery.cellular_flow(12, viscosity=0)
+    assert abs(A + A.T).max() == 0 and abs(A @ np.ones(144)).max() < 1e-14 and 0.4 < A.max() <= 0.5
+    assert abs(gallery.rough_diffusion(4, 3, contrast=1) - gallery.laplacian(4, 3)).max() == 0

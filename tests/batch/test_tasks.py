@@ -186,3 +186,52 @@ def test_jobs_on_one_matrix_share_its_loading_and_factorisations_but_not_options
     assert rows["fixed"]["result"]["factorizations"] > rows["again"]["result"]["factorizations"] == 0
     assert (rows["fixed"]["result"]["converged"], rows["free"]["result"]["converged"]) == (None, True)
     assert_close(sf.load(tmp_path / "results/scaled.npz").toarray(), block_derivative(2 * SPD, [unit(N, 0, 1)]))
+
+
+@pytest.mark.parametrize(
+    ("written", "times"), [("[0.5, 0, 0.1]", [0.5, 0, 0.1]), ("{stop: 1, count: 3}", [0, 0.5, 1]), ("[2]", [2])]
+)
+def test_an_action_at_several_times(job, out, written, times):
+    job(f"task: action, b: ones, times: {written}")
+    exact = np.array([block_derivative(t * A, [t * unit(N, 0, 1)]) @ np.ones(N) for t in times])
+    assert_close(values(out), exact)
+    with np.load(out / "a.npz") as saved:
+        assert saved["times"].tolist() == times
+    table = np.loadtxt(out / "a.values.csv", delimiter=",", skiprows=1)
+    assert (out / "a.values.csv").read_text().splitlines()[0] == "time,row,value"
+    assert np.array_equal(
+        table, np.column_stack([np.repeat(times, N), np.tile(range(N), len(times)), values(out).ravel()])
+    )
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        "function: log, times: [1]",
+        "times: []",
+        "times: 3",
+        "times: [1j]",
+        "times: {stop: 1}",
+        "times: {stop: 1, count: 1}",
+    ],
+)
+def test_mistakes_in_times_are_named(job, keys):
+    with pytest.raises(sf.InputError, match="times"):
+        job(f"task: action, b: ones, {keys}")
+
+
+@pytest.mark.parametrize(
+    ("written", "scalar"),
+    [
+        ("{name: phi, k: 1, t: -2}", lambda z: np.expm1(-2 * z) / (-2 * z)),
+        ("{name: fermi, mu: 2, kT: 0.1}", lambda z: 1 / (1 + np.exp((z - 2) / 0.1))),
+        ("{name: sin, t: 3}", lambda z: np.sin(3 * z)),
+        ("sign", np.sign),
+    ],
+)
+def test_waves_and_steps_by_name(job, out, written, scalar):
+    job(
+        f"task: action, b: ones, directions: [], function: {written}, matrix: {{gallery: tridiag, n: {N}, shift: -1.2}}"
+    )
+    eigenvalues, Q = np.linalg.eigh(SPD - 2.2 * np.eye(N))
+    assert_close(values(out), Q @ (scalar(eigenvalues) * Q.sum(axis=0)))

@@ -111,6 +111,7 @@ def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | P
         plans, terms = attempt.plans, sum(plan.terms for plan in attempt.plans)
         problem.progress.plan(terms)
         sweeps = [plan.run(0.0, FLUSH) for plan in plans]
+        problem.progress.plan(0)  # the terms were only predicted
         judge = attempt.judge(sweeps)
         yield (answer := judge(sweeps))
         shortfall = _shortfall(problem, answer, "truncation")
@@ -125,6 +126,7 @@ def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | P
             for place, plan in enumerate(plans):
                 change = sweeps[place].change_to(plan.run(number * WIDENING, TWIN_FLUSH))
                 changes[place] = np.maximum(changes[place], change)
+            problem.progress.plan(0)
             yield (
                 answer := judge([each.measured(safety * change) for each, change in zip(sweeps, changes, strict=True)])
             )

@@ -127,8 +127,8 @@ def source_cores(layout: Layout, gram: np.ndarray) -> tuple[np.ndarray, np.ndarr
     links = gram[:, layout.right_of[:, None], layout.left_of] * layout.scales
     cores, exponents = chain_cores(links, layout.counts, layout.ranks)
     cores = cores * layout.scales[:, None]
-    if len(layout.left) < len(layout.left_of):
+    if (layout.left_of != np.arange(len(layout.left_of))).any():
         cores = np.eye(len(layout.left))[layout.left_of].T @ cores
-    if len(layout.right) < len(layout.right_of):
+    if (layout.right_of != np.arange(len(layout.right_of))).any():
         cores = cores @ np.eye(len(layout.right))[layout.right_of]
     return cores, exponents

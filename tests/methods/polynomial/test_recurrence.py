@@ -1,0 +1,83 @@
+"""The compiled recurrence, against the same recurrence on the formed block matrix."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.special
+from dynamics import reweighted
+
+from sparsefrechet import gallery
+from sparsefrechet.methods.polynomial import passes, recurrence
+from sparsefrechet.methods.polynomial.ellipse import Ellipse, exp_coefficients
+from sparsefrechet.methods.polynomial.stencils import BLOCK, stencils_of
+from sparsefrechet.problem.block import BlockOperator, states_of
+from sparsefrechet.problem.directions import parse
+from sparsefrechet.problem.matrix import Matrix
+from sparsefrechet.support.progress import Progress
+
+
+def formed(A, directions, states):
+    X = sp.kron(A, sp.eye_array(len(states)))
+    for E, (sources, targets) in zip(directions, states.links, strict=True):
+        X = X + sp.kron(E, sp.coo_array((np.ones(len(sources)), (targets, sources)), (len(states),) * 2))
+    return sp.csr_array(X)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_every_layout_of_lanes_gives_the_sums_of_the_formed_matrix(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(passes, "STENCIL_WORK", 0)
+    monkeypatch.setattr(recurrence, "threads_for", lambda term, terms, workers: workers)
+    monkeypatch.setattr(recurrence, "RECORD_TERMS", (3, 5))
+    A = [gallery.convection_diffusion(13), gallery.banded(203, 3), gallery.preferential_attachment(150)][seed % 3]
+    n, counts = A.shape[0], [(), (1,), (2,), (1, 1), (2, 1), (1, 1, 1)][rng.integers(6)]
+    A = A + 1j * reweighted(A, seed) * (rng.random() < 0.3)
+    kinds = [reweighted(A, 1), 1j * reweighted(A, 2), tuple(rng.standard_normal((2, n, 2)) / 9), (n - 1, 3)]
+    directions = parse([kinds[i] for i in rng.integers(4, size=len(counts))], n)
+    operator = BlockOperator(Matrix(A), directions, [0.5] * len(counts), states_of(counts))
+    b = rng.standard_normal((n, rng.choice([1, 1, 3]))) * (abs(np.arange(n) - 80) < rng.choice([2, n]))[:, None]
+    ellipse = Ellipse(rng.choice([1.0, 2 + 1j]), 9.0, rng.choice([0.0, 1.0, -0.4]))
+    rows = rng.standard_normal((3, 23)) + 1j * rng.standard_normal((3, 23)) * (rng.random() < 0.5)
+    first = rng.integers(len(operator.states))
+    speed = recurrence.Speed(operator, b.shape[1])
+    summer = recurrence.Recurrence(operator, first, rng.integers(1, 4), Progress(), 100, speed)
+    summer.sums(ellipse, operator.started(b + 1), rows[:1], rows[1:], 0.0)  # leaves its terms in the shared record
+    x = operator.started(b)
+    sums = summer.sums(ellipse, x, rows[:1], rows[1:], 0.0)
+
+    X = formed(A, [0.5 * each.tosparse() for each in directions], operator.states)
+    terms = [x.reshape(-1, b.shape[1])]
+    for p in range(1, rows.shape[1]):
+        before = terms[-2] * (2 if p == 2 else 1) if p > 1 else 0
+        terms.append((X @ terms[-1] - ellipse.centre * terms[-1]) / ellipse.radius - ellipse.d * before)
+    exact = np.tensordot(rows, terms, 1).reshape(3, *x.shape)
+    scale = 1e-12 * np.abs(terms).max()
+    np.testing.assert_allclose(sums.whole, exact[:1], rtol=0, atol=scale)
+    np.testing.assert_allclose(sums.wanted, exact[1:, :, first:], rtol=0, atol=scale)
+    np.testing.assert_allclose(sums.sizes[2], np.linalg.norm(terms[14].reshape(x.shape), axis=(0, 2)), rtol=1e-9)
+
+
+def test_stencils_hold_a_grid_and_decline_a_network():
+    A = gallery.cellular_flow(21)
+    stencils, rebuilt = stencils_of(A), np.zeros((A.shape[0], A.shape[0] + BLOCK))
+    for block, (start, end) in enumerate(zip(stencils.starts, stencils.starts[1:], strict=False)):
+        for offset, values in zip(stencils.offsets[start:end], stencils.values[start:end], strict=True):
+            rows = BLOCK * block + np.arange(BLOCK)
+            rebuilt[rows, rows + offset] += values
+    np.testing.assert_array_equal(rebuilt[:440, :441], A.toarray()[:440])
+    assert stencils_of(gallery.preferential_attachment(500)) is None
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e-3, 7.0, 3000.0])
+def test_the_coefficients_are_bessel_values_and_poisson_weights(size):
+    def coefficients(d, time):
+        return exp_coefficients(Ellipse(0.0, 1.0, d), np.array([time]), np.array([45.0]))[0]
+
+    found = coefficients(1.0, size)
+    np.testing.assert_allclose(found, scipy.special.ive(np.arange(len(found)), 2 * size), rtol=0, atol=1e-14)
+    found = coefficients(-1.0, size)
+    np.testing.assert_allclose(found, scipy.special.jv(np.arange(len(found)), 2 * size), rtol=0, atol=1e-12)
+    found = coefficients(0.0, size)
+    degrees = np.arange(len(found))
+    poisson = np.exp(degrees * np.log(size) - size - scipy.special.gammaln(degrees + 1))
+    np.testing.assert_allclose(found, poisson, rtol=0, atol=1e-12)
