@@ -82,7 +82,10 @@ def ranges_from(
     scale = 0.0
     for step in range(1, most + 1):
         image = apply(vector)
-        scale = scale or float(np.abs(image).max()) or 1.0  # keeps the squares in range
+        scale = scale or float(np.abs(image).max())  # keeps the squares in range
+        if not scale:
+            yield Range(0.0, 0.0, 0.0, 0.0)
+            return
         image = image / scale
         image -= beta * before
         alpha = np.vdot(vector, image).real
