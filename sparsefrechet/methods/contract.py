@@ -19,9 +19,6 @@ from ..support.records import changed
 
 # The time allowed for one try at a better answer: this many times the cost of the first, and at least these seconds.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
-# Where rounding is measured by running again, the first difference counts this many times, since it may be small by
-# chance; the larger of two hardly is.
-RERUN_SAFETIES = (100.0, 5.0)
 
 
 class NoContour(SpectrumError):

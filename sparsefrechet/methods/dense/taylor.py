@@ -2,10 +2,10 @@
 
 A function of X is known by one n-by-n matrix for each state, and two such jets multiply as truncated polynomials do.
 The errors are bounded through the norms of the states. Where that is too much, they are measured: the work is done
-again with one more squaring, and with noise a few times that of rounding.
+again with one more squaring and with noise, and then with the opposite noise, which tells the two effects apart.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, factorial, lgamma, log, log2, prod
@@ -18,7 +18,7 @@ from ...problem.block import states_of
 from ...support.arrays import EPS, norm, row_norms
 from ...support.memory import require
 from ...support.probes import generator
-from ..contract import RERUN_SAFETIES, Answer, Pause
+from ..contract import Answer, Pause
 from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
 
 # The polynomial is one in Y^4, whose coefficients combine Y to Y^4 (Paterson and Stockmeyer).
@@ -33,6 +33,10 @@ MAX_EXCESS = 6
 NEAR_IDENTITY = (0.5, 1e8)
 # Smaller entries than this share of the largest may have underflowed.
 UNDERFLOW = 1e-140
+# Noise of a few roundings falls on so few values that two terms often cancel exactly, and hide any error.
+NOISE = 1024 * EPS
+# A measured difference counts this many times, and the response to noise as that to this relative change.
+SAFETY, COUNTED_NOISE = 3.0, 16 * EPS
 MAX_STATES = 2**9
 # The jets that are held at once.
 COPIES = 14
@@ -66,10 +70,11 @@ def _jets(counts: tuple[int, ...]) -> _Jets:
     return _Jets(triples, states.orders, 1.0 * (states.orders[:, None] == np.arange(states.order + 1)))
 
 
-def _shaken(array: np.ndarray, random: np.random.Generator | None) -> np.ndarray:
-    if random is None:
-        return array
-    return array * (1 + EPS * random.choice([-3.0, -2.0, 2.0, 3.0], array.shape))
+def _shaker(noise: float) -> Callable[[np.ndarray], np.ndarray]:
+    if not noise:
+        return np.asarray
+    random = generator()
+    return lambda array: array * (1 + noise * random.standard_normal(array.shape))
 
 
 def _polynomial(jets: _Jets, powers: np.ndarray, halvings: int, more: int) -> tuple[np.ndarray, int, float]:
@@ -101,10 +106,10 @@ def _abscissa(A: np.ndarray) -> float:
     return float((np.abs(part).sum(axis=1) - np.abs(part.diagonal()) + part.diagonal().real).max())
 
 
-def _exponential(flow: Flow, time: float, rerun: int) -> tuple[np.ndarray, float, float]:
+def _exponential(flow: Flow, time: float, noise: float) -> tuple[np.ndarray, float, float]:
     """Return the flow at this time, a bound on its error, and the logarithm of their unit."""
-    random, jets, counts = generator(rerun) if rerun else None, _jets(flow.directions.counts), flow.directions.counts
-    A, order = _shaken(flow.workspace.matrix.toarray() * (flow.rate * time), random), sum(counts)
+    shaken, jets, counts = _shaker(noise), _jets(flow.directions.counts), flow.directions.counts
+    A, order = shaken(flow.workspace.matrix.toarray() * (flow.rate * time)), sum(counts)
     n, dense = len(A), [each.toarray() for each in flow.directions.distinct]
     if not (size := norm(A)) < np.inf:
         return np.zeros_like(A if flow.block is None else flow.block), np.inf, 0.0
@@ -116,14 +121,14 @@ def _exponential(flow: Flow, time: float, rerun: int) -> tuple[np.ndarray, float
         length = norm(E) * order
         np.divide(E, length / phase, out=powers[0, targets[0]])
         log_factor += count * (log(length) + log(abs(flow.rate) * time))
-    jet, squarings, error = _polynomial(jets, powers, halvings, min(rerun, 1))
+    jet, squarings, error = _polynomial(jets, powers, halvings, int(noise != 0))
     log_factor += order * (squarings - halvings) * log(2)
 
     errors, halves = np.full(order + 1, error), 0.5 ** np.arange(order + 1)
     abscissa = _abscissa(A) if squarings > 2 else np.inf
     diagonal, near_identity, log_unit = np.arange(n), True, 0.0
     for done in range(squarings + 1):
-        jet = _shaken(jet, random)
+        jet = shaken(jet)
         sizes = stored = jets.norms(jet)
         if near_identity:
             whole = max(stored[0] ** 2 + 2 * jet[0].trace().real + n, 0) ** 0.5
@@ -150,13 +155,24 @@ def _exponential(flow: Flow, time: float, rerun: int) -> tuple[np.ndarray, float
     return jet[-1] @ (flow.block / length), error + UNDERFLOW, log_unit + log_factor + log(length)
 
 
-def _flowed(problem: Problem, flow: Flow, rerun: int = 0) -> Flowed:
+def _flowed(problem: Problem, flow: Flow, noise: float = 0.0) -> Flowed:
     found = []
     for time in (ONLY_ONE if problem.times is None else problem.times).tolist():
-        found.append(_exponential(flow, time, rerun))
+        found.append(_exponential(flow, time, noise))
         problem.progress.advance(1)
     values, errors, log_units = zip(*found, strict=True)
     return Flowed(np.array(values), {"rounding": np.array(errors)}, np.array(log_units))
+
+
+def _measured(own: Flowed, shifts: list[np.ndarray]) -> Flowed:
+    """Return the flow with the error that is shown by its shifts under noise, and perhaps under the opposite noise."""
+
+    def sizes(values: np.ndarray) -> np.ndarray:
+        return row_norms(values.reshape(len(values), -1))
+
+    error = SAFETY * sizes(shifts[0] + shifts[-1]) / 2 + COUNTED_NOISE / NOISE * sizes(shifts[0] - shifts[-1]) / 2
+    floor = EPS * sizes(own.values) * (2 + np.abs(own.log_units)) + UNDERFLOW
+    return Flowed(own.values, {"rounding": np.fmin(own.errors["rounding"], error + floor)}, own.log_units)
 
 
 def cost(problem: Problem) -> float | str:
@@ -182,27 +198,13 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     info = Info(solver="none", solver_reason="A is small or full: scaling and squaring", rule="taylor", nodes=DEGREE)
     problem.progress.plan(steps := len(flows) * (1 if problem.times is None else len(problem.times)))
     first = [_flowed(problem, flow) for flow in flows]
-    yield (answer := answer_of(problem, flows, first, info))
-    changes = [np.zeros(len(each.values)) for each in first]
-    for rerun, safety in enumerate(RERUN_SAFETIES, 1):
+    yield answer_of(problem, flows, first, info)
+    shifts: list[list[np.ndarray]] = [[] for _ in flows]
+    for noise in (NOISE, -NOISE):
         yield Pause(float(cost(problem)))
         problem.progress.plan(steps)
-        measured = []
-        for flow, own, change in zip(flows, first, changes, strict=True):
-            other = _flowed(problem, flow, rerun)
-            ratios = np.exp(other.log_units - own.log_units)
-            rows = slice(problem.matrix.n)
-            seen = [
-                norm(theirs[rows] * ratio - mine[rows])
-                for mine, theirs, ratio in zip(own.values, other.values, ratios, strict=True)
-            ]
-            np.maximum(change, seen, out=change)
-            floor = EPS * np.array([norm(each) for each in own.values]) * (2 + np.abs(own.log_units)) + UNDERFLOW
-            measured.append(
-                Flowed(
-                    own.values, {"rounding": np.fmin(own.errors["rounding"], safety * change + floor)}, own.log_units
-                )
-            )
-        yield (answer := answer_of(problem, flows, measured, info))
-        if not answer.error < answer.size:
-            return
+        for flow, own, seen in zip(flows, first, shifts, strict=True):
+            other = _flowed(problem, flow, noise)
+            ratios = np.exp(other.log_units - own.log_units)[:, None, None]
+            seen.append((other.values * ratios - own.values)[:, : problem.matrix.n])
+        yield answer_of(problem, flows, list(map(_measured, first, shifts)), info)

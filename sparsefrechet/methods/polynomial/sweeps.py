@@ -14,7 +14,7 @@ from ...errors import SolverError, TooLargeError
 from ...info import Info
 from ...problem import Problem
 from ...support.arrays import EPS
-from ..contract import RERUN_SAFETIES, Answer, Pause, goal
+from ..contract import Answer, Pause, goal
 from ..flows import Flowed
 from .recurrence import FLUSH, state_norms
 
@@ -23,6 +23,8 @@ MAX_TRIES = 4
 HOPELESS_SECONDS = 86_400.0
 # How much wider the ellipse of each further run is, and what that run drops, so that it shows if this matters.
 WIDENING, TWIN_FLUSH = 1.2345e-7, 1e-250
+# The first difference counts this many times, since it may be small by chance; the larger of two hardly is.
+RERUN_SAFETIES = (100.0, 5.0)
 # The share of the tolerance that the next try aims its truncation at, and the most digits that it adds.
 AIM, MAX_MORE_DIGITS = 0.01, 60.0
 # A term this many times its bound shows that the ellipse does not hold A.

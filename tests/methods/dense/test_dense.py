@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from block_matrix import unit
 from dynamics import by_differences
 from oracle import exact_derivative, relative_error
 from small_matrices import MATRICES
@@ -50,13 +51,14 @@ def test_slow_rates_beside_fast_ones_keep_their_digits():
     assert relative_error(found, exact_derivative("exp", A, [])[:, 0]) < 1e-12
 
 
-@pytest.mark.parametrize("rate", [60.0, 300.0])
-def test_a_mode_that_cancels_to_nothing_is_not_vouched_for(rate):
-    A = np.array([[0.0, 0, 0], [0, -rate, 1], [0, 0, -rate]])
-    with pytest.warns(sf.AccuracyWarning):
-        sf.frechet("exp", A, [(1, 2)])
-    with pytest.warns(sf.AccuracyWarning):
-        sf.frechet_action("exp", A, [], np.array([0.0, 1, 1]))
+@pytest.mark.filterwarnings("ignore::sparsefrechet.AccuracyWarning")
+@pytest.mark.parametrize("n", [3, 4, 5, 6, 7])
+def test_a_mode_that_cancels_to_nothing_is_right_or_flagged(n):
+    for rate in np.arange(4.0, 140.0, 4.0):
+        A = np.diag(np.append(0.0, np.full(n - 1, -rate))) + unit(n, n - 2, n - 1).toarray()
+        L = sf.frechet("exp", A, [(n - 2, n - 1)])
+        error = relative_error(L.toarray(), np.exp(-rate) * unit(n, n - 2, n - 1).toarray())
+        assert error < 1e-8 or not L.info.converged, rate
 
 
 @pytest.mark.parametrize("phase", [1, -1j, 1 + 1j])

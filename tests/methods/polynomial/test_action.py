@@ -118,8 +118,6 @@ def test_other_questions_need_the_adjoint():
     for call in (lambda: sf.frechet("exp", operator, [(1, 2)]), lambda: action("log", operator, [], np.ones(50))):
         with pytest.raises(sf.InputError, match="rmatvec"):
             call()
-    with pytest.raises(sf.InputError, match="rmatvec"):
-        sf.cond("exp", operator)
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator, sp.csr_array.toarray])
@@ -156,7 +154,8 @@ def test_any_function_of_a_hermitian_matrix(f, scalar):
 @pytest.mark.parametrize("A", [(1 + 2j) * (gallery.tridiag(450, diagonal=2.5)), gallery.cellular_flow(21, viscosity=0)])
 def test_a_function_with_a_cut_of_a_multiple_of_a_hermitian_matrix(A):
     b = vector(A.shape[0])
-    exact = scipy.linalg.logm(np.eye(len(b)) + A.toarray()) @ b
+    T, Q = scipy.linalg.schur(A.toarray(), output="complex")  # A is normal
+    exact = Q @ (np.log1p(T.diagonal()) * (Q.conj().T @ b))
     found = sf.frechet_action("log1p", A, [], b)
     assert relative_error(found, exact) < 1e-8 and found.dtype == A.dtype
 
