@@ -44,6 +44,17 @@ def _dense(array):
     return array.toarray() if sp.issparse(array) else array
 
 
+def _exact(f, A, chosen):
+    """The oracle takes doubles, so what rounding drops from the product of each direction's factors is added."""
+    fine = [reduce(np.matmul, (np.longdouble(1) * _dense(part) for part in each.factors)) for each in chosen]
+    rounded = [E.astype(complex if E.dtype.kind == "c" else float) for E in fine]
+    total = exact_derivative(f.given, A, rounded)
+    for place, E in enumerate(rounded):
+        if (rest := (fine[place] - E).astype(E.dtype)).any():
+            total = total + exact_derivative(f.given, A, [*rounded[:place], rest, *rounded[place + 1 :]])
+    return total
+
+
 @pytest.mark.parametrize("name", matrices.FAMILIES)
 def test_every_reference_that_applies_agrees_with_the_oracle(name):
     family, rng, compared = matrices.FAMILIES[name], np.random.default_rng(1), 0
@@ -54,9 +65,8 @@ def test_every_reference_that_applies_agrees_with_the_oracle(name):
         f = functions.GROUPS[group](rng, matrix)
         for order in range(3):
             chosen, X = directions.draw(site, order, full_rank=order > 1)[1], site.block("random", 2)
-            dense = [reduce(np.matmul, map(_dense, each.factors)) for each in chosen]
             # With walls this is the matrix that the library gets, and not the one that the reference uses.
-            exact = exact_derivative(f.given, _dense(matrix.A if matrix.given is None else matrix.given), dense) @ X
+            exact = _exact(f, _dense(matrix.A if matrix.given is None else matrix.given), chosen) @ X
             for method in references.METHODS:
                 with suppress(references.Unsuitable):
                     fine, coarse = (
@@ -64,8 +74,6 @@ def test_every_reference_that_applies_agrees_with_the_oracle(name):
                         for real in (np.longdouble, np.float64)
                     )
                     gap, size = np.linalg.norm(fine - coarse), np.linalg.norm(exact)
-                    if gap > 1e-6 * size:  # so much cancels that rounding the directions to dense arrays matters
-                        continue
                     # The sweep relies on the finer pass being far nearer to the truth than to the coarser one.
                     assert np.linalg.norm(fine - exact) <= 1e-12 * size + gap / 10, (f.label, order, method.__name__)
                     compared += 1
