@@ -74,9 +74,10 @@ class Matrix:
         entries: sp.sparray = A if sp.issparse(A) else as_double(A, "A")
         _check_square(entries.shape)
         csr = canonical_csr(entries, "A")
-        self._describe(csr, csr.T.tocsr())
+        self._describe(csr, csr.tocsc())
 
-    def _describe(self, csr: sp.csr_array, transposed: sp.csr_array) -> None:
+    def _describe(self, csr: sp.csr_array, transposed: sp.csr_array | sp.csc_array) -> None:
+        """The CSC form of A has the arrays of the transpose, and saves making it where A is symmetric."""
         self.csr, self.transposed = csr, transposed
         self.n, self.nnz, self.real = int(csr.shape[0]), int(csr.nnz), csr.dtype.kind != "c"
         self.symmetric_pattern = np.array_equal(csr.indptr, transposed.indptr) and np.array_equal(
@@ -86,6 +87,8 @@ class Matrix:
         self.hermitian = self.symmetric if self.real else self._adopt_mirror(conjugate=True)
         if self.symmetric:
             self.transposed = self.csr
+        elif transposed.format == "csc":
+            self.transposed = transposed.T
 
     def _adopt_mirror(self, conjugate: bool) -> bool:
         """Say whether A mirrors itself up to rounding, and then make that exact."""

@@ -86,6 +86,8 @@ def row_norms(array: np.ndarray) -> np.ndarray:
 
 def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
     sums, filled = np.zeros(csr.shape[0]), csr.indptr[:-1] < csr.indptr[1:]
+    if filled.all():
+        return np.add.reduceat(np.abs(csr.data), csr.indptr[:-1])
     if csr.nnz:
         sums[filled] = np.add.reduceat(np.abs(csr.data), csr.indptr[:-1][filled])
     return sums

@@ -5,6 +5,7 @@ For d = 1 they are twice the Chebyshev polynomials of a real interval, and for d
 ellipse holds the numerical range, ||F_p(A)|| <= 2 (Beckermann). A disc may also hold A in the 1-norm or maximum norm.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...support.jit import kernel
 
 # The logarithms of the level curves |w| = R on which Cauchy's estimate of the coefficients is tried.
 LEVELS = np.geomspace(1e-5, 8.0, 64)
+_RADII = np.exp(np.append(0.0, LEVELS))
 # Miller's recurrence is scaled down when it passes this.
 HUGE = 1e100
 _CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
@@ -50,12 +52,15 @@ class Ellipse:
         return float(self.radius * np.expm1(level) * (1 - abs(self.d) * np.exp(-level)) / self.gain)
 
 
-def exp_degrees(scaled: np.ndarray, d: np.ndarray | float, digits: np.ndarray | float) -> np.ndarray:
-    """Return the degrees from which the coefficients of exp are below exp(-digits); `scaled` is t times the radius."""
-    scaled, d, digits = (np.asarray(each)[..., None] for each in (scaled, d, digits))
-    outer, inner = np.exp(LEVELS), d * np.exp(-LEVELS)
-    growth = np.hypot(scaled.real * (outer + inner), scaled.imag * (outer - inner))
-    return ((growth - np.hypot(scaled.real * (1 + d), scaled.imag * (1 - d)) + digits) / LEVELS).min(axis=-1) + 1
+def exp_degrees(scaled: np.ndarray, d: np.ndarray | float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what gives the degrees from which the coefficients of exp are below exp(-digits).
+
+    `scaled` is t times the radius.
+    """
+    scaled = scaled[:, None]
+    growth = np.abs(scaled * _RADII + np.multiply.outer(d, 1 / _RADII) * scaled.conj())
+    growth = growth[:, 1:] - growth[:, :1]
+    return lambda digits: ((growth + digits[:, None]) / LEVELS).min(axis=1) + 1
 
 
 @kernel
@@ -93,7 +98,7 @@ def _miller(scaled: np.ndarray, d: float, degrees: np.ndarray, out: np.ndarray) 
 def exp_coefficients(ellipse: Ellipse, times: np.ndarray, digits: np.ndarray) -> np.ndarray:
     """Return the coefficients of exp(t z) over its largest value on the ellipse: a row for each t, to its digits."""
     scaled = times * complex(ellipse.radius)
-    degrees = exp_degrees(scaled, ellipse.d, digits).astype(np.int64) + 2
+    degrees = exp_degrees(scaled, ellipse.d)(digits).astype(np.int64) + 2
     rows = np.zeros((len(times), degrees.max() + 1), complex)
     _miller(scaled, float(ellipse.d), degrees, rows)
     if times.imag.any() or complex(ellipse.centre).imag:

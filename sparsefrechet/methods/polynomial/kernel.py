@@ -19,6 +19,8 @@ SPARE_ROWS = 2 * BLOCK
 MAX_COUNT = 8
 # A tile of this many numbers stays in the first-level cache through all its passes.
 TILE = 1024
+# Recorded terms are added in strips that fill the registers, so many of which stay in the first-level cache.
+STRIP, STRIPS = 4 * BLOCK, 4
 # The sizes of every so many terms are noted; an odd number, since even and odd terms can differ much.
 SAMPLED = 7
 # Counters lie this many bytes apart, so that each has a cache line to itself.
@@ -130,6 +132,39 @@ def _copy_lanes(out: int, kept: int, x: int, width: int, rows: int) -> None:
             target[row * kept + lane] = source[row * width + lane]
 
 
+@kernel
+def _add_terms(coefficients: np.ndarray, term: int, record: np.ndarray, sums: np.ndarray, top: int, end: int) -> None:
+    """Add the recorded terms, of which `term` is the last, to each row of `sums`, at the places from `top` to `end`."""
+    first, zero, stride = term - term % len(record), lanes.zeros((0, 0, 0, 0, 0, 0, 0, 0)), record.shape[1]
+    source, whole = lanes.doubles_at(np.int64(record.ctypes.data)), end - (end - top) % STRIP
+    for left in range(top, end, STRIPS * STRIP):
+        for row in range(len(sums)):
+            low, high = first, term + 1
+            while low < high and coefficients[row, low] == 0:
+                low += 1
+            while low < high and coefficients[row, high - 1] == 0:
+                high -= 1
+            if low == high:
+                continue
+            target = lanes.doubles_at(np.int64(sums.ctypes.data) + row * sums.strides[0])
+            for place in range(left, min(left + STRIPS * STRIP, whole), STRIP):
+                s0, s1 = lanes.load(target, place, zero), lanes.load(target, place + BLOCK, zero)
+                s2, s3 = lanes.load(target, place + 2 * BLOCK, zero), lanes.load(target, place + 3 * BLOCK, zero)
+                for p in range(low, high):
+                    factor, at = coefficients[row, np.uint64(p)], (p - first) * stride + place
+                    s0 = lanes.multiply_add(factor, lanes.load(source, at, zero), s0)
+                    s1 = lanes.multiply_add(factor, lanes.load(source, at + BLOCK, zero), s1)
+                    s2 = lanes.multiply_add(factor, lanes.load(source, at + 2 * BLOCK, zero), s2)
+                    s3 = lanes.multiply_add(factor, lanes.load(source, at + 3 * BLOCK, zero), s3)
+                lanes.store(target, place, s0)
+                lanes.store(target, place + BLOCK, s1)
+                lanes.store(target, place + 2 * BLOCK, s2)
+                lanes.store(target, place + 3 * BLOCK, s3)
+            for place in range(max(left, whole), min(left + STRIPS * STRIP, end)):
+                for p in range(low, high):
+                    target[place] += coefficients[row, p] * source[(p - first) * stride + place]
+
+
 @reordering_kernel
 def _measure(out: int, x: int, width: int, rows: int, norm: float) -> None:
     """Add each lane's sum of magnitudes, its sum of squares, or its largest magnitude."""
@@ -158,18 +193,21 @@ def advance(
     scalars: tuple[float, float, float, float],
     coefficients: np.ndarray,
     sums: np.ndarray,
-    record: np.ndarray,
     first_lane: int,
+    recorded_coefficients: np.ndarray,
+    record: np.ndarray,
+    recorded_sums: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
     """Compute the terms from `degree` on, one for each row of `spans`, which says what rows it has reached.
 
-    Each term is added to `sums`, copied to `record` from `first_lane` on, and measured into `sizes`. Before it, the
-    first `inner` passes put `rank` inner products into the rows after the n-th. Every thread calls this, and takes
-    whichever chunks are left, so one that starts late or never holds up no other.
+    Each term is added to `sums` and measured into `sizes`. Its lanes from `first_lane` on wait in `record`, which is
+    added to `recorded_sums` when it is full. Before a term, the first `inner` passes put `rank` inner products into the
+    rows after the n-th. Every thread calls this, and takes whichever chunks are left, so one that starts late or never
+    holds up no other.
     """
     shift, damping, least, norm = scalars
-    width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], record.shape[2], 2 if rank else 1
+    width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], recorded_sums.shape[1] // n, 2 if rank else 1
     done, tile = np.int64(counters.ctypes.data), max(TILE // width // BLOCK, 2) * BLOCK
     while True:
         phase = lanes.atomic_load(done) // chunks
@@ -206,8 +244,10 @@ def advance(
                         total = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
                         _combine(total, 1.0, new + offset, coefficients[row, term], count * width)
                 if kept:
-                    copy = np.int64(record.ctypes.data) + step * record.strides[0] + 8 * kept * top
+                    copy = np.int64(record.ctypes.data) + term % len(record) * record.strides[0] + 8 * kept * top
                     _copy_lanes(copy, kept, new + offset + 8 * first_lane, width, count)
+                    if (term + 1) % len(record) == 0 or term + 1 == coefficients.shape[1]:
+                        _add_terms(recorded_coefficients, term, record, recorded_sums, kept * top, kept * (top + count))
                 if term % SAMPLED == 0:
                     place = term // SAMPLED * sizes.strides[0] + chunk * sizes.strides[1]
                     _measure(np.int64(sizes.ctypes.data) + place, new + offset, width, count, norm)

@@ -35,8 +35,8 @@ THREADS = 2
 BLAS_ROWS = 200
 # The kernel returns this often, to report progress and to let Ctrl-C through.
 SLICE_SECONDS = 0.1
-# Terms wait in a record of this size for one matrix product, which goes by tiles of this many numbers.
-RECORD_BYTES, RECORD_TERMS, RECORD_TILE = 2**25, (8, 64), 2**17
+# For many times, terms wait in a record of this size, so that each sum is read once for several of them.
+RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
 
 
 def is_compiled(matrix: Matrix) -> bool:
@@ -145,7 +145,7 @@ class Recurrence:
         return cache(self._passes.table)
 
     @cached_property
-    def _record(self) -> Callable[[int, int, int], np.ndarray]:
+    def _record(self) -> Callable[[int, int], np.ndarray]:
         """Fresh memory is slow, so all steps share it."""
         return cache(lambda *shape: np.zeros(shape))
 
@@ -180,21 +180,22 @@ class Recurrence:
         lanes = own_rows[0]
         lanes[:, : states * per_state] = np.ascontiguousarray(x).reshape(n, -1).view(float)
         rows, recorded_rows = _real_rows(whole), _real_rows(wanted)
-        sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n, kept))
-        size = int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else int(SLICE_SECONDS / each) + 1
-        record = self._record(size if kept else 0, n, kept)
+        sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n * kept))
+        record = self._record(int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else 0, n * kept)
         sizes = np.zeros(((terms - 1) // kernel.SAMPLED + 1, CHUNKS_PER_THREAD * threads if threads > 1 else 1, width))
         spans, centre = self._spans(x, terms), complex(ellipse.centre) / ellipse.radius
         scalars = (centre.real, float(ellipse.d), least, float(ellipse.norm))
         if compiled:
             table = self._table(per_state, 1 / ellipse.radius, centre.imag, self.planned)
 
+        if kept:  # an earlier step may have left terms on rows that this one has not reached
+            record[:, : spans[0, 0] * kept] = record[:, spans[0, 1] * kept :] = 0
+            record[0] = lanes[:, first_lane : first_lane + kept].ravel()
+        outputs = (rows, sums, first_lane, recorded_rows, record, recorded, sizes)
+        size = int(SLICE_SECONDS / (each + recorded.size * RECORD_SECONDS)) + 1
+
         for start in range(0, terms, size):
             first, stop = max(start, 1), min(start + size, terms)
-            if kept and not start:  # an earlier step may have left terms on rows that this one has not reached
-                record[:, : spans[0, 0]] = record[:, spans[0, 1] :] = 0
-                record[0] = lanes[:, first_lane : first_lane + kept]
-            outputs = (rows, sums, record[first - start :], first_lane, sizes)
             if compiled:
                 counters = np.zeros((sizes.shape[1] + 1) * kernel.LINE // 8, np.int64)
                 operator_part = (table.passes, table.weights, table.inner, rank)
@@ -203,8 +204,6 @@ class Recurrence:
                 operator.matrix.work.count(products=(stop - first) * states * columns)
             else:
                 self._by_products(ellipse, x, own_rows, range(first, stop), *outputs)
-            if kept:
-                self._add_recorded(recorded_rows[:, start:stop], record, recorded, spans[stop - 1] * kept)
             self.progress.advance(stop - start)
 
         if ellipse.norm == 2:
@@ -214,25 +213,9 @@ class Recurrence:
         found = np.hypot.reduce(found[:, : states * per_state].reshape(-1, states, per_state), axis=2)
         return Sums(
             _joined(sums, whole, x, states),
-            _joined(recorded, wanted, x, states - self.first_wanted) if kept else recorded,
+            _joined(recorded.reshape(-1, n, kept), wanted, x, states - self.first_wanted) if kept else recorded,
             found,
         )
-
-    def _add_recorded(
-        self, coefficients: np.ndarray, record: np.ndarray, sums: np.ndarray, reached: np.ndarray
-    ) -> None:
-        active, count = span(np.abs(coefficients).max(axis=1), 0), coefficients.shape[1]
-        weights = np.ascontiguousarray(coefficients[active])
-        terms, totals = record.reshape(len(record), -1)[:count], sums.reshape(len(sums), -1)[active]
-        threads = threads_for(weights.size * (reached[1] - reached[0]) * RECORD_SECONDS / 2, 1, self.workers)
-        size = max(min(RECORD_TILE // max(len(weights), 1), -(-(reached[1] - reached[0]) // threads)), 1)
-        tiles = range(reached[0], reached[1], size)
-
-        def add(thread: int) -> None:
-            for tile in tiles[len(tiles) * thread // threads : len(tiles) * (thread + 1) // threads]:
-                totals[:, tile : tile + size] += weights @ terms[:, tile : tile + size]
-
-        parallel_map(add, range(threads), threads)
 
     def _by_products(
         self,
@@ -242,13 +225,15 @@ class Recurrence:
         degrees: range,
         coefficients: np.ndarray,
         sums: np.ndarray,
-        record: np.ndarray,
         first_lane: int,
+        recorded_coefficients: np.ndarray,
+        record: np.ndarray,
+        recorded_sums: np.ndarray,
         sizes: np.ndarray,
     ) -> None:
         """Do what the kernel does, for an operator."""
         used = like[0].nbytes // 8
-        for step, term in enumerate(degrees):
+        for term in degrees:
             new = vectors[term % 2, :, :used]
             x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)
             image = np.ascontiguousarray(self.operator.apply(x))
@@ -258,7 +243,10 @@ class Recurrence:
             for total, coefficient in zip(sums, coefficients[:, term], strict=True):
                 total[:, :used] += coefficient * new
             if record.size:
-                record[step] = new[:, first_lane:]
+                waiting = term % len(record) + 1
+                record[waiting - 1] = new[:, first_lane:].ravel()
+                if waiting == len(record) or term + 1 == coefficients.shape[1]:
+                    recorded_sums += recorded_coefficients[:, term + 1 - waiting : term + 1] @ record[:waiting]
             if term % kernel.SAMPLED == 0:
                 found = np.linalg.norm(new, ellipse.norm, axis=0)
                 sizes[term // kernel.SAMPLED, 0, :used] = found**2 if ellipse.norm == 2 else found

@@ -67,6 +67,10 @@ class Route:
         return {}
 
     @cached_property
+    def _prices(self) -> dict[Box | None, float]:
+        return {}
+
+    @cached_property
     def box(self) -> Box | None:
         """The box when the search for it was over; another call may tighten the workspace's."""
         return self.workspace.box
@@ -101,7 +105,9 @@ class Route:
         return self._shapes[box]
 
     def price(self, box: Box | None) -> float:
-        return self._price(self.shape(box))
+        if box not in self._prices:
+            self._prices[box] = self._price(self.shape(box))
+        return self._prices[box]
 
     def _price(self, shape: Shape) -> float:
         times, states = self.times, len(self.operator.states)

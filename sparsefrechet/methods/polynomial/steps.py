@@ -50,14 +50,17 @@ def best_shape(
     edges, radii, ds, gains = np.array([(each.edge(rate), each.radius, each.d, each.gain) for each in ellipses]).T
     excess = np.maximum(edges - growth, 0)
     steps = np.maximum(np.ceil(excess / budget), least)
-    steps *= np.ceil(exp_degrees(rate * radii / steps, ds, digits) / MAX_DEGREE) ** np.where(ds > 0.999, 2, 1)
+    if 3 * abs(rate) * radii.max() + digits > MAX_DEGREE:  # at the level 1, no degree is higher than this
+        longest = exp_degrees(rate * radii / steps, ds)(np.array([digits]))
+        steps *= np.ceil(longest / MAX_DEGREE) ** np.where(ds > 0.999, 2, 1)
+    degrees_for = exp_degrees(rate * radii / steps, ds)
     needed = digits + excess / steps + 2 * np.log(steps) + (order + 1) * np.log(gains)
-    degrees = exp_degrees(rate * radii / steps, ds, needed)
+    degrees = degrees_for(needed)
     if order:  # Cauchy's estimate of the derivative of the tail
         levels = LEVEL * order / degrees
         margins = abs(rate) * radii * np.expm1(levels) * (1 - np.abs(ds) * np.exp(-levels))
         needed = needed + order * np.maximum(np.log(order / margins), 0)
-        degrees = exp_degrees(rate * radii / steps, ds, needed + LEVEL * order) + order
+        degrees = degrees_for(needed + LEVEL * order) + order
     # A step costs a few terms besides its own.
     best = int(np.argmin(np.nan_to_num(steps * (degrees + 4), nan=np.inf)))
     steps, degree = (int(np.fmin(each[best], 1e18)) for each in (steps, degrees))
