@@ -24,6 +24,14 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, min(seconds)
 
 
+def best_time(call: Callable[[], Any], seconds: float = 3.0) -> tuple[Any, float]:
+    """Return the result, and the least wall time of as many calls as fill these seconds after the first."""
+    (result, best), end = timed(call), time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        best = min(best, timed(call)[1])
+    return result, best
+
+
 def agreement(what: str, error: float, tolerance: float = 1e-8) -> Claim:
     return Claim(f"{what}: relative error", f"{error:.1e}", f"at most {tolerance:.0e}", bool(error <= tolerance))
 

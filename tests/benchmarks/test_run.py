@@ -1,7 +1,7 @@
 import json
 from pathlib import Path
 
-from benchmarks import run
+from benchmarks import dynamics, run
 
 
 def test_quick_benchmarks_give_right_answers(tmp_path):
@@ -11,3 +11,9 @@ def test_quick_benchmarks_give_right_answers(tmp_path):
     points = [point for experiment in report["experiments"] for point in experiment["points"]]
     assert all(point["error"] <= 1e-7 for point in points if "cholmod" not in point["method"] or "error" in point)
     assert (tmp_path / "quick.png").exists()
+
+
+def test_the_dynamics_agree_with_scipy(capsys):
+    assert dynamics.main(["--quick"]) == 0
+    printed = capsys.readouterr().out
+    assert all(case.name in printed for case in dynamics.CASES)
