@@ -133,10 +133,10 @@ def _copy_lanes(out: int, kept: int, x: int, width: int, rows: int) -> None:
 
 
 @kernel
-def _add_terms(coefficients: np.ndarray, term: int, record: np.ndarray, sums: np.ndarray, top: int, end: int) -> None:
-    """Add the recorded terms, of which `term` is the last, to each row of `sums`, at the places from `top` to `end`."""
+def _add_terms(coefficients: np.ndarray, term: int, record: np.ndarray, sums: np.ndarray, top: int, count: int) -> None:
+    """Add the recorded terms, of which `term` is the last, to each row of `sums`, at `count` places from `top` on."""
     first, zero, stride = term - term % len(record), lanes.zeros((0, 0, 0, 0, 0, 0, 0, 0)), record.shape[1]
-    source, whole = lanes.doubles_at(np.int64(record.ctypes.data)), end - (end - top) % STRIP
+    source, end, whole = lanes.doubles_at(np.int64(record.ctypes.data)), top + count, top + count // STRIP * STRIP
     for left in range(top, end, STRIPS * STRIP):
         for row in range(len(sums)):
             low, high = first, term + 1
@@ -190,6 +190,8 @@ def advance(
     n: int,
     spans: np.ndarray,
     degree: int,
+    depth: int,
+    lag: int,
     scalars: tuple[float, float, float, float],
     coefficients: np.ndarray,
     sums: np.ndarray,
@@ -205,52 +207,70 @@ def advance(
     added to `recorded_sums` when it is full. Before a term, the first `inner` passes put `rank` inner products into the
     rows after the n-th. Every thread calls this, and takes whichever chunks are left, so one that starts late or never
     holds up no other.
+
+    `depth` terms pass through the cache together, each `lag` rows behind the last, which no entry of X may span. So
+    they recede from the ends of a chunk, and a second stage fills these seams. That needs a `rank` of zero.
     """
     shift, damping, least, norm = scalars
-    width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], recorded_sums.shape[1] // n, 2 if rank else 1
+    width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], recorded_sums.shape[1] // n, 2 if rank or lag else 1
     done, tile = np.int64(counters.ctypes.data), max(TILE // width // BLOCK, 2) * BLOCK
+    origin, own_passes, own_weights = (
+        np.int64(vectors.ctypes.data) + 8 * width * SPARE_ROWS,
+        passes[inner:],
+        weights[inner:],
+    )
     while True:
         phase = lanes.atomic_load(done) // chunks
-        if phase >= stages * len(spans):
+        step = phase // stages * depth
+        if step >= len(spans):
             return
-        step = phase // stages
-        term, first = degree + step, spans[step, 0] // BLOCK
-        blocks = (spans[step, 1] + BLOCK - 1) // BLOCK - first
-        # The new term overwrites the one before the last.
-        new = np.int64(vectors.ctypes.data) + term % 2 * vectors.strides[0] + 8 * width * SPARE_ROWS
-        old = np.int64(vectors.ctypes.data) + (term + 1) % 2 * vectors.strides[0] + 8 * width * SPARE_ROWS
-        finished = 0
+        terms, second, finished = min(depth, len(spans) - step), phase % stages, 0
+        first = spans[step + terms - 1, 0] // BLOCK
+        blocks = (spans[step + terms - 1, 1] + BLOCK - 1) // BLOCK - first
+        parts = min(chunks, max(BLOCK * blocks // (2 * depth * lag), 1)) if lag else chunks
         for turn in range(chunks):
             chunk = (thread * chunks // threads + turn) % chunks
             counter = done + LINE * (1 + chunk)
             if lanes.atomic_load(counter) != phase or not lanes.claim(counter, phase):
                 continue
             finished += 1
-            if phase % stages < stages - 1:
+            if rank and not second:
                 top, bottom = rank * chunk // chunks, rank * (chunk + 1) // chunks
-                products = old + 8 * width * n
-                _flush(products + 8 * width * top, np.inf, width * (bottom - top))
-                _apply(passes[:inner], weights, old, products, width, top, bottom)
+                old = origin + (degree + step + 1) % 2 * vectors.strides[0]
+                _flush(old + 8 * width * (n + top), np.inf, width * (bottom - top))
+                _apply(passes[:inner], weights, old, old + 8 * width * n, width, top, bottom)
                 continue
-            end = min(BLOCK * (first + blocks * (chunk + 1) // chunks), n)
-            for top in range(BLOCK * (first + blocks * chunk // chunks), end, tile):
-                count, offset = min(tile, end - top), 8 * width * top
-                # F_2 = F_1 F_1 - 2 d: the constant term counts twice.
-                _combine(new + offset, -damping * (2 if term == 2 else 1), old + offset, -shift, count * width)
-                _apply(passes[inner:], weights[inner:], old, new, width, top, top + count)
-                _flush(new + offset, least, count * width)
-                for row in range(len(sums)):
-                    if coefficients[row, term]:
-                        total = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
-                        _combine(total, 1.0, new + offset, coefficients[row, term], count * width)
-                if kept:
-                    copy = np.int64(record.ctypes.data) + term % len(record) * record.strides[0] + 8 * kept * top
-                    _copy_lanes(copy, kept, new + offset + 8 * first_lane, width, count)
-                    if (term + 1) % len(record) == 0 or term + 1 == coefficients.shape[1]:
-                        _add_terms(recorded_coefficients, term, record, recorded_sums, kept * top, kept * (top + count))
-                if term % SAMPLED == 0:
-                    place = term // SAMPLED * sizes.strides[0] + chunk * sizes.strides[1]
-                    _measure(np.int64(sizes.ctypes.data) + place, new + offset, width, count, norm)
+            low, high = BLOCK * (first + blocks * chunk // parts), BLOCK * (first + blocks * (chunk + 1) // parts)
+            if chunk >= parts or (lag and second and not chunk):
+                continue
+            # How far the two ends move with each term.
+            low_move, high_move = lag * (chunk > 0), -lag * (chunk < parts - 1)
+            if lag and second:
+                high, low_move, high_move = low, -lag, lag
+            for front in range(low, high + 2 * terms * lag, tile):
+                for j in range(terms):
+                    top, term = max(front - j * lag, low + j * low_move), degree + step + j
+                    count, offset = min(front - j * lag + tile, high + j * high_move, n) - top, 8 * width * top
+                    if count <= 0:
+                        continue
+                    # The new term overwrites the one before the last.
+                    new, old = origin + term % 2 * vectors.strides[0], origin + (term + 1) % 2 * vectors.strides[0]
+                    # F_2 = F_1 F_1 - 2 d: the constant term counts twice.
+                    _combine(new + offset, -damping * (2 if term == 2 else 1), old + offset, -shift, count * width)
+                    _apply(own_passes, own_weights, old, new, width, top, top + count)
+                    _flush(new + offset, least, count * width)
+                    for row in range(len(sums)):
+                        if coefficients[row, term]:
+                            total = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
+                            _combine(total, 1.0, new + offset, coefficients[row, term], count * width)
+                    if kept:
+                        copy = np.int64(record.ctypes.data) + term % len(record) * record.strides[0] + 8 * kept * top
+                        _copy_lanes(copy, kept, new + offset + 8 * first_lane, width, count)
+                        if (term + 1) % len(record) == 0 or term + 1 == coefficients.shape[1]:
+                            _add_terms(recorded_coefficients, term, record, recorded_sums, kept * top, kept * count)
+                    if term % SAMPLED == 0:
+                        place = term // SAMPLED * sizes.strides[0] + chunk * sizes.strides[1]
+                        _measure(np.int64(sizes.ctypes.data) + place, new + offset, width, count, norm)
         lanes.atomic_add(done, finished)
         looks = 0
         while lanes.atomic_load(done) < (phase + 1) * chunks:

@@ -35,6 +35,8 @@ THREADS = 2
 BLAS_ROWS = 200
 # The kernel returns this often, to report progress and to let Ctrl-C through.
 SLICE_SECONDS = 0.1
+# Where a term takes more than the cache holds, up to so many go through a band of rows of this size together.
+CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
 # For many times, terms wait in a record of this size, so that each sum is read once for several of them.
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
 
@@ -162,6 +164,15 @@ class Recurrence:
         first, last = filled.start // x[0].size, (filled.stop - 1) // x[0].size + 1
         return np.clip(np.arange(terms)[:, None] * [-self._bandwidth, self._bandwidth] + [first, last], 0, n)
 
+    def _wave(self, width: int, chunks: int) -> tuple[int, int]:
+        """Return how many terms go through the cache together, and how many rows apart."""
+        n, nbytes = self._passes.n, sum(8 * part.csr.nnz for part in self._passes.parts) + 24 * width * self._passes.n
+        if nbytes < CACHE_BYTES or self.planned < 2 * MAX_DEPTH:
+            return 1, 0
+        lag = (self._bandwidth // BLOCK + 1) * BLOCK
+        depth = int(min(WAVE_BYTES * n / (nbytes * lag) - 1, n / (2 * chunks * lag), MAX_DEPTH))
+        return (depth, lag) if depth > 1 else (1, 0)
+
     def sums(self, ellipse: Ellipse, x: np.ndarray, whole: np.ndarray, wanted: np.ndarray, least: float) -> Sums:
         """Sum the series with the rows of coefficients `whole` and `wanted`; entries below `least` are dropped."""
         operator, terms = self.operator, whole.shape[1]
@@ -187,6 +198,7 @@ class Recurrence:
         scalars = (centre.real, float(ellipse.d), least, float(ellipse.norm))
         if compiled:
             table = self._table(per_state, 1 / ellipse.radius, centre.imag, self.planned)
+            wave = self._wave(width, sizes.shape[1])
 
         if kept:  # an earlier step may have left terms on rows that this one has not reached
             record[:, : spans[0, 0] * kept] = record[:, spans[0, 1] * kept :] = 0
@@ -199,7 +211,7 @@ class Recurrence:
             if compiled:
                 counters = np.zeros((sizes.shape[1] + 1) * kernel.LINE // 8, np.int64)
                 operator_part = (table.passes, table.weights, table.inner, rank)
-                given = (counters, *operator_part, vectors, n, spans[first:stop], first, scalars, *outputs)
+                given = (counters, *operator_part, vectors, n, spans[first:stop], first, *wave, scalars, *outputs)
                 _in_threads(threads, given)
                 operator.matrix.work.count(products=(stop - first) * states * columns)
             else:

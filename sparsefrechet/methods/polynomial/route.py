@@ -24,6 +24,8 @@ from .sweeps import Sweep
 
 # Of the digits between the tolerance and rounding, these are kept from a step's cancellation, which has these limits.
 RESERVED_DIGITS, BUDGETS = 11.0, (2.0, 7.0)
+# The bound on rounding is further from the truth for a derivative, and a miss costs a second run.
+DERIVATIVE_DIGITS = 1.5
 # The first try allows for a result that is smaller by this many digits than the start suggests.
 SPARE_DIGITS = 5.0
 # An ellipse is at least this large, over the rate: a smaller one would make the scaled directions huge.
@@ -92,7 +94,9 @@ class Route:
         if box not in self._shapes:
             ellipses = (regions.round_box(box, LEAST_RADIUS / abs(self.rate)) if box else []) + self._discs
             order, rtol = sum(self.counts), max(self.problem.options.rtol, EPS)
-            budget = min(max(np.log(rtol / EPS) - RESERVED_DIGITS, BUDGETS[0]), BUDGETS[1])
+            budget = min(
+                max(np.log(rtol / EPS) - RESERVED_DIGITS - DERIVATIVE_DIGITS * min(order, 2), BUDGETS[0]), BUDGETS[1]
+            )
             digits = self.digits(min(each.radius for each in ellipses))
             fitted = partial(best_shape, ellipses, self.rate, self.expected_growth(box), budget, digits, order)
             shape = fitted(1)

@@ -23,13 +23,17 @@ def formed(A, directions, states):
     return sp.csr_array(X)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(100))
 def test_every_layout_of_lanes_gives_the_sums_of_the_formed_matrix(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(passes, "STENCIL_WORK", 0)
     monkeypatch.setattr(recurrence, "threads_for", lambda term, terms, workers: workers)
     monkeypatch.setattr(recurrence, "RECORD_TERMS", (3, 5))
-    A = [gallery.convection_diffusion(13), gallery.banded(203, 3), gallery.preferential_attachment(150)][seed % 3]
+    monkeypatch.setattr(recurrence, "CACHE_BYTES", 0)
+    strip = sp.kronsum(gallery.lesp(9) / 9, gallery.tridiag(301))  # long enough for terms to go through it in waves
+    A = [gallery.convection_diffusion(13), gallery.banded(203, 3), gallery.preferential_attachment(150), strip][
+        seed % 4
+    ]
     n, counts = A.shape[0], [(), (1,), (2,), (1, 1), (2, 1), (1, 1, 1)][rng.integers(6)]
     A = A + 1j * reweighted(A, seed) * (rng.random() < 0.3)
     kinds = [reweighted(A, 1), 1j * reweighted(A, 2), tuple(rng.standard_normal((2, n, 2)) / 9), (n - 1, 3)]
