@@ -8,6 +8,13 @@ jobs:
     sweep: {function: [exp, sqrt, invsqrt, inv, log, log1p, log1p_over_z, lambertw]}
   - name: propagator
     function: {name: exp, t: -2j}                   # exp(t z), with real or complex t
+  - name: step
+    function: {name: fermi, mu: 2, kT: 0.1}         # also sign
+  - name: forced
+    task: action
+    function: {name: phi, k: 1, t: -1}              # (exp(t z) - 1) / (t z)
+    b: ones
+    times: {start: 0, stop: 2, count: 5}            # or a list; for exp and phi
   - name: power
     function: {name: power, p: -1.3}
   - name: density                                   # the integral of c t^q / (t + z) over the support
