@@ -22,7 +22,7 @@ import numpy as np
 import sparsefrechet as sf
 from sparsefrechet import planner
 from sparsefrechet.methods.contract import Answer, Method, Pause
-from tests.oracle import relative_error
+from tests.oracle import STEP_BITS, relative_error
 
 from .problems import TOLERANCES, Problem, problem
 from .reference import attempt, exact, function_of, print_table, watched
@@ -34,6 +34,8 @@ ALONE_SECONDS = 0.3
 WRONG_FACTOR = 10
 # Below this the true error is the rounding of the comparison, and says nothing about the estimate.
 MEASURABLE_ERROR = 1e-14
+# The bits that the oracle gets right, and the largest error that their lack may excuse.
+ORACLE_BITS, MAX_BLUR = STEP_BITS[1], 1e-6
 QUANTILES = (0, 0.01, 0.1, 0.5, 0.9, 0.99, 1)
 VERDICTS = ("within rtol", "within 10 rtol", "flagged", "raised", "solver refused", "silently wrong", "crashed")
 FAILURES = ("silently wrong", "crashed")
@@ -68,10 +70,15 @@ def _action(case: Problem, small_b: np.ndarray, **options: Any) -> tuple[sf.Info
     functions = [case.f] if case.times is None else [(*case.f[:-1], time * case.f[-1]) for time in case.times]
     b, expected = np.zeros(case.A.shape[0], small_b.dtype), np.zeros((len(functions), case.A.shape[0]), complex)
     b[case.places] = small_b
-    expected[:, case.places] = [exact(f, case.small_A, case.small_directions) @ small_b for f in functions]
+    wholes = np.array([exact(f, case.small_A, case.small_directions) for f in functions])
+    expected[:, case.places] = wholes @ small_b
+    # The oracle is accurate relative to the whole derivative, of which the product may be a tiny part.
+    blur = 2.0**-ORACLE_BITS * np.abs(wholes).max(axis=(1, 2)) * np.linalg.norm(small_b) * len(small_b)
+    blur /= np.maximum(np.abs(expected).max(axis=1), np.finfo(float).tiny)
     prepared = sf.prepare(function_of(case.f), case.A, **options)
     result, warned = watched(lambda: prepared.action(case.directions, b, times=case.times))
-    return prepared.info, warned, max(map(relative_error, result.reshape(expected.shape), expected))
+    errors = np.array(list(map(relative_error, result.reshape(expected.shape), expected)))
+    return prepared.info, warned, float(np.where(errors <= np.minimum(blur, MAX_BLUR), 0.0, errors).max())
 
 
 def judge(case: Problem, rtol: float, solver: str) -> Outcome:
