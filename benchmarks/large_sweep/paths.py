@@ -37,7 +37,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "polynomial: on a disc": ("methods.polynomial.steps.Steps.run", lambda given, _: not given[0].shape.ellipse.d),
     "polynomial: rounding measured": "methods.polynomial.sweeps.Sweep.measured",
     "polynomial: on the rows reached": "problem.block.BlockOperator.restricted",
-    "polynomial: by an operator's products": "methods.polynomial.recurrence.Recurrence._by_products",
+    "polynomial: by an operator's products": "solvers.series.recurrence.Recurrence._by_products",
     "polynomial: whole derivative": "methods.polynomial.whole._Attempt.judge",
     "polynomial: any function": "methods.polynomial.hermitian._Series.run",
     "dense: scaling and squaring": "methods.dense.taylor._exponential",

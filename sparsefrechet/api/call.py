@@ -49,6 +49,7 @@ def ask(f: Function, workspace: Workspace, question: Question, options: Options)
         reporting(options.progress) as progress,
         workspace.call() as work,
     ):
+        work.threads = threads
         real = matrix.real and question.real and _is_real(f, workspace, options)
         value, info = planner.solve(Problem(f, workspace, question, options, real, progress))
     timings = {"spectrum": work.spectrum_seconds, "quadrature": 0.0, **info.timings}

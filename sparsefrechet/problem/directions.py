@@ -6,6 +6,7 @@ from functools import cached_property
 from math import lgamma, log, prod
 from numbers import Integral
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +14,21 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..lowrank import LowRankMatrix
-from ..support.arrays import absolute_row_sums, as_double, canonical_csr, multiply, norm, power_of_two, unturned
+from ..support.arrays import (
+    FIRST_LOOK,
+    absolute_row_sums,
+    as_double,
+    canonical_csr,
+    multiply,
+    norm,
+    power_of_two,
+    unturned,
+)
 from .matrix import MatrixLike
 
 _KINDS = "(i, j), edge(i, j), (u, v), a sparse or dense n-by-n matrix, or a LowRankMatrix"
+# Full vectors of one length share their list of rows.
+_ALL_ROWS: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -45,12 +57,19 @@ class Column:
 
     @staticmethod
     def of(vector: np.ndarray) -> "Column":
+        if vector.all():
+            return Column(_ALL_ROWS.setdefault(len(vector), np.arange(len(vector))), np.ascontiguousarray(vector))
         rows = np.flatnonzero(vector)
         return Column(rows, vector[rows])
 
     @cached_property
+    def length(self) -> float:
+        return norm(self.values)
+
+    @cached_property
     def key(self) -> int:
-        return hash((self.rows.astype(np.int64).tobytes(), self.values.tobytes()))
+        step = 1 + len(self.rows) // FIRST_LOOK
+        return hash((self.rows[::step].astype(np.int64).tobytes(), self.values[::step].tobytes()))
 
     def __hash__(self) -> int:
         return self.key
@@ -58,6 +77,7 @@ class Column:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Column)
+            and self.key == other.key
             and np.array_equal(self.rows, other.rows)
             and np.array_equal(self.values, other.values)
         )
@@ -93,7 +113,7 @@ class Factored:
 
     @property
     def size(self) -> float:
-        return max((norm(u.values) * norm(w.values) for u, w in self.pairs), default=0.0)
+        return max((u.length * w.length for u, w in self.pairs), default=0.0)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         return multiply(self.factors[0], multiply(self.factors[1], block))
@@ -125,7 +145,7 @@ class Factored:
     def bound(self, kind: float) -> float:
         """Return a bound on the norm that the 1-norm, the 2-norm or the maximum norm induces."""
         if kind == 2:
-            return sum(norm(u.values) * norm(w.values) for u, w in self.pairs)
+            return sum(u.length * w.length for u, w in self.pairs)
         dual = 1 if kind > 2 else np.inf
         return float(sum(np.linalg.norm(u.values, kind) * np.linalg.norm(w.values, dual) for u, w in self.pairs))
 
@@ -378,7 +398,8 @@ class Directions:
 
     def chain_work(self, rank: int) -> float:
         """Return about how many multiplications the sum of all chains takes, for that many pairs of vectors."""
-        return self.states * float(rank) ** 3 / 8
+        lowest = self.distinct[self.lowest].rank if self.distinct else 1
+        return self.states * float(rank) ** 2 * min(lowest, rank / 8)
 
     @cached_property
     def scaled(self) -> list[Direction]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import norm, power_of_two
+from ..support.arrays import power_of_two
 from .directions import Column, Directions
 
 
@@ -16,7 +16,7 @@ def _numbered(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
 
 
 def _size(column: Column) -> float:
-    return power_of_two(norm(column.values))
+    return power_of_two(column.length)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,13 @@ class Layout:
 
     @property
     def support(self) -> np.ndarray:
-        return np.unique(np.concatenate([column.rows for column in self.left + self.right]))
+        rows = [column.rows for column in self.left + self.right]
+        longest, end = max(rows, key=len), max(each[-1] for each in rows) + 1
+        if len(longest) == end:
+            return longest
+        mask = np.zeros(end, bool)
+        mask[np.concatenate(rows)] = True
+        return np.flatnonzero(mask)
 
     def sources(self, n: int, rows: np.ndarray | None, symmetric: bool) -> Sources:
         """Return the vectors on `rows`; for a symmetric A, one solve serves a vector that is on both sides."""
@@ -103,6 +109,10 @@ class Layout:
         dtype = np.result_type(*(column.values for column in columns))
         block = np.zeros((len(columns), n if rows is None else len(rows)), dtype)
         for target, column in zip(block, columns, strict=True):
-            target[column.rows if rows is None else np.searchsorted(rows, column.rows)] = column.values / _size(column)
+            if len(column.rows) == len(target):
+                np.divide(column.values, _size(column), out=target)
+            else:
+                places = column.rows if rows is None else np.searchsorted(rows, column.rows)
+                target[places] = column.values / _size(column)
         plain = len(columns) if symmetric else count
         return Sources(block[:plain], block[plain:], index[:count], index[count:])

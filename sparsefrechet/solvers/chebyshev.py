@@ -92,8 +92,24 @@ def _recur(
                 new[row, lane] = zero if abs(result.real) + abs(result.imag) < FLUSH else result
 
 
+def resolvent_series(enclosure: Enclosure, request: Request, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coefficients of T_0 .. T_(steps - 1) at each node, and 1 / T_steps(z)."""
+    lo, hi = interval(enclosure)
+    log_rho, p = joukowski(request.nodes, lo, hi)[:, None], np.arange(steps)
+    ending = 1 + np.exp(-2 * steps * log_rho)
+    coefficients = np.exp(-p * log_rho) * -np.expm1(2 * (p - steps) * log_rho) / (np.sinh(log_rho) * ending)
+    coefficients *= 4 * request.unit / (hi - lo)
+    coefficients[:, 0] /= 2
+    residual_size = (2 * np.exp(-steps * log_rho) / ending)[:, 0]
+    return (coefficients, residual_size) if request.nodes.imag.any() else (coefficients.real.copy(), residual_size.real)
+
+
+def outside(enclosure: Enclosure) -> SpectrumError:
+    return SpectrumError("A has an eigenvalue outside {:.6g} to {:.6g}; check `spectrum`".format(*interval(enclosure)))
+
+
 @dataclass(frozen=True)
-class _Plan:
+class Plan:
     """The coefficients of T_0 .. T_(N-1) at each node, and a small basis for them."""
 
     coefficients: np.ndarray
@@ -105,6 +121,23 @@ class _Plan:
     rounding: np.ndarray
     backward_error: np.ndarray
 
+    @staticmethod
+    def of(matrix: Matrix, enclosure: Enclosure, request: Request, combinations: np.ndarray | None = None) -> "Plan":
+        steps = int(min(degree(enclosure, request), MAX_DEGREE)) if combinations is None else combinations.shape[1]
+        coefficients, residual_size = resolvent_series(enclosure, request, steps)
+        if combinations is None:
+            combinations = dominant_rows(coefficients, request.accuracy / (3 * np.sqrt(steps)), real=True)
+        coordinates = coefficients @ combinations.T
+        truncation = np.abs(coefficients - coordinates @ combinations).sum(axis=1)
+        rounding = 4 * EPS + ROUNDING * matrix.precision * max(map(abs, interval(enclosure))) / request.distance
+        backward_error = rounding * request.distance / request.unit
+        return Plan(coefficients, combinations, coordinates, truncation, residual_size, rounding, backward_error)
+
+    def error(self, length: np.ndarray, size: float) -> np.ndarray:
+        """Bound the errors of solutions of these lengths, for a source of this size."""
+        relative = np.abs(self.residual_size)
+        return length * (relative / np.maximum(1 - relative, EPS) + self.rounding) + size * self.truncation
+
 
 @dataclass(frozen=True)
 class Chebyshev(SharedBasis):
@@ -115,32 +148,6 @@ class Chebyshev(SharedBasis):
     @cached_property
     def _reach(self) -> int:
         return natural_band(self.matrix).width if self.matrix.has_entries else self.matrix.n
-
-    def _plan(self, request: Request) -> _Plan:
-        lo, hi = interval(self.enclosure)
-        steps = int(min(degree(self.enclosure, request), MAX_DEGREE))
-        log_rho = joukowski(request.nodes, lo, hi)[:, None]
-        p = np.arange(steps)
-        ending = 1 + np.exp(-2 * steps * log_rho)
-        coefficients = np.exp(-p * log_rho) * -np.expm1(2 * (p - steps) * log_rho) / (np.sinh(log_rho) * ending)
-        coefficients *= 4 * request.unit / (hi - lo)
-        coefficients[:, 0] /= 2
-        residual_size = (2 * np.exp(-steps * log_rho) / ending)[:, 0]
-        if not request.nodes.imag.any():
-            coefficients, residual_size = coefficients.real.copy(), residual_size.real
-        combinations = dominant_rows(coefficients, request.accuracy / (3 * np.sqrt(steps)), real=True)
-        coordinates = coefficients @ combinations.T
-        truncation = np.abs(coefficients - coordinates @ combinations).sum(axis=1)
-        rounding = 4 * EPS + ROUNDING * self.matrix.precision * max(abs(lo), abs(hi)) / request.distance
-        return _Plan(
-            coefficients,
-            combinations,
-            coordinates,
-            truncation,
-            residual_size,
-            rounding,
-            rounding * request.distance / request.unit,
-        )
 
     def _advance(self, buffer: np.ndarray, steps: int, rows: slice, transpose: bool) -> None:
         lo, hi = interval(self.enclosure)
@@ -155,7 +162,7 @@ class Chebyshev(SharedBasis):
             current = buffer[step + 1]
             buffer[step + 2] = scale * self.matrix.apply(current, transpose) - shift * current - buffer[step]
 
-    def _run(self, block: np.ndarray, transpose: bool, plan: _Plan, tests: tuple) -> list[Solved]:
+    def _run(self, block: np.ndarray, transpose: bool, plan: Plan, tests: tuple) -> list[Solved]:
         width, n = block.shape
         rank, total = plan.combinations.shape
         dtype = block.dtype if self.matrix.real else np.dtype(complex)
@@ -182,15 +189,12 @@ class Chebyshev(SharedBasis):
         bases[...] = combined.transpose(2, 0, 1)
         sizes = row_norms(block)
         if not (row_norms(last) <= MAX_GROWTH * sizes).all():
-            raise SpectrumError(
-                "A has an eigenvalue outside {:.6g} to {:.6g}; check `spectrum`".format(*interval(self.enclosure))
-            )
+            raise outside(self.enclosure)
         return [self._solved(bases[c], moments[:, :, c], last[c], sizes[c], plan) for c in range(width)]
 
-    def _solved(self, basis: np.ndarray, moments: np.ndarray, last: np.ndarray, size: float, plan: _Plan) -> Solved:
+    def _solved(self, basis: np.ndarray, moments: np.ndarray, last: np.ndarray, size: float, plan: Plan) -> Solved:
         length = lengths(basis, plan.coordinates)
-        relative = np.abs(plan.residual_size)
-        error = length * (relative / np.maximum(1 - relative, EPS) + plan.rounding) + size * plan.truncation
+        error = plan.error(length, size)
         values = plan.coefficients @ moments
         noise = plan.rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(plan.coefficients) @ np.abs(moments)
         return Solved(
@@ -198,7 +202,7 @@ class Chebyshev(SharedBasis):
         )
 
     def expand(self, sources: Sources, request: Request) -> list[Solved]:
-        plan, tests = self._plan(request), sources.test_vectors()
+        plan, tests = Plan.of(self.matrix, self.enclosure, request), sources.test_vectors()
         threaded = self.matrix.has_entries and self.matrix.nnz * plan.combinations.shape[1] > THREADED_WORK
         workers = self.workers if threaded else 1
         width = int(np.clip(GROUP_BYTES // (8 * self.matrix.n * len(plan.combinations)), 1, WIDTH))

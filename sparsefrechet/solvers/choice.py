@@ -15,6 +15,7 @@ from .chebyshev import Chebyshev
 from .contract import Multishift, Request
 from .per_node import PerNode
 from .poles import pole_sets
+from .two_pass import TwoPass
 from .workspace import Workspace
 
 BACKENDS = ("banded", "superlu", "cholmod", "amg", "dense")
@@ -24,6 +25,8 @@ NAMES = ("auto", *BACKENDS, "krylov")
 SMALL = 400
 # A node that takes less than this does not repay a thread.
 THREADED_SECONDS = 1e-3
+# What Chebyshev's recurrence in one pass holds for each source, with its part of the result.
+CHEBYSHEV_VECTORS = 60.0
 # The block operator takes this many times the steps of A: it has Jordan blocks, and its bounds are cautious.
 COUPLED_STEPS = 1.4
 
@@ -60,6 +63,8 @@ class Chooser:
     sources: int
     workers: int
     states: int = 1
+    # Given where the caller can work with stand-ins for the solutions.
+    two_pass: TwoPass | None = None
 
     def _directs(self, shifts: np.ndarray, solves: float) -> list[costs.Direct]:
         lo, hi = self.enclosure.real_range
@@ -117,14 +122,19 @@ class Chooser:
         seconds = costs.chebyshev_seconds(workspace, self.enclosure, self.request, self.sources)
         if seconds < np.inf and self.states == 1:
             reason = "Hermitian A: one Chebyshev recurrence for all nodes"
-            return self._krylov(
-                "chebyshev", reason, seconds, Chebyshev(matrix, self.enclosure, self.workers), lambda: True
-            )
+            holds = partial(fits, CHEBYSHEV_VECTORS * self._itemsize(np.zeros(1)) * self.sources * matrix.n)
+            return self._krylov("chebyshev", reason, seconds, Chebyshev(matrix, self.enclosure, self.workers), holds)
         steps = min(costs.polynomial_steps(self.enclosure, self.request), matrix.n)
         seconds = self._arnoldi_seconds(steps, costs.SPARSE * matrix.nnz)
         multishift = arnoldi.Arnoldi(workspace, self.enclosure, self.workers)
         reason = "one polynomial Arnoldi basis for all nodes"
         return self._krylov("arnoldi", reason, seconds, multishift, partial(self._basis_fits, steps))
+
+    def in_two_passes(self) -> list[Choice]:
+        if self.two_pass is None or (seconds := self.two_pass.seconds()) == np.inf:
+            return []
+        reason = "Hermitian A: one Chebyshev recurrence for all nodes, and a second for the vectors of the result"
+        return [self._krylov("chebyshev in two passes", reason, seconds, self.two_pass, lambda: True)]
 
     def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
         workspace, finite = self.workspace, poles[np.isfinite(poles)]
@@ -162,11 +172,12 @@ class Chooser:
             known = [choice.seconds for choice in self.per_node() if choice.name == solver]
             return None if failed else self._per_node(solver, "named by the caller", known[0] if known else 1.0)
         if "chebyshev" in failed:  # it fails by rounding, and other iterations round no better
-            failed = {*failed, "rational", "amg"}
+            failed = {*failed, "chebyshev in two passes", "rational", "amg"}
         wants_shared = shared and (solver == "krylov" or matrix.n > SMALL or not matrix.has_entries)
-        choices = [choice for choice in [self.polynomial()] if choice.method not in failed] if wants_shared else []
-        last_resort = choices[0] if choices and not failed else None
-        if not (choices and choices[0].seconds < self._cheapest_factorization() and choices[0].fits()):
+        choices = [self.polynomial(), *self.in_two_passes()] if wants_shared else []
+        choices = [choice for choice in choices if choice.method not in failed]
+        last_resort = choices[0] if choices and set(failed) <= {"chebyshev in two passes"} else None
+        if not any(choice.seconds < self._cheapest_factorization() and choice.fits() for choice in choices):
             choices += self.rational() if wants_shared else []
             choices += self.per_node() if solver == "auto" and (matrix.has_entries or not shared or failed) else []
             choices += self.per_node()[-1:] if solver == "krylov" and not shared else []

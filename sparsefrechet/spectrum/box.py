@@ -143,7 +143,7 @@ class Boxes:
                 ranges.append(Range(float(lo), np.inf, reached if own else -np.inf, hi))
             self._narrow(*ranges)
             before, seconds = seconds, price(self.box)
-            if before - seconds < max(cost, seconds / 100):
+            if not before - seconds >= max(cost, seconds / 100):  # an infinite price stays one
                 return
 
     def _by_lanczos(self, price: Price) -> None:

@@ -125,7 +125,7 @@ def tighten(workspace: Workspace, edge: SpectralEdge, sign: float, strict: bool 
         rounding = ROUNDINGS * EPS * float(matrix.row_sums.min())
         if -edge.branch - bounds.inner_hi <= rounding:
             raise edge.violated(sign * bounds.inner_hi, "at or below")
-    for steps, seen in enumerate(lanczos.ranges(matrix.apply, matrix.n, MAX_PRODUCTS)):
+    for steps, seen in enumerate(lanczos.ranges_of(matrix, MAX_PRODUCTS)):
         if is_blurred(matrix, edge, bounds, seen.times(sign)):
             break
         bounds &= seen.times(sign)

@@ -7,6 +7,7 @@ vector with probability about `risk`. So where the sum exceeds n / risk^2, no ei
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -14,6 +15,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ..problem.matrix import Matrix
 from ..support.arrays import EPS, norm
 from ..support.probes import generator
+from ..support.threads import blas_threads, parallel_map
 
 RISK = 1e-6
 # Distances beyond the Ritz values at which the sum is tried, relative to the size of the spectrum.
@@ -22,6 +24,8 @@ FIRST_LOOK = 6
 LOOK_GROWTH = 1.2
 # Rounding can carry a Ritz value this many roundings of the largest one beyond the spectrum.
 BLUR = 256.0
+# A share of a product repays its thread from this many entries on.
+THREAD_ENTRIES = 10**6
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,29 @@ def _range(alphas: np.ndarray, betas: np.ndarray, weight: float) -> Range:
 def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iterator[Range]:
     """Yield ever tighter ranges of the spectrum, for at most `most` products."""
     return ranges_from(apply, generator().standard_normal(n), RISK**2 / n, most)
+
+
+def ranges_of(matrix: Matrix, most: int) -> Iterator[Range]:
+    """The same for a Hermitian A; the rows of a large one are shared among threads."""
+    threads = min(matrix.work.threads, matrix.nnz // THREAD_ENTRIES) if matrix.has_entries and not matrix.full else 1
+    if threads < 2:
+        yield from ranges(matrix.apply, matrix.n, most)
+        return
+    csr = matrix.csr
+    ends = [0, *np.searchsorted(csr.indptr, np.arange(1, threads) * (matrix.nnz // threads)), matrix.n]
+    parts = [csr[first:last] for first, last in pairwise(ends)]
+
+    def apply(vector: np.ndarray) -> np.ndarray:
+        matrix.work.count(products=1)
+        return np.concatenate(parallel_map(lambda part: part @ vector, parts, threads))
+
+    steps = ranges(apply, matrix.n, most)
+    while True:
+        with blas_threads(1):  # waiting BLAS threads would take the cores
+            found = next(steps, None)
+        if found is None:
+            return
+        yield found
 
 
 def ranges_from(

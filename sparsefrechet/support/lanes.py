@@ -71,6 +71,19 @@ def store(_: object, pointer: types.CPointer, index: types.Integer, value: Lanes
 
 
 @intrinsic
+def prefetch(_: object, pointer: types.CPointer, index: types.Integer) -> Emitter:
+    """Ask for a number that will be read soon."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> None:
+        address = builder.bitcast(builder.gep(given[0], [given[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, into every cache, as data
+
+    return types.void(pointer, types.intp), emit
+
+
+@intrinsic
 def multiply_add(_: object, factor: types.Float | Lanes, vector: Lanes, total: Lanes) -> Emitter:
     """factor * vector + total, where the factor is one number or one for each lane."""
 

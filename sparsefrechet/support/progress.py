@@ -15,6 +15,8 @@ class Work:
     factorizations: int = 0
     products: int = 0
     spectrum_seconds: float = 0.0
+    # The threads that the call may use.
+    threads: int = 1
 
     def count(self, factorizations: int = 0, products: int = 0) -> None:
         with _counting:

@@ -2,7 +2,7 @@
 
 `action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
 takes them. `hermitian.py` is for any function of a Hermitian A. They share the error control in `sweeps.py` and the
-kernel behind `recurrence.py`. `series.py` is the last resort for results far below the size of their terms.
+kernel in `solvers/series`. `series.py` is the last resort for results far below the size of their terms.
 """
 
 from ... import spectrum
@@ -16,6 +16,8 @@ from . import action, hermitian, series, whole
 SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 1e-3, 2e-9
 # The whole derivative has two trajectories on all rows to set up, and to compress.
 WHOLE_SECONDS, WHOLE_SECONDS_PER_ENTRY = 4e-3, 4e-8
+# Each nonzero of the low-rank direction is in every state of the trajectories, at a dozen times or more.
+WHOLE_SECONDS_PER_NUMBER = 2.5e-7
 # The passes of the kernel are listed in Python, and it counts entries in 32 bits.
 MAX_STATES, MAX_ENTRIES = 2**10, 2**31 - 1
 
@@ -43,7 +45,8 @@ def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
     rank = directions.distinct[directions.lowest].rank
     if 4 * rank > problem.matrix.n or not fits(64.0 * rank * problem.matrix.n):
         return "it needs a direction of low rank"
-    return seconds + WHOLE_SECONDS + WHOLE_SECONDS_PER_ENTRY * problem.matrix.nnz
+    numbers = directions.states * directions.distinct[directions.lowest].stored_count
+    return seconds + WHOLE_SECONDS + WHOLE_SECONDS_PER_ENTRY * problem.matrix.nnz + WHOLE_SECONDS_PER_NUMBER * numbers
 
 
 def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:

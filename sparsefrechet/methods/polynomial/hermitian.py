@@ -17,6 +17,10 @@ from ...problem.block import BlockOperator, states_of
 from ...problem.directions import Directions
 from ...problem.enclosure import Box
 from ...solvers import Workspace
+from ...solvers.series import kernel
+from ...solvers.series.ellipse import Ellipse
+from ...solvers.series.recurrence import Recurrence
+from ...solvers.series.speed import Speed
 from ...solvers.shared import joukowski
 from ...spectrum.box import Boxes
 from ...support.arrays import EPS, log, norm, power_of_two
@@ -24,10 +28,7 @@ from ...support.memory import require
 from ..assembly import answer_with
 from ..contract import Answer, Pause
 from ..flows import unturned
-from . import kernel
-from .ellipse import Ellipse
 from .locality import Locality
-from .recurrence import Recurrence, Speed
 from .steps import LEVEL
 from .sweeps import Sweep, check_growth, controlled, report
 

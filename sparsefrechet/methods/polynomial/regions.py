@@ -5,9 +5,9 @@ import numpy as np
 from ...problem.enclosure import Box
 from ...problem.matrix import Matrix
 from ...solvers.arnoldi import PROBE_WEIGHT, PROBES
+from ...solvers.series.ellipse import Ellipse
 from ...support.arrays import log, norm
 from ...support.probes import generator
-from .ellipse import Ellipse
 
 # An ellipse meets the corners of the box where the tangent of its parameter is one of these.
 TANGENTS = np.array([0.002, 0.006, 0.02, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8, 1.0])

@@ -12,13 +12,14 @@ from ...problem.block import BlockOperator, states_of
 from ...problem.directions import Direction
 from ...problem.enclosure import Box
 from ...solvers import Workspace
+from ...solvers.series.ellipse import Ellipse
+from ...solvers.series.recurrence import Recurrence
+from ...solvers.series.speed import RECORD_SECONDS, Speed
 from ...spectrum.box import Boxes, Price
 from ...support.arrays import EPS
 from ..contract import Pause
 from . import regions
-from .ellipse import Ellipse
 from .locality import Locality
-from .recurrence import RECORD_SECONDS, Recurrence, Speed
 from .steps import Shape, Steps, best_shape
 from .sweeps import Sweep
 

@@ -183,7 +183,7 @@ class _Plan:
             _terms_needed(self.radius, self.log_tail - log_bound) if f.degree is None else f.degree - problem.order + 1
         )
         self.rows = reachable(matrix.graph, self.layout.support, self.count)
-        work = directions.chain_work(directions.rank) * (self.count**2 + CALL_WORK)
+        work = directions.states * directions.rank**3 / 8 * (self.count**2 + CALL_WORK)
         work += 10.0 * self.count * len(self.layout.left + self.layout.right) * len(self.rows) * matrix.nnz / matrix.n
         feasible = self.count <= MAX_TERMS and fits(64.0 * self.count * len(self.rows))
         self.seconds = work * SECONDS_PER_MULTIPLICATION if feasible else np.inf

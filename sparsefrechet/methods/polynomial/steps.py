@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from ...problem.enclosure import Box
+from ...solvers.series import kernel
+from ...solvers.series.ellipse import Ellipse, exp_coefficients, exp_degrees
+from ...solvers.series.recurrence import Recurrence, state_norms
 from ...support.arrays import EPS, norm, power_of_two
 from ...support.memory import require
-from . import kernel
-from .ellipse import Ellipse, exp_coefficients, exp_degrees
 from .locality import HEAD_ROOM
-from .recurrence import Recurrence, state_norms
 from .sweeps import Sweep, check_growth
 
 # The tail of a derivative of order k is bounded on the level curve that is this many times k over the degree out.

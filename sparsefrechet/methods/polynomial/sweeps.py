@@ -13,10 +13,10 @@ import numpy as np
 from ...errors import SolverError, TooLargeError
 from ...info import Info
 from ...problem import Problem
+from ...solvers.series.recurrence import FLUSH, state_norms
 from ...support.arrays import EPS
 from ..contract import Answer, Pause, goal
 from ..flows import Flowed
-from .recurrence import FLUSH, state_norms
 
 MAX_TRIES = 4
 # A series that is predicted to take longer than this is not started.

@@ -16,6 +16,7 @@ from ...lowrank.basis import Basis
 from ...problem import Problem
 from ...problem.directions import stack
 from ...problem.enclosure import Box
+from ...solvers.series.ellipse import LEVELS
 from ...support.arrays import EPS, LOG_HUGE, SAFE_SQUARE, log, norm, row_norms
 from ...support.memory import fits
 from ...support.threads import parallel_map
@@ -23,7 +24,6 @@ from ..assembly import assembled
 from ..contract import Answer, Pause, goal, in_units, overflow
 from ..flows import Flow, flows_of
 from .action import report_of
-from .ellipse import LEVELS
 from .locality import Locality
 from .route import Route
 from .steps import Steps

@@ -1,7 +1,8 @@
 """The sum of the inner-product chains of every permutation, by a recurrence over subsets.
 
 Directions come in groups of equal ones. A state says how many of each group are used, as one
-mixed-radix number; with no repeats that is a subset, and the recurrence is that of Held and Karp.
+mixed-radix number; with no repeats that is a subset, and the recurrence is that of Held and Karp. Every chain passes
+through any one chosen direction, so two recurrences that start there, one each way, serve all pairs of ends.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from ...errors import TooLargeError
 from ...problem.layout import Layout
 from ...support.arrays import normalized
 from ...support.jit import kernel
+from ...support.memory import fits, require
+from ...support.threads import parallel_map
 
 # Multiplications a node: a few seconds, so that a whole rule takes minutes.
 MAX_WORK = 2e9
@@ -23,8 +26,8 @@ MAX_ORDER = 100
 LITERAL_ORDER = 4
 # Solvers flush entries somewhat below this to zero.
 VANISHED = 1e-255
-# The table of partial sums, for the nodes that go through the kernel together.
-TABLE_BYTES = 2**25
+# Fewer multiplications do not repay a thread.
+THREADED_WORK = 1e6
 
 
 def check_order(counts: Sequence[int], multiplications: float, limit: float = MAX_WORK) -> None:
@@ -36,42 +39,60 @@ def check_order(counts: Sequence[int], multiplications: float, limit: float = MA
 
 
 @kernel
-def _sum_chains(grams: np.ndarray, counts: np.ndarray, starts: np.ndarray, cores: np.ndarray) -> None:
-    """The last axis runs over nodes, so that they share the bookkeeping."""
-    groups, rank, nodes = len(counts), len(grams), grams.shape[2]
-    strides = np.ones(groups + 1, np.int64)
-    for g in range(groups):
-        strides[g + 1] = strides[g] * (counts[g] + 1)
-    states = strides[groups]
-    # partial[state, t] sums the chains from one fixed start that use `state` and end in column t.
-    partial, live = np.empty((states, rank, nodes), grams.dtype), np.zeros((states, rank), np.bool_)
-    used = np.zeros(groups, np.int64)
-    for first in range(groups):
-        for start in range(starts[first], starts[first + 1]):
-            partial[strides[first], start], live[strides[first], start] = 1, True
-            used[:] = 0
-            for state in range(1, states - 1):
-                g = 0
-                while used[g] == counts[g]:
-                    used[g] = 0
-                    g += 1
-                used[g] += 1
-                for p in range(rank if used[first] else 0):
-                    if not live[state, p]:
-                        continue
-                    live[state, p] = False
-                    for g in range(groups):
-                        target = state + strides[g]
-                        for t in range(starts[g], starts[g + 1] if used[g] < counts[g] else 0):
-                            if not live[target, t]:
-                                partial[target, t], live[target, t] = 0, True
-                            total, chain, link = partial[target, t], partial[state, p], grams[p, t]
-                            for node in range(nodes):
-                                total[node] += chain[node] * link[node]
-            for t in range(rank):
-                for node in range(nodes if live[states - 1, t] else 0):
-                    cores[node, start, t] = partial[states - 1, t, node]
-                live[states - 1, t] = False
+def _extend(links: np.ndarray, counts: np.ndarray, starts: np.ndarray, partial: np.ndarray) -> None:
+    """Fill in partial[state, t], the sum of the chains that go on from partial[0] through `state` to the column t."""
+    used, sums = np.zeros(len(counts), np.int64), np.empty(len(links), links.dtype)
+    for state in range(len(partial) - 1):
+        sums[:] = 0
+        for p in range(len(links)):
+            chain = partial[state, p]
+            if chain != 0:
+                for t in range(len(links)):
+                    sums[t] += chain * links[p, t]
+        stride = 1
+        for g in range(len(counts)):
+            if used[g] < counts[g]:
+                for t in range(starts[g], starts[g + 1]):
+                    partial[state + stride, t] = sums[t]
+            stride *= counts[g] + 1
+        for digit in range(len(counts)):
+            used[digit] = (used[digit] + 1) % (counts[digit] + 1)
+            if used[digit]:
+                break
+
+
+@kernel
+def _sum_chains(grams: np.ndarray, counts: np.ndarray, starts: np.ndarray, chosen: int, cores: np.ndarray) -> None:
+    """`counts` are those without one use of the chosen direction."""
+    states, rank = np.prod(counts + 1), grams.shape[1]
+    before, after = np.zeros((states, rank), grams.dtype), np.zeros((states, rank), grams.dtype)
+    for node in range(len(grams)):
+        backwards, core = grams[node].T.copy(), cores[node]
+        for column in range(starts[chosen], starts[chosen + 1]):
+            before[0, column] = after[0, column] = 1
+            _extend(backwards, counts, starts, before)
+            _extend(grams[node], counts, starts, after)
+            for state in range(states):
+                rest = after[states - 1 - state]
+                for s in range(rank):
+                    chain = before[state, s]
+                    if chain != 0:
+                        for t in range(rank):
+                            core[s, t] += chain * rest[t]
+            before[0, column] = after[0, column] = 0
+
+
+def _by_subsets(links: np.ndarray, counts: Sequence[int], ranks: Sequence[int], workers: int) -> np.ndarray:
+    chosen, cores = int(np.argmin(ranks)), np.zeros(links.shape, links.dtype)
+    others, starts = np.array(counts) - (np.arange(len(counts)) == chosen), np.cumsum([0, *ranks])
+    table = prod((others + 1).tolist()) * links.shape[1]
+    require(2.0 * table * links.itemsize, f"the chains of order {sum(counts)}", "lower the order")
+    threads = int(max(min(workers, len(links), table * links[:, 0].size / THREADED_WORK), 1))
+    while threads > 1 and not fits(2.0 * threads * table * links.itemsize):
+        threads //= 2
+    shares = zip(np.array_split(np.ascontiguousarray(links), threads), np.array_split(cores, threads), strict=True)
+    parallel_map(lambda share: _sum_chains(share[0], others, starts, chosen, share[1]), list(shares), threads)
+    return cores / counts[chosen]  # a chain has been counted once for each place where that direction stands
 
 
 def _sum_permutations(links: np.ndarray) -> np.ndarray:
@@ -81,7 +102,9 @@ def _sum_permutations(links: np.ndarray) -> np.ndarray:
     return (chains @ np.eye(order**2)[paths[:, 0] * order + paths[:, -1]]).reshape(links.shape)
 
 
-def chain_cores(grams: np.ndarray, counts: Sequence[int], ranks: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def chain_cores(
+    grams: np.ndarray, counts: Sequence[int], ranks: Sequence[int], workers: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Return C[s, t], the sum of G[s, .] ... G[., t] over all permutations of the directions, at each node.
 
     Parameters
@@ -106,11 +129,7 @@ def chain_cores(grams: np.ndarray, counts: Sequence[int], ranks: Sequence[int]) 
     elif order == len(owner) == len(ranks) <= LITERAL_ORDER:
         cores = _sum_permutations(links)
     else:
-        cores = np.zeros(links.shape, links.dtype)
-        size = max(1, TABLE_BYTES // (16 * prod(count + 1 for count in counts) * len(owner)))
-        for start in range(0, len(links), size):
-            part = np.ascontiguousarray(links[start : start + size].transpose(1, 2, 0))
-            _sum_chains(part, np.array(counts), np.cumsum([0, *ranks]), cores[start : start + size])
+        cores = _by_subsets(links, counts, ranks, workers)
     cores, exponents = normalized(cores)
     if order > 2:  # a link that underflowed to zero may have carried a larger chain than these
         lost = ((links == 0) & occurs).any(axis=(1, 2)) & (exponents + link_exponents < np.log2(VANISHED))
@@ -118,14 +137,14 @@ def chain_cores(grams: np.ndarray, counts: Sequence[int], ranks: Sequence[int]) 
     return cores, exponents + (order - 1) * link_exponents
 
 
-def source_cores(layout: Layout, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def source_cores(layout: Layout, gram: np.ndarray, workers: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Return C with term = a C c^T at each node, for the distinct vectors, and an exponent of two for each."""
     if not layout.counts:
         core = np.zeros((len(layout.left), len(layout.left_of)))
         core[layout.left_of, np.arange(len(layout.left_of))] = layout.scales
         return normalized(np.broadcast_to(core, (len(gram), *core.shape)))
     links = gram[:, layout.right_of[:, None], layout.left_of] * layout.scales
-    cores, exponents = chain_cores(links, layout.counts, layout.ranks)
+    cores, exponents = chain_cores(links, layout.counts, layout.ranks, workers)
     cores = cores * layout.scales[:, None]
     if (layout.left_of != np.arange(len(layout.left_of))).any():
         cores = np.eye(len(layout.left))[layout.left_of].T @ cores

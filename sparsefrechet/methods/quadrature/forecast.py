@@ -3,6 +3,7 @@
 from ... import spectrum
 from ...problem import Problem
 from ...problem.questions import Action, Derivative
+from ...solvers.two_pass import MAX_SOURCES, MIN_ROWS
 from ...spectrum import hermitian
 from ...spectrum.box import Boxes
 from ...spectrum.general import EXP_HEIGHT, MAX_BLOCK, QUICK_BLOCK, dear_work
@@ -12,6 +13,8 @@ from ..flows import unturned_workspace
 RULE_SECONDS, ENTRY_SECONDS = 4e-3, 3e-8
 # For each entry of A: a basis for one state; a sum after an interval by Lanczos; and after a polygon by scalings too.
 BASIS_SECONDS, LANCZOS_SECONDS, POLYGON_SECONDS = 2e-7, 1e-6, 4e-6
+# The second of these, where the sum needs no stored vectors.
+TWO_PASS_SECONDS = 1e-7
 # For each of the n^3 steps of finding all eigenvalues.
 EIGENVALUE_SECONDS = 1e-9
 FEW_ROWS = 100
@@ -47,7 +50,8 @@ def least_seconds(problem: Problem) -> float:
         return seconds
     if matrix.hermitian:
         has_hubs = f.exponentials and hermitian.has_hubs(problem.workspace, hermitian.gershgorin(problem.workspace))
-        return seconds + LANCZOS_SECONDS * matrix.nnz * bool(has_hubs)
+        in_two_passes = problem.block is None and problem.directions.rank <= MAX_SOURCES / 2 and matrix.n >= MIN_ROWS
+        return seconds + (TWO_PASS_SECONDS if in_two_passes else LANCZOS_SECONDS) * matrix.nnz * bool(has_hubs)
     polygon = POLYGON_SECONDS * matrix.nnz * min(height / EXP_HEIGHT, 1.0)
     if not f.exponentials or matrix.n > MAX_BLOCK or not height:
         return seconds + polygon

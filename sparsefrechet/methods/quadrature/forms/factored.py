@@ -6,14 +6,19 @@ from typing import Protocol
 
 import numpy as np
 
+from ....errors import SolverError
 from ....lowrank.basis import Basis
+from ....lowrank.matrix import from_svd
+from ....lowrank.tall import compressed
+from ....lowrank.truncation import truncated_svd
 from ....problem import Problem
 from ....problem.enclosure import Enclosure
 from ....problem.layout import Layout, Sources
 from ....problem.questions import Value
 from ....solvers import Choice, Chooser, window
 from ....solvers.contract import Batch, Expansions, Multishift, Request, Vectors
-from ....support.arrays import EPS, norm, padded, row_norms, span
+from ....solvers.two_pass import TwoPass
+from ....support.arrays import EPS, norm, padded, row_norms, span, times_exp
 from ....support.threads import parallel_map
 from ...assembly import assembled
 from ..chains import source_cores
@@ -29,6 +34,10 @@ SHARERS = 10
 THREADED_ROWS = 5000
 # Far below the rounding of the largest entry.
 NEGLIGIBLE = 1e-20
+# Stand-ins are a little too long; this share of the size of their sum must be real.
+SOLID_SHARE = 0.98
+# The share of the allowed error that is spent before the vectors are formed.
+FIRST_CUT = 0.8
 
 
 def _absorb(
@@ -84,7 +93,7 @@ class Factored(Integrand[Batch, _FactoredTerms]):
         return self.solver.solve(self.sources, request)
 
     def _products(self, batch: Batch, unit: float) -> Products:
-        return Products(self.form.layout, self.sources, batch, unit, self.block, self.right.n)
+        return Products(self.form.layout, self.sources, batch, unit, self.block, self.right.n, self.problem.workers)
 
     def chain(self, solutions: Batch, unit: float) -> _FactoredTerms:
         products = self._products(solutions, unit)
@@ -173,6 +182,32 @@ class Factored(Integrand[Batch, _FactoredTerms]):
         return assembled(self.problem, self.rows, self.left, total.core, self.right, total.log_scale, allowed)
 
 
+class InTwoPasses(Factored):
+    """Sums stand-ins for the solutions, and has the solver form only the vectors of the result."""
+
+    solver: TwoPass
+
+    def __init__(
+        self, form: LowRankForm, enclosure: Enclosure, accuracy: float, choice: Choice, solver: TwoPass
+    ) -> None:
+        super().__init__(form, enclosure, accuracy, choice, solver, solver.numbered, None, whole=True)
+
+    def accumulate(self, terms: _FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+        super().accumulate(terms, weights, schedule, sums)
+        (left, right), core = self.solver.sides, sums[-1].core
+        if core.size and norm(left.solid[:, None] * core * right.solid) < SOLID_SHARE * norm(core):
+            raise SolverError("the result is too small a part of the directions for their moments to show its size")
+
+    def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
+        core = total.core.astype(float if self.problem.real else complex, copy=False)
+        left, values, right, error = truncated_svd(core, FIRST_CUT * allowed, sketch=False)
+        if not len(values):
+            return self.problem.zero(), error
+        factors = self.solver.formed(left, right)
+        u, values, v, more = compressed(factors[0], values, factors[1], allowed - error)
+        return from_svd((len(u), len(v)), None, u, times_exp(values, total.log_scale), None, v), error + more
+
+
 class FactoredForm:
     """A worker is told by `whole` which coordinates its caller uses, and then works on all rows."""
 
@@ -194,10 +229,14 @@ class FactoredForm:
             workspace = workspace.restricted(rows)
         sources = self.layout.sources(matrix.n, rows, matrix.symmetric)
         count = len(sources.plain) + len(sources.transposed)
-        choice = Chooser(workspace, enclosure, request, count, problem.workers).choose(problem.options.solver, failed)
-        if choice is None:
+        two_pass = None
+        if problem.block is None and not found and self.whole is None:
+            two_pass = TwoPass(matrix, enclosure, request, sources, problem.workers, problem.progress)
+        chooser = Chooser(workspace, enclosure, request, count, problem.workers, two_pass=two_pass)
+        if (choice := chooser.choose(problem.options.solver, failed)) is None:
             return None
-        solver = choice.multishift(int(accuracy < EPS))
+        if isinstance(solver := choice.multishift(int(accuracy < EPS)), TwoPass):
+            return InTwoPasses(self, enclosure, accuracy, choice, solver)
         if found:
             solver = window.Windowed(solver, found[1], matrix.norm, enclosure.gain)
         vectors = 2 * len(request.nodes) * (len(sources.left) + len(sources.right)) if choice.backend else 0

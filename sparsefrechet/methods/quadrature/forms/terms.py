@@ -23,8 +23,16 @@ class Products:
     """left^T cores right, times 2^exponents, at each node. With a block, `right` is already multiplied by it."""
 
     def __init__(
-        self, layout: Layout, sources: Sources, batch: Batch, unit: float, block: np.ndarray | None, width: int
+        self,
+        layout: Layout,
+        sources: Sources,
+        batch: Batch,
+        unit: float,
+        block: np.ndarray | None,
+        width: int,
+        workers: int,
     ) -> None:
+        self.workers = workers
         self.layout, self.sources, self.batch, self.order = layout, sources, batch, sum(layout.counts)
         self.left = batch.solutions.select(sources.left)
         self.left_norms = self.left.norms()
@@ -38,7 +46,7 @@ class Products:
                 values = batch.solutions.select(sources.right).mapped(lambda rows: rows @ block)
             self.right, self.right_norms = Vectors(values), _lengths(values)
         self.offset = (self.order + 1) * round(np.log2(unit))
-        self.cores, exponents = source_cores(layout, batch.gram)
+        self.cores, exponents = source_cores(layout, batch.gram, workers)
         self.exponents = exponents - self.offset
 
     def size_of(self, cores: np.ndarray, left: np.ndarray | None = None, right: np.ndarray | None = None) -> np.ndarray:
@@ -58,8 +66,8 @@ class Products:
         if self.order < 2:
             return errors, self.exponents
         # Chains of magnitudes bound what the errors of the inner products do to the core.
-        upper, exponents = source_cores(self.layout, np.abs(batch.gram) + batch.gram_error)
-        lower, lower_exponents = source_cores(self.layout, np.abs(batch.gram))
+        upper, exponents = source_cores(self.layout, np.abs(batch.gram) + batch.gram_error, self.workers)
+        lower, lower_exponents = source_cores(self.layout, np.abs(batch.gram), self.workers)
         change = upper - lower * _shift(lower_exponents - exponents)[:, None, None]
         errors = errors * _shift(self.exponents + self.offset - exponents)
         return errors + self.size_of(change, self.left_norms + left, self.right_norms + right), exponents - self.offset

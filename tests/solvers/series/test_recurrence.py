@@ -7,12 +7,13 @@ import scipy.special
 from dynamics import reweighted
 
 from sparsefrechet import gallery
-from sparsefrechet.methods.polynomial import passes, recurrence
-from sparsefrechet.methods.polynomial.ellipse import Ellipse, exp_coefficients
-from sparsefrechet.methods.polynomial.stencils import BLOCK, stencils_of
 from sparsefrechet.problem.block import BlockOperator, states_of
 from sparsefrechet.problem.directions import parse
 from sparsefrechet.problem.matrix import Matrix
+from sparsefrechet.solvers.series import passes, recurrence
+from sparsefrechet.solvers.series.ellipse import Ellipse, exp_coefficients
+from sparsefrechet.solvers.series.speed import Speed
+from sparsefrechet.solvers.series.stencils import BLOCK, stencils_of
 from sparsefrechet.support.progress import Progress
 
 
@@ -43,7 +44,7 @@ def test_every_layout_of_lanes_gives_the_sums_of_the_formed_matrix(seed, monkeyp
     ellipse = Ellipse(rng.choice([1.0, 2 + 1j]), 9.0, rng.choice([0.0, 1.0, -0.4]))
     rows = rng.standard_normal((3, 23)) + 1j * rng.standard_normal((3, 23)) * (rng.random() < 0.5)
     first = rng.integers(len(operator.states))
-    speed = recurrence.Speed(operator, b.shape[1])
+    speed = Speed(operator, b.shape[1])
     summer = recurrence.Recurrence(operator, first, rng.integers(1, 4), Progress(), 100, speed)
     summer.sums(ellipse, operator.started(b + 1), rows[:1], rows[1:], 0.0)  # leaves its terms in the shared record
     x = operator.started(b)

@@ -13,7 +13,9 @@ from .stencils import BLOCK
 
 # The columns of the table of passes: the addresses of a CSR matrix, the lanes, whether it multiplies by i, and the
 # addresses of the matrix's stencils, if it has them. A pass with stencils covers all lanes.
-INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY, STARTS, OFFSETS, VALUES = range(10)
+INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY, STARTS, OFFSETS, VALUES, PREFETCHED = range(11)
+# For so many of its entries, a pass asks for the row of x that it will need this many entries later.
+AHEAD = 32
 # Rows before and after a vector, which shifted lanes and the zeros in stencils may read.
 SPARE_ROWS = 2 * BLOCK
 MAX_COUNT = 8
@@ -21,6 +23,8 @@ MAX_COUNT = 8
 TILE = 1024
 # Recorded terms are added in strips that fill the registers, so many of which stay in the first-level cache.
 STRIP, STRIPS = 4 * BLOCK, 4
+# The columns of the table of mixes: the addresses of the weights and of the target, its width, and the lanes to read.
+WEIGHTS, MIXED, COLUMNS, FIRST_LANE, LANES = range(5)
 # The sizes of every so many terms are noted; an odd number, since even and odd terms can differ much.
 SAMPLED = 7
 # Counters lie this many bytes apart, so that each has a cache line to itself.
@@ -41,9 +45,12 @@ def _multiply(
     source, target = lanes.doubles_at(x + 8 * task[SOURCE]), lanes.doubles_at(out + 8 * task[TARGET])
     zero, imaginary = lanes.zeros(count), task[IMAGINARY]
     factors, entry = lanes.load(lanes.doubles_at(weights), 0, zero), np.int64(indptr[first])
+    far = task[PREFETCHED]
     for row in range(first, last if entry < indptr[last] else first):
         total, end = zero, np.int64(indptr[row + 1])
         while entry < end:
+            if entry < far:
+                lanes.prefetch(source, np.int64(indices[entry + AHEAD]) * width)
             total = lanes.multiply_add(data[entry], lanes.load(source, np.int64(indices[entry]) * width, zero), total)
             entry += 1
         if imaginary:
@@ -178,6 +185,65 @@ def _measure(out: int, x: int, width: int, rows: int, norm: float) -> None:
 
 
 @kernel
+def _add_moments(totals: np.ndarray, new: int, old: int, count: int, scratch: np.ndarray) -> None:
+    """Add the inner products of the lanes of `count` numbers: new with new, and old with new.
+
+    `totals` has both sums, and then what rounding dropped from them. Narrow rows are taken several at a time.
+    """
+    x, y, zero = lanes.doubles_at(new), lanes.doubles_at(old), lanes.zeros((0, 0, 0, 0))
+    width, found = totals.shape[2], lanes.doubles_at(np.int64(scratch.ctypes.data))
+    for a in range(0, width, 4):
+        for b in range(0, width, 4):
+            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
+            for at in range(0, count, width):
+                row = lanes.load(x, at + b, zero)
+                p0, q0 = lanes.multiply_add(x[at + a], row, p0), lanes.multiply_add(y[at + a], row, q0)
+                p1, q1 = lanes.multiply_add(x[at + a + 1], row, p1), lanes.multiply_add(y[at + a + 1], row, q1)
+                p2, q2 = lanes.multiply_add(x[at + a + 2], row, p2), lanes.multiply_add(y[at + a + 2], row, q2)
+                p3, q3 = lanes.multiply_add(x[at + a + 3], row, p3), lanes.multiply_add(y[at + a + 3], row, q3)
+            for number, part in enumerate((p0, p1, p2, p3, q0, q1, q2, q3)):
+                lanes.store(found, 4 * number, part)
+            for number in range(32):
+                kind, i, j = number // 16, a + number // 4 % 4, b + number % 4
+                part, before = found[number] + totals[2 + kind, i, j], totals[kind, i, j]
+                totals[kind, i, j] = before + part
+                totals[2 + kind, i, j] = part - (totals[kind, i, j] - before)
+
+
+@kernel
+def _mix(
+    task: np.ndarray, term: int, new: int, old: int, width: int, top: int, count: int, first: int, block: tuple
+) -> None:
+    """Add the lanes of two terms, times their weights, to `count` rows of the target: by four rows, and from the column
+    `first` on by as many columns as `block` is long.
+    """
+    columns, used, zero = task[COLUMNS], task[LANES], lanes.zeros(block)
+    target = lanes.doubles_at(task[MIXED] + 8 * top * columns)
+    x, y = lanes.doubles_at(new + 8 * task[FIRST_LANE]), lanes.doubles_at(old + 8 * task[FIRST_LANE])
+    own = lanes.doubles_at(task[WEIGHTS] + 8 * term * used * columns)
+    earlier = lanes.doubles_at(task[WEIGHTS] + 8 * (term - 1) * used * columns)
+    for row in range(0, count, 4):
+        for column in range(first, columns - len(block) + 1, len(block)):
+            place = row * columns + column
+            s0, s1 = lanes.load(target, place, zero), lanes.load(target, place + columns, zero)
+            s2, s3 = lanes.load(target, place + 2 * columns, zero), lanes.load(target, place + 3 * columns, zero)
+            for lane in range(used):
+                v, w = (
+                    lanes.load(own, lane * columns + column, zero),
+                    lanes.load(earlier, lane * columns + column, zero),
+                )
+                at = row * width + lane
+                s0 = lanes.multiply_add(x[at], v, lanes.multiply_add(y[at], w, s0))
+                s1 = lanes.multiply_add(x[at + width], v, lanes.multiply_add(y[at + width], w, s1))
+                s2 = lanes.multiply_add(x[at + 2 * width], v, lanes.multiply_add(y[at + 2 * width], w, s2))
+                s3 = lanes.multiply_add(x[at + 3 * width], v, lanes.multiply_add(y[at + 3 * width], w, s3))
+            lanes.store(target, place, s0)
+            lanes.store(target, place + columns, s1)
+            lanes.store(target, place + 2 * columns, s2)
+            lanes.store(target, place + 3 * columns, s3)
+
+
+@kernel
 def advance(
     thread: int,
     threads: int,
@@ -200,11 +266,14 @@ def advance(
     record: np.ndarray,
     recorded_sums: np.ndarray,
     sizes: np.ndarray,
+    moments: np.ndarray,
+    mixes: np.ndarray,
 ) -> None:
     """Compute the terms from `degree` on, one for each row of `spans`, which says what rows it has reached.
 
     Each term is added to `sums` and measured into `sizes`. Its lanes from `first_lane` on wait in `record`, which is
-    added to `recorded_sums` when it is full. Before a term, the first `inner` passes put `rank` inner products into the
+    added to `recorded_sums` when it is full. Its inner products go to `moments`, and each of the `mixes` adds up its
+    lanes; both may be empty. Before a term, the first `inner` passes put `rank` inner products into the
     rows after the n-th. Every thread calls this, and takes whichever chunks are left, so one that starts late or never
     holds up no other.
 
@@ -219,6 +288,7 @@ def advance(
         passes[inner:],
         weights[inner:],
     )
+    scratch = np.empty(32)
     while True:
         phase = lanes.atomic_load(done) // chunks
         step = phase // stages * depth
@@ -268,6 +338,14 @@ def advance(
                         _copy_lanes(copy, kept, new + offset + 8 * first_lane, width, count)
                         if (term + 1) % len(record) == 0 or term + 1 == coefficients.shape[1]:
                             _add_terms(recorded_coefficients, term, record, recorded_sums, kept * top, kept * count)
+                    if len(moments):
+                        if term == 1:
+                            _add_moments(moments[0, chunk], old + offset, old + offset, count * width, scratch)
+                        _add_moments(moments[term, chunk], new + offset, old + offset, count * width, scratch)
+                    for mix in range(len(mixes) * (term % 2)):
+                        given = (mixes[mix], term, new + offset, old + offset, width, top, count)
+                        _mix(*given, 0, (0, 0, 0, 0, 0, 0, 0, 0))
+                        _mix(*given, mixes[mix, COLUMNS] // 8 * 8, (0, 0, 0, 0))
                     if term % SAMPLED == 0:
                         place = term // SAMPLED * sizes.strides[0] + chunk * sizes.strides[1]
                         _measure(np.int64(sizes.ctypes.data) + place, new + offset, width, count, norm)

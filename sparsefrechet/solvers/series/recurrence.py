@@ -1,82 +1,33 @@
 """Sums of c_p F_p(X) x, by the compiled kernel where A has entries, and by its products otherwise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.block import BlockOperator
-from ...problem.matrix import Matrix
 from ...support.arrays import norm as frobenius
 from ...support.arrays import span
 from ...support.progress import Progress
 from ...support.threads import parallel_map
 from . import kernel
 from .ellipse import Ellipse
-from .passes import STENCIL_LANES, Passes, Table, padded_width
-from .stencils import BLOCK, SAMPLED_ENTRIES, is_regular
+from .passes import Passes, Table, padded_width
+from .speed import RECORD_SECONDS, Speed, is_compiled, threads_for
+from .stencils import BLOCK
 
 # Smaller entries are dropped: they would turn subnormal, and slow.
 FLUSH = 1e-290
-# Seconds of one core for an entry: of a plain pass, of stencils for each lane, of a full A, and of an operator.
-ENTRY_SECONDS, STENCIL_SECONDS, BLAS_SECONDS, OPERATOR_SECONDS = 8e-10, 1e-10, 2e-10, 1e-9
-# Seconds for a lane of a row, for a coefficient, and for a state's product where Python drives it.
-LANE_SECONDS, COEFFICIENT_SECONDS, PYTHON_SECONDS = 8e-10, 2e-7, 4e-5
-# Seconds for a multiplication in the product of coefficients and recorded terms.
-RECORD_SECONDS = 5e-11
-# A thread repays its start over this much work, and its waiting if its share of a term takes this long.
-THREAD_SECONDS, SHARE_SECONDS = 1.5e-3, 8e-6
 CHUNKS_PER_THREAD = 4
-# Prices assume this many threads whatever there are, so that results do not depend on them.
-THREADS = 2
-# From this many rows on, a full matrix is multiplied faster by BLAS.
-BLAS_ROWS = 200
 # The kernel returns this often, to report progress and to let Ctrl-C through.
 SLICE_SECONDS = 0.1
 # Where a term takes more than the cache holds, up to so many go through a band of rows of this size together.
 CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
 # For many times, terms wait in a record of this size, so that each sum is read once for several of them.
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
-
-
-def is_compiled(matrix: Matrix) -> bool:
-    return matrix.has_entries and not (matrix.full and matrix.n >= BLAS_ROWS)
-
-
-class Speed:
-    """Predicts what the terms of a series cost."""
-
-    def __init__(self, operator: BlockOperator, columns: int) -> None:
-        self.operator, self.columns, self.compiled = operator, columns, is_compiled(operator.matrix)
-        matrix = operator.matrix
-        self.regular = self.compiled and matrix.nnz >= SAMPLED_ENTRIES and is_regular(matrix.csr)
-
-    def term(self, is_complex: bool) -> float:
-        """Return the seconds of one term on one core."""
-        matrix, lanes = self.operator.matrix, len(self.operator.states) * self.columns * (2 if is_complex else 1)
-        entries = matrix.nnz + sum(
-            each.stored_count * max(lanes / 2, 4) / max(lanes, 4) for each in self.operator.directions
-        )
-        if not self.compiled:
-            product = (BLAS_SECONDS if matrix.full else OPERATOR_SECONDS) * entries + 4 * LANE_SECONDS * matrix.n
-            return lanes * product + PYTHON_SECONDS * len(self.operator.states)
-        each = (
-            STENCIL_SECONDS * (1 + lanes)
-            if self.regular and lanes <= STENCIL_LANES
-            else ENTRY_SECONDS * (1 + lanes / 8)
-        )
-        return entries * each + matrix.n * lanes * LANE_SECONDS
-
-    def seconds(self, is_complex: bool, share: float, degree: float) -> float:
-        """Return the seconds of a series on this share of the rows."""
-        term = share * self.term(is_complex)
-        return degree * (term / (threads_for(term, degree, THREADS) if self.compiled else 1) + COEFFICIENT_SECONDS)
-
-
-def threads_for(term: float, terms: float, workers: int) -> int:
-    return int(max(1, min(workers, term / SHARE_SECONDS, term * terms / THREAD_SECONDS)))
 
 
 def state_norms(x: np.ndarray, norm: float) -> np.ndarray:
@@ -126,6 +77,46 @@ class Sums:
     sizes: np.ndarray
 
 
+class _Outputs(NamedTuple):
+    """The last arguments of `kernel.advance`."""
+
+    coefficients: np.ndarray
+    sums: np.ndarray
+    first_lane: int
+    recorded_coefficients: np.ndarray
+    record: np.ndarray
+    recorded_sums: np.ndarray
+    sizes: np.ndarray
+    moments: np.ndarray
+    mixes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One run from the start x. `vectors` holds the last two terms, and `seconds` is what one costs."""
+
+    ellipse: Ellipse
+    x: np.ndarray
+    least: float
+    vectors: np.ndarray
+    spans: np.ndarray
+    threads: int
+    seconds: float
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        return self.vectors[:, kernel.SPARE_ROWS : kernel.SPARE_ROWS + len(self.x)]
+
+    @property
+    def chunks(self) -> int:
+        return CHUNKS_PER_THREAD * self.threads if self.threads > 1 else 1
+
+    def no_outputs(self) -> _Outputs:
+        sizes = np.zeros(((len(self.spans) - 1) // kernel.SAMPLED + 1, self.chunks, self.vectors.shape[2]))
+        flat, moments, mixes = np.zeros((0, 0)), np.zeros((0,) * 5), np.zeros((0, 5), np.int64)
+        return _Outputs(flat, np.zeros((0, 0, 0)), 0, flat, flat, flat, sizes, moments, mixes)
+
+
 @dataclass(frozen=True, eq=False)
 class Recurrence:
     """The wanted states are those from `first_wanted` on."""
@@ -165,59 +156,92 @@ class Recurrence:
         return np.clip(np.arange(terms)[:, None] * [-self._bandwidth, self._bandwidth] + [first, last], 0, n)
 
     def _wave(self, width: int, chunks: int) -> tuple[int, int]:
-        """Return how many terms go through the cache together, and how many rows apart."""
-        n, nbytes = self._passes.n, sum(8 * part.csr.nnz for part in self._passes.parts) + 24 * width * self._passes.n
+        """Return how many terms go through the cache together, and how many rows apart; a row has `width` numbers."""
+        n, nbytes = self._passes.n, sum(8 * part.csr.nnz for part in self._passes.parts) + 8 * width * self._passes.n
         if nbytes < CACHE_BYTES or self.planned < 2 * MAX_DEPTH:
             return 1, 0
         lag = (self._bandwidth // BLOCK + 1) * BLOCK
         depth = int(min(WAVE_BYTES * n / (nbytes * lag) - 1, n / (2 * chunks * lag), MAX_DEPTH))
         return (depth, lag) if depth > 1 else (1, 0)
 
+    def _start(self, ellipse: Ellipse, x: np.ndarray, terms: int, least: float) -> _Run:
+        n, compiled, used = len(x), is_compiled(self.operator.matrix), x[0].nbytes // 8
+        each = self.speed.term(x.dtype.kind == "c") * min(n / self.speed.operator.matrix.n, 1)
+        rows = (n + (self._passes.rank if compiled else 0)) // BLOCK * BLOCK + 3 * kernel.SPARE_ROWS
+        vectors, threads = _aligned_zeros((2, rows, padded_width(used))), threads_for(each, terms, self.workers)
+        run = _Run(ellipse, x, least, vectors, self._spans(x, terms), threads if compiled else 1, each)
+        run.own_rows[0, :, :used].view(x.dtype)[...] = x.reshape(n, -1)
+        return run
+
+    def _advance(self, run: _Run, outputs: _Outputs) -> None:
+        ellipse, x, terms, matrix = run.ellipse, run.x, len(run.spans), self.operator.matrix
+        centre, mixed = complex(ellipse.centre) / ellipse.radius, int(outputs.mixes[:, kernel.COLUMNS].sum())
+        scalars, wave = (centre.real, float(ellipse.d), run.least, float(ellipse.norm)), (1, 0)
+        if compiled := is_compiled(matrix):
+            table = self._table(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
+            operator = (table.passes, table.weights, table.inner, self._passes.rank)
+            wave = self._wave((2 + len(outputs.sums)) * run.vectors.shape[2] + mixed, run.chunks)
+        each = run.seconds + (outputs.recorded_sums.size + mixed * x.size) * RECORD_SECONDS
+        size = max(int(SLICE_SECONDS / each), wave[0])
+        for first in range(1, terms, size):
+            stop = min(first + size, terms)
+            if compiled:
+                counters = np.zeros((run.chunks + 1) * kernel.LINE // 8, np.int64)
+                vectors = (run.vectors, len(x), run.spans[first:stop], first)
+                _in_threads(run.threads, (counters, *operator, *vectors, *wave, scalars, *outputs))
+                matrix.work.count(products=(stop - first) * x[0].size)
+            else:
+                self._by_products(run, range(first, stop), outputs)
+            self.progress.advance(stop - first + (first == 1))
+
+    def moments(self, ellipse: Ellipse, x: np.ndarray, terms: int, record: np.ndarray | None) -> np.ndarray:
+        """Return the inner products of the lanes for each term: itself with itself, and the term before with it.
+
+        A `record` of zeros, terms by rows by lanes, is filled with the terms.
+        """
+        run, used = self._start(ellipse, x, terms, FLUSH), x[0].nbytes // 8
+        width = run.vectors.shape[2]
+        moments = np.zeros((terms, run.chunks, 4, max(width, 4), max(width, 4)))
+        outputs = run.no_outputs()._replace(moments=moments)
+        if record is not None:
+            record[0] = run.own_rows[0, :, :used]
+            outputs = outputs._replace(record=record.reshape(terms, -1), recorded_sums=np.zeros((0, record[0].size)))
+        self._advance(run, outputs)
+        sums = (moments[:, :, :2] + moments[:, :, 2:]).sum(axis=1)
+        return sum(sums[:, :, at : at + used, at : at + used] for at in range(0, max(width, 4), width))  # type: ignore
+
+    def mixed(self, ellipse: Ellipse, x: np.ndarray, mixes: Sequence[tuple[int, np.ndarray]]) -> list[np.ndarray]:
+        """Return, for each first lane and weights of terms by lanes by columns, the sum of those lanes times them.
+
+        The terms must be an even number, and the columns a multiple of four. The sums have a few spare rows.
+        """
+        run = self._start(ellipse, x, len(mixes[0][1]), FLUSH)
+        mixes = [(first, np.ascontiguousarray(weights)) for first, weights in mixes]
+        targets = [np.zeros((len(x) + 3, weights.shape[2])) for _, weights in mixes]
+        table = [
+            [weights.ctypes.data, target.ctypes.data, weights.shape[2], first, weights.shape[1]]
+            for (first, weights), target in zip(mixes, targets, strict=True)
+        ]
+        self._advance(run, run.no_outputs()._replace(mixes=np.array(table, np.int64)))
+        return targets
+
     def sums(self, ellipse: Ellipse, x: np.ndarray, whole: np.ndarray, wanted: np.ndarray, least: float) -> Sums:
         """Sum the series with the rows of coefficients `whole` and `wanted`; entries below `least` are dropped."""
-        operator, terms = self.operator, whole.shape[1]
         x = x.astype(complex) if complex(ellipse.centre).imag else x
-        n, states, columns = x.shape
-        per_state = columns * x.itemsize // 8
-        width, first_lane = padded_width(states * per_state), self.first_wanted * per_state
+        run, (n, states, columns) = self._start(ellipse, x, whole.shape[1], least), x.shape
+        per_state, lanes = columns * x.itemsize // 8, run.own_rows[0]
+        first_lane = self.first_wanted * per_state
         kept = states * per_state - first_lane if len(wanted) else 0
-        each = self.speed.term(x.dtype.kind == "c") * min(n / self.speed.operator.matrix.n, 1)
-        compiled = is_compiled(operator.matrix)
-        threads = threads_for(each, terms, self.workers) if compiled else 1
-
-        rank = self._passes.rank if compiled else 0
-        vectors = _aligned_zeros((2, (n + rank) // BLOCK * BLOCK + 3 * kernel.SPARE_ROWS, width))
-        own_rows = vectors[:, kernel.SPARE_ROWS : kernel.SPARE_ROWS + n]
-        lanes = own_rows[0]
-        lanes[:, : states * per_state] = np.ascontiguousarray(x).reshape(n, -1).view(float)
         rows, recorded_rows = _real_rows(whole), _real_rows(wanted)
         sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n * kept))
         record = self._record(int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else 0, n * kept)
-        sizes = np.zeros(((terms - 1) // kernel.SAMPLED + 1, CHUNKS_PER_THREAD * threads if threads > 1 else 1, width))
-        spans, centre = self._spans(x, terms), complex(ellipse.centre) / ellipse.radius
-        scalars = (centre.real, float(ellipse.d), least, float(ellipse.norm))
-        if compiled:
-            table = self._table(per_state, 1 / ellipse.radius, centre.imag, self.planned)
-            wave = self._wave(width, sizes.shape[1])
-
         if kept:  # an earlier step may have left terms on rows that this one has not reached
-            record[:, : spans[0, 0] * kept] = record[:, spans[0, 1] * kept :] = 0
+            record[:, : run.spans[0, 0] * kept] = record[:, run.spans[0, 1] * kept :] = 0
             record[0] = lanes[:, first_lane : first_lane + kept].ravel()
-        outputs = (rows, sums, first_lane, recorded_rows, record, recorded, sizes)
-        size = int(SLICE_SECONDS / (each + recorded.size * RECORD_SECONDS)) + 1
+        outputs = _Outputs(rows, sums, first_lane, recorded_rows, record, recorded, *run.no_outputs()[6:])
+        self._advance(run, outputs)
 
-        for start in range(0, terms, size):
-            first, stop = max(start, 1), min(start + size, terms)
-            if compiled:
-                counters = np.zeros((sizes.shape[1] + 1) * kernel.LINE // 8, np.int64)
-                operator_part = (table.passes, table.weights, table.inner, rank)
-                given = (counters, *operator_part, vectors, n, spans[first:stop], first, *wave, scalars, *outputs)
-                _in_threads(threads, given)
-                operator.matrix.work.count(products=(stop - first) * states * columns)
-            else:
-                self._by_products(ellipse, x, own_rows, range(first, stop), *outputs)
-            self.progress.advance(stop - start)
-
+        sizes = outputs.sizes
         if ellipse.norm == 2:
             found = np.sqrt(sizes.sum(axis=1))
         else:
@@ -229,22 +253,10 @@ class Recurrence:
             found,
         )
 
-    def _by_products(
-        self,
-        ellipse: Ellipse,
-        like: np.ndarray,
-        vectors: np.ndarray,
-        degrees: range,
-        coefficients: np.ndarray,
-        sums: np.ndarray,
-        first_lane: int,
-        recorded_coefficients: np.ndarray,
-        record: np.ndarray,
-        recorded_sums: np.ndarray,
-        sizes: np.ndarray,
-    ) -> None:
-        """Do what the kernel does, for an operator."""
-        used = like[0].nbytes // 8
+    def _by_products(self, run: _Run, degrees: range, outputs: _Outputs) -> None:
+        """Do for an operator what the kernel does for `sums`."""
+        coefficients, sums, first_lane, recorded_coefficients, record, recorded_sums, sizes, _, _ = outputs
+        ellipse, like, vectors, used = run.ellipse, run.x, run.own_rows, run.x[0].nbytes // 8
         for term in degrees:
             new = vectors[term % 2, :, :used]
             x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)

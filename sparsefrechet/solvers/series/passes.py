@@ -9,11 +9,13 @@ import scipy.sparse as sp
 
 from ...problem.block import BlockOperator
 from ...problem.directions import Factored
-from .kernel import MAX_COUNT
+from .kernel import AHEAD, MAX_COUNT
 from .stencils import Stencils, stencils_of
 
 # Stencils repay their making over this many terms and multiplications, for vectors of up to this many lanes.
 STENCIL_TERMS, STENCIL_WORK, STENCIL_LANES = 25, 3e5, 4
+# A vector of this size is beyond the caches that are near the core.
+PREFETCH_BYTES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,7 @@ class Passes:
                 if stencils
                 else [0] * 3
             )
+            far = part.csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
             # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
             lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
             for distance in {target - source for source, target in zip(part.sources, part.targets, strict=True)}:
@@ -128,8 +131,10 @@ class Passes:
                         spread[target * per_state : (target + 1) * per_state] = lanes
                 for start, count in [(0, width)] if stencils else _windows(spread[:width]):
                     addresses = [array.ctypes.data for array in arrays]
-                    rows.append([*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks])
+                    rows.append(
+                        [*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks, far]
+                    )
                     weights.append(spread[start : start + count].tolist() * (MAX_COUNT // count))
                     spread[start : start + count] = 0
             inner = len(rows) if number < len(self.inner) else inner
-        return Table(np.array(rows, np.int64).reshape(-1, 10), np.array(weights).reshape(-1, MAX_COUNT), inner, parts)
+        return Table(np.array(rows, np.int64).reshape(-1, 11), np.array(weights).reshape(-1, MAX_COUNT), inner, parts)

@@ -1,0 +1,217 @@
+"""Chebyshev's recurrence for a Hermitian A, with no stored vectors.
+
+The first pass keeps only the moments u^H T_p(A) v of the sources. They give every inner product, so short stand-ins
+with the same lengths and angles can take the place of the solutions. Once it is known which few combinations of those
+the result consists of, a second pass forms them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from ..errors import SolverError
+from ..lowrank.tall import Tall
+from ..problem.block import BlockOperator, states_of
+from ..problem.enclosure import Enclosure
+from ..problem.matrix import Matrix
+from ..support.arrays import EPS, TILE, padded
+from ..support.memory import fits, require
+from ..support.progress import Progress
+from .chebyshev import MAX_GROWTH, Plan, degree, interval, outside, resolvent_series
+from .contract import Batch, Expansions, Request, Sources
+from .series.ellipse import Ellipse
+from .series.recurrence import Recurrence
+from .series.speed import THREADS, Speed
+from .shared import MAX_NODES, lengths
+
+# A moment is a compensated sum of short sums, and right to this many roundings of the lengths of its two sources.
+MOMENT_ROUNDINGS = 16.0
+# The rank of a result is typically this many times the root of the number of sources.
+RANK_PER_ROOT = 9.0
+MULTIPLICATION_SECONDS, SET_UP_SECONDS, PLAN_SECONDS = 6e-11, 0.01, 3e-9
+# Up to so many vectors are kept from the first pass, at this cost for each number.
+MAX_KEPT, KEEPING_SECONDS = 160, 3e-9
+# On fewer rows, stored vectors cost little. The moments take the square of the sources for each step.
+MIN_ROWS, MAX_SOURCES, MAX_STEPS = 5000, 24, 5000
+
+
+@dataclass(frozen=True)
+class Side:
+    """The stand-ins for the combinations of T_p(A) u, over the sources u of one side.
+
+    Moments round, so the stand-ins are a little too long: no truncation can look smaller than it is.
+    """
+
+    # Sources by combinations by coordinates.
+    rows: np.ndarray
+    # What turns coordinates back into weights of the combinations.
+    inverse: np.ndarray
+    # For each coordinate, the least share of its length that is real.
+    solid: np.ndarray
+
+    @staticmethod
+    def of(moments: np.ndarray, combinations: np.ndarray) -> "Side":
+        """`moments[p, a, b]` is the sum over i of (T_p u_a)_i conj(u_b)_i."""
+        count, (rank, steps) = moments.shape[1], combinations.shape
+        # A rule on Chebyshev's points that has these moments integrates the product of any two combinations.
+        weights = scipy.fft.dct(moments, 3, axis=0) / len(moments)
+        values = (scipy.fft.dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
+        gram = np.array([[values * each @ values.T for each in row] for row in weights.transpose(1, 2, 0)])
+        squares, vectors = np.linalg.eigh(gram.transpose(0, 2, 1, 3).reshape(count * rank, -1))
+        blur = EPS * steps * (steps + 4 * MOMENT_ROUNDINGS * count) * np.abs(moments[0]).max()
+        if squares[0] < -blur / 2:
+            raise SolverError("the moments of the directions round more than they should")
+        roots, solid = np.sqrt(squares + blur), np.sqrt(np.maximum(squares - blur, 0) / (squares + blur))
+        return Side((vectors * roots).reshape(count, rank, -1), (vectors / roots).conj().T, solid)
+
+
+def _mixed(record: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:
+    """Do with the kept terms what the second pass does."""
+    sums = np.zeros((record.shape[1], weights.shape[2]))
+    for top in range(0, len(sums), TILE):
+        for lane in range(weights.shape[1]):
+            sums[top : top + TILE] += record[:, top : top + TILE, first + lane].T @ weights[: len(record), lane]
+    return sums
+
+
+class TwoPass:
+    """Serves any nodes that the combinations for `request` can; the errors say how well.
+
+    Its solutions are those of the left sources and then those of the right ones, each in the coordinates of its side.
+    """
+
+    def __init__(
+        self, matrix: Matrix, enclosure: Enclosure, request: Request, sources: Sources, workers: int, progress: Progress
+    ) -> None:
+        self.matrix, self.enclosure, self.request, self.sources = matrix, enclosure, request, sources
+        self.workers, self.progress = workers, progress
+
+    @property
+    def _ellipse(self) -> Ellipse:
+        lo, hi = interval(self.enclosure)
+        return Ellipse((lo + hi) / 2, (hi - lo) / 4, 1.0)
+
+    def seconds(self) -> float:
+        """Predict both passes, for a result of the usual rank; infinite where the method does not apply."""
+        matrix, sources, steps = self.matrix, self.sources, degree(self.enclosure, self.request)
+        suits = matrix.hermitian and matrix.has_entries and not matrix.full and matrix.n >= MIN_ROWS
+        count, real = len(sources.plain) + len(sources.transposed), matrix.real and sources.plain.dtype.kind != "c"
+        if not suits or count > MAX_SOURCES or len(self.request.nodes) > MAX_NODES or steps > MAX_STEPS:
+            return np.inf
+        lanes, columns = count * (2 - real), RANK_PER_ROOT * count**0.5 * (2 - real)
+        term = Speed(self._operator, count).term(not real)
+        products = matrix.n * (2 * max(lanes, 4) * lanes + lanes * columns) * MULTIPLICATION_SECONDS
+        planning = SET_UP_SECONDS + len(self.request.nodes) ** 2 * steps * PLAN_SECONDS
+        passes = 2 - self._keeps_terms(steps, lanes, term)
+        return (
+            steps * (passes * term + products) / THREADS + 4 * matrix.n * columns**2 * MULTIPLICATION_SECONDS + planning
+        )
+
+    @cached_property
+    def _operator(self) -> BlockOperator:
+        return BlockOperator(self.matrix, [], [], states_of(()))
+
+    @cached_property
+    def combinations(self) -> np.ndarray:
+        return Plan.of(self.matrix, self.enclosure, self.request).combinations
+
+    @cached_property
+    def _start(self) -> np.ndarray:
+        """T_p(A^T) w is the conjugate of T_p(A) conj(w), so all sources go through A itself."""
+        plain, transposed = self.sources.plain, self.sources.transposed
+        block = np.concatenate([plain, transposed.conj()]) if len(transposed) else plain
+        return (block if self.matrix.real else block.astype(complex, copy=False)).T[:, None]
+
+    @cached_property
+    def _recurrence(self) -> Recurrence:
+        operator, steps = self._operator, self.combinations.shape[1]
+        return Recurrence(operator, 0, self.workers, self.progress, 2 * steps, Speed(operator, self._start.shape[2]))
+
+    def _keeps_terms(self, steps: float, lanes: int, term: float) -> bool:
+        """A few dear terms are better kept than computed again."""
+        numbers = lanes * self.matrix.n
+        return steps * lanes <= MAX_KEPT and term > KEEPING_SECONDS * numbers and fits(4 * 8.0 * steps * numbers)
+
+    @cached_property
+    def _record(self) -> np.ndarray | None:
+        steps, lanes = self.combinations.shape[1], self._start[0].nbytes // 8
+        term = self._recurrence.speed.term(self._start.dtype.kind == "c")
+        return np.zeros((steps, self.matrix.n, lanes)) if self._keeps_terms(steps, lanes, term) else None
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """x_a^T T_p conj(x_b) for the columns of the start, to twice the degree; and w_a^T T_p u_b for the sources."""
+        steps = self.combinations.shape[1]
+        self.progress.total += steps * (1 + (self._record is None))
+        found = self._recurrence.moments(self._ellipse, self._start, steps, self._record) / 2
+        lanes = np.empty((2 * steps - 1, *found.shape[2:]))
+        lanes[0], lanes[1] = 2 * found[0, 0], found[1, 1]
+        lanes[2::2], lanes[3::2] = found[1:, 0] - lanes[0], found[2:, 1] - lanes[1]
+        plain = conjugated = lanes
+        if self._start.dtype.kind == "c":
+            rows = lanes[:, ::2] + 1j * lanes[:, 1::2]
+            plain, conjugated = rows[:, :, ::2] + 1j * rows[:, :, 1::2], rows[:, :, ::2] - 1j * rows[:, :, 1::2]
+        squares = np.abs(conjugated.diagonal(axis1=1, axis2=2))
+        if not (squares <= MAX_GROWTH**2 * squares[0]).all():
+            raise outside(self.enclosure)
+        return conjugated, conjugated.conj() if len(self.sources.transposed) else plain
+
+    @cached_property
+    def sides(self) -> tuple[Side, Side]:
+        left, right = (self._moments[0][:, each[:, None], each] for each in (self.sources.left, self.sources.right))
+        right = right.conj() if len(self.sources.transposed) else right
+        return Side.of(left, self.combinations), Side.of(right, self.combinations)
+
+    @property
+    def numbered(self) -> Sources:
+        """The sources, with `left` and `right` pointing into the solutions."""
+        left, right = len(self.sources.left), len(self.sources.right)
+        return replace(self.sources, left=np.arange(left), right=left + np.arange(right))
+
+    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
+        plan = Plan.of(self.matrix, self.enclosure, request, self.combinations)
+        left, right, count = self.sources.left, self.sources.right, len(self.sources.left)
+        bases = [rows for side in self.sides for rows in side.rows]
+        sizes = np.sqrt(np.abs(self._moments[0][0].diagonal()))[np.append(left, right)]
+        found = np.stack([lengths(rows, plan.coordinates) for rows in bases], axis=1)
+        error = np.stack([plan.error(*each) for each in zip(found.T, sizes, strict=True)], axis=1)
+        moments = self._moments[1][:, right[:, None], left]
+        coefficients, residual = resolvent_series(self.enclosure, request, len(moments))
+        bounds, noise = found + error, MOMENT_ROUNDINGS * EPS * np.abs(coefficients).sum(axis=1)
+        per_left = plan.backward_error[:, None] * bounds[:, :count] + np.outer(np.abs(residual), sizes[:count])
+        gram_error = bounds[:, count:, None] * per_left[:, None] + noise[:, None, None] * np.outer(
+            sizes[count:], sizes[:count]
+        )
+        solutions = Expansions(bases, [plan.coordinates] * len(bases), found)
+        yield Batch(np.arange(len(found)), solutions, np.tensordot(coefficients, moments, 1), error, gram_error)
+
+    def probe(self, sources: Sources, request: Request) -> None:
+        return None
+
+    def _mix(self, right: bool, stand_ins: np.ndarray) -> tuple[int, np.ndarray]:
+        """Return the first lane, and real weights of terms by lanes by columns, for the kernel."""
+        places, is_complex = self.sources.right if right else self.sources.left, self._start.dtype.kind == "c"
+        combined = (stand_ins @ self.sides[right].inverse).reshape(len(stand_ins), len(places), -1) @ self.combinations
+        combined[:, :, 1:] /= 2  # the terms are 2 T_p
+        weights = np.zeros((combined.shape[2], np.ptp(places) + 1, len(stand_ins)), combined.dtype)
+        weights[:, places - places.min()] = combined.transpose(2, 1, 0)
+        if is_complex:
+            turn = -1j if right and len(self.sources.transposed) else 1j
+            weights = np.stack([weights, turn * weights], axis=2).reshape(len(weights), -1, len(stand_ins))
+        weights = (weights.conj() if right else weights).view(float)
+        terms, lanes, columns = weights.shape
+        return int(places.min()) * (1 + is_complex), padded(weights, (terms + terms % 2, lanes, -(-columns // 4) * 4))
+
+    def formed(self, left: np.ndarray, right: np.ndarray) -> list[Tall]:
+        """Return the vectors for these rows of stand-ins as columns; those of the right side conjugated."""
+        n, mixes = self.matrix.n, [self._mix(False, left), self._mix(True, right)]
+        columns = sum(weights.shape[2] for _, weights in mixes) + 2 * self._start[0].nbytes // 8
+        require(8.0 * n * columns, f"a result of rank {len(left)} with {n:,} rows", "raise rtol")
+        if self._record is None:
+            sums = self._recurrence.mixed(self._ellipse, self._start, mixes)
+        else:
+            sums = [_mixed(self._record, *mix) for mix in mixes]
+        return [Tall(each, n, len(left), left.dtype) for each in sums]
