@@ -8,6 +8,8 @@ from .truncation import truncated_svd
 
 # A Gram matrix with at most this condition number gives columns that are orthonormal to a few roundings.
 WELL_CONDITIONED = 16.0
+# The share of the allowed error that each factor may lose in directions that it hardly has.
+LOST_SHARE = 0.25
 
 
 class Tall:
@@ -37,15 +39,17 @@ class Tall:
         self._array.resize((self.n, self.columns * self.dtype.itemsize // 8), refcheck=False)
         return self._array.view(self.dtype)
 
-    def orthonormalizer(self, core: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def orthonormalizer(self, core: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
         """Return T and C, where self T is orthonormal and self T C is the present self times `core`, and the error."""
-        lost = 0.0
+        lost, negligible = 0.0, max(allowed, EPS * norm(core)) / max(self.columns, 1)
         while True:
             squares, vectors = np.linalg.eigh(self._gram())
             largest, core = squares.max(initial=0), vectors.conj().T @ core
-            kept = squares > GRAM_RESOLUTION * largest
-            lost += norm(np.sqrt(np.abs(squares[~kept]) + 4 * EPS * largest) * row_norms(core[~kept]))
-            roots = np.sqrt(squares[kept])
+            losses = np.sqrt(np.abs(squares) + 4 * EPS * largest) * row_norms(core)
+            kept = (squares > GRAM_RESOLUTION * largest) | (losses > negligible)
+            lost += norm(losses[~kept])
+            # A direction that matters but is not resolved is magnified for the next pass.
+            roots = np.sqrt(np.maximum(squares[kept], GRAM_RESOLUTION * largest))
             small, core = vectors[:, kept] / roots, roots[:, None] * core[kept]
             if not len(roots) or largest <= WELL_CONDITIONED * roots[0] ** 2:
                 return small, core, lost
@@ -56,8 +60,8 @@ def compressed(
     left: Tall, values: np.ndarray, right: Tall, allowed: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Return U, s and V with U diag(s) V^H near left diag(values) right^H, and the error; both have norms up to one."""
-    to_left, core, lost_left = left.orthonormalizer(np.diag(values))
-    to_right, core, lost_right = right.orthonormalizer(core.conj().T)
+    to_left, core, lost_left = left.orthonormalizer(np.diag(values), LOST_SHARE * allowed)
+    to_right, core, lost_right = right.orthonormalizer(core.conj().T, LOST_SHARE * allowed)
     u, values, vh, error = truncated_svd(core.conj().T, max(allowed - lost_left - lost_right, 0), sketch=False)
     left.multiply(to_left @ u.T)
     right.multiply(to_right @ vh.conj().T)

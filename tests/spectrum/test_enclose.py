@@ -107,3 +107,13 @@ def test_spectrum_that_cannot_be_established_is_flagged(bounds_only, monkeypatch
     turn = sp.block_diag([[[-1.0, 3], [-3, -1]]] * (N // 2)) + 0.1 * gallery.path_graph(N)
     with pytest.warns(sf.AccuracyWarning):
         assert sf.frechet("log", turn, [(0, 1)]).info.converged is False
+
+
+def test_lanczos_in_threads_encloses_the_spectrum(monkeypatch):
+    monkeypatch.setattr(lanczos, "THREAD_ENTRIES", 100)
+    matrix = Matrix(HUBS)
+    matrix.work.threads = 3
+    *_, found = lanczos.ranges_of(matrix, 100)
+    values = np.linalg.eigvalsh(HUBS.toarray())
+    assert found.lo <= values[0] <= found.inner_lo + 1e-12
+    assert found.inner_hi - 1e-12 <= values[-1] <= found.hi <= 1.1 * values[-1]

@@ -44,3 +44,12 @@ def test_recurrence_equals_the_sum_over_permutations(counts, ranks, is_complex):
 def test_long_chains_do_not_overflow():
     cores, exponents = chains.chain_cores(np.full((1, 1, 1), 2.0**100), (40,), (1,))
     assert np.log2(cores[0, 0, 0]) + exponents[0] == 3900
+
+
+def test_threads_share_the_nodes_of_a_high_order():
+    """Where G = x y^T, every chain from s to t is x_s y_t times the products x y of all other directions."""
+    order = 14
+    x, y = np.random.default_rng(0).uniform(0.5, 1.5, (2, 5, order))
+    cores, exponents = chains.chain_cores(x[:, :, None] * y[:, None], (1,) * order, (1,) * order, workers=2)
+    expected = math.factorial(order - 2) * (x * y).prod(axis=1)[:, None, None] / (y[:, :, None] * x[:, None])
+    assert np.allclose(cores * 2.0 ** exponents[:, None, None], expected * (1 - np.eye(order)), rtol=1e-12, atol=0)
