@@ -25,6 +25,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "back end: amg": "solvers.amg.analyze",
     "back end: dense": "solvers.dense.analyze",
     "Chebyshev": "solvers.chebyshev.Chebyshev.expand",
+    "Chebyshev in two passes": "solvers.two_pass.TwoPass.formed",
     "polynomial Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isinf(given[0].poles).all()),
     "rational Arnoldi": ("solvers.arnoldi.Arnoldi.expand", lambda given, _: np.isfinite(given[0].poles).any()),
     "Arnoldi: probes of the resolvent": ("solvers.arnoldi.Arnoldi._gains", lambda given, _: given[0]._probed),
