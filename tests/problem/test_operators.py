@@ -73,3 +73,10 @@ def test_operator_that_is_not_what_it_says_is_refused(adjoint, message):
 def test_inverse_of_an_indefinite_operator(drift):
     A, b = sf.gallery.convection_diffusion(24, peclet=drift) - 2.1 * sp.eye_array(576), rough(576)
     assert relative_error(sf.frechet_action("inv", aslinearoperator(A), [], b), spsolve(A.tocsc(), b)) <= 1e-8
+
+
+def test_a_full_result_reads_an_operator_before_it_iterates_on_every_column():
+    A, E = sf.gallery.tridiag(450), sp.diags_array(np.linspace(1, 2, 450))
+    L = sf.frechet(sf.functions.power(2), aslinearoperator(A), [E])
+    assert L.info.products < 10 * 450
+    assert relative_error(L.toarray(), (A @ E + E @ A).toarray()) <= 1e-8

@@ -38,6 +38,14 @@ def test_iterations_that_cannot_see_the_growth_do_not_vouch(solver):
         assert "solver='auto'" in str(error)
 
 
+def test_a_ritz_value_on_the_cut_does_not_refuse_an_operator():
+    """The eigenvalues are above 0.29, but -0.004 is one to working precision."""
+    rows = np.arange(512)
+    A, b = chain(-1.1, np.where((rows >= 150) & (rows < 260), 1.1 - 0.21, 1.1 + 0.37), -0.08), spike(512, 0)
+    found = sf.frechet_action("invsqrt", aslinearoperator(A), [], b)
+    assert relative_error(found, by_binomial_series(-0.5, A, b, 2.0, 6000)) <= 1e-8
+
+
 def sine(n, mode):
     return np.sin(mode * np.pi * np.arange(1, n + 1) / (n + 1))
 

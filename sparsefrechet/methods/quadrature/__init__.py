@@ -9,11 +9,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ... import spectrum
-from ...errors import SolverError
+from ...errors import SolverError, SpectrumError
 from ...problem import Problem
 from ..contract import Answer, Method, Pause
 from . import forecast, positive_powers
 from .control import at_all_times, controlled
+
+# A step on an operator that is predicted to take less than this is never put off to read its entries.
+QUICK_SECONDS = 1.0
 
 
 def _answers(problem: Problem) -> Iterator[Answer | Pause]:
@@ -24,24 +27,40 @@ def _answers(problem: Problem) -> Iterator[Answer | Pause]:
         yield from peeled.answers()
 
 
+def _while_cheaper_than_reading(problem: Problem, seconds: float) -> Iterator[Answer | Pause]:
+    """Iterate on an operator until a step would cost more than its entries, or those that missed already have."""
+    matrix, missed = problem.matrix, False
+    for step in _answers(problem):
+        if isinstance(step, Answer):
+            missed = True  # or the caller would not ask for more
+        elif step.seconds > max(seconds, QUICK_SECONDS) or (missed and matrix.work.products > matrix.n):
+            yield Pause(seconds, step.cause)
+            if problem.workspace.with_entries is not problem.workspace:
+                return
+        yield step
+
+
 def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    """Run the quadrature; if iterative solves fail on an operator, read its entries and run it again on those."""
+    """Run the quadrature; if iterations fail on an operator, read its entries and run it again on those."""
     yield Pause(forecast.least_seconds(problem))
     seconds = problem.matrix.reading_seconds if problem.options.solver == "auto" else None
-    cause = ""
+    failure: Exception | None = None
     try:
-        if seconds is None or not problem.f.pole_order:  # iterating at a pole costs more than reading
-            yield from _answers(problem)
-    except SolverError as error:
         if seconds is None:
+            yield from _answers(problem)
+        elif not problem.f.pole_order:  # iterating at a pole costs more than reading
+            yield from _while_cheaper_than_reading(problem, seconds)
+    except (SolverError, SpectrumError) as error:
+        # Far from normal, products show eigenvalues where the entries prove that there are none.
+        if seconds is None or (isinstance(error, SpectrumError) and problem.matrix.hermitian):
             raise
-        cause = str(error)
+        failure = error.with_traceback(None)
     if seconds is not None:
-        yield Pause(seconds, cause)
+        yield Pause(seconds, str(failure or ""))
         if (workspace := problem.workspace.with_entries) is not problem.workspace or problem.f.pole_order:
             yield from _answers(replace(problem, workspace=workspace))
-        elif cause:
-            raise SolverError(cause)
+        elif failure:
+            raise failure
 
 
 def _cost(problem: Problem, best: Answer | None) -> float | str:
