@@ -18,6 +18,7 @@ from .references import Reference, Unsuitable
 
 # A factored result is compared on this many Gaussian vectors, which gives its error to a factor of two or three.
 PROBES = 3
+LEAST_ROWS, MOST_ROWS = 500, 20_000
 ORDERS = {1: 4, 2: 4, 3: 2, 4: 1.5}
 ACTION_ORDERS = {0: 5, **ORDERS}
 # This share of whole derivatives has one more direction, which may be of full rank.
@@ -48,12 +49,7 @@ def _data(chosen: list[Direction], X: np.ndarray) -> list[Any]:
     return [X, *(factor for each in chosen for factor in each.factors)]
 
 
-def frechet(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet) -> Call:
-    label, chosen = directions.draw(site, weighted(site.rng, ORDERS), full_rank=False)
-    if site.rng.random() < MIXED_SHARE:
-        more, extra = directions.draw(site, 1, full_rank=True)
-        label, chosen = f"{label} and {more}", chosen[:2] + extra
-    X = site.block("random", PROBES)
+def _whole(label: str, chosen: list[Direction], X: np.ndarray, compute: Callable[..., Any]) -> Call:
     return Call(
         label,
         lambda f, A, **options: compute(f, A, _given(chosen), **options) @ X,
@@ -62,17 +58,44 @@ def frechet(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet) -
     )
 
 
-def frechet_action(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet_action) -> Call:
-    label, chosen = directions.draw(site, weighted(site.rng, ACTION_ORDERS), full_rank=True)
-    kind, width = weighted(site.rng, VECTOR_WEIGHTS), pick(site.rng, (0, 0, 0, 1, 3))
-    b = site.block(kind, width) if width else site.vector(kind)
+def _action(label: str, chosen: list[Direction], b: np.ndarray, compute: Callable[..., Any]) -> Call:
     return Call(
-        f"{label}, {kind} {'block' if width else 'vector'}",
+        label,
         lambda f, A, **options: compute(f, A, _given(chosen), b, **options),
         lambda reference: reference.action(chosen, b),
         _data(chosen, b),
         derivative=bool(chosen),
     )
+
+
+def frechet(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet) -> Call:
+    label, chosen = directions.draw(site, weighted(site.rng, ORDERS), full_rank=False)
+    if site.rng.random() < MIXED_SHARE:
+        more, extra = directions.draw(site, 1, full_rank=True)
+        label, chosen = f"{label} and {more}", chosen[:2] + extra
+    return _whole(label, chosen, site.block("random", PROBES), compute)
+
+
+def frechet_action(site: Site, f: Function, compute: Callable[..., Any] = sf.frechet_action) -> Call:
+    label, chosen = directions.draw(site, weighted(site.rng, ACTION_ORDERS), full_rank=True)
+    kind, width = weighted(site.rng, VECTOR_WEIGHTS), pick(site.rng, (0, 0, 0, 1, 3))
+    b = site.block(kind, width) if width else site.vector(kind)
+    return _action(f"{label}, {kind} {'block' if width else 'vector'}", chosen, b, compute)
+
+
+def full_result(site: Site, f: Function) -> Call:
+    """No direction has low rank."""
+    kinds = [pick(site.rng, list(directions.FULL_RANK)) for _ in range(pick(site.rng, (1, 1, 2)))]
+    chosen, X = [directions.FULL_RANK[kind](site) for kind in kinds], site.block("random", PROBES)
+    return _whole(" and ".join(kinds), chosen, X, sf.frechet)
+
+
+def from_one_row(site: Site, f: Function) -> Call:
+    if f.rate is None:
+        raise Unsuitable
+    kinds = [pick(site.rng, ("near", "edge", *directions.FULL_RANK)) for _ in range(pick(site.rng, (0, 1, 2)))]
+    chosen = [(directions.LOW_RANK | directions.FULL_RANK)[kind](site) for kind in kinds]
+    return _action(" and ".join(kinds) or "order 0", chosen, site.vector("unit"), sf.frechet_action)
 
 
 def over_times(site: Site, f: Function) -> Call:
@@ -176,12 +199,18 @@ class EntryPoint:
     weight: float
     # The families that it takes, with their weights, if not all.
     families: dict[str, float] | None = None
+    rows: tuple[int, int] = (LEAST_ROWS, MOST_ROWS)
+    # Solvers that the documentation advises against.
+    unsuited: tuple[str, ...] = ()
 
 
 CLOSED_FORMS = {"covariance": 3, "grid": 3, "rough_diffusion": 1, "helmholtz": 1, "hubs": 1, "hamiltonian": 1}
+LATTICES = {"grid": 1, "markov": 1, "schroedinger": 1, "convection": 1, "central_convection": 1}
 ENTRY_POINTS = {
     "frechet": EntryPoint(frechet, 26),
+    "frechet with a full result": EntryPoint(full_result, 3, rows=(LEAST_ROWS, 600), unsuited=("krylov", "amg")),
     "frechet_action": EntryPoint(frechet_action, 34),
+    "frechet_action from one row": EntryPoint(from_one_row, 2, LATTICES, (MOST_ROWS, 2 * MOST_ROWS)),
     "frechet_action with times": EntryPoint(over_times, 8),
     "prepare": EntryPoint(prepare, 9),
     "gradient": EntryPoint(gradient, 9),

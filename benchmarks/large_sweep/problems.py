@@ -16,12 +16,11 @@ from .. import reference
 from . import operators
 from .directions import Site
 from .draws import pick, weighted
-from .entry_points import ENTRY_POINTS, Call
+from .entry_points import ENTRY_POINTS, LEAST_ROWS, Call
 from .functions import GROUPS, Function
 from .matrices import FAMILIES, Matrix
 from .references import Unsuitable, both_passes
 
-LEAST_ROWS, MOST_ROWS = 500, 20_000
 # log n is a uniform number to this power, which puts four in five below 5,000 rows.
 SIZE_SKEW = 2
 TOLERANCES = {1e-8: 70, 1e-4: 10, 1e-6: 10, 1e-10: 10}
@@ -93,18 +92,19 @@ def _solver(rng: Generator, family: str, matrix: Matrix, f: Function) -> str:
 
 def _draw(rng: Generator, entry_point: str, name: str) -> Problem:
     family = FAMILIES[name]
-    most = min(MOST_ROWS, family.most_rows)
-    matrix = family.build(rng, int(LEAST_ROWS * (most / LEAST_ROWS) ** (rng.random() ** SIZE_SKEW)))
+    least, limit = ENTRY_POINTS[entry_point].rows
+    most = min(limit, family.most_rows)
+    matrix = family.build(rng, int(least * (most / least) ** (rng.random() ** SIZE_SKEW)))
     group = pick(rng, family.groups)
     f, site = GROUPS[group](rng, matrix), Site.draw(rng, matrix)
     for _ in range(PATIENCE if group == "root" and entry_point == "frechet_action" else 1):
         call = ENTRY_POINTS[entry_point].draw(site, f)
         if not call.derivative:
             break
-    if matrix.n > MOST_ROWS or (group == "root" and call.derivative):
+    if matrix.n > limit or (group == "root" and call.derivative):
         raise Unsuitable
     form, solver, rtol = _form(rng, name, matrix), _solver(rng, name, matrix, f), weighted(rng, TOLERANCES)
-    solver = solver if form == "entries" else "auto"
+    solver = solver if form == "entries" and solver not in ENTRY_POINTS[entry_point].unsuited else "auto"
     return Problem(entry_point, name, matrix, f, call, form, solver, SINGLE_RTOL if form == operators.SINGLE else rtol)
 
 

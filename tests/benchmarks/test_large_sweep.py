@@ -13,7 +13,8 @@ from oracle import exact_derivative
 import sparsefrechet as sf
 from benchmarks import reference
 from benchmarks.large_sweep import directions, functions, matrices, paths, references, run
-from benchmarks.large_sweep.problems import LEAST_ROWS, MOST_ROWS, problem
+from benchmarks.large_sweep.entry_points import ENTRY_POINTS, LEAST_ROWS
+from benchmarks.large_sweep.problems import problem
 from benchmarks.sweep import FAILURES
 
 QUICK_COUNT = 60
@@ -32,7 +33,7 @@ def test_the_first_problems_keep_the_promise():
     failed, unanswered = [], []
     for number in range(QUICK_COUNT):
         case, expected = problem(0, number)
-        assert LEAST_ROWS <= case.matrix.n <= MOST_ROWS
+        assert LEAST_ROWS <= case.matrix.n <= ENTRY_POINTS[case.entry_point].rows[1]
         outcome = run.judge(case, expected, QUICK_SECONDS)
         if not outcome.verdict.startswith("within"):
             (failed if outcome.verdict in FAILURES else unanswered).append(f"{number} ({case.label}): {outcome}")
