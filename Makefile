@@ -1,4 +1,4 @@
-# Needs only Python 3.11 or later. SuiteSparse is used where it is found.
+# Needs only Python 3.11 or later. SuiteSparse is used where it is found, and rslab where it has a wheel.
 PYTHON ?= python3
 BIN := .venv/bin
 
@@ -16,6 +16,7 @@ test-oldest:
 	$(PYTHON) .ci/oldest-pins >.venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt -e '.[test]'
 	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt scikit-sparse || echo "going on without CHOLMOD"
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/pins.txt rslab || echo "going on without rslab"
 	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/numba" .venv-oldest/bin/python -m pytest -n 2 -q
 
 lint: .venv/lint
@@ -38,6 +39,8 @@ benchmark: .venv/test
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
+	@$(BIN)/python -m pip install -q --only-binary rslab -e '.[rslab]' >.venv/rslab.log 2>&1 \
+	  || echo "rslab has no wheel for this system (see .venv/rslab.log); going on without it"
 	@if ls /usr/include/suitesparse/cholmod.h /usr/include/cholmod.h /usr/local/include/suitesparse/cholmod.h \
 	    /opt/homebrew/include/suitesparse/cholmod.h $${CONDA_PREFIX:-/nonexistent}/include/suitesparse/cholmod.h \
 	    2>/dev/null | grep -q .; then \

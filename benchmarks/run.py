@@ -20,7 +20,7 @@ from sparsefrechet.support.threads import available_cores
 from tests.oracle import relative_error
 
 from .timing import measure, output, peers
-from .timing.cases import Case, expected
+from .timing.cases import Case, expected, fewest_nodes
 
 # The default tolerance, and room for two probes being only a sample of the Frobenius error.
 MAX_ERROR = 3e-8
@@ -30,11 +30,14 @@ _expected = lru_cache(maxsize=1)(expected)
 
 
 def _point(method: str, case: Case, limit: float, repeats: int) -> dict[str, Any]:
+    plain = replace(case, nodes=None, workers=None)
+    if method in peers.LOOPS:
+        method = f"{method}:{fewest_nodes(plain, _expected(plain))}"
     point = measure.measure(method, case, limit, repeats)
     point["ok"] = point.get("skipped") != "crashed"
     if "product" in point:
         product = point.pop("product")
-        reference = _expected(replace(case, nodes=None, workers=None))
+        reference = _expected(plain)
         point["error"] = relative_error(product, reference[:, : product.shape[1]])
         if peers.is_ours(method) and case.nodes is None:
             point["ok"] = bool(point["converged"] and point["error"] <= MAX_ERROR)
@@ -52,6 +55,7 @@ def _experiment(entry: dict[str, Any], repeats: int, network: str | None) -> dic
             point = given_up.get(method) or _point(method, case, entry.get("limit", DEFAULT_LIMIT), repeats)
             if point.get("skipped", "").startswith("over") and axis != "matrix":  # later points are larger
                 given_up[method] = point
+            point["ok"] |= bool(entry.get("may_flag")) and point.get("converged") is False
             points.append({"method": method, "value": value, **point})
     output.table(entry["name"], axis, points)
     sys.stdout.flush()

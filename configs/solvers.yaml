@@ -6,7 +6,7 @@ defaults:
   directions: [[3, 4], [12, 3]]
 jobs:
   - name: by
-    sweep: {solver: [banded, superlu, amg, krylov, dense]}    # and cholmod, with the extra [cholmod]
+    sweep: {solver: [banded, superlu, amg, krylov, dense]}    # and cholmod and rslab, with their extras
   - name: known_spectrum
     spectrum: [0.1, 8.1]                                      # saves the estimate
     rtol: 1e-10

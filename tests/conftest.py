@@ -3,18 +3,21 @@ import os
 import pytest
 
 from sparsefrechet import planner
-from sparsefrechet.solvers import cholmod
+from sparsefrechet.solvers import cholmod, rslab
+
+OPTIONAL = {"cholmod": cholmod.available, "rslab": rslab.available}
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "cholmod: needs scikit-sparse")
+    for extra in OPTIONAL:
+        config.addinivalue_line("markers", f"{extra}: needs the extra [{extra}]")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cholmod") and not cholmod.available():
-        if os.environ.get("SPARSEFRECHET_REQUIRE_CHOLMOD"):
-            pytest.fail("CHOLMOD is required here, but scikit-sparse cannot be imported")
-        pytest.skip("scikit-sparse is not installed")
+    for extra, available in OPTIONAL.items():
+        if item.get_closest_marker(extra) and not available():
+            stop = pytest.fail if os.environ.get("SPARSEFRECHET_REQUIRE_EXTRAS") else pytest.skip
+            stop(f"the extra [{extra}] is not installed")
 
 
 @pytest.fixture

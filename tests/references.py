@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from block_matrix import unit
 from oracle import exact_derivative, relative_error
 
-BACKENDS = ["banded", "superlu", pytest.param("cholmod", marks=pytest.mark.cholmod), "amg", "dense"]
+OPTIONAL = [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("cholmod", "rslab")]
+BACKENDS = ["banded", "superlu", *OPTIONAL, "amg", "dense"]
 
 
 def dense(A):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.random import Generator
 
-from sparsefrechet.solvers import cholmod
+from sparsefrechet.solvers import cholmod, rslab
 from sparsefrechet.support.atomic import atomic_write
 
 from .. import reference
@@ -25,8 +25,8 @@ from .references import Unsuitable, both_passes
 SIZE_SKEW = 2
 TOLERANCES = {1e-8: 70, 1e-4: 10, 1e-6: 10, 1e-10: 10}
 SINGLE_RTOL = 1e-4
-SOLVERS = {"auto": 76, "krylov": 8, "superlu": 5, "banded": 5, "cholmod": 8, "dense": 3, "amg": 6}
-MOST_ROWS_BY_SOLVER = {"dense": 700, "amg": 900}
+SOLVERS = {"auto": 68, "krylov": 8, "superlu": 5, "banded": 5, "cholmod": 8, "rslab": 5, "dense": 3, "amg": 12}
+MOST_ROWS_BY_SOLVER = {"dense": 700, "amg": 10_000}
 # A factorisation at each node is quick up to this n times the bandwidth.
 MAX_ENVELOPE = 6e5
 # Products alone cannot resolve rates or units that lie many decades apart.
@@ -85,7 +85,8 @@ def _solver(rng: Generator, family: str, matrix: Matrix, f: Function) -> str:
         "superlu": narrow,
         "banded": narrow,
         "cholmod": on_cut and cholmod.available(),
-        "amg": on_cut,
+        "rslab": narrow and rslab.available(),
+        "amg": on_cut or (family in ("grid", "rough_diffusion") and f.label.startswith("exp")),
     }
     return solver if suits.get(solver, True) and matrix.n <= MOST_ROWS_BY_SOLVER.get(solver, np.inf) else "auto"
 

@@ -1,5 +1,6 @@
 """The problems that a configuration file can name, and an independent answer to each."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
@@ -9,14 +10,20 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
+from scipy.special import ellipj, ellipk
 
 import sparsefrechet as sf
 from benchmarks import paper_matrices
 from tests.block_matrix import exp_action
+from tests.oracle import relative_error
 
 # Directions of the kind "near" lie within this many steps of the middle, along each axis of a grid.
 NEAR = 3
 PROBES = 2
+# The library's default tolerance, and the node counts among which the fewest that meet it are sought.
+RTOL, NODE_COUNTS = 1e-8, range(4, 27)
+
+Rule = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -83,6 +90,21 @@ def parabola(folded: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, 2 * np.exp(nodes) * (0.25 + 0.2388j * theta)
 
 
+def zolotarev(lo: float, hi: float, count: int) -> Rule:
+    """Return the best rule for x^(-1/2) on [lo, hi]."""
+    step = ellipk(1 - lo / hi) / count
+    sn, cn, dn, _ = ellipj((np.arange(count) + 0.5) * step, 1 - lo / hi)
+    return -lo * (sn / cn) ** 2, -2 / np.pi * step * np.sqrt(lo) * dn / cn**2
+
+
+def peers_rule(case: Case, count: int) -> Rule:
+    """For the inverse square root on a grid, the peers are given the exact ends of the spectrum."""
+    if case.function == "exp":
+        return parabola(count)
+    lo, hi = case.scale * 4 * case.dim * np.sin(np.pi / 2 * np.array([1, case.n]) / (case.n + 1)) ** 2
+    return zolotarev(lo, hi, count)
+
+
 def _fine_rule(function: str, largest: float, step: float) -> tuple[np.ndarray, np.ndarray]:
     if function == "exp":
         return parabola(24)
@@ -107,14 +129,14 @@ def _by_quadrature(resolvent: Callable, rule: tuple, directions: list[Any], X: n
     return total
 
 
-def expected(case: Case) -> np.ndarray:
+def expected(case: Case, rule: Rule | None = None) -> np.ndarray:
     """Return L @ probes: by sine transforms on a grid, else by the block matrix or a fine rule with SuperLU."""
     A, given = case.build()
     rows, X = A.shape[0], probes(A.shape[0])
     if case.function == "exp" and case.matrix not in ("laplacian", "banded"):
         return exp_action(A, given, X)
     step = 0.6 if case.matrix in ("laplacian", "banded") else 0.2  # complex eigenvalues lie nearer the cut
-    rule = _fine_rule(case.function, abs(A).sum(axis=0).max(), step)
+    rule = rule or _fine_rule(case.function, abs(A).sum(axis=0).max(), step)
     directions = [vectors(each, rows) if isinstance(each, tuple) else each for each in given]
     if case.matrix != "laplacian":
 
@@ -132,3 +154,12 @@ def expected(case: Case) -> np.ndarray:
     values = sum(np.meshgrid(*[line] * case.dim, sparse=True)).reshape(-1, 1)
     directions = [[transform(side) for side in pair] for pair in directions]
     return transform(_by_quadrature(lambda z: (1 / (z - values)).__mul__, rule, directions, transform(X)))
+
+
+def fewest_nodes(case: Case, exact: np.ndarray) -> int:
+    """Return the size of the smallest rule with which a peer meets the tolerance on a grid."""
+
+    def suffices(count: int) -> bool:
+        return relative_error(expected(case, peers_rule(case, count)), exact) <= RTOL
+
+    return NODE_COUNTS[bisect_left(NODE_COUNTS, True, key=suffices)]

@@ -26,7 +26,7 @@ STARTUP = {
 }
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak too
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
@@ -45,7 +45,7 @@ def _timed(method: str, case: Case, repeats: int) -> dict[str, Any]:
         product, facts = peers.run(method, case, A, directions)
         seconds.append(time.perf_counter() - start)
         if len(seconds) == 1:
-            peak = _peak_bytes()
+            peak = peak_bytes()
     return {
         "seconds": min(seconds),
         "runs": len(seconds),

@@ -1,6 +1,8 @@
 """Tables and plots of the measured points."""
 
+from math import inf
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from benchmarks.reference import print_table
@@ -19,6 +21,7 @@ def _cell(point: Point) -> str:
     if "skipped" in point:
         return point["skipped"]
     flag = ", flagged" if point.get("converged") is False else ""
+    flag += f", {point['nodes']} nodes" if "nodes" in point else ""
     return f"{point['seconds']:.3g} s, {format_bytes(point['bytes'])}, error {point['error']:.0e}{flag}"
 
 
@@ -32,6 +35,9 @@ def table(name: str, axis: str, points: list[Point]) -> None:
         rows.append([value, *map(_cell, here), f"{peer / auto:.3g}", f"{auto / named:.2f}"])
     print(f"\n## {name}\n")
     print_table([axis, *methods, "best peer / auto", "auto / best named"], rows)
+    for method in methods if axis == "seed" else ():
+        times = [point.get("seconds", inf) for point in points if point["method"] == method]
+        print(f"\nThe median of {method}: {median(times):.3g} s")
 
 
 def plot(experiments: list[dict[str, Any]], path: Path) -> None:

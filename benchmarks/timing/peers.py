@@ -9,63 +9,65 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import expm_multiply, splu
-from scipy.special import ellipj, ellipk
 from threadpoolctl import threadpool_limits
 
 import sparsefrechet as sf
 from sparsefrechet.solvers import NAMES
+from sparsefrechet.solvers.per_node import FLOOR
 from sparsefrechet.support.threads import available_cores
 from tests.block_matrix import block_matrix
 
-from .cases import Case, parabola, probes, vectors
+from .cases import RTOL, Case, Rule, peers_rule, probes, vectors
 
 Product = Callable[[np.ndarray], np.ndarray]
 
 
-def _loop(A: Any, directions: list, rule: tuple, solve: Callable, workers: int) -> Product:
-    """The paper's method for a symmetric A: one factorisation a node, and the factors kept as they come."""
-    k = len(directions)
-    sides = np.array([side for each in directions for side in vectors(each, A.shape[0])]).T
+def loop(A: Any, directions: list, rule: Rule, solve: Callable, workers: int) -> Product:
+    """The paper's method for a symmetric A: one factorisation a node, and the factors kept as they come.
 
-    def term(z: complex, weight: complex) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        solved = solve(z, sides.astype(type(z), order="F"))
-        gram, core = sides[:, 1::2].T @ solved[:, ::2], np.zeros((k, k), type(z))
+    Like the library, it solves once for a vector that comes twice, and keeps clear of subnormal numbers.
+    """
+    k, sides = len(directions), [side for each in directions for side in each]
+    keys = [side if np.isscalar(side) else ("vector", place) for place, side in enumerate(sides)]
+    distinct = dict(zip(keys, vectors(sides, A.shape[0]), strict=True))
+    places = np.array([list(distinct).index(key) for key in keys])
+    block, left, right = np.array(list(distinct.values())).T + FLOOR, places[::2], places[1::2]
+
+    def term(z: complex, weight: complex) -> tuple[np.ndarray, np.ndarray]:
+        solved, core = solve(z, block.astype(type(z), order="F")), np.zeros((len(distinct),) * 2, type(z))
+        gram = np.array([[solved[w, u] if np.isscalar(w) else w @ solved[:, u] for u in left] for w in sides[1::2]])
         for order in permutations(range(k)):
-            core[order[0], order[-1]] += np.prod([gram[link] for link in pairwise(order)])
-        return solved[:, ::2], weight * core, solved[:, 1::2]
+            core[left[order[0]], right[order[-1]]] += np.prod([gram[link] for link in pairwise(order)])
+        return solved, weight * core
 
     with ThreadPoolExecutor(workers) as pool:
         terms = list(pool.map(term, *(part.tolist() for part in rule)))
-    return lambda X: sum((a @ (core @ (b.T @ X))).real for a, core, b in terms)
+    return lambda X: sum((solved @ (core @ (solved.T @ X))).real for solved, core in terms)
 
 
-def lapack_loop(case: Case, A: Any, directions: list, nodes: str) -> Product:
+def lapack_loop(A: Any, directions: list, rule: Rule, workers: int) -> Product:
     below, diagonal, above = (-A.diagonal(offset) + 0j for offset in (-1, 0, 1))
 
     def solve(z: complex, block: np.ndarray) -> np.ndarray:
         return lapack.zgttrs(*lapack.zgttrf(below, z + diagonal, above)[:5], block, overwrite_b=True)[0]
 
     with threadpool_limits(1):
-        return _loop(A, directions, parabola(int(nodes)), solve, case.workers or available_cores())
+        return loop(A, directions, rule, solve, workers)
 
 
-def superlu_loop(case: Case, A: Any, directions: list, nodes: str) -> Product:
+def superlu_loop(A: Any, directions: list, rule: Rule, workers: int) -> Product:
     def solve(z: complex, block: np.ndarray) -> np.ndarray:
         shifted = sp.csc_array(z * sp.eye_array(A.shape[0]) - A)
         return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve(block)
 
     with threadpool_limits(1):
-        return _loop(A, directions, parabola(int(nodes)), solve, case.workers or available_cores())
+        return loop(A, directions, rule, solve, workers)
 
 
-def cholmod_loop(case: Case, A: Any, directions: list, nodes: str) -> Product:
-    """Zolotarev's nodes for x^(-1/2), given the exact ends of the spectrum; CHOLMOD's threads are those of BLAS."""
+def cholmod_loop(A: Any, directions: list, rule: Rule, workers: int) -> Product:
+    """It holds the GIL, so its threads are those of BLAS."""
     from sksparse.cholmod import analyze
 
-    lo, hi = case.scale * 4 * case.dim * np.sin(np.pi / 2 * np.array([1, case.n]) / (case.n + 1)) ** 2
-    step = ellipk(1 - lo / hi) / int(nodes)
-    sn, cn, dn, _ = ellipj((np.arange(int(nodes)) + 0.5) * step, 1 - lo / hi)
-    rule = -lo * (sn / cn) ** 2, -2 / np.pi * step * np.sqrt(lo) * dn / cn**2
     csc = sp.csc_matrix(A)
     factor = analyze(csc, mode="supernodal")
 
@@ -73,10 +75,22 @@ def cholmod_loop(case: Case, A: Any, directions: list, nodes: str) -> Product:
         factor.cholesky_inplace(csc, beta=-z)
         return -factor(block)
 
-    return _loop(A, directions, rule, solve, 1)
+    return loop(A, directions, rule, solve, 1)
 
 
-def one_vector(case: Case, A: Any, directions: list, _: str) -> Product:
+def pyamg_loop(A: Any, directions: list, rule: Rule, workers: int) -> Product:
+    """It holds the GIL. The coarsening is the library's, which on rough coefficients is quicker than the default."""
+    import pyamg
+
+    def solve(z: float, block: np.ndarray) -> np.ndarray:
+        shifted = sp.csr_matrix(A - z * sp.eye_array(A.shape[0]))
+        levels = pyamg.ruge_stuben_solver(shifted, ("classical", {"theta": 0.5}), ("RS", {"second_pass": True}))
+        return -np.array([levels.solve(column, tol=RTOL, accel="cg") for column in block.T]).T
+
+    return loop(A, directions, rule, solve, 1)
+
+
+def one_vector(A: Any, directions: list) -> Product:
     """`expm_multiply` on the block matrix, for the first probe alone."""
     n, block = A.shape[0], block_matrix(A, directions)
     start = np.zeros(block.shape[0])
@@ -85,7 +99,7 @@ def one_vector(case: Case, A: Any, directions: list, _: str) -> Product:
     return lambda X: product
 
 
-_LOOPS = {"lapack_loop": lapack_loop, "superlu_loop": superlu_loop, "cholmod_loop": cholmod_loop}
+LOOPS = {each.__name__: each for each in (lapack_loop, superlu_loop, cholmod_loop, pyamg_loop)}
 
 
 def is_ours(method: str) -> bool:
@@ -100,4 +114,7 @@ def run(method: str, case: Case, A: Any, directions: list) -> tuple[Product, dic
     name, _, setting = method.partition(":")
     if name in sf.baselines.__all__:
         return getattr(sf.baselines, name)(case.function, A, directions, method=setting or "auto").__matmul__, {}
-    return {**_LOOPS, "expm_multiply": one_vector}[name](case, A, directions, setting), {}
+    if name == "expm_multiply":
+        return one_vector(A, directions), {}
+    rule = peers_rule(case, int(setting))
+    return LOOPS[name](A, directions, rule, case.workers or available_cores()), {"nodes": int(setting)}

@@ -10,10 +10,10 @@ experiments:
     methods: [dense, "higham_relton:dense"]
   - name: tridiagonal
     problem: {matrix: laplacian, dim: 1, n: 3000, k: 2, scale: -10}
-    methods: [banded, "lapack_loop:20"]
+    methods: [banded, lapack_loop]
   - name: heat
     problem: {matrix: laplacian, n: 25, k: 2, scale: -10}
-    methods: [krylov, "superlu_loop:18", expm_multiply]
+    methods: [krylov, superlu_loop, expm_multiply]
   - name: inverse root
     problem: {matrix: laplacian, n: 20, k: 2, function: invsqrt, directions: vectors}
-    methods: [amg, "cholmod_loop:22"]
+    methods: [amg, cholmod_loop, pyamg_loop]

@@ -4,7 +4,7 @@ experiments:
   - name: exp, tridiagonal, unit directions, k = 4
     problem: {matrix: laplacian, dim: 1, k: 4, scale: -100}
     vary: {n: [10000, 100000, 1000000]}
-    methods: [auto, banded, superlu, "lapack_loop:20"]
+    methods: [auto, banded, superlu, lapack_loop]
   - name: exp, bandwidth 2, full vectors, k = 2
     problem: {matrix: banded, k: 2, scale: -1, directions: vectors}
     vary: {n: [5000, 50000, 500000]}
@@ -16,7 +16,7 @@ experiments:
   - name: invsqrt, n² grid, k = 3
     problem: {matrix: laplacian, k: 3, function: invsqrt}
     vary: {n: [30, 60, 120]}
-    methods: [auto, banded, superlu, cholmod, amg, "cholmod_loop:22"]
+    methods: [auto, banded, superlu, cholmod, amg, cholmod_loop]
     limit: 15
   - name: exp, 100² grid
     problem: {matrix: laplacian, n: 100, scale: -10}
@@ -35,4 +35,4 @@ experiments:
   - name: exp, 200² grid, k = 3
     problem: {matrix: laplacian, n: 200, k: 3, scale: -1000}
     vary: {workers: [1, 2]}
-    methods: [auto, superlu, "superlu_loop:18"]
+    methods: [auto, superlu, superlu_loop]

@@ -129,7 +129,7 @@ def frechet(
     rtol, atol : float
         The tolerance.
     solver : str or object
-        "auto", "banded", "superlu", "cholmod", "amg", "krylov", "dense", or a solver object.
+        "auto", "banded", "superlu", "cholmod", "rslab", "amg", "krylov", "dense", or a solver object.
     rule : str or object
         "auto", the name of a quadrature rule, or a rule object.
     nodes : int, optional

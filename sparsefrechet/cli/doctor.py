@@ -35,13 +35,14 @@ def _findings() -> dict[str, Any]:
     from threadpoolctl import threadpool_info
 
     from ..batch.provenance import versions
-    from ..solvers import NAMES, cholmod
+    from ..solvers import NAMES, cholmod, rslab
     from ..support.memory import available_bytes
     from ..support.threads import available_cores
 
     solvers = {name: _entry(True, "") for name in NAMES if name != "auto"}
     solvers["amg"] = _entry(_imports("pyamg"), "pip install pyamg")
     solvers["cholmod"] = _entry(cholmod.available(), cholmod.INSTALL_HINT)
+    solvers["rslab"] = _entry(_imports("rslab"), rslab.INSTALL_HINT)
     extras = {
         extra: _entry(_imports(package), f"for {purpose}: pip install {package}")
         for extra, (package, purpose) in _EXTRAS.items()

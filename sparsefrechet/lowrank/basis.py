@@ -62,6 +62,8 @@ class Basis:
         return self.n if self.whole else len(self._rows)
 
     def _resize(self, count: int) -> None:
+        if not len(self._rows):  # NumPy asks for huge pages only in a new array, and small ones are slow to fill
+            self._rows = np.empty((count, self.n), self._rows.dtype)
         # In place, so that a large basis is never held twice. No view of the rows outlives a method.
         self._rows.resize((count, self.n), refcheck=False)
 

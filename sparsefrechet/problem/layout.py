@@ -8,6 +8,8 @@ import numpy as np
 from ..support.arrays import power_of_two
 from .directions import Column, Directions
 
+SPARSE_SHARE = 0.1
+
 
 def _numbered(columns: Sequence[Column]) -> tuple[list[Column], np.ndarray]:
     numbers: dict[Column, int] = {}
@@ -42,12 +44,13 @@ class Sources:
             for part in np.array_split(block, max(-(-len(block) // most), min(len(block), share)))
         ]
 
-    def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows of A on which some w is not zero, and the w on those rows."""
+    def test_vectors(self) -> tuple[np.ndarray | slice, np.ndarray]:
+        """Return rows of A beyond which every w is zero, and the w on those rows."""
         block = self.transposed if len(self.transposed) else self.plain
         chosen = block[self.right - (len(self.plain) if len(self.transposed) else 0)]
         support = np.flatnonzero(chosen.any(axis=0))
-        return support, chosen[:, support]
+        # Picking out rows copies them, which costs more than a product with all of them.
+        return (support, chosen[:, support]) if len(support) < SPARSE_SHARE * block.shape[1] else (slice(None), chosen)
 
 
 @dataclass(frozen=True)

@@ -40,3 +40,8 @@ class Options:
     @property
     def select_quadrature(self) -> bool:
         return self.solver != "auto" or self.rule != "auto" or self.nodes is not None
+
+    @property
+    def at_each_node(self) -> bool:
+        """Whether the caller counts on a named back end to factorise at each node."""
+        return self.nodes is not None or self.executor is not None

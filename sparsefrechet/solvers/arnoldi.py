@@ -2,11 +2,15 @@
 
 The sources advance in step, so that they share the products and the solves. With the pencil
 A Q K = Q H, the solution at z is Q K y, where y solves the square part of (z K - H) y = e_1.
+
+A solve at step j may leave a residual s_j, which adds at most |y_j| ||s_j|| to the residual at z. As y_j falls with
+the steps, later solves can be ever looser.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +40,9 @@ UNBOUNDED = 1e20
 ROUNDING = 1.0
 # Rounding that is measured on a few vectors counts this many times.
 NOISE_SAFETY = 4.0
-# The shares of the nodes are cautious; the quadrature adds up the real errors.
-SLACK = 4.0
+# The shares of the nodes are cautious; the quadrature adds up the real errors. Terms on a contour cancel, and with
+# poles one more step gains so much that the risk of a second run does not pay there.
+SLACK, RATIONAL_SLACK = 4.0, 1.0
 # Convergence is looked at after this share of further steps.
 CHECK_EVERY = 0.05
 LAGGARDS = 3
@@ -47,6 +52,8 @@ MEMORY_SHARE = 0.6
 THREADED_ROWS = 20_000
 # Sources that advance in step; more would only hold more bases at once.
 GROUP = 8
+# Each loose solve may spend this share of the error that is allowed, and none leaves more than this residual.
+LOOSE_SHARE, LOOSEST = 0.1, 1e-2
 
 
 @kernel
@@ -83,6 +90,17 @@ def _solve_pencils(K: np.ndarray, H: np.ndarray, nodes: np.ndarray, rhs: np.ndar
     return solutions
 
 
+class _Projection(NamedTuple):
+    """The solution at each node."""
+
+    coordinates: np.ndarray
+    # The residual is this multiple of the last basis vector, and at most `defect` more from loose solves.
+    residual: np.ndarray
+    defect: np.ndarray
+    # The norm of the projected resolvent.
+    gain: np.ndarray
+
+
 class _Space:
     """The Krylov space of one source, for the matrix A / unit."""
 
@@ -94,6 +112,8 @@ class _Space:
         self.steps = 0
         self.invariant = False
         self.laggards = np.zeros(0, dtype=int)
+        # The residual that the solve of each step left.
+        self.defects = np.zeros(most)
 
     def extend(self, vector: np.ndarray, pole: complex | None) -> None:
         """`vector` is A q, or (pole - A)^-1 q, for the last basis vector q."""
@@ -123,15 +143,15 @@ class _Space:
         self.Q.resize((len(combinations), self.Q.shape[1]), refcheck=False)
         return self.Q
 
-    def solve(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each node's coordinates, its residual's size, and the norm of the projected resolvent."""
+    def solve(self, nodes: np.ndarray) -> _Projection:
         d = self.steps
         rhs = np.zeros((d, 2), dtype=complex)
         rhs[0, 0], rhs[:, 1] = self.size, np.sign(np.cos(np.arange(d) ** 2.0))
         K, H = self.K[: d + 1, :d].astype(complex), self.H[: d + 1, :d].astype(complex)
         y = _solve_pencils(K, H, nodes, rhs)
         residual = -(nodes * K[d, d - 1] - H[d, d - 1]) * y[:, -1, 0]
-        return y[:, :, 0] @ K.T, residual, row_norms(y[:, :, 1] @ K.T)
+        defect = np.abs(y[:, :, 0]) @ self.defects[:d]
+        return _Projection(y[:, :, 0] @ K.T, residual, defect, row_norms(y[:, :, 1] @ K.T))
 
 
 @dataclass(frozen=True)
@@ -173,13 +193,13 @@ class Arnoldi(SharedBasis):
         if key not in self._probed:
 
             def solved(space: _Space) -> bool:
-                return bool(np.abs(space.solve(nodes)[1]).max() <= PROBE_WEIGHT / (2 * PROBES))
+                return bool(np.abs(space.solve(nodes).residual).max() <= PROBE_WEIGHT / (2 * PROBES))
 
             room = MEMORY_SHARE * available_bytes() / PROBES
             spaces = self._run(generator(2).standard_normal((PROBES, n)), False, factors, request, room, solved)
             found = [space.solve(nodes) for space in spaces]
-            size = np.hypot.reduce([row_norms(coordinates) for coordinates, _, _ in found])
-            residual = np.hypot.reduce([np.abs(residual) for _, residual, _ in found])
+            size = np.hypot.reduce([row_norms(each.coordinates) for each in found])
+            residual = np.hypot.reduce([np.abs(each.residual) for each in found])
             residual += self.workspace.matrix.precision * self.workspace.matrix.norm / request.unit * size
             bound = np.where(residual < PROBE_WEIGHT, size / (PROBE_WEIGHT - residual), np.inf)
             gains.bound[unknown] = np.minimum(known[unknown], bound)
@@ -188,20 +208,30 @@ class Arnoldi(SharedBasis):
             self._probed[key] = gains
         return self._probed[key]
 
-    def _errors(self, space: _Space, request: Request, gains: _Gains) -> tuple[np.ndarray, ...]:
-        """Return coordinates, residual sizes, errors, and relative rounding errors."""
-        matrix = self.workspace.matrix
-        coordinates, residual, projected = space.solve(request.nodes / request.unit)
-        magnified = np.minimum(gains.worst, np.maximum(gains.typical, projected))
-        rounding = EPS * space.steps + ROUNDING * matrix.precision * matrix.norm / request.unit * magnified
-        return coordinates, residual, np.abs(residual) * gains.bound, rounding
+    def _projected(self, space: _Space, request: Request, gains: _Gains) -> tuple[_Projection, np.ndarray]:
+        """Return the solutions, and their relative rounding errors."""
+        matrix, found = self.workspace.matrix, space.solve(request.nodes / request.unit)
+        magnified = np.minimum(gains.worst, np.maximum(gains.typical, found.gain))
+        return found, EPS * space.steps + ROUNDING * matrix.precision * matrix.norm / request.unit * magnified
+
+    def _shortfalls(self, request: Request, gains: _Gains, space: _Space) -> np.ndarray:
+        """Return each node's error over what it may be."""
+        found = space.solve(request.nodes / request.unit)
+        # With no bound, the answer can only be flagged; it should still be a good one.
+        error = np.abs(found.residual) * np.where(gains.bound < np.inf, gains.bound, gains.typical)
+        on_contour = request.nodes.imag.any()
+        slack = RATIONAL_SLACK if on_contour and any(np.isfinite(pole) for pole in self.poles) else SLACK
+        return error / (request.accuracy * row_norms(found.coordinates) * slack)
+
+    def _allowed_residual(self, request: Request, gains: _Gains, space: _Space, pole: complex) -> float:
+        """The next step's weight at a node is about its residual there, and more if the pole is further out."""
+        ratios = np.sqrt(np.maximum(self.enclosure.distance(np.array([pole])) / request.distance, 1))
+        exposure = float((self._shortfalls(request, gains, space) * ratios).mean())
+        return LOOSE_SHARE / max(exposure, LOOSE_SHARE / LOOSEST) if exposure < np.inf else 0.0
 
     def _converged(self, request: Request, gains: _Gains, space: _Space) -> bool:
         def shortfalls(index: np.ndarray) -> np.ndarray:
-            coordinates, residual, error, _ = self._errors(space, request.part(index), gains.part(index))
-            # With no bound, the answer can only be flagged; it should still be a good one.
-            error = np.where(gains.bound[index] < np.inf, error, np.abs(residual) * gains.typical[index])
-            return error / (request.accuracy[index] * row_norms(coordinates) * SLACK * len(request.nodes))
+            return self._shortfalls(request.part(index), gains.part(index), space) / len(request.nodes)
 
         # The nodes that lagged last time usually settle the question alone.
         if len(space.laggards) and not shortfalls(space.laggards).sum() <= 1:
@@ -217,7 +247,7 @@ class Arnoldi(SharedBasis):
 
         The bound by norms is for a change of A along its slowest mode, and rounding errors are mostly rough.
         """
-        coordinates, _, projected = space.solve(request.nodes / request.unit)
+        coordinates, _, _, projected = space.solve(request.nodes / request.unit)
         magnified, found = np.minimum(gains.worst, np.maximum(gains.typical, projected)) / request.unit, []
         chosen = coordinates[np.unique([0, np.argmin(request.distance), np.argmax(request.distance)])]
         vectors = (chosen if space.Q.dtype.kind == "c" else chosen.real) @ space.Q[: space.steps + 1]
@@ -238,11 +268,12 @@ class Arnoldi(SharedBasis):
         factors: list[Shifted | None],
         transpose: bool,
     ) -> Solved:
-        coordinates, residual, error, rounding = self._errors(space, request, gains)
+        (coordinates, residual, defect, _), rounding = self._projected(space, request, gains)
+        error = (np.abs(residual) + defect) * gains.bound
         if self.coupling and all(factors) and (rounding > request.accuracy).any():
             rounding = np.fmin(rounding, self._measured(space, request, gains, list(filter(None, factors)), transpose))
         broken = ~np.isfinite(row_norms(coordinates))
-        coordinates[broken], residual[broken] = 0, 0
+        coordinates[broken], residual[broken], defect[broken] = 0, 0, 0
         error = np.where(broken | ~(error < UNBOUNDED), UNBOUNDED, error)
         Q = space.Q[: space.steps + 1]
         real = Q.dtype.kind != "c"
@@ -258,7 +289,8 @@ class Arnoldi(SharedBasis):
         last, matrix = Q[-1].copy(), self.workspace.matrix
         backward = (EPS * space.steps * request.distance + ROUNDING * matrix.precision * matrix.norm) / request.unit
         del Q
-        return Solved(space.cut_down(combinations), short, length, error, backward, values, noise, last, residual)
+        basis = space.cut_down(combinations)
+        return Solved(basis, short, length, error, backward, values, noise, last, residual, defect)
 
     def _run(
         self,
@@ -268,6 +300,7 @@ class Arnoldi(SharedBasis):
         request: Request,
         room: float,
         done: Callable[[_Space], bool],
+        allowed: Callable[[_Space, complex], float] | None = None,
     ) -> list[_Space]:
         matrix = self.workspace.matrix
         real = matrix.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
@@ -276,13 +309,17 @@ class Arnoldi(SharedBasis):
         spaces = [_Space(source, dtype, max(most, 1)) for source in block]
         active, next_check = spaces, 0
         for step in range(max(most, 1)):
-            last = np.stack([space.Q[step] for space in active], axis=1)
-            factor = factors[step % len(factors)]
-            images = (
-                request.unit * factor.solve(last, transpose) if factor else matrix.apply(last, transpose) / request.unit
-            )
-            for space, image in zip(active, np.ascontiguousarray(images.T), strict=True):
-                space.extend(image, factor.z / request.unit if factor else None)
+            factor, rows = factors[step % len(factors)], [space.Q[step] for space in active]
+            last = np.stack(rows).T if factor else np.stack(rows, axis=1)  # solves go by columns, products by rows
+            defects = np.zeros(len(active))
+            if factor and factor.factor.loosely and allowed and step:
+                images, defects = factor.loosely(last, transpose, np.array([allowed(s, factor.z) for s in active]))
+            else:
+                images = factor.solve(last, transpose) if factor else matrix.apply(last, transpose)
+            scale = request.unit if factor else 1 / request.unit
+            for space, image, defect in zip(active, images.T, defects, strict=True):
+                space.defects[step] = defect
+                space.extend(scale * image, factor.z / request.unit if factor else None)
             active = [space for space in active if not space.invariant]
             if step >= next_check:
                 next_check = step + 1 + int(CHECK_EVERY * step)
@@ -294,15 +331,16 @@ class Arnoldi(SharedBasis):
     def expand(self, sources: Sources, request: Request) -> list[Solved]:
         matrix, tests = self.workspace.matrix, sources.test_vectors()
         factors = [
-            self.workspace.factor(self.solver, pole).for_many_solves() if np.isfinite(pole) else None
+            self.workspace.factor(self.solver, pole, keep=True).for_many_solves() if np.isfinite(pole) else None
             for pole in self.poles
         ]
-        workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS and self.solver != "amg" else 1
+        workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS else 1
         groups, gains = sources.groups(GROUP, workers), self._gains(factors, request)
         room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
-            spaces = self._run(*group, factors, request, room, partial(self._converged, request, gains))
+            control = partial(self._converged, request, gains), partial(self._allowed_residual, request, gains)
+            spaces = self._run(*group, factors, request, room, *control)
             return [self._solved(space, request, gains, tests, factors, group[1]) for space in spaces]
 
         return [solved for part in parallel_map(solve, groups, workers) for solved in part]

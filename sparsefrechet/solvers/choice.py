@@ -18,7 +18,7 @@ from .poles import pole_sets
 from .two_pass import TwoPass
 from .workspace import Workspace
 
-BACKENDS = ("banded", "superlu", "cholmod", "amg", "dense")
+BACKENDS = ("banded", "superlu", "cholmod", "rslab", "amg", "dense")
 NAMES = ("auto", *BACKENDS, "krylov")
 
 # Up to here factorisations are quick whatever the pattern, and keep the digits of tiny entries.
@@ -65,12 +65,14 @@ class Chooser:
     states: int = 1
     # Given where the caller can work with stand-ins for the solutions.
     two_pass: TwoPass | None = None
+    # Whether a named back end must factorise at each node.
+    literal: bool = False
 
-    def _directs(self, shifts: np.ndarray, solves: float) -> list[costs.Direct]:
+    def _directs(self, shifts: np.ndarray, solves: float, loose: bool = False) -> list[costs.Direct]:
         lo, hi = self.enclosure.real_range
         definite = self.workspace.matrix.hermitian and bool(((shifts.real < lo) | (shifts.real > hi)).all())
         return [
-            *costs.directs(self.workspace, shifts, definite, solves),
+            *costs.directs(self.workspace, shifts, definite, solves, loose),
             costs.iterative(self.workspace, self.enclosure, self.request),
         ]
 
@@ -100,6 +102,7 @@ class Chooser:
                 costs.per_node_seconds(self.workspace, direct, nodes, self.sources),
             )
             for direct in self._directs(nodes, self.sources)
+            if not direct.on_trial
         ]
 
     def _krylov(
@@ -139,12 +142,19 @@ class Chooser:
     def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
         workspace, finite = self.workspace, poles[np.isfinite(poles)]
         new = sum(not workspace.holds(direct.name, pole) for pole in finite)
+        hardest = finite[np.argmin(self.enclosure.distance(finite))]
+
+        def suits() -> bool:
+            holds = self._basis_fits(steps) and workspace.can_hold(direct.name, self._itemsize(poles), len(finite))
+            return holds and (not direct.on_trial or workspace.converges(direct.name, hardest))
+
+        solving = self._arnoldi_seconds(steps, direct.solve * len(finite) / len(poles))
         choice = self._krylov(
             "rational",
             f"rational Krylov on {len(finite)} pole(s), solved by {direct.name}: {direct.reason}",
-            self._arnoldi_seconds(steps, direct.solve * len(finite) / len(poles)) + new * direct.factor,
+            direct.set_up + new * direct.factor + solving,
             arnoldi.Arnoldi(workspace, self.enclosure, self.workers, poles, direct.name),
-            lambda: self._basis_fits(steps) and workspace.can_hold(direct.name, self._itemsize(poles), len(finite)),
+            suits,
         )
         return replace(choice, relies_on=direct.name)
 
@@ -154,8 +164,24 @@ class Chooser:
         return [
             self._rational(steps * (COUPLED_STEPS if self.states > 1 else 1), poles, direct)
             for steps, poles in pole_sets(self.enclosure, self.request, self.workspace.held_shifts())
-            for direct in self._directs(poles, steps * self.sources / len(poles))
+            for direct in self._directs(poles, steps * self.sources / len(poles), loose=self.states == 1)
         ]
+
+    def _named(self, solver: Solver, failed: Collection[str], shared: bool) -> Choice | None:
+        """A named back end does every solve: at each node, or at the poles of a basis that all nodes share."""
+        self.workspace.backend(solver)  # refuses now what does not suit A
+        known = [choice.seconds for choice in self.per_node() if choice.name == solver]
+        choices = [self._per_node(solver, "named by the caller", known[0] if known else 1.0)]
+        if known and shared and not self.literal and self.workspace.matrix.n > SMALL:
+            choices += [
+                replace(choice, name=choice.relies_on, reason=f"named by the caller; {choice.reason}")
+                for choice in self.rational()
+                if choice.relies_on == solver
+            ]
+        # Iterations at each node would each start from nothing, so there they are the last resort.
+        left = (each for each in choices if each.method not in failed)
+        ranked = sorted(left, key=lambda choice: (choice.backend == "amg", choice.seconds))
+        return next((choice for choice in ranked if choice.backend is not None or choice.fits()), None)
 
     def _cheapest_factorization(self) -> float:
         """A floor under the seconds of any method that factorises, known without ordering A."""
@@ -168,9 +194,7 @@ class Chooser:
         """
         matrix = self.workspace.matrix
         if solver not in ("auto", "krylov"):
-            self.workspace.backend(solver)  # refuses now what does not suit A
-            known = [choice.seconds for choice in self.per_node() if choice.name == solver]
-            return None if failed else self._per_node(solver, "named by the caller", known[0] if known else 1.0)
+            return self._named(solver, failed, shared)
         if "chebyshev" in failed:  # it fails by rounding, and other iterations round no better
             failed = {*failed, "chebyshev in two passes", "rational", "amg"}
         wants_shared = shared and (solver == "krylov" or matrix.n > SMALL or not matrix.has_entries)

@@ -25,10 +25,12 @@ class Factor:
     # (n-by-r block, transpose) -> solution. The block is complex exactly if z or A is.
     solve: Callable[[np.ndarray, bool], np.ndarray]
     nbytes: float
-    # Whether the factorisation proves that zI - A is Hermitian and definite.
+    # Whether the factorisation proves that zI - A is Hermitian and definite. An iteration that cannot tell raises.
     definite: Callable[[], bool] = lambda: False
     # Does work that repays itself only over many solves.
     settle: Callable[[], None] = lambda: None
+    # For an iteration: (block, transpose, the residual that each column may keep) -> solution, residuals.
+    loosely: Callable[[np.ndarray, bool, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
 
 
 @dataclass(frozen=True)

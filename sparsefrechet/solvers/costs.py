@@ -8,18 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem.enclosure import Enclosure
-from . import arnoldi, banded, chebyshev, cholmod
+from . import arnoldi, banded, chebyshev, cholmod, rslab
 from .contract import Request
+from .series.recurrence import CACHE_BYTES
 from .shared import MAX_NODES
 from .window import decay_lengths
 from .workspace import Workspace
 
 # Seconds for a multiplication in a matrix product, in a sparse product, and for one call from Python.
 DENSE, SPARSE, CALL = 6e-11, 1e-9, 2e-5
+# A recurrence takes this much longer where its vectors outgrow the cache.
+BEYOND_CACHE = 1.5
 # Vectors that one source typically adds to the result.
 RANK = 20
 # Below this many rows a Cholesky factor does not repay loading scikit-sparse.
 CHOLMOD_FROM_ROWS = 2000
+# The same for rslab, and for the kernels of multigrid.
+RSLAB_FROM_ROWS, MULTIGRID_FROM_ROWS = 2000, 20_000
 # The choice assumes this many threads whatever there are, so that results do not depend on them.
 THREADS = 2
 
@@ -32,6 +37,18 @@ class Direct:
     factor: float
     solve: float
     reason: str
+    # Seconds of work that all shifts share, and that is still to be done.
+    set_up: float = 0.0
+    # Whether it must first be seen to converge.
+    on_trial: bool = False
+
+
+def _multigrid(workspace: Workspace, loose: bool) -> Direct:
+    """About 18 cycles reach rounding, on a few vectors at once. A rational basis needs half of them."""
+    matrix = workspace.matrix
+    set_up = 0.0 if workspace.has_analysed("amg") else 8e-7 * matrix.nnz
+    solve = (7e-8 if loose else 1.4e-7) * matrix.nnz
+    return Direct("amg", 100 * CALL + 3e-8 * matrix.n, solve, "A is like a Laplacian", set_up, on_trial=True)
 
 
 def _directs(workspace: Workspace, real: bool, definite: bool) -> list[Direct]:
@@ -52,16 +69,26 @@ def _directs(workspace: Workspace, real: bool, definite: bool) -> list[Direct]:
     if definite and n >= CHOLMOD_FROM_ROWS and cholmod.available():
         factor = 10 * CALL + work * 5e-11 + entries * 5e-8 + n * 2.5e-7
         options.append(Direct("cholmod", factor, entries * 1e-9 + n * 2e-8, f"definite, with {fill}"))
+    if n >= RSLAB_FROM_ROWS and rslab.available() and (workspace.matrix.real or not definite):
+        halves = 1 if workspace.matrix.symmetric else 2
+        factor = 20 * CALL + scale * halves * (work * 2.5e-11 + entries * 2e-8 + n * 2e-7)
+        set_up = 0.0 if workspace.has_analysed("rslab") else 1e-6 * n + 2e-8 * entries
+        options.append(Direct("rslab", factor, scale * (entries * 1.2e-9 + n * 4e-8), fill, set_up))
     return options
 
 
-def directs(workspace: Workspace, shifts: np.ndarray, definite: bool, solves: float) -> list[Direct]:
-    """Return the back ends, the quickest first for one factorisation and that many solves."""
+def directs(
+    workspace: Workspace, shifts: np.ndarray, definite: bool, solves: float, loose: bool = False
+) -> list[Direct]:
+    """Return the back ends, the quickest first for one shift and that many solves, which may be `loose`."""
     if not workspace.matrix.has_entries:
         return []
     real_shifts = not shifts.imag.any()
     options = _directs(workspace, real_shifts and workspace.matrix.real, definite and real_shifts)
-    return sorted(options, key=lambda option: option.factor + solves * option.solve)
+    if definite and real_shifts and workspace.matrix.n >= MULTIGRID_FROM_ROWS and workspace.elliptic_side:
+        sides = np.sign(shifts.real[np.isfinite(shifts)] - workspace.matrix.diagonal[0].real)
+        options += [_multigrid(workspace, loose)] if (sides == workspace.elliptic_side).all() else []
+    return sorted(options, key=lambda option: option.set_up + option.factor + solves * option.solve)
 
 
 def iterative(workspace: Workspace, enclosure: Enclosure, request: Request) -> Direct:
@@ -76,10 +103,11 @@ def iterative(workspace: Workspace, enclosure: Enclosure, request: Request) -> D
 def per_node_seconds(workspace: Workspace, direct: Direct, nodes: np.ndarray, sources: int) -> float:
     n = workspace.matrix.n
     new = sum(not workspace.holds(direct.name, z) for z in nodes) if workspace.held_shifts() else len(nodes)
-    holds_gil = direct.name in ("cholmod", "amg") or (direct.name == "banded" and workspace.band.width > 1)
+    holds_gil = direct.name == "cholmod" or (direct.name == "banded" and workspace.band.width > 1)
     threads = 1 if holds_gil else min(THREADS, len(nodes))
     compress = 4 * DENSE * n * sources * min(n, RANK * sources) + 2e-8 * n * sources
-    return (new * direct.factor + len(nodes) * sources * direct.solve) / threads + len(nodes) * (compress + 2 * CALL)
+    solving = (new * direct.factor + len(nodes) * sources * direct.solve) / threads
+    return direct.set_up + solving + len(nodes) * (compress + 2 * CALL)
 
 
 def chebyshev_seconds(workspace: Workspace, enclosure: Enclosure, request: Request, sources: int) -> float:
@@ -87,6 +115,7 @@ def chebyshev_seconds(workspace: Workspace, enclosure: Enclosure, request: Reque
     if not matrix.hermitian or steps > chebyshev.MAX_DEGREE:
         return np.inf
     each = (0.4 * SPARSE * matrix.nnz + (SPARSE + RANK * DENSE) * matrix.n) * (1 if matrix.real else 3)
+    each *= BEYOND_CACHE if 8 * RANK * matrix.n > CACHE_BYTES else 1
     nodes = min(len(request.nodes), MAX_NODES)
     planning = 50 * CALL + nodes * (1e-7 + 3e-9 * nodes) * steps
     once = steps * sources * each / min(THREADS, sources) + planning + _joining_seconds(matrix.n, sources)

@@ -56,7 +56,7 @@ class CoupledWorkspace(Workspace):
             )
             return solved.swapaxes(0, 1).reshape(block.shape)
 
-        return Shifted(self.matrix, shifted.z, replace(shifted.factor, solve=solve), solver)
+        return Shifted(self.matrix, shifted.z, replace(shifted.factor, solve=solve, loosely=None), solver)
 
 
 @dataclass(frozen=True)

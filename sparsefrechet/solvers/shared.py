@@ -32,6 +32,8 @@ class Solved:
     # u - (zI - A) x / unit = residual_size * residual
     residual: np.ndarray
     residual_size: np.ndarray
+    # The norm of what loose solves add to that residual.
+    defect: np.ndarray | None = None
 
 
 def lengths(basis: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
@@ -90,6 +92,9 @@ def assemble(sources: Sources, request: Request, index: np.ndarray, solved: Sequ
         sizes = np.stack([each.residual_size for each in left], axis=1)
         gram = gram + solutions.select(sources.right).mapped(lambda rows: rows @ residuals.T) * sizes[:, None]
         gram_error = gram_error + error[:, sources.right, None] * (np.abs(sizes) * row_norms(residuals))[:, None]
+        for column, each in enumerate(left):
+            if each.defect is not None:
+                gram_error[:, :, column] += (solutions.lengths + error)[:, sources.right] * each.defect[:, None]
     return Batch(index, solutions, gram, error, gram_error)
 
 

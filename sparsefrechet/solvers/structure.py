@@ -1,4 +1,4 @@
-"""The pattern of A: its band, and how much a factorisation will fill it."""
+"""The pattern of A: its band, how much a factorisation will fill it, and whether multigrid should suit it."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from ..support.jit import kernel
 
 # No ordering improves much on a band this narrow.
 NARROW = 4
+# In a matrix like a Laplacian, this share of the weight off the diagonal has one sign, and no row is longer than this.
+ONE_SIGN_SHARE, MAX_ROW_ENTRIES = 0.8, 200
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,21 @@ def predicted_fill(matrix: Matrix, band: Band) -> tuple[float, float]:
     separator = min(1.5 * band.envelope / matrix.n, band.width) + 1
     entries = min(band.envelope, 20 * separator**2 + 2 * matrix.n * np.log2(separator + 1) + matrix.nnz / 2)
     return entries, min(10 * separator**3 + 20 * entries, entries * separator)
+
+
+def coupling_sign(matrix: Matrix) -> int:
+    """Return the sign that most of the weight off the diagonal has, or 0 if there is none."""
+    if not matrix.real:
+        return 0
+    unit = matrix.norm or 1.0
+    weight = (matrix.radii[0] / unit).sum()
+    signed = (matrix.csr.data / unit).sum() - (matrix.diagonal / unit).sum()
+    return int(np.sign(signed)) if abs(signed) >= (2 * ONE_SIGN_SHARE - 1) * weight else 0
+
+
+def elliptic_side(matrix: Matrix) -> int:
+    """Return the side of the spectrum, 1 or -1, on which zI - A is like a Laplacian, up to its sign; or else 0."""
+    return coupling_sign(matrix) if np.diff(matrix.csr.indptr).max() <= MAX_ROW_ENTRIES else 0
 
 
 @kernel

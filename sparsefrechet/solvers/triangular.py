@@ -72,23 +72,30 @@ def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: 
             lanes.store(x, column * step, total)
 
 
+@kernel
+def _copy_rows(source: np.ndarray, source_rows: np.ndarray, target: np.ndarray) -> None:
+    for row in range(len(source_rows)):
+        for column in range(min(source.shape[1], target.shape[1])):
+            target[row, column] = source[source_rows[row], column]
+
+
 def solver(lower: sp.csc_matrix, order: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Return the solve with M, where M[order][:, order] = lower lower^T. It takes over `lower`."""
     lower.eliminate_zeros()  # supernodes are padded with them
     lower.sort_indices()  # puts the diagonal first in each column
     indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (lower.indptr, lower.indices))
-    diagonal, place = lower.data[lower.indptr[:-1]], np.argsort(order)
+    diagonal, place = lower.data[lower.indptr[:-1]], np.argsort(order).astype(order.dtype)
     lower.data /= np.repeat(-diagonal, np.diff(lower.indptr))
     starts, factor, inverses = _panels(indptr, indices), (indptr, indices, lower.data), diagonal**-2.0
 
     def solve(block: np.ndarray) -> np.ndarray:
-        parts = []
+        solution = np.empty_like(block)
         for start in range(0, block.shape[1], WIDTH):
-            x = block[:, start : start + WIDTH].take(order, axis=0)
-            count = x.shape[1]
-            x = np.ascontiguousarray(np.pad(x, ((0, 0), (0, 1))) if count == 3 else x)
+            part = slice(start, start + WIDTH)
+            x = np.zeros((len(block), {1: 1, 2: 2}.get(block.shape[1] - start, WIDTH)))
+            _copy_rows(block[:, part], order, x)
             _substitute(starts, factor, inverses, x, (0,) * x.shape[1])
-            parts.append(x.take(place, axis=0)[:, :count])
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+            _copy_rows(x, place, solution[:, part])
+        return solution
 
     return solve

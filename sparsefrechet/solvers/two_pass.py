@@ -23,7 +23,7 @@ from ..support.progress import Progress
 from .chebyshev import MAX_GROWTH, Plan, degree, interval, outside, resolvent_series
 from .contract import Batch, Expansions, Request, Sources
 from .series.ellipse import Ellipse
-from .series.recurrence import Recurrence
+from .series.recurrence import CACHE_BYTES, Recurrence
 from .series.speed import THREADS, Speed
 from .shared import MAX_NODES, lengths
 
@@ -31,6 +31,8 @@ from .shared import MAX_NODES, lengths
 MOMENT_ROUNDINGS = 16.0
 # The rank of a result is typically this many times the root of the number of sources.
 RANK_PER_ROOT = 9.0
+# Once the sums outgrow the cache, each term has to fetch every number of them, at this cost.
+FETCH_SECONDS = 4e-10
 MULTIPLICATION_SECONDS, SET_UP_SECONDS, PLAN_SECONDS = 6e-11, 0.01, 3e-9
 # Up to so many vectors are kept from the first pass, at this cost for each number.
 MAX_KEPT, KEEPING_SECONDS = 160, 3e-9
@@ -104,6 +106,7 @@ class TwoPass:
         lanes, columns = count * (2 - real), RANK_PER_ROOT * count**0.5 * (2 - real)
         term = Speed(self._operator, count).term(not real)
         products = matrix.n * (2 * max(lanes, 4) * lanes + lanes * columns) * MULTIPLICATION_SECONDS
+        products += FETCH_SECONDS * matrix.n * columns * (8 * matrix.n * columns > CACHE_BYTES)
         planning = SET_UP_SECONDS + len(self.request.nodes) ** 2 * steps * PLAN_SECONDS
         passes = 2 - self._keeps_terms(steps, lanes, term)
         return (

@@ -19,7 +19,7 @@ from . import banded, structure, superlu
 from .contract import Backend, Factor
 
 # Bytes for each entry of a Cholesky factor: SuperLU holds L and U, with indices and room to grow.
-_BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0}
+_BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0, "rslab": 3.0}
 # SuperLU and CHOLMOD's default interface count entries in 32 bits.
 MAX_FACTOR_ENTRIES = 2.0**30
 # Each kept factorisation has overhead beyond its bytes.
@@ -97,22 +97,28 @@ class Workspace:
     def fill(self) -> tuple[float, float]:
         return structure.predicted_fill(self.matrix, self.band)
 
+    @cached_property
+    def elliptic_side(self) -> int:
+        return structure.elliptic_side(self.matrix)
+
     def factor_bytes(self, solver: Solver, itemsize: int) -> float:
         """Return the predicted size of one factorisation."""
+        solver = solver if isinstance(solver, str) else ""
         if solver == "banded":
             return banded.factor_bytes(self.matrix.n, self.band)
-        if solver in ("cholmod", "superlu"):
+        if solver in _BYTES_PER_ENTRY:
             reserved = superlu.reserved_bytes(self.matrix.nnz + self.matrix.n, itemsize) if solver == "superlu" else 0
             return max(_BYTES_PER_ENTRY[solver] * itemsize * (self._counted_fill or self.fill[0]), reserved)
-        return 48.0 * self.matrix.n**2 if solver == "dense" else 100.0 * self.matrix.nnz
+        return 48.0 * self.matrix.n**2 if solver == "dense" else 150.0 * self.matrix.nnz
 
     def can_hold(self, solver: Solver, itemsize: int, copies: int = 1) -> bool:
         """Say whether that many factorisations surely fit; where the band leaves doubt, count the fill."""
+        solver = solver if isinstance(solver, str) else ""
         if solver == "superlu":
             reserved = superlu.reserved_bytes(self.matrix.nnz + self.matrix.n, itemsize)
             if not (superlu.can_index(self.matrix) and fits(copies * reserved)):
                 return False
-        if solver in ("cholmod", "superlu"):
+        if solver in _BYTES_PER_ENTRY:
             per_entry = _BYTES_PER_ENTRY[solver] * itemsize * copies
             if self.band.envelope < MAX_FACTOR_ENTRIES and fits(per_entry * self.band.envelope):
                 return True
@@ -120,7 +126,7 @@ class Workspace:
                 self._counted_fill = structure.counted_fill(self.matrix, MAX_FACTOR_ENTRIES)
             if self._counted_fill > MAX_FACTOR_ENTRIES:
                 return False
-        return fits(copies * self.factor_bytes(solver, itemsize))
+        return fits((1 if solver == "amg" else copies) * self.factor_bytes(solver, itemsize))
 
     def _analyze(self, solver: Solver) -> Backend:
         if not isinstance(solver, str):
@@ -128,7 +134,7 @@ class Workspace:
         if solver == "banded":
             return banded.analyze(self.matrix, self.band)
         module = import_module(f".{solver}", __package__)
-        if solver in ("cholmod", "superlu") and not self.can_hold(solver, 8 if solver == "cholmod" else 16):
+        if solver in _BYTES_PER_ENTRY and not self.can_hold(solver, 16 if solver == "superlu" else 8):
             raise TooLargeError(
                 f"solver {solver!r} would need {format_bytes(self.factor_bytes(solver, 16))} or more for one "
                 f"factorisation, beyond its indices or the {format_bytes(available_bytes())} available"
@@ -147,6 +153,16 @@ class Workspace:
         try:
             return self.backend(solver).releases_gil
         except (SolverError, TooLargeError, MemoryError):
+            return False
+
+    def has_analysed(self, solver: str) -> bool:
+        return solver in self._backends
+
+    def converges(self, solver: str, z: complex) -> bool:
+        """Try an iterative back end on a random vector, at a shift that should leave zI - A definite."""
+        try:
+            return self.factor(solver, z, keep=True).factor.definite()
+        except (SolverError, MemoryError):
             return False
 
     def holds(self, solver: str, z: complex) -> bool:
@@ -203,6 +219,15 @@ class Shifted:
         for _ in range(refinements):
             solution = self.refined(block, solution, transpose)
         return solution
+
+    def loosely(self, block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve only to these residuals where that saves work; return what they are beyond rounding."""
+        if self.factor.loosely is None:
+            return self.solve(block, transpose), np.zeros(len(allowed))
+        if not (self.real and block.dtype.kind == "c"):
+            return self.factor.loosely(block if self.real else block.astype(complex, copy=False), transpose, allowed)
+        parts, left = self.factor.loosely(np.ascontiguousarray(block).view(float), transpose, allowed.repeat(2) / 2)
+        return np.ascontiguousarray(parts).view(complex), np.hypot(left[::2], left[1::2])
 
     def refined(self, block: np.ndarray, solution: np.ndarray, transpose: bool) -> np.ndarray:
         return solution + self.solve(block - self.z * solution + self.matrix.apply(solution, transpose), transpose)

@@ -7,6 +7,7 @@ from ..problem.enclosure import Enclosure
 from ..problem.matrix import Matrix
 from ..solvers import Workspace, costs
 from ..solvers.cholmod import NotDefinite
+from ..solvers.structure import coupling_sign
 from ..solvers.workspace import Shifted
 from ..support.arrays import EPS, absolute_squares, norm
 from ..support.probes import generator
@@ -17,6 +18,8 @@ from .lanczos import Range
 MAX_PRODUCTS = 20_000
 MAX_SOLVES = 40
 MAX_SHIFTS = 5
+# Steps towards a positive eigenvector, their residual relative to its least entry, and the least that this may be.
+POSITIVE_STEPS, POSITIVE_RESIDUAL, MIN_POSITIVE = 4, 0.05, 1e-100
 # Lanczos needs about this many times sqrt(width / slack) steps to vouch for an edge.
 STEPS_PER_ROOT = 7.0
 # An eigenvalue within this many roundings of the cut cannot be told from one on it.
@@ -47,15 +50,18 @@ def has_hubs(workspace: Workspace, bounds: Range) -> bool:
     return bounds.hi - bounds.lo > MAX_WIDENING * typical
 
 
-def affordable(workspace: Workspace, definite: bool) -> list[costs.Direct]:
-    return costs.directs(workspace, np.zeros(1), definite, MAX_SOLVES / 3)
+def affordable(workspace: Workspace, definite: bool, shift: float = 0.0) -> list[costs.Direct]:
+    return costs.directs(workspace, np.array([shift]), definite, MAX_SOLVES / 3, loose=True)
 
 
 def factorize(workspace: Workspace, shift: float, definite: bool, keep: bool = False) -> Shifted | None:
     """Return the quickest factorisation that fits, if one does."""
-    for direct in affordable(workspace, definite):
-        if (direct.name != "dense" or not definite) and workspace.can_hold(
-            direct.name, 8 if workspace.matrix.real else 16
+    for direct in affordable(workspace, definite, shift):
+        suits = workspace.can_hold(direct.name, 8 if workspace.matrix.real else 16)
+        if (
+            suits
+            and (direct.name != "dense" or not definite)
+            and (not direct.on_trial or workspace.converges(direct.name, shift))
         ):
             try:
                 return workspace.factor(direct.name, shift, keep=keep)
@@ -64,6 +70,25 @@ def factorize(workspace: Workspace, shift: float, definite: bool, keep: bool = F
             except (SolverError, TooLargeError, MemoryError):
                 continue
     return None
+
+
+def _by_positive_vector(matrix: Matrix, factor: Shifted, bounds: Range, edge: SpectralEdge, sign: float) -> Range:
+    """Where sign * A has no negative entry off its diagonal, no eigenvalue exceeds the largest (sign * A x)_i / x_i.
+
+    That holds for any positive x (Collatz and Wielandt), and inverse iteration finds a good one.
+    """
+    x, rounding = np.ones(matrix.n), EPS * (np.diff(matrix.csr.indptr) + 2)
+    for _ in range(POSITIVE_STEPS):
+        x = sign * factor.loosely(x[:, None], False, np.array([x.min() * POSITIVE_RESIDUAL]))[0][:, 0]
+        if not (x := x / np.abs(x).max()).min() > MIN_POSITIVE:
+            break
+        image = sign * matrix.apply(x)
+        ratios = image / x
+        hi = float((ratios + rounding * (np.abs(ratios) + 2 * np.abs(matrix.diagonal))).max())
+        bounds &= Range(-np.inf, np.inf, min(float(x @ image / (x @ x)), hi), hi)
+        if bounds.hi - bounds.inner_hi <= edge.slack(bounds.inner_hi):
+            break
+    return bounds
 
 
 def _by_inverse(workspace: Workspace, bounds: Range, edge: SpectralEdge, sign: float, strict: bool) -> Range:
@@ -89,6 +114,10 @@ def _by_inverse(workspace: Workspace, bounds: Range, edge: SpectralEdge, sign: f
         def inverse(vector: np.ndarray, factor: Shifted = factor) -> np.ndarray:
             return sign * factor.solve(vector[:, None])[:, 0]
 
+        if matrix.one_signed and coupling_sign(matrix) == sign:
+            sharper = _by_positive_vector(matrix, factor, bounds, edge, sign)
+            if 0 < sharper.hi - sharper.inner_hi <= edge.slack(sharper.inner_hi):
+                return sharper
         for seen in lanczos.ranges(inverse, matrix.n, MAX_SOLVES):
             bounds &= Range(-np.inf, np.inf, shift - 1 / seen.inner_hi, shift - 1 / seen.hi)
             if bounds.hi - bounds.inner_hi <= edge.slack(bounds.inner_hi):
@@ -142,8 +171,8 @@ def tighten(workspace: Workspace, edge: SpectralEdge, sign: float, strict: bool 
         predicted = STEPS_PER_ROOT * np.sqrt(width / max(slack, 1e-300))
         if steps and matrix.has_entries and predicted > 3 * MAX_SOLVES:
             if budget is None:
-                direct = affordable(workspace, definite=True)[0]
-                budget = min((direct.factor + MAX_SOLVES / 3 * direct.solve) / product, MAX_PRODUCTS)
+                direct = affordable(workspace, definite=True, shift=sign * bounds.hi)[0]
+                budget = min((direct.set_up + direct.factor + MAX_SOLVES / 3 * direct.solve) / product, MAX_PRODUCTS)
             if predicted > budget:
                 break
     return _by_inverse(workspace, bounds, edge, sign, strict) if matrix.has_entries else bounds

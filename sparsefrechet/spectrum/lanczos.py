@@ -14,10 +14,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from ..problem.matrix import Matrix
 from ..support.arrays import EPS, norm
-from ..support.probes import generator
+from ..support.probes import RISK, generator
 from ..support.threads import blas_threads, parallel_map
 
-RISK = 1e-6
 # Distances beyond the Ritz values at which the sum is tried, relative to the size of the spectrum.
 _GAPS = np.geomspace(1e-15, 1e3, 200)
 FIRST_LOOK = 6

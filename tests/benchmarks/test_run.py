@@ -1,7 +1,9 @@
 import json
 from pathlib import Path
 
-from benchmarks import dynamics, run
+import pytest
+
+from benchmarks import dynamics, large, run
 
 
 def test_quick_benchmarks_give_right_answers(tmp_path):
@@ -17,3 +19,10 @@ def test_the_dynamics_agree_with_scipy(capsys):
     assert dynamics.main(["--quick"]) == 0
     printed = capsys.readouterr().out
     assert all(case.name in printed for case in dynamics.CASES)
+
+
+@pytest.mark.parametrize("name", large.PROBLEMS)
+def test_the_large_problems_agree_with_their_references_at_a_small_size(name):
+    problem, _, size = large.PROBLEMS[name]
+    (agreement,) = (claim for claim in problem(size) if "relative error" in claim.what)
+    assert agreement.holds

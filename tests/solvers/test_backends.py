@@ -14,9 +14,10 @@ from oracle import relative_error
 from references import BACKENDS, hermitian_first_derivative
 
 import sparsefrechet as sf
+from benchmarks.timing import cases
 from sparsefrechet import gallery
 from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, amg, cholmod, owners, structure, superlu
+from sparsefrechet.solvers import Workspace, amg, arnoldi, cholmod, owners, structure, superlu
 from sparsefrechet.support import memory
 
 SHUFFLE = np.random.default_rng(0).permutation(40)
@@ -222,3 +223,34 @@ def test_no_factorization_starts_that_cannot_fit(monkeypatch):
     with pytest.raises(sf.TooLargeError, match="MB.*solver='auto'"):
         sf.frechet("exp", -A, [(7, 7)], solver="superlu", nodes=8, spectrum=(-12, 0), rtol=1e-3)
     assert sf.frechet("invsqrt", A, [(7, 7)]).info.factorizations == 0
+
+
+@pytest.mark.parametrize("solver", BACKENDS[:-1])
+def test_a_named_back_end_factorises_less_often_than_one_rule_has_nodes(solver):
+    case = cases.Case("laplacian", 100, 2, function="invsqrt")
+    L, exact = sf.frechet("invsqrt", *case.build(), solver=solver), cases.expected(case)
+    assert L.info.solver == solver and L.info.factorizations < cases.fewest_nodes(case, exact)
+    assert relative_error(L @ cases.probes(10**4), exact) <= 1e-8
+
+
+def test_a_fixed_rule_is_factorised_at_each_node():
+    L = sf.frechet("invsqrt", gallery.laplacian(50), [(7, 8)], solver="superlu", nodes=12, spectrum=(0.007, 8))
+    assert L.info.factorizations == 12
+
+
+def test_a_named_back_end_turns_to_each_node_where_the_shared_basis_fails(monkeypatch):
+    monkeypatch.setattr(arnoldi, "ROUNDING", 1e12)
+    case = cases.Case("laplacian", 100, 1, function="invsqrt")
+    L = sf.frechet("invsqrt", *case.build(), solver="superlu")
+    assert L.info.attempts and L.info.solver == "superlu"
+    assert relative_error(L @ cases.probes(10**4), cases.expected(case)) <= 1e-8
+
+
+def test_the_edge_of_a_heat_kernel_is_found_before_another_contour_is_sought():
+    case = cases.Case("laplacian", 18, 2, dim=3, scale=-250)
+    A, directions = case.build()
+    L = sf.frechet("exp", A, directions, solver="krylov")
+    edge = -250 * 12 * np.sin(np.pi / 38) ** 2
+    nodes, weights = cases.parabola(24)
+    exact = cases.expected(case, (nodes + edge, weights * np.exp(edge)))
+    assert relative_error(L @ cases.probes(18**3), exact) <= 1e-8 and L.info.products < 6000

@@ -95,6 +95,7 @@ class _Expansion:
         self.setting, sources = setting, setting.sources
         self.left, self.right = Powers(setting.step), Powers(setting.step.T)
         every, (support, tests) = slice(0, len(setting.coefficients)), sources.test_vectors()
+        support = np.arange(sources.plain.shape[1])[support]
         samples, self.left_norms = zip(*(self.left.walk(u, every, support) for u in sources.plain), strict=True)
         cores = _chain_series(problem, layout, (np.stack(samples) @ tests.T).transpose(2, 0, 1))
         self.right_norms = {t: self._right_norms(sources.transposed[t], every) for t in {t for _, t in cores}}

@@ -83,9 +83,10 @@ def controlled(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Paus
             setting, cause = changed, ""
         except (SolverError, TooLargeError, MemoryError) as error:
             failures.append(error.with_traceback(None))
-            if integrand is None or problem.options.solver not in ("auto", "krylov"):
+            named = problem.options.solver not in ("auto", "krylov")
+            if integrand is None or (named and integrand.choice.backend is not None):
                 break
-            culprit = integrand.choice.relies_on or integrand.choice.method
+            culprit = integrand.choice.method if named else integrand.choice.relies_on or integrand.choice.method
             setting, cause = replace(setting, failed=setting.failed | {culprit}), f"{culprit}: {error}"
     else:  # the remedies are used up, and the best answer so far stands
         return

@@ -23,6 +23,8 @@ from .search import best_contour, log_mass
 SOLVER_SHARE = 0.03
 # Another contour is sought if the terms exceed their sum by the first factor, and taken if they shrink by the second.
 CANCELLATION, WORTHWHILE = 1e5, 10.0
+# Terms that exceed their sum by this much may mean that the enclosure reaches too far.
+FAR_EDGE = 1e3
 # To compare contours, iterative solves must give even tiny terms two digits.
 SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
@@ -119,6 +121,17 @@ def _sharpen(integrand: Integrand, setting: Setting, estimate: Estimate) -> Sett
     return replace(setting, enclosure=sharp, family=family, solver_errors=(), tried=setting.tried - {RESHAPE})
 
 
+def _move_edge(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+    """A free bound on a Hermitian spectrum can lie far beyond its edge, and each unit costs exp a factor of e."""
+    rate = integrand.problem.f.growth
+    if not rate or not integrand.problem.matrix.hermitian or integrand.rows is not None:
+        return None
+    if (sharper := _sharpen(integrand, setting, estimate)) is None:
+        return None
+    before, after = ((rate * each.enclosure.points).real.max() for each in (setting, sharper))
+    return replace(sharper, tried=sharper.tried | {SHARPEN}) if before - after > np.log(WORTHWHILE) else None
+
+
 def _tighten(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
     """Ask more of the solves, or of another solver."""
     total, accuracy, direct = estimate.total, setting.accuracy, integrand.choice.backend is not None
@@ -139,7 +152,12 @@ def _tighten(integrand: Integrand, setting: Setting, estimate: Estimate) -> Sett
     return replace(setting, accuracy=accuracy, solver_errors=(), failed=setting.failed | {integrand.choice.method})
 
 
-RESHAPE, SHARPEN, TIGHTEN = Remedy(_reshape, 0.12), Remedy(_sharpen, 6.0), Remedy(_tighten)
+MOVE_EDGE, RESHAPE, SHARPEN, TIGHTEN = (
+    Remedy(_move_edge),
+    Remedy(_reshape, 0.12),
+    Remedy(_sharpen, 6.0),
+    Remedy(_tighten),
+)
 
 
 def suited(problem: Problem, setting: Setting, estimate: Estimate) -> list[Remedy]:
@@ -151,6 +169,7 @@ def suited(problem: Problem, setting: Setting, estimate: Estimate) -> list[Remed
     cancels = total.mass > CANCELLATION * estimate.size or estimate.rounding > SHARE * estimate.goal
     rounds_too_much = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
     wanted = {
+        MOVE_EDGE: problem.matrix.hermitian and total.mass > FAR_EDGE * estimate.size,
         RESHAPE: (stuck or cancels or estimate.quadrature > FAR_OFF * total.mass)
         and not total.inexact > total.mass / 100,
         SHARPEN: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),

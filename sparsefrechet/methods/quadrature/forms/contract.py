@@ -40,6 +40,8 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
 
     # Whether the nodes can be spread over an executor, and whether the coordinates are the entries themselves.
     spreads, whole = True, True
+    # The rows of a window, if the solver works on one.
+    rows: np.ndarray | None = None
 
     def __init__(self, form: Form, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
         self.form, self.problem = form, form.problem

@@ -129,7 +129,8 @@ class CoupledForm:
             self.vectors.sources(problem.matrix.n, None, False),
         )
         count = (len(sources.plain) + len(sources.transposed)) * others.states
-        chooser = Chooser(problem.workspace, enclosure, request, count, problem.workers, others.states)
+        literal = problem.options.at_each_node
+        chooser = Chooser(problem.workspace, enclosure, request, count, problem.workers, others.states, literal=literal)
         if (choice := chooser.choose(problem.options.solver, failed)) is None:
             return None
         if choice.backend is not None and problem.block is not None:

@@ -66,8 +66,6 @@ class _FactoredTerms(Terms):
 
 
 class Factored(Integrand[Batch, _FactoredTerms]):
-    """`rows` are those of a window, if the solver works on one."""
-
     form: LowRankForm
 
     def __init__(
@@ -232,7 +230,8 @@ class FactoredForm:
         two_pass = None
         if problem.block is None and not found and self.whole is None:
             two_pass = TwoPass(matrix, enclosure, request, sources, problem.workers, problem.progress)
-        chooser = Chooser(workspace, enclosure, request, count, problem.workers, two_pass=two_pass)
+        literal = problem.options.at_each_node or self.whole is not None
+        chooser = Chooser(workspace, enclosure, request, count, problem.workers, two_pass=two_pass, literal=literal)
         if (choice := chooser.choose(problem.options.solver, failed)) is None:
             return None
         if isinstance(solver := choice.multishift(int(accuracy < EPS)), TwoPass):

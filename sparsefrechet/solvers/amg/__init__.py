@@ -1,0 +1,151 @@
+"""Iterative solves, preconditioned by one multigrid hierarchy for all shifts, and judged by their true residuals."""
+
+import threading
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg, gmres, lsqr
+
+from ...errors import SolverError
+from ...problem.matrix import Matrix
+from ...support.arrays import norm
+from ...support.probes import RISK, generator
+from ..contract import Backend, Factor
+from . import iterations
+from .hierarchy import Cycle, Hierarchy
+
+# Solves go on to the backward error of a direct solver, so that the same error control holds.
+ROUNDINGS = 4.0
+# What is accepted when rounding keeps the residual from falling further.
+STALLED_ROUNDINGS = 1e3
+# A random right-hand side must come out with this relative error at most, or refinement cannot show errors.
+MAX_BLUR = 1e-3
+# Each pass solves for the true residual of the last, which the recurrences drift away from.
+PASS_REDUCTION = 1e-8
+MAX_PASSES = 8
+# A pass that gains less than this hands over to the next method.
+SLOW_REDUCTION = 0.01
+MAX_ITERATIONS = 600
+# Without a preconditioner, rounding delays convergence to a few times n steps.
+PLAIN_ITERATIONS_PER_ROW, MAX_PLAIN_ITERATIONS = 20, 50_000
+RESTART = 60
+# The diagonals and their inverses, on all levels.
+BYTES_PER_ROW = 50.0
+
+# (right-hand sides of size one as rows, the residuals wanted) -> solutions as rows
+Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _norms(rows: np.ndarray) -> np.ndarray:
+    return np.array([norm(row) for row in rows])
+
+
+def _one_by_one(solve: Callable[[np.ndarray, float], np.ndarray]) -> Method:
+    return lambda rows, reductions: np.array(list(map(solve, rows, reductions)))
+
+
+class _System:
+    """zI - A or its transpose, with the iterations to try. The last converges for any nonsingular matrix."""
+
+    def __init__(self, matrix: Matrix, z: complex, transpose: bool, cycle: Cycle | None) -> None:
+        self.matrix, self.z, self.transpose, self.cycle = matrix, z, transpose, cycle
+        self.dtype = np.dtype(float if matrix.real and not z.imag else complex)
+        self.methods = self._methods()
+
+    def _methods(self) -> list[Method]:
+        matrix, z, transpose, cycle, dtype = self.matrix, self.z, self.transpose, self.cycle, self.dtype
+
+        def product(x: np.ndarray, transposed: bool = transpose) -> np.ndarray:
+            return z * x - matrix.apply(x, transposed)
+
+        shape, most = (matrix.n, matrix.n), min(PLAIN_ITERATIONS_PER_ROW * matrix.n, MAX_PLAIN_ITERATIONS)
+        system = LinearOperator(shape, product, lambda x: product(x.conj(), not transpose).conj(), dtype=dtype)
+        inverse = cycle and LinearOperator(shape, partial(iterations.preconditioned, cycle, dtype), dtype=dtype)
+        restarts = MAX_ITERATIONS // RESTART
+        robust = [
+            _one_by_one(
+                lambda rhs, rtol: gmres(system, rhs, rtol=rtol, restart=RESTART, maxiter=restarts, M=inverse)[0]
+            ),
+            _one_by_one(lambda rhs, rtol: lsqr(system, rhs, atol=0, btol=rtol, conlim=0, iter_lim=most)[0]),
+        ]
+        if cycle is not None:
+            iteration = iterations.conjugate_gradients if cycle.hermitian or matrix.symmetric else iterations.bicgstab
+            return [partial(iterations.solve, iteration, cycle), *robust]
+        if matrix.hermitian and not z.imag:  # with no preconditioner, CG takes as few steps as MINRES if indefinite
+            return [_one_by_one(lambda rhs, rtol: cg(system, rhs, rtol=rtol, maxiter=most)[0]), *robust]
+        return robust
+
+    def solve(self, rows: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return solutions whose residuals are at most `allowed`, or at rounding, and the norms of those."""
+        matrix, sizes, methods = self.matrix, _norms(rows), self.methods
+        solutions, residuals, left = np.zeros_like(rows), rows.copy(), sizes.copy()
+        rounding, passes = matrix.precision * sizes, 0
+        while (live := np.flatnonzero(left > np.maximum(allowed, ROUNDINGS * rounding))).size and passes < MAX_PASSES:
+            with np.errstate(all="ignore"):
+                reductions = np.maximum(PASS_REDUCTION, np.maximum(0.9 * allowed, rounding) / left)[live]
+                trials = methods[0](residuals[live] / left[live, None], reductions)
+                trials *= left[live, None]
+                if passes:
+                    trials += solutions[live]
+                remainders = matrix.apply(trials.T, self.transpose).T + (rows[live] - self.z * trials)
+            gains, slow = _norms(remainders) / left[live], False
+            for row, gain, trial, remainder in zip(live, gains, trials, remainders, strict=True):
+                if gain < 0.5 or gain * left[row] <= allowed[row]:
+                    solutions[row], residuals[row], left[row] = trial, remainder, gain * left[row]
+                    rounding[row] = matrix.precision * ((matrix.norm + abs(self.z)) * norm(trial) + sizes[row])
+                slow |= not gain < SLOW_REDUCTION and left[row] > max(allowed[row], STALLED_ROUNDINGS * rounding[row])
+            passes += bool((gains < 0.5).any())
+            if slow and len(methods) > 1:
+                self.methods = methods = methods[1:]
+            elif not (gains < 0.5).any():
+                break
+        if (failed := ~(left <= np.maximum(allowed, STALLED_ROUNDINGS * rounding))).any():
+            error = matrix.precision * (left[failed] / rounding[failed]).max()
+            raise SolverError(f"the iterative solve at z = {self.z:.6g} did not converge (backward error {error:.1e})")
+        return solutions, left
+
+    def check(self) -> None:
+        """A small residual means nothing if the resolvent is huge."""
+        probe = generator().standard_normal((1, self.matrix.n)).astype(self.dtype)
+        growth = (self.matrix.norm + abs(self.z)) * norm(self.solve(probe, np.zeros(1))[0]) / norm(probe)
+        if growth * self.matrix.precision > MAX_BLUR:
+            raise SolverError(f"the resolvent at z = {self.z:.6g} is too large for an iterative solve to be verified")
+
+
+def analyze(matrix: Matrix) -> Backend:
+    """A LinearOperator has no entries to coarsen, and goes without a preconditioner."""
+    hierarchy, lock = cache(partial(Hierarchy, matrix)), threading.Lock()
+
+    def cycle(z: complex, transpose: bool) -> Cycle | None:
+        if not matrix.has_entries:
+            return None
+        with lock:
+            levels = hierarchy(1.0 if z.real >= matrix.diagonal.real.mean() else -1.0)
+        return Cycle(levels, z, transpose)
+
+    def factor(z: complex) -> Factor:
+        systems = {False: _System(matrix, z, False, cycle(z, False))}
+        if not matrix.hermitian:
+            systems[False].check()
+
+        def loosely(block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if (transpose := transpose and not matrix.symmetric) not in systems:
+                systems[transpose] = _System(matrix, z, transpose, cycle(z, transpose))
+            solutions, residuals = systems[transpose].solve(np.ascontiguousarray(block.T), allowed)
+            return solutions.T, residuals
+
+        def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+            return loosely(block, transpose, np.zeros(block.shape[1]))[0]
+
+        @cache
+        def definite() -> bool:
+            probe, own = generator(5).standard_normal(matrix.n).astype(systems[False].dtype), systems[False].cycle
+            with np.errstate(all="ignore"):
+                if own is None or not iterations.is_definite(own, probe, RISK):
+                    raise SolverError(f"iterations cannot show that zI - A is definite at z = {z:.6g}")
+            return True
+
+        return Factor(solve, BYTES_PER_ROW * matrix.n, definite, loosely=loosely)
+
+    return Backend(factor, releases_gil=matrix.has_entries)

@@ -1,0 +1,173 @@
+"""One multigrid hierarchy for all shifts, and its V-cycle.
+
+With the prolongation P, the coarse matrix of B + s I is P^H B P + s P^H P. The second term is lumped onto the diagonal,
+so a shift changes nothing but the diagonals of the levels.
+"""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...errors import SolverError
+from ...problem.matrix import Matrix
+from ...support.arrays import absolute_row_sums, power_of_two
+from ...support.threads import ignoring_warnings
+from ..structure import coupling_sign
+from .kernels import Rows, Values, gather
+
+# A level with at most this many rows is inverted.
+COARSEST = 100
+# Coarsening ends where a level keeps this share of the rows, or where all levels have this many times A's entries.
+STALLED_SHARE, MAX_COMPLEXITY = 0.9, 12.0
+# Where the shift makes every diagonal entry dominate by this share, smoothing needs no coarser level.
+DOMINANT = 0.15
+# Entries below this share of a row's largest are weak. With the second pass, iteration counts then stay level on
+# rough coefficients.
+STRONG = 0.5
+
+
+@dataclass(frozen=True)
+class Level:
+    """diag(diagonal + s * mass) - lower - upper, and the maps to and from the finer level."""
+
+    lower: Rows
+    upper: Rows
+    diagonal: np.ndarray
+    mass: np.ndarray
+    radii: np.ndarray
+    prolong: Rows
+    restrict: Rows
+    # The whole of a level that is small enough to invert.
+    dense: np.ndarray | None
+
+    @staticmethod
+    def of(B: sp.csr_matrix, mass: np.ndarray, P: sp.csr_matrix | None) -> "Level":
+        lower, upper, diagonal = Rows.of(-sp.tril(B, -1)), Rows.of(-sp.triu(B, 1)), B.diagonal()
+        maps = (Rows(), Rows()) if P is None else (Rows.of(P), Rows.of(P.T.conj()))
+        dense = B.toarray() if len(mass) <= COARSEST else None
+        return Level(lower, upper, diagonal, mass, absolute_row_sums(B) - np.abs(diagonal), *maps, dense)
+
+    @cached_property
+    def transposed(self) -> "Level":
+        n, dense = len(self.mass), None if self.dense is None else self.dense.T
+        prolong, restrict = (each._replace(imag=-each.imag) for each in (self.prolong, self.restrict))
+        lower, upper = self.upper.transposed(n), self.lower.transposed(n)
+        return replace(self, lower=lower, upper=upper, prolong=prolong, restrict=restrict, dense=dense)
+
+
+def _prolongation(B: sp.csr_matrix, classical: bool, hermitian: bool, modes: np.ndarray) -> tuple:
+    """Return P, P^H B P and the slow modes on the next level; None for P if B has no strong connections."""
+    import pyamg
+
+    common = {"max_levels": 2, "max_coarse": COARSEST, "presmoother": None, "postsmoother": None}
+    with ignoring_warnings(module=f"pyamg|scipy|numpy|{__name__}"):
+        if classical:
+            strength, splitting = ("classical", {"theta": STRONG}), ("RS", {"second_pass": True})
+            levels = pyamg.ruge_stuben_solver(B, strength=strength, CF=splitting, **common).levels
+        else:
+            levels = pyamg.smoothed_aggregation_solver(
+                B,
+                modes,
+                symmetry="hermitian",  # so that the restriction is P^H
+                smooth=("jacobi", {"weighting": "local"}),  # the default draws from NumPy's global generator
+                improve_candidates=("gauss_seidel", {"sweep": "symmetric", "iterations": 4}) if hermitian else None,
+                **common,
+            ).levels
+    if len(levels) == 1:
+        return None, B, modes
+    return levels[0].P.tocsr(), levels[1].A.tocsr(), modes if classical else levels[1].B
+
+
+class Hierarchy:
+    """The levels of B = (sign * (z0 I - A)) / scale, where z0 puts B near the edge of diagonal dominance."""
+
+    def __init__(self, matrix: Matrix, sign: float) -> None:
+        if MAX_COMPLEXITY * matrix.nnz >= 2**31:
+            raise SolverError(f"A has {matrix.nnz:,} entries, too many for the 32-bit integers of PyAMG")
+        self.matrix, self.sign, self.scale = matrix, sign, power_of_two(matrix.norm or 1.0)
+        diagonal = -sign * matrix.diagonal.real
+        slack = float((diagonal - matrix.radii[0]).min())
+        self.origin = -sign * slack if slack > 0 or diagonal.min() <= 0 else 0.0
+        B = sp.csr_matrix((self.origin * sp.eye_array(matrix.n) - matrix.csr) * (sign / self.scale))
+        self._classical = coupling_sign(matrix) == sign
+        self._levels, self.entries = [Level.of(B, np.ones(matrix.n), None)], B.nnz
+        # The last level so far and its slow modes, unless coarsening has ended.
+        self._last: tuple | None = B, np.ones((matrix.n, 1), B.dtype)
+        self._lock = threading.Lock()
+
+    def _coarsen(self, B: sp.csr_matrix, modes: np.ndarray) -> tuple | None:
+        mass = self._levels[-1].mass
+        if len(mass) <= COARSEST:
+            return None
+        P, coarse, modes = _prolongation(B, self._classical, self.matrix.hermitian, modes)
+        too_full = self.entries + coarse.nnz > MAX_COMPLEXITY * (self.matrix.nnz + self.matrix.n)
+        if P is None or P.shape[1] > STALLED_SHARE * len(mass) or too_full or not np.isfinite(coarse.data).all():
+            return None
+        self._levels.append(Level.of(coarse, abs(P).T @ (mass * absolute_row_sums(P)), P))
+        self.entries += coarse.nnz
+        return coarse, modes
+
+    def levels(self) -> Iterator[Level]:
+        """Each level is built when it is first asked for; large shifts need few."""
+        for depth in count():
+            with self._lock:
+                if depth == len(self._levels) and self._last is not None:
+                    self._last = self._coarsen(*self._last)
+            if depth == len(self._levels):
+                return
+            yield self._levels[depth]
+
+
+class Cycle:
+    """The system C = B + s I for one node, where zI - A = unit * C, and a V-cycle that approximates its inverse."""
+
+    def __init__(self, hierarchy: Hierarchy, z: complex, transpose: bool) -> None:
+        self.unit = hierarchy.sign * hierarchy.scale
+        shift = (z - hierarchy.origin) / self.unit
+        self._negated = Values.of((hierarchy.matrix.diagonal - z) / self.unit)
+        if shift.real < 0:  # Gauss-Seidel needs the diagonal to dominate, so the cycle is for a shift nearby
+            shift = 1j * np.sign(shift.imag) * abs(shift) if shift.imag else 0.0
+        self.levels: list[Level] = []
+        self._inverses: list[Values] = []
+        # Whether the system and the cycle are Hermitian, and whether the cycle is positive definite too.
+        self.hermitian = self.definite = hierarchy.matrix.hermitian and not z.imag
+        for level in hierarchy.levels():
+            diagonal = level.diagonal + shift * level.mass
+            self.definite = self.definite and bool((diagonal.real > 0).all())
+            self.levels.append(level.transposed if transpose else level)
+            self._inverses.append(Values.of(1 / np.where(diagonal != 0, diagonal, 1.0)))
+            if (level.radii <= (1 - DOMINANT) * np.abs(diagonal)).all():
+                break
+        self._coarsest = None
+        if (last := self.levels[-1]).dense is not None:
+            coarsest = last.dense + np.diag(shift * last.mass)
+            self._coarsest = np.linalg.pinv(coarsest)
+            self.definite = self.definite and bool(np.linalg.eigvalsh(coarsest)[0] > 0)
+
+    def product(self, x: np.ndarray, out: np.ndarray) -> None:
+        """out = -C x"""
+        gather(out, (self.levels[0].lower, self.levels[0].upper), x, x, before=self._negated)
+
+    def room(self, like: np.ndarray) -> list[np.ndarray]:
+        """Return the work arrays for such blocks: on each level a residual, a right-hand side and a solution."""
+        shapes = [(3 if depth else 1, len(level.mass), like.shape[1]) for depth, level in enumerate(self.levels)]
+        return [np.empty(shape, like.dtype) for shape in shapes]
+
+    def __call__(self, b: np.ndarray, x: np.ndarray, room: list[np.ndarray], depth: int = 0) -> None:
+        level, inverse, is_last = self.levels[depth], self._inverses[depth], depth == len(self.levels) - 1
+        if is_last and self._coarsest is not None:
+            np.matmul(self._coarsest, b, out=x)
+            return
+        gather(x, (level.lower,), x, b, after=inverse)
+        if not is_last:
+            coarse, residual, (_, coarse_b, coarse_x) = self.levels[depth + 1], room[depth][0], room[depth + 1]
+            gather(residual, (level.upper,), x)
+            gather(coarse_b, (coarse.restrict,), residual)
+            self(coarse_b, coarse_x, room, depth + 1)
+            gather(x, (coarse.prolong,), coarse_x, x)
+        gather(x, (level.upper, level.lower), x, b, after=inverse, backward=True)

@@ -1,0 +1,171 @@
+"""Compiled steps on blocks: C-ordered arrays whose rows are a few doubles wide, and so fit a register or two."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...support import lanes
+from ...support.jit import kernel, unsigned
+
+# The doubles in a row of a block; each width is compiled on its own.
+WIDTHS = (2, 4, 8)
+
+_NONE = np.zeros(0)
+# Times i, each pair of lanes is swapped and multiplied by these.
+_SIGNS = np.tile([-1.0, 1.0], WIDTHS[-1] // 2)
+
+
+class Values(NamedTuple):
+    """Numbers by their parts. Real ones have an empty `imag`."""
+
+    real: np.ndarray = _NONE
+    imag: np.ndarray = _NONE
+
+    @staticmethod
+    def of(values: np.ndarray) -> "Values":
+        return Values(np.ascontiguousarray(values.real), values.imag.copy() if values.imag.any() else _NONE)
+
+
+class Rows(NamedTuple):
+    """A matrix in CSR form; with no arguments, one that is absent."""
+
+    indptr: np.ndarray = np.zeros(0, np.uint32)
+    indices: np.ndarray = np.zeros(0, np.uint32)
+    real: np.ndarray = _NONE
+    imag: np.ndarray = _NONE
+
+    @staticmethod
+    def of(matrix: sp.sparray) -> "Rows":
+        csr = matrix.tocsr()
+        indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (csr.indptr, csr.indices))
+        return Rows(indptr, indices, *Values.of(csr.data))
+
+    def transposed(self, columns: int) -> "Rows":
+        data = self.real + 1j * self.imag if len(self.imag) else self.real
+        arrays = data, self.indices.view(np.int32), self.indptr.view(np.int32)
+        return Rows.of(sp.csr_array(arrays, (len(self.indptr) - 1, columns)).T)
+
+
+@kernel
+def _pointers(rows: tuple) -> tuple:
+    indptr, indices = lanes.indices_at(rows[0].ctypes.data), lanes.indices_at(rows[1].ctypes.data)
+    return indptr, indices, lanes.doubles_at(rows[2].ctypes.data), lanes.doubles_at(rows[3].ctypes.data)
+
+
+@kernel
+def _add_row(indptr: Any, indices: Any, data: Any, row: int, x: Any, total: Any, width: tuple) -> Any:
+    """Two sums take turns, as each addition has to wait for the one before."""
+    entry, end, zero, step = np.int64(indptr[row]), np.int64(indptr[row + 1]), lanes.zeros(width), len(width)
+    other = zero
+    while entry + 1 < end:
+        other = lanes.multiply_add(data[entry], lanes.load(x, np.int64(indices[entry]) * step, zero), other)
+        total = lanes.multiply_add(data[entry + 1], lanes.load(x, np.int64(indices[entry + 1]) * step, zero), total)
+        entry += 2
+    total = lanes.multiply_add(1.0, other, total)
+    if entry < end:
+        total = lanes.multiply_add(data[entry], lanes.load(x, np.int64(indices[entry]) * step, zero), total)
+    return total
+
+
+@kernel
+def _gather(
+    first: tuple, second: tuple, vectors: tuple, factors: tuple, rows: tuple, width: tuple, parts: tuple
+) -> None:
+    """`parts` has two items if anything is complex, so that the work on imaginary parts otherwise compiles away."""
+    x, base = lanes.doubles_at(vectors[0].ctypes.data), lanes.doubles_at(vectors[1].ctypes.data)
+    out, zero, step = lanes.doubles_at(vectors[2].ctypes.data), lanes.zeros(width), len(width)
+    before, before_imag, after, after_imag, turn = factors
+    signs, is_complex = lanes.load(lanes.doubles_at(turn.ctypes.data), 0, zero), len(parts) == 2
+    has_base, has_second = len(vectors[1]) > 0, len(second[0]) > 0
+    one, two, one_complex, two_complex = _pointers(first), _pointers(second), len(first[3]) > 0, len(second[3]) > 0
+    for row in range(rows[0], rows[1], rows[2]):
+        place, total, imaginary = np.uint64(row), lanes.load(base, row * step, zero) if has_base else zero, zero
+        if is_complex and len(before_imag):
+            imaginary = lanes.multiply_add(before_imag[place], total, zero)
+        if len(before):
+            total = lanes.multiply_add(before[place], total, zero)
+        if has_second:
+            total = _add_row(two[0], two[1], two[2], row, x, total, width)
+        total = _add_row(one[0], one[1], one[2], row, x, total, width)
+        if is_complex:
+            if two_complex:
+                imaginary = _add_row(two[0], two[1], two[3], row, x, imaginary, width)
+            if one_complex:
+                imaginary = _add_row(one[0], one[1], one[3], row, x, imaginary, width)
+            total = lanes.multiply_add(signs, lanes.swapped(imaginary), total)
+        if is_complex and len(after_imag):
+            imaginary = lanes.swapped(lanes.multiply_add(after_imag[place], total, zero))
+            total = lanes.multiply_add(after[place], total, lanes.multiply_add(signs, imaginary, zero))
+        elif len(after):
+            total = lanes.multiply_add(after[place], total, zero)
+        lanes.store(out, row * step, total)
+
+
+def _flat(block: np.ndarray) -> np.ndarray:
+    return block.reshape(-1).view(float)
+
+
+def _width(block: np.ndarray) -> tuple[int, ...]:
+    return (0,) * (block.shape[1] * block.itemsize // 8)
+
+
+def gather(
+    out: np.ndarray,
+    matrices: tuple[Rows, ...],
+    x: np.ndarray,
+    base: np.ndarray = _NONE,
+    before: Values | None = None,
+    after: Values | None = None,
+    backward: bool = False,
+) -> None:
+    """out = after * (before * base + (one or two matrices) x), row after row. If `out` is x, that is Gauss-Seidel."""
+    first, second = (*matrices, Rows())[:2]
+    factors = (*(before or Values()), *(after or Values()), _SIGNS)
+    rows, parts = (len(out) - 1, -1, -1) if backward else (0, len(out), 1), (0,) * (out.itemsize // 8)
+    _gather(tuple(first), tuple(second), (_flat(x), _flat(base), _flat(out)), factors, rows, _width(out), parts)
+
+
+@kernel
+def _combine(out: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np.ndarray, width: tuple) -> None:
+    zero, step, w = lanes.zeros(width), len(width), lanes.doubles_at(weights.ctypes.data)
+    x, y = lanes.doubles_at(first.ctypes.data), lanes.doubles_at(second.ctypes.data)
+    real, imag, target = lanes.load(w, 0, zero), lanes.load(w, step, zero), lanes.doubles_at(out.ctypes.data)
+    for at in range(0, len(out), step):
+        value = lanes.load(y, at, zero)
+        total = lanes.multiply_add(real, value, lanes.load(x, at, zero))
+        lanes.store(target, at, lanes.multiply_add(imag, lanes.swapped(value), total))
+
+
+def combine(out: np.ndarray, x: np.ndarray, weights: np.ndarray, y: np.ndarray) -> None:
+    """out = x + weights * y, with a weight for each column."""
+    parts = np.repeat([weights.real, weights.imag], out.itemsize // 8, axis=1)
+    parts[1] *= _SIGNS[: parts.shape[1]]
+    _combine(_flat(out), _flat(x), _flat(y), parts, _width(out))
+
+
+@kernel
+def _dots(first: np.ndarray, second: np.ndarray, width: tuple) -> np.ndarray:
+    zero, step, sums = lanes.zeros(width), len(width), np.empty((2, len(width)))
+    x, y, out = (
+        lanes.doubles_at(first.ctypes.data),
+        lanes.doubles_at(second.ctypes.data),
+        lanes.doubles_at(sums.ctypes.data),
+    )
+    straight, crossed = zero, zero
+    for at in range(0, len(first), step):
+        left, right = lanes.load(x, at, zero), lanes.load(y, at, zero)
+        straight = lanes.multiply_add(left, right, straight)
+        crossed = lanes.multiply_add(left, lanes.swapped(right), crossed)
+    lanes.store(out, 0, straight)
+    lanes.store(out, step, crossed)
+    return sums
+
+
+def dots(x: np.ndarray, y: np.ndarray, conjugate: bool = True) -> np.ndarray:
+    """Return the inner product of each column of x with the same column of y."""
+    straight, crossed = _dots(_flat(x), _flat(y), _width(x))
+    if x.dtype.kind != "c":
+        return straight
+    sign = -1 if conjugate else 1
+    return straight[::2] - sign * straight[1::2] + 1j * (crossed[::2] + sign * crossed[1::2])
