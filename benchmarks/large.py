@@ -26,7 +26,7 @@ from .timing.cases import Case, expected, probes, zolotarev
 from .timing.measure import peak_bytes
 
 # The fewest with which Zolotarev's rule meets the tolerance on the largest rough diffusion.
-ROUGH_NODES = 16
+ROUGH_NODES = 19
 MAX_ERROR = 3e-8
 
 

@@ -7,7 +7,9 @@ A solve at step j may leave a residual s_j, which adds at most |y_j| ||s_j|| to 
 the steps, later solves can be ever looser.
 """
 
+import operator
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +22,7 @@ from ..support.arrays import EPS, norm, recombine, row_norms
 from ..support.jit import kernel
 from ..support.memory import available_bytes
 from ..support.probes import generator
-from ..support.threads import parallel_map
+from ..support.threads import blas_threads, parallel_map
 from .contract import Request, Sources
 from .shared import SharedBasis, Solved, dominant_rows
 from .workspace import Shifted, Workspace
@@ -90,6 +92,10 @@ def _solve_pencils(K: np.ndarray, H: np.ndarray, nodes: np.ndarray, rhs: np.ndar
     return solutions
 
 
+def _are_threaded(factors: list[Shifted | None]) -> bool:
+    return any(factor and factor.factor.threaded for factor in factors)
+
+
 class _Projection(NamedTuple):
     """The solution at each node."""
 
@@ -115,7 +121,7 @@ class _Space:
         # The residual that the solve of each step left.
         self.defects = np.zeros(most)
 
-    def extend(self, vector: np.ndarray, pole: complex | None) -> None:
+    def extend(self, vector: np.ndarray, pole: complex | None, defect: float) -> None:
         """`vector` is A q, or (pole - A)^-1 q, for the last basis vector q."""
         step, basis = self.steps, self.Q[: self.steps + 1]
         h = np.zeros(step + 2, basis.dtype)
@@ -128,7 +134,7 @@ class _Space:
             if length > REORTHOGONALIZE * before:
                 break
         self.invariant = not length > BREAKDOWN * original
-        h[-1] = length
+        h[-1], self.defects[step] = length, defect
         self.Q[step + 1] = 0 if self.invariant else vector / length
         if pole is None:
             self.K[step, step], self.H[: step + 2, step] = 1, h
@@ -316,10 +322,12 @@ class Arnoldi(SharedBasis):
                 images, defects = factor.loosely(last, transpose, np.array([allowed(s, factor.z) for s in active]))
             else:
                 images = factor.solve(last, transpose) if factor else matrix.apply(last, transpose)
-            scale = request.unit if factor else 1 / request.unit
-            for space, image, defect in zip(active, images.T, defects, strict=True):
-                space.defects[step] = defect
-                space.extend(scale * image, factor.z / request.unit if factor else None)
+            scale, pole = (request.unit, factor.z / request.unit) if factor else (1 / request.unit, None)
+            steps = [
+                partial(space.extend, scale * image, pole, defect)
+                for space, image, defect in zip(active, images.T, defects, strict=True)
+            ]
+            parallel_map(operator.call, steps, self.workers if _are_threaded(factors) else 1)
             active = [space for space in active if not space.invariant]
             if step >= next_check:
                 next_check = step + 1 + int(CHECK_EVERY * step)
@@ -334,13 +342,17 @@ class Arnoldi(SharedBasis):
             self.workspace.factor(self.solver, pole, keep=True).for_many_solves() if np.isfinite(pole) else None
             for pole in self.poles
         ]
-        workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS else 1
+        workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS and not _are_threaded(factors) else 1
         groups, gains = sources.groups(GROUP, workers), self._gains(factors, request)
         room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
             control = partial(self._converged, request, gains), partial(self._allowed_residual, request, gains)
             spaces = self._run(*group, factors, request, room, *control)
-            return [self._solved(space, request, gains, tests, factors, group[1]) for space in spaces]
+            finish = partial(
+                self._solved, request=request, gains=gains, tests=tests, factors=factors, transpose=group[1]
+            )
+            return parallel_map(finish, spaces, self.workers if _are_threaded(factors) else 1)
 
-        return [solved for part in parallel_map(solve, groups, workers) for solved in part]
+        with blas_threads(1) if _are_threaded(factors) else nullcontext():  # waiting BLAS threads would take the cores
+            return [solved for part in parallel_map(solve, groups, workers) for solved in part]

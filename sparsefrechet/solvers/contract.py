@@ -31,6 +31,8 @@ class Factor:
     settle: Callable[[], None] = lambda: None
     # For an iteration: (block, transpose, the residual that each column may keep) -> solution, residuals.
     loosely: Callable[[np.ndarray, bool, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    # Whether a solve keeps the threads busy by itself, and so is best given all its vectors at once.
+    threaded: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Backend:
     """The result of analysing A once."""
 
     factor: Callable[[complex], Factor]
-    # Whether factorisations run side by side in threads.
+    # Whether factorisations should run side by side in threads.
     releases_gil: bool
 
 

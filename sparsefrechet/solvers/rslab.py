@@ -120,6 +120,8 @@ def analyze(matrix: Matrix) -> Backend:
                 raise SolverError("rslab shows the inertia of real symmetric matrices only")
             return matrix.n in made.inertia[:2]
 
-        return Factor(solve, made.factor_nnz * (np.dtype(made.dtype).itemsize + 4.0), definite)
+        return Factor(
+            solve, made.factor_nnz * (np.dtype(made.dtype).itemsize + 4.0), definite, threaded=pattern.threads > 1
+        )
 
     return Backend(factor, releases_gil=pattern.threads == 1)

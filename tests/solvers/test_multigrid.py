@@ -10,7 +10,7 @@ from benchmarks.timing import cases
 from sparsefrechet import gallery
 from sparsefrechet.problem.matrix import Matrix
 from sparsefrechet.solvers import Workspace, arnoldi, cholmod, costs, rslab
-from sparsefrechet.solvers.amg import hierarchy, iterations
+from sparsefrechet.solvers.amg import hierarchy, iterations, kernels
 
 
 @pytest.fixture
@@ -122,3 +122,16 @@ def test_an_indefinite_matrix_is_still_refused(no_quick_factorization):
     A = gallery.laplacian(100)
     with pytest.raises(sf.SpectrumError, match="cut"):
         sf.frechet("invsqrt", A - 0.002 * sp.eye_array(10**4), [(7, 7)])
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("kind", ["convection", "huge"])
+def test_rows_split_among_threads_give_the_same_solution_for_any_number(monkeypatch, steps, kind, transpose):
+    monkeypatch.setattr(kernels, "PART_ROWS", 100)
+    monkeypatch.setattr(kernels, "THREADED_BYTES", 0)
+    A = sp.csr_array(KINDS[kind]) / KINDS[kind].diagonal().mean()
+    matrix, b, found = Matrix(A), probes(900), []
+    for matrix.work.threads in (1, 3):
+        found.append(Workspace(matrix).factor("amg", 0.0).solve(b, transpose))
+    assert np.array_equal(*found) and len(steps) < 200
+    assert relative_error(found[0], spsolve(sp.csc_array(-A.T if transpose else -A), b)) <= 1e-11

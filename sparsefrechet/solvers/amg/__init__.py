@@ -14,6 +14,7 @@ from ...support.probes import RISK, generator
 from ..contract import Backend, Factor
 from . import iterations
 from .hierarchy import Cycle, Hierarchy
+from .kernels import spans
 
 # Solves go on to the backward error of a direct solver, so that the same error control holds.
 ROUNDINGS = 4.0
@@ -116,6 +117,7 @@ class _System:
 def analyze(matrix: Matrix) -> Backend:
     """A LinearOperator has no entries to coarsen, and goes without a preconditioner."""
     hierarchy, lock = cache(partial(Hierarchy, matrix)), threading.Lock()
+    threaded = matrix.has_entries and len(spans(matrix.n)) > 1
 
     def cycle(z: complex, transpose: bool) -> Cycle | None:
         if not matrix.has_entries:
@@ -146,6 +148,6 @@ def analyze(matrix: Matrix) -> Backend:
                     raise SolverError(f"iterations cannot show that zI - A is definite at z = {z:.6g}")
             return True
 
-        return Factor(solve, BYTES_PER_ROW * matrix.n, definite, loosely=loosely)
+        return Factor(solve, BYTES_PER_ROW * matrix.n, definite, loosely=loosely, threaded=threaded)
 
-    return Backend(factor, releases_gil=matrix.has_entries)
+    return Backend(factor, releases_gil=matrix.has_entries and not threaded)

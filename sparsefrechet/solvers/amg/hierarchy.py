@@ -18,7 +18,7 @@ from ...problem.matrix import Matrix
 from ...support.arrays import absolute_row_sums, power_of_two
 from ...support.threads import ignoring_warnings
 from ..structure import coupling_sign
-from .kernels import Rows, Values, gather
+from .kernels import Rows, Stages, Team, Values, sweep_stages
 
 # A level with at most this many rows is inverted.
 COARSEST = 100
@@ -31,12 +31,19 @@ DOMINANT = 0.15
 STRONG = 0.5
 
 
+def _negated_part(B: sp.csr_matrix, chosen: np.ndarray) -> Rows:
+    counts = np.append(np.int32(0), np.cumsum(chosen, dtype=np.int32))
+    return Rows.of(sp.csr_array((-B.data[chosen], B.indices[chosen], counts[B.indptr]), B.shape))
+
+
 @dataclass(frozen=True)
 class Level:
     """diag(diagonal + s * mass) - lower - upper, and the maps to and from the finer level."""
 
     lower: Rows
     upper: Rows
+    # The order of a sweep, to which "lower" and "upper" refer.
+    stages: Stages
     diagonal: np.ndarray
     mass: np.ndarray
     radii: np.ndarray
@@ -47,10 +54,16 @@ class Level:
 
     @staticmethod
     def of(B: sp.csr_matrix, mass: np.ndarray, P: sp.csr_matrix | None) -> "Level":
-        lower, upper, diagonal = Rows.of(-sp.tril(B, -1)), Rows.of(-sp.triu(B, 1)), B.diagonal()
+        n, diagonal = len(mass), B.diagonal()
+        place = np.arange(n, dtype=B.indices.dtype)
+        stages = sweep_stages(n, int(np.abs(place.repeat(np.diff(B.indptr)) - B.indices).max(initial=0)))
+        for first, end in stages[1] if len(stages) > 1 else ():
+            place[first:end] += n
+        ahead = place[B.indices] - place.repeat(np.diff(B.indptr))
+        lower, upper = (_negated_part(B, chosen) for chosen in (ahead < 0, ahead > 0))
         maps = (Rows(), Rows()) if P is None else (Rows.of(P), Rows.of(P.T.conj()))
         dense = B.toarray() if len(mass) <= COARSEST else None
-        return Level(lower, upper, diagonal, mass, absolute_row_sums(B) - np.abs(diagonal), *maps, dense)
+        return Level(lower, upper, stages, diagonal, mass, absolute_row_sums(B) - np.abs(diagonal), *maps, dense)
 
     @cached_property
     def transposed(self) -> "Level":
@@ -127,7 +140,7 @@ class Cycle:
     """The system C = B + s I for one node, where zI - A = unit * C, and a V-cycle that approximates its inverse."""
 
     def __init__(self, hierarchy: Hierarchy, z: complex, transpose: bool) -> None:
-        self.unit = hierarchy.sign * hierarchy.scale
+        self.unit, self._work = hierarchy.sign * hierarchy.scale, hierarchy.matrix.work
         shift = (z - hierarchy.origin) / self.unit
         self._negated = Values.of((hierarchy.matrix.diagonal - z) / self.unit)
         if shift.real < 0:  # Gauss-Seidel needs the diagonal to dominate, so the cycle is for a shift nearby
@@ -149,9 +162,13 @@ class Cycle:
             self._coarsest = np.linalg.pinv(coarsest)
             self.definite = self.definite and bool(np.linalg.eigvalsh(coarsest)[0] > 0)
 
+    @property
+    def team(self) -> Team:
+        return Team(self._work.threads)
+
     def product(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = -C x"""
-        gather(out, (self.levels[0].lower, self.levels[0].upper), x, x, before=self._negated)
+        self.team.gather(out, (self.levels[0].lower, self.levels[0].upper), x, x, before=self._negated)
 
     def room(self, like: np.ndarray) -> list[np.ndarray]:
         """Return the work arrays for such blocks: on each level a residual, a right-hand side and a solution."""
@@ -163,11 +180,12 @@ class Cycle:
         if is_last and self._coarsest is not None:
             np.matmul(self._coarsest, b, out=x)
             return
-        gather(x, (level.lower,), x, b, after=inverse)
+        gather = self.team.gather
+        gather(x, (level.lower,), x, b, after=inverse, stages=level.stages)
         if not is_last:
             coarse, residual, (_, coarse_b, coarse_x) = self.levels[depth + 1], room[depth][0], room[depth + 1]
             gather(residual, (level.upper,), x)
             gather(coarse_b, (coarse.restrict,), residual)
             self(coarse_b, coarse_x, room, depth + 1)
             gather(x, (coarse.prolong,), coarse_x, x)
-        gather(x, (level.upper, level.lower), x, b, after=inverse, backward=True)
+        gather(x, (level.upper, level.lower), x, b, after=inverse, stages=level.stages, backward=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...support.arrays import norm
 from .hierarchy import Cycle
-from .kernels import WIDTHS, combine, dots
+from .kernels import WIDTHS
 
 MAX_ITERATIONS = 300
 # Multigrid that needs more steps than this for a random vector is not worth relying on.
@@ -29,7 +29,7 @@ def _ratio(above: np.ndarray, below: np.ndarray, active: np.ndarray) -> np.ndarr
 def conjugate_gradients(cycle: Cycle, x: np.ndarray, residual: np.ndarray, active: np.ndarray) -> Iterator[np.ndarray]:
     """For a Hermitian system, or a complex symmetric one, where it is COCG."""
     room, smoothed, direction = cycle.room(x), np.empty_like(x), np.zeros_like(x)
-    weight = np.zeros(x.shape[1])
+    combine, dots, weight = cycle.team.combine, cycle.team.dots, np.zeros(x.shape[1])
     while True:
         cycle(residual, smoothed, room)
         before, weight = weight, dots(residual, smoothed, cycle.hermitian)
@@ -45,6 +45,7 @@ def bicgstab(cycle: Cycle, x: np.ndarray, residual: np.ndarray, active: np.ndarr
     room, smoothed, direction = cycle.room(x), np.empty_like(x), residual.copy()
     shadow, image, second = np.empty_like(x), np.empty_like(x), np.empty_like(x)
     cycle(residual, shadow, room)  # the residual itself, if a unit vector, is orthogonal to the later ones
+    combine, dots = cycle.team.combine, cycle.team.dots
     weight = dots(shadow, residual)
     while True:
         cycle(direction, smoothed, room)
@@ -80,7 +81,7 @@ def _run(
     wanted, best, idle, positive = active[: len(rows)], np.full(len(rows), np.inf), 0, True
     for _, step in zip(range(most), iteration(cycle, x, residual, active), strict=False):
         positive = positive and bool((step.real[active] > 0).all())
-        squares = dots(residual, residual).real[: len(rows)]
+        squares = cycle.team.dots(residual, residual).real[: len(rows)]
         wanted &= ~(squares <= goals)
         halved = wanted & (squares < best / 4)
         best, idle = np.where(halved, squares, best), 0 if halved.any() else idle + 1
