@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from . import baselines, functions, gallery, plot
     from .api.condition import cond, kronecker_form
     from .api.derivative import frechet, frechet_action, prepare
+    from .api.fitting import hessian, jacobian, pattern_gradient
     from .api.sensitivity import gradient, trace_gradient, trace_hessian
     from .info import Info
     from .io import read_labelled, read_matrix
@@ -34,8 +35,11 @@ __all__ = [
     "functions",
     "gallery",
     "gradient",
+    "hessian",
+    "jacobian",
     "kronecker_form",
     "load",
+    "pattern_gradient",
     "plot",
     "prepare",
     "read_labelled",
@@ -49,6 +53,7 @@ _MODULES = ("baselines", "functions", "gallery", "plot")
 _HOMES = {
     "api.condition": ("cond", "kronecker_form"),
     "api.derivative": ("frechet", "frechet_action", "prepare"),
+    "api.fitting": ("hessian", "jacobian", "pattern_gradient"),
     "problem.directions": ("edge",),
     "info": ("Info",),
     "io": ("read_labelled", "read_matrix"),

@@ -5,9 +5,10 @@ that keeps the contract in `methods/contract.py`, and an entry in METHODS below.
 """
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from . import spectrum
 from .errors import SolverError, TooLargeError
 from .functions import constant
 from .info import Info
-from .methods import dense, polynomial, quadrature
+from .methods import by_parts, dense, polynomial, quadrature
 from .methods.contract import Answer, Method, NoContour, Obstacle, Pause, affordable_seconds, judged, worst_report
 from .problem import Problem, pattern
+from .problem.fitting import Composite
 from .problem.questions import Value
 from .support.records import changed
 from .support.threads import blas_threads
@@ -26,10 +28,13 @@ METHODS = (
     quadrature.METHOD,
     polynomial.ACTION,
     polynomial.WHOLE,
+    polynomial.JACOBIAN,
+    polynomial.ADJOINT,
     polynomial.HERMITIAN,
     polynomial.GRADED_SERIES,
     dense.TAYLOR,
     dense.SPECTRAL,
+    dense.TRACE,
 )
 
 # An answer that is not this many times larger than its error may be a zero that the patterns force.
@@ -166,12 +171,27 @@ def _time_by_time(race: _Race, methods: Sequence[Method]) -> tuple[Value, Info]:
 
 
 def solve(problem: Problem, methods: Sequence[Method] | None = None) -> tuple[Value, Info]:
-    """Always take the cheapest next step of any method, until an answer meets the tolerance or nothing can help."""
-    problem, methods = _settled(problem), methods or METHODS
-    race, may_be_zero, underflows = _Race(problem, methods), True, False
+    steps = _solving(problem, methods or METHODS)
+    try:
+        while True:
+            next(steps)
+    except StopIteration as stop:
+        return stop.value
+
+
+def _solving(problem: Problem, methods: Sequence[Method]) -> Generator[Pause, None, tuple[Value, Info]]:
+    """Always take the cheapest next step of any method, until an answer meets the tolerance or nothing can help.
+
+    It pauses before each step, so that the race for a part of a question can itself be in a race.
+    """
+    problem = _settled(problem)
+    composite = isinstance(problem.question, Composite)
+    racing = [*methods, by_parts.method(partial(_solving, methods=methods))] if composite else methods
+    race, may_be_zero, underflows = _Race(problem, racing), True, False
     if reason := pattern.plain_zero(problem):
         return _zero(race, reason)
     while not underflows and (offer := race.cheapest()):
+        yield Pause(offer[1])
         if (answer := race.step(*offer)) is None:
             continue
         if answer.met:

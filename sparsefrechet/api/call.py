@@ -11,6 +11,7 @@ from ..errors import AccuracyWarning, InputError
 from ..functions import Function
 from ..info import Info
 from ..problem import Problem
+from ..problem.fitting import Jacobian
 from ..problem.options import Options
 from ..problem.questions import Action, Question
 from ..solvers import Workspace
@@ -35,7 +36,9 @@ def _is_real(f: Function, workspace: Workspace, options: Options) -> bool:
 def ask(f: Function, workspace: Workspace, question: Question, options: Options) -> tuple[Any, Info]:
     """Return the value, whose type follows the question, and its report. The caller warns."""
     started, matrix = time.perf_counter(), workspace.matrix
-    if not matrix.has_adjoint and (not f.exponentials or not isinstance(question, Action) or options.select_quadrature):
+    if not matrix.has_adjoint and (
+        not f.exponentials or not isinstance(question, Action | Jacobian) or options.select_quadrature
+    ):
         raise InputError(
             "A is a LinearOperator without rmatvec, which only actions of exp, phi, cos and sin can do without; "
             "give it one (matvec again, if Hermitian)"

@@ -1,6 +1,7 @@
 """Actions at many times: each sign of time is one question, whose times are shares of the longest."""
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from ..errors import InputError
 from ..functions import Function, at_time
 from ..info import Info
 from ..methods.contract import judged, worst_report
+from ..problem.fitting import Jacobian
 from ..problem.options import Options
 from ..problem.questions import Action
 from ..solvers import Workspace
@@ -27,14 +29,14 @@ def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
 
 
 def over_times(
-    f: Function, workspace: Workspace, question: Action, times: np.ndarray, options: Options
+    f: Function, workspace: Workspace, question: Action | Jacobian, times: np.ndarray, options: Options
 ) -> tuple[np.ndarray, Info]:
-    block = question.block
+    block, shape = question.block, question.zero(workspace.matrix.n, bool).shape
     dtype = np.dtype(float if workspace.matrix.real and question.real and f.real else complex)
     require(
-        2.0 * dtype.itemsize * len(times) * block.size, f"the results at {len(times):,} times", "ask for fewer at once"
+        2.0 * dtype.itemsize * len(times) * prod(shape), f"the results at {len(times):,} times", "ask for fewer at once"
     )
-    values, infos = np.zeros((len(times), *block.shape), dtype), []
+    values, infos = np.zeros((len(times), *shape), dtype), []
     moving = times * abs(f.growth or 0.0) != 0
     if not question.order:
         values[~moving] = f(0.0).real * block

@@ -193,6 +193,19 @@ def power(p: float) -> Function:
     return Function("power", lambda z: z**p, p, cut=cut)
 
 
+def slope_of(f: Function) -> tuple[complex, Function] | None:
+    """Return c and g with f' = c g, where g is as easy as f, and an enclosure for f serves it too."""
+    if f.rate is not None:
+        return f.rate, f
+    if f.name == "log":
+        return 1.0, power(-1)
+    return (
+        (f.parameter, power(f.parameter.real - 1))
+        if f.name == "power" and f.cut and f.parameter and f.parameter.real < 1
+        else None
+    )
+
+
 def _vectorized(function: Callable, sample: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return a version of the user's callable that takes arrays."""
     if not callable(function):

@@ -47,6 +47,12 @@ def states_of(counts: tuple[int, ...]) -> States:
     return States(table, tuple((each, each + stride) for each, stride in zip(sources, strides, strict=True)))
 
 
+def singles(count: int) -> States:
+    """Return the states of first derivatives: the empty one, and one for each direction. They have no complements."""
+    table = np.eye(count + 1, count, -1, dtype=int)
+    return States(table, tuple((np.zeros(1, dtype=int), np.array([g + 1])) for g in range(count)))
+
+
 @dataclass(frozen=True, eq=False)
 class BlockOperator:
     """X for A or its transpose, and the distinct directions times their scales."""

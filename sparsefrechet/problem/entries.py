@@ -73,6 +73,8 @@ class TraceEntries:
     rows: np.ndarray
     columns: np.ndarray
     index: np.ndarray
+    # If given, the entries of f(A) times this stand for the first derivatives of the trace of its antiderivative.
+    slope: complex | None = None
     real = True
 
     @staticmethod
@@ -95,7 +97,7 @@ class TraceEntries:
 
     @property
     def order(self) -> int:
-        return len(self.shape)
+        return len(self.shape) if self.slope is None else 0
 
     def zero(self, n: int, dtype: type) -> np.ndarray:
         return np.zeros(self.shape, dtype)
@@ -113,8 +115,8 @@ class TraceEntries:
 
     def term(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return a node's term, as a matrix, from the wanted entries of R and of R^2."""
-        count, term = self.shape[0], second[self.index]
-        if self.order == 1:
+        count, term = self.shape[0], second[self.index] if self.slope is None else self.slope * first[self.index]
+        if self.order < 2:
             return term.reshape(-1, count).sum(axis=0)[:, None]
         copies = len(term) // count
         term = (term * first[self.index.T]).reshape(copies, count, copies, count).sum(axis=(0, 2))
@@ -122,6 +124,8 @@ class TraceEntries:
 
     def term_error(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Bound the error of a term, given the magnitudes and the errors of both tables."""
+        if self.slope is not None:
+            return np.abs(self.term(*errors))
         from_second = self.term(sizes[0] + errors[0], errors[1])
         return from_second if self.order == 1 else from_second + self.term(errors[0], sizes[1])
 

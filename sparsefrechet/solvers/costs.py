@@ -19,6 +19,8 @@ from .workspace import Workspace
 DENSE, SPARSE, CALL = 6e-11, 1e-9, 2e-5
 # A recurrence takes this much longer where its vectors outgrow the cache.
 BEYOND_CACHE = 1.5
+# What loading a set of kernels takes.
+KERNEL_SECONDS = 0.1
 # Vectors that one source typically adds to the result.
 RANK = 20
 # Below this many rows a Cholesky factor does not repay loading scikit-sparse.
@@ -141,3 +143,13 @@ def arnoldi_seconds(
 def polynomial_steps(enclosure: Enclosure, request: Request) -> float:
     # Arnoldi adapts to the spectrum, and takes about this share of what the enclosure suggests.
     return 0.6 * float((np.log(1 / request.accuracy) * decay_lengths(enclosure, request)).max()) + 2
+
+
+def selected_seconds(workspace: Workspace, nodes: np.ndarray, inverses: float) -> tuple[float, float]:
+    """Return the seconds of ordering A for selected inversion, and of that many inverses."""
+    matrix, (entries, work) = workspace.matrix, workspace.fill
+    scale = (1 if matrix.symmetric else 2) * (1 if matrix.real and not nodes.imag.any() else 2)
+    each = scale * (2e-6 * matrix.n + 4e-8 * entries + 2e-10 * work)
+    return KERNEL_SECONDS + 2e-6 * matrix.n + 2e-7 * matrix.nnz + 2e-8 * entries, inverses * each / min(
+        THREADS, len(nodes)
+    )

@@ -105,14 +105,19 @@ def _count_fill(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, plac
     return total
 
 
-def counted_fill(matrix: Matrix, most: float) -> float:
-    """Return the entries of a Cholesky factor in minimum-degree order; counting stops beyond `most`."""
+def minimum_degree_places(graph: sp.csr_array) -> np.ndarray:
+    """Return where each row of a symmetric pattern stands in an order that keeps the fill low."""
     from scipy.sparse.linalg import spilu
 
-    graph = matrix.graph
+    n = graph.shape[0]
     pattern = sp.csc_array((np.ones(graph.nnz), graph.indices, graph.indptr), graph.shape)
-    dominant = (pattern + sp.eye_array(matrix.n) * (10.0 * matrix.n)).tocsc()
+    dominant = (pattern + sp.eye_array(n) * (10.0 * n)).tocsc()
     # SciPy offers the ordering only with a factorisation; one that drops everything costs little.
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    place = spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c.astype(np.int64)
+    return spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c.astype(np.int64)
+
+
+def counted_fill(matrix: Matrix, most: float) -> float:
+    """Return the entries of a Cholesky factor in minimum-degree order; counting stops beyond `most`."""
+    graph, place = matrix.graph, minimum_degree_places(matrix.graph)
     return _count_fill(graph.indptr, graph.indices, np.argsort(place), place, float(most))

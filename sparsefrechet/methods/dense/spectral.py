@@ -4,9 +4,11 @@ In their basis, the derivative is E times the divided differences f[x_i, x_j], e
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from ...errors import SolverError
 from ...functions import Function
 from ...info import Info
 from ...problem import Problem
@@ -26,6 +28,7 @@ ROUNDINGS = 8.0
 COPIES = 10
 # Seconds for each of the n^3 steps of a decomposition and of the products, and for each of the n^2 entries.
 CUBE_SECONDS, SQUARE_SECONDS, CALL_SECONDS = 2.5e-10, 1.2e-7, 2.5e-4
+INFO = Info(solver="none", solver_reason="A is small or full, and has orthogonal eigenvectors", rule="eigenvalues")
 
 
 def _reach(f: Function, points: np.ndarray) -> np.ndarray:
@@ -52,8 +55,21 @@ def _differences(points: np.ndarray, values: np.ndarray, taylor: np.ndarray, rad
     return table
 
 
-def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: np.ndarray | None) -> Answer | None:
-    f, n, block = problem.f, len(points), problem.block
+@dataclass(frozen=True)
+class Local:
+    """f round each eigenvalue: its Taylor coefficients for circles of these radii, and what bounds their errors."""
+
+    values: np.ndarray
+    taylor: np.ndarray
+    radii: np.ndarray
+    # How far f moves on each circle, which by Cauchy's estimate bounds its divided differences, and how it rounds.
+    changes: np.ndarray
+    noise: np.ndarray
+    # The change of A for which the decomposition is exact.
+    change: float
+
+
+def local(f: Function, points: np.ndarray) -> Local | None:
     reach, size = _reach(f, points), float(np.abs(points).max())
     if not reach.min() > ROUNDINGS * EPS * size * (not f.exponentials):  # f may be singular at an eigenvalue
         return None
@@ -64,10 +80,16 @@ def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: 
     taylor: np.ndarray = np.fft.fft(around).T[: TERMS + 1] / POINTS
     if f.real and points.dtype.kind != "c":
         taylor, values = taylor.real, values.real
-    # By Cauchy's estimate, these bound the first and the second divided differences.
     changes = np.abs(around - values[:, None]).max(axis=1)
     noise = ROUNDINGS * EPS * np.abs(around).max(axis=1)
-    change = ROUNDINGS * EPS * size
+    return Local(values, taylor, radii, changes, noise, ROUNDINGS * EPS * size)
+
+
+def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: np.ndarray | None) -> Answer | None:
+    if (near := local(problem.f, points)) is None:
+        return None
+    n, block = len(points), problem.block
+    values, taylor, radii, changes, noise, change = vars(near).values()
     if rotated is None:
         assert block is not None
         result = multiply(vectors, values[:, None] * multiply(vectors.conj().T, block))
@@ -82,12 +104,11 @@ def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: 
         error *= norm(rotated) * (1.0 if block is None else norm(block))
     if not np.isfinite(error) or not np.isfinite(length := norm(result)):
         return None
-    info = Info(solver="none", solver_reason="A is small or full, and has orthogonal eigenvectors", rule="eigenvalues")
     errors = {
         "rounding": float(error) + n * float(np.finfo(float).tiny) * (1.0 if block is None else max(norm(block), 1.0))
     }
     return answer_with(
-        problem, result.real if problem.real else result, length, errors, problem.directions.log_size, info
+        problem, result.real if problem.real else result, length, errors, problem.directions.log_size, INFO
     )
 
 
@@ -103,15 +124,20 @@ def cost(problem: Problem) -> float | str:
     return once + each * (1 if problem.times is None else len(problem.times))
 
 
-def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+def decomposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     phase, matrix = problem.matrix.hermitian_multiple or (1.0, problem.matrix)
     require(16.0 * COPIES * matrix.n**2, "the eigenvectors of A", "pass a sparse A")
     try:
         eigenvalues, vectors = np.linalg.eigh(matrix.toarray())
-    except np.linalg.LinAlgError:
-        return
+    except np.linalg.LinAlgError as error:
+        raise SolverError(f"the eigenvalues of A were not found ({error})") from None
+    return phase * eigenvalues, vectors
+
+
+def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    points, vectors = decomposed(problem)
     rotated = multiply(vectors.conj().T, problem.directions.scaled[0].apply(vectors)) if problem.order else None
     parts = [problem] if problem.times is None else [problem.at(time) for time in problem.times.tolist()]
-    answers = [answer for part in parts if (answer := _answer(part, phase * eigenvalues, vectors, rotated))]
+    answers = [answer for part in parts if (answer := _answer(part, points, vectors, rotated))]
     if len(answers) == len(parts):
         yield answers[0] if problem.times is None else Answer.joined(answers)

@@ -1,16 +1,22 @@
 """Methods that need products with A only.
 
 `action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
-takes them. `hermitian.py` is for any function of a Hermitian A. They share the error control in `sweeps.py` and the
-kernel in `solvers/series`. `series.py` is the last resort for results far below the size of their terms.
+takes them. `jacobian.py` and `adjoint.py` do the same for the questions of fitting, and `hermitian.py` is for any
+function of a Hermitian A. They share the error control in `sweeps.py` and the kernel in `solvers/series`. `series.py`
+is the last resort for results far below the size of their terms.
 """
+
+from types import UnionType
 
 from ... import spectrum
 from ...problem import Problem
+from ...problem.directions import Factored
+from ...problem.fitting import Composite, Hessian, Jacobian, PatternGradient
 from ...problem.questions import Action, Derivative
+from ...solvers.series.speed import is_compiled
 from ...support.memory import fits
 from ..contract import Answer, Method
-from . import action, hermitian, series, whole
+from . import action, adjoint, hermitian, jacobian, series, whole
 
 # What it costs to bound A, after which the real cost is known.
 SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 1e-3, 2e-9
@@ -22,12 +28,14 @@ WHOLE_SECONDS_PER_NUMBER = 2.5e-7
 MAX_STATES, MAX_ENTRIES = 2**10, 2**31 - 1
 
 
-def _set_up(problem: Problem, question: type) -> float | str:
+def _set_up(problem: Problem, question: type | UnionType) -> float | str:
     if problem.options.select_quadrature:
         return "a solver or a rule was named"
     if not isinstance(problem.question, question):
         return "it is for another kind of question"
-    if problem.directions.states > MAX_STATES or problem.matrix.nnz > MAX_ENTRIES:
+    asked = problem.question
+    states = len(asked.parameters) if isinstance(asked, Jacobian | Hessian) else asked.directions.states  # type: ignore[union-attr]
+    if states > MAX_STATES or problem.matrix.nnz > MAX_ENTRIES:
         return "the order is too high, or A has too many entries"
     return SET_UP_SECONDS + SET_UP_SECONDS_PER_ENTRY * problem.matrix.nnz
 
@@ -49,6 +57,24 @@ def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
     return seconds + WHOLE_SECONDS + WHOLE_SECONDS_PER_ENTRY * problem.matrix.nnz + WHOLE_SECONDS_PER_NUMBER * numbers
 
 
+def _jacobian_cost(problem: Problem, best: Answer | None) -> float | str:
+    return _set_up(problem, Jacobian) if problem.f.exponentials else "it is for exponentials"
+
+
+def _adjoint_cost(problem: Problem, best: Answer | None) -> float | str:
+    question = problem.question
+    if not (isinstance(question, Composite) and problem.f.exponentials and is_compiled(problem.matrix)):
+        return "it is for exponentials of a sparse A"
+    if isinstance(question, PatternGradient) and question.times[0] < 0:
+        return "it runs forwards in time"
+    outer = (
+        [each for each in question.parameters if isinstance(each, Factored)] if isinstance(question, Hessian) else []
+    )
+    if any(each.entry_count > problem.matrix.nnz + problem.matrix.n for each in outer):
+        return "it needs sparse directions"
+    return _set_up(problem, PatternGradient | Hessian)
+
+
 def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:
     f, matrix = problem.f, problem.matrix
     if f.rate is not None or f.jumps or problem.times is not None:
@@ -64,5 +90,7 @@ def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:
 
 ACTION = Method("polynomial", _action_cost, action.run, own_threads=True)
 WHOLE = Method("polynomial", _whole_cost, whole.run, own_threads=True)
+JACOBIAN = Method("polynomial", _jacobian_cost, jacobian.run, own_threads=True)
+ADJOINT = Method("polynomial", _adjoint_cost, adjoint.run, own_threads=True)
 HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run, own_threads=True)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)

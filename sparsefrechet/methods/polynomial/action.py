@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from ...info import Info
 from ...problem import Problem
 from ..contract import Answer, Pause
-from ..flows import ONLY_ONE, Flow, answer_of, flows_of
+from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
 from .locality import Locality
 from .route import Route
 from .steps import Shape, Steps
@@ -22,7 +23,7 @@ def report_of(shape: Shape, terms: int) -> Info:
 
 
 @dataclass(frozen=True)
-class _Attempt:
+class Attempt:
     problem: Problem
     flows: Sequence[Flow]
     routes: Sequence[Route]
@@ -39,15 +40,15 @@ class _Attempt:
         info = report_of(self.plans[0].shape, sum(plan.terms for plan in self.plans))
 
         def answer(sweeps: Sequence[Sweep]) -> Answer:
-            flowed = []
-            for route, sweep in zip(self.routes, sweeps, strict=True):
-                values = route.locality.spread(sweep.values)
-                flowed.append(replace(sweep, values=values, log_units=sweep.log_units + route.log_factor()).flowed())
-            return answer_of(self.problem, self.flows, flowed, info)
+            return answer_of(self.problem, self.flows, list(map(self.flowed, self.routes, sweeps)), info)
 
         return answer
 
-    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
+    def flowed(self, route: Route, sweep: Sweep) -> Flowed:
+        values = route.locality.spread(sweep.values)
+        return replace(sweep, values=values, log_units=sweep.log_units + route.log_factor()).flowed()
+
+    def again(self, sweeps: Sequence[Sweep], digits: float) -> Self | None:
         routes = [route.again([sweep], digits) for route, sweep in zip(self.routes, sweeps, strict=True)]
         return None if routes == list(self.routes) else replace(self, routes=routes)
 
@@ -62,4 +63,4 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
             Route(problem, flow.workspace, distinct, flow.directions.counts, flow.rate, flow.block, 1, times, locality)
         )
         yield from routes[-1].bounded(routes[-1].price)
-    yield from controlled(problem, _Attempt(problem, flows, routes))
+    yield from controlled(problem, Attempt(problem, flows, routes))

@@ -17,10 +17,11 @@ HEAD_ROOM = 1.3
 
 class Locality:
     def __init__(self, matrix: Matrix, directions: Sequence[Direction], starts: Sequence[np.ndarray]) -> None:
+        """With no starts, all rows are used."""
         self.matrix, self.directions, self.starts = matrix, directions, starts
         # The rows within `radius` steps, and the least radius that is known to reach too many.
         self.found: np.ndarray | None = None
-        self.radius, self.too_far = 0.0, np.inf if matrix.has_entries and matrix.n >= MIN_ROWS else 0.0
+        self.radius, self.too_far = 0.0, np.inf if starts and matrix.has_entries and matrix.n >= MIN_ROWS else 0.0
 
     @cached_property
     def _seeds(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from math import lgamma
 import numpy as np
 
 from ...problem import Problem
-from ...problem.block import BlockOperator, states_of
+from ...problem.block import BlockOperator, States, states_of
 from ...problem.directions import Direction
 from ...problem.enclosure import Box
 from ...solvers import Workspace
@@ -51,10 +51,18 @@ class Route:
     # What earlier tries have shown: the digits that were lacking, and the logarithm of the solution's growth.
     more_digits: float = 0.0
     growth: float | None = None
+    # Other states than those of the `counts`, and the order of the derivatives that are taken besides theirs.
+    states: States | None = None
+    more_order: int = 0
 
     @cached_property
     def operator(self) -> BlockOperator:
-        return BlockOperator(self.workspace.matrix, self.directions, [1.0] * len(self.counts), states_of(self.counts))
+        states = states_of(self.counts) if self.states is None else self.states
+        return BlockOperator(self.workspace.matrix, self.directions, [1.0] * len(self.directions), states)
+
+    @property
+    def order(self) -> int:
+        return self.operator.states.order + self.more_order
 
     @cached_property
     def _speed(self) -> Speed:
@@ -88,13 +96,13 @@ class Route:
         """Return how far below the expected size of the flow its error should stay."""
         digits = SPARE_DIGITS + self.more_digits - np.log(max(self.problem.options.rtol, EPS) / len(self.start) ** 0.5)
         # A derivative is mostly far below its bound: it averages out, or the direction is large only on fast modes.
-        digits += sum(self.counts) * (1 + 0.75 * np.log1p(abs(self.rate) * radius))
+        digits += self.order * (1 + 0.75 * np.log1p(abs(self.rate) * radius))
         return float(digits + lgamma(self.problem.f.integrals + 1))
 
     def shape(self, box: Box | None) -> Shape:
         if box not in self._shapes:
             ellipses = (regions.round_box(box, LEAST_RADIUS / abs(self.rate)) if box else []) + self._discs
-            order, rtol = sum(self.counts), max(self.problem.options.rtol, EPS)
+            order, rtol = self.order, max(self.problem.options.rtol, EPS)
             budget = min(
                 max(np.log(rtol / EPS) - RESERVED_DIGITS - DERIVATIVE_DIGITS * min(order, 2), BUDGETS[0]), BUDGETS[1]
             )
@@ -138,16 +146,16 @@ class Route:
 
     def log_factor(self) -> float:
         """Return the logarithm of what the full state must be multiplied by, to be the derivative."""
-        return float(self._log_scales @ self.counts) + sum(lgamma(count + 1) for count in self.counts)
+        return float(self.log_scales @ self.counts) + sum(lgamma(count + 1) for count in self.counts)
 
     @cached_property
-    def _log_scales(self) -> np.ndarray:
+    def log_scales(self) -> np.ndarray:
         kind = self.shape(self.box).ellipse.norm
         return np.array([np.log(each.bound(kind)) + np.log(abs(self.rate)) for each in self.directions])
 
     def steps(self, times: np.ndarray, transposed_start: np.ndarray | None = None) -> Steps:
         """With `transposed_start`, for the transposes of A and of the directions on that."""
-        shape, operator = self.shape(self.box), replace(self.operator, scales=np.exp(-self._log_scales).tolist())
+        shape, operator = self.shape(self.box), replace(self.operator, scales=np.exp(-self.log_scales).tolist())
         rows = self.locality.rows(shape.steps * shape.degree)
         start = self.start if transposed_start is None else transposed_start
         if rows is not None:

@@ -90,7 +90,7 @@ class Steps:
     def _orders(self) -> np.ndarray:
         return self.recurrence.operator.states.orders
 
-    def _series(
+    def series(
         self, ellipse: Ellipse, lengths: np.ndarray, digits: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients for these lengths of time, and bounds on what they leave out."""
@@ -103,6 +103,17 @@ class Steps:
         # Beyond those that were computed, the coefficients fall faster than geometrically.
         tails = (sizes * dropped).sum(axis=1) + 2 * ellipse.gain * rows.shape[1] * np.exp(-digits - SPARE_DIGITS)
         return np.where(dropped, 0, rows)[:, : max(np.flatnonzero(~dropped.all(axis=0))[-1] + 1, 2)], tails
+
+    def rates(self, ellipse: Ellipse) -> tuple[float, float, float]:
+        """Return, over all the time: the growth on the ellipse, the least bound on growth, and relative rounding."""
+        matrix, edge = self.recurrence.operator.matrix, ellipse.edge(self.rate)
+        tightest = min(edge, self.box.edge(self.rate)) if self.box and ellipse.norm == 2 else edge
+        # Each of the three parts of a term rounds by half a unit, and that acts like a change of A.
+        sizes_of_parts = matrix.norm + abs(ellipse.centre) + ellipse.radius
+        return edge, tightest, matrix.precision / 2 * abs(self.rate) * sizes_of_parts
+
+    def step_of_times(self) -> np.ndarray:
+        return np.minimum(np.ceil(self.times * self.shape.steps), self.shape.steps).astype(int) - 1
 
     def _carried(self, errors: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Return what errors in the states of each order can become over these lengths of time, but for growth."""
@@ -121,11 +132,7 @@ class Steps:
         order, orders, wanted = operator.states.order, self._orders, slice(recurrence.first_wanted, None)
         level = LEVEL * order / self.shape.degree
         reach = ellipse.margin(level) * abs(self.rate) / max(len(operator.directions), 1)
-        weights, edge = reach**orders, ellipse.edge(self.rate)
-        tightest = min(edge, self.box.edge(self.rate)) if self.box and ellipse.norm == 2 else edge
-        # Each of the three parts of a term rounds by half a unit, and that acts like a change of A.
-        sizes_of_parts = operator.matrix.norm + abs(ellipse.centre) + ellipse.radius
-        noise = operator.matrix.precision / 2 * abs(self.rate) * sizes_of_parts
+        weights, (edge, tightest, noise) = reach**orders, self.rates(ellipse)
 
         x = operator.started(self.start / (size := power_of_two(norm(self.start))))
         require(
@@ -135,8 +142,8 @@ class Steps:
         )
         sizes, log_unit, growth = state_norms(x, ellipse.norm), float(np.log(size)), np.inf
         truncated, rounded = 0.0, np.zeros((1, order + 1))
-        whole, whole_tail = self._series(ellipse, np.array([1 / count]), np.array([self.shape.digits]), level)
-        step_of = np.minimum(np.ceil(self.times * count), count).astype(int) - 1
+        whole, whole_tail = self.series(ellipse, np.array([1 / count]), np.array([self.shape.digits]), level)
+        step_of = self.step_of_times()
         parts = []
         for step in range(int(step_of[-1]) + 1):
             times = self.times[slice(*np.searchsorted(step_of, [step, step + 1]))]
@@ -144,7 +151,7 @@ class Steps:
             lengths = np.append(np.maximum(inside - step / count, 0), 1 / count)
             rows, tails = whole, whole_tail
             if len(inside):  # early in time the derivative is small, and needs more digits
-                rows, tails = self._series(
+                rows, tails = self.series(
                     ellipse, lengths, self.shape.digits - order * np.log(np.append(inside, 1)), level
                 )
             sums = recurrence.sums(ellipse, x, rows[-1:], rows[:-1], least)

@@ -10,7 +10,10 @@ from dataclasses import replace
 
 from ... import spectrum
 from ...errors import SolverError, SpectrumError
+from ...functions import slope_of
 from ...problem import Problem
+from ...problem.entries import TraceEntries
+from ...problem.fitting import Composite
 from ..contract import Answer, Method, Pause
 from . import forecast, positive_powers
 from .control import at_all_times, controlled
@@ -19,10 +22,19 @@ from .control import at_all_times, controlled
 QUICK_SECONDS = 1.0
 
 
+def _by_slope(problem: Problem) -> Problem:
+    """The gradient of trace f(A) is f'(A)^T. A rule for f' needs no R^2, and for log it has only one node."""
+    question, options = problem.question, problem.options
+    fitted = options.rule == "auto" and options.nodes is None
+    if isinstance(question, TraceEntries) and question.order == 1 and fitted and (slope := slope_of(problem.f)):
+        return replace(problem, f=slope[1], question=replace(question, slope=slope[0]))
+    return problem
+
+
 def _answers(problem: Problem) -> Iterator[Answer | Pause]:
     if (peeled := positive_powers.peeled(problem)) is None:
         control = controlled if problem.times is None else at_all_times
-        yield from control(problem, spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
+        yield from control(_by_slope(problem), spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
     else:
         yield from peeled.answers()
 
@@ -64,6 +76,8 @@ def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
 
 
 def _cost(problem: Problem, best: Answer | None) -> float | str:
+    if isinstance(problem.question, Composite):
+        return "it answers the parts of this question"
     if not problem.matrix.has_adjoint:
         return "it needs the adjoint of A"
     if problem.times is not None and (problem.options.rule != "auto" or problem.options.nodes is not None):

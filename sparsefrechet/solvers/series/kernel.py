@@ -258,7 +258,7 @@ def advance(
     degree: int,
     depth: int,
     lag: int,
-    scalars: tuple[float, float, float, float],
+    scalars: tuple[float, float, float, float, bool],
     coefficients: np.ndarray,
     sums: np.ndarray,
     first_lane: int,
@@ -274,13 +274,14 @@ def advance(
     Each term is added to `sums` and measured into `sizes`. Its lanes from `first_lane` on wait in `record`, which is
     added to `recorded_sums` when it is full. Its inner products go to `moments`, and each of the `mixes` adds up its
     lanes; both may be empty. Before a term, the first `inner` passes put `rank` inner products into the
-    rows after the n-th. Every thread calls this, and takes whichever chunks are left, so one that starts late or never
-    holds up no other.
+    rows after the n-th. If `driven`, the `sums` are added to each term instead, or if there are none, what stands in
+    its place in the record. Every thread calls this, and takes whichever chunks are left, so one that starts late or
+    never holds up no other.
 
     `depth` terms pass through the cache together, each `lag` rows behind the last, which no entry of X may span. So
     they recede from the ends of a chunk, and a second stage fills these seams. That needs a `rank` of zero.
     """
-    shift, damping, least, norm = scalars
+    shift, damping, least, norm, driven = scalars
     width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], recorded_sums.shape[1] // n, 2 if rank or lag else 1
     done, tile = np.int64(counters.ctypes.data), max(TILE // width // BLOCK, 2) * BLOCK
     origin, own_passes, own_weights = (
@@ -328,13 +329,20 @@ def advance(
                     # F_2 = F_1 F_1 - 2 d: the constant term counts twice.
                     _combine(new + offset, -damping * (2 if term == 2 else 1), old + offset, -shift, count * width)
                     _apply(own_passes, own_weights, old, new, width, top, top + count)
+                    copy = (
+                        np.int64(record.ctypes.data) + term % max(len(record), 1) * record.strides[0] + 8 * kept * top
+                    )
+                    if driven and not len(sums):
+                        _combine(new + offset, 1.0, copy, 1.0, count * width)
+                    for row in range(len(sums) * driven):
+                        source = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
+                        _combine(new + offset, 1.0, source, coefficients[row, term], count * width)
                     _flush(new + offset, least, count * width)
-                    for row in range(len(sums)):
+                    for row in range(len(sums) * (not driven)):
                         if coefficients[row, term]:
                             total = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
                             _combine(total, 1.0, new + offset, coefficients[row, term], count * width)
                     if kept:
-                        copy = np.int64(record.ctypes.data) + term % len(record) * record.strides[0] + 8 * kept * top
                         _copy_lanes(copy, kept, new + offset + 8 * first_lane, width, count)
                         if (term + 1) % len(record) == 0 or term + 1 == coefficients.shape[1]:
                             _add_terms(recorded_coefficients, term, record, recorded_sums, kept * top, kept * count)

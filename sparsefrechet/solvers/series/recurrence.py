@@ -28,6 +28,8 @@ SLICE_SECONDS = 0.1
 CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
 # For many times, terms wait in a record of this size, so that each sum is read once for several of them.
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
+# With more vectors that drive a recurrence, one matrix product combines them faster than the kernel.
+FEW_SOURCES = 3
 
 
 def state_norms(x: np.ndarray, norm: float) -> np.ndarray:
@@ -50,7 +52,7 @@ def _in_threads(threads: int, given: tuple) -> None:
     parallel_map(lambda thread: kernel.advance(thread, threads, *given), range(threads), threads)
 
 
-def _real_rows(coefficients: np.ndarray) -> np.ndarray:
+def real_rows(coefficients: np.ndarray) -> np.ndarray:
     """Put the imaginary part of each row after its real part, so that real terms stay real."""
     if coefficients.dtype.kind != "c":
         return np.ascontiguousarray(coefficients)
@@ -173,17 +175,17 @@ class Recurrence:
         run.own_rows[0, :, :used].view(x.dtype)[...] = x.reshape(n, -1)
         return run
 
-    def _advance(self, run: _Run, outputs: _Outputs) -> None:
-        ellipse, x, terms, matrix = run.ellipse, run.x, len(run.spans), self.operator.matrix
+    def _advance(self, run: _Run, outputs: _Outputs, start: int = 1, end: int = 0, driven: bool = False) -> None:
+        ellipse, x, terms, matrix = run.ellipse, run.x, end or len(run.spans), self.operator.matrix
         centre, mixed = complex(ellipse.centre) / ellipse.radius, int(outputs.mixes[:, kernel.COLUMNS].sum())
-        scalars, wave = (centre.real, float(ellipse.d), run.least, float(ellipse.norm)), (1, 0)
+        scalars, wave = (centre.real, float(ellipse.d), run.least, float(ellipse.norm), driven), (1, 0)
         if compiled := is_compiled(matrix):
             table = self._table(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
             operator = (table.passes, table.weights, table.inner, self._passes.rank)
             wave = self._wave((2 + len(outputs.sums)) * run.vectors.shape[2] + mixed, run.chunks)
         each = run.seconds + (outputs.recorded_sums.size + mixed * x.size) * RECORD_SECONDS
         size = max(int(SLICE_SECONDS / each), wave[0])
-        for first in range(1, terms, size):
+        for first in range(start, terms, size):
             stop = min(first + size, terms)
             if compiled:
                 counters = np.zeros((run.chunks + 1) * kernel.LINE // 8, np.int64)
@@ -193,6 +195,10 @@ class Recurrence:
             else:
                 self._by_products(run, range(first, stop), outputs)
             self.progress.advance(stop - first + (first == 1))
+
+    def stepper(self, ellipse: Ellipse, like: np.ndarray, terms: int, least: float) -> "Stepper":
+        """Return the means to run up to that many terms at a time, from any two vectors like this one."""
+        return Stepper(self, self._start(ellipse, np.ones_like(like), 2 * terms + 1, least), terms)
 
     def moments(self, ellipse: Ellipse, x: np.ndarray, terms: int, record: np.ndarray | None) -> np.ndarray:
         """Return the inner products of the lanes for each term: itself with itself, and the term before with it.
@@ -232,7 +238,7 @@ class Recurrence:
         per_state, lanes = columns * x.itemsize // 8, run.own_rows[0]
         first_lane = self.first_wanted * per_state
         kept = states * per_state - first_lane if len(wanted) else 0
-        rows, recorded_rows = _real_rows(whole), _real_rows(wanted)
+        rows, recorded_rows = real_rows(whole), real_rows(wanted)
         sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n * kept))
         record = self._record(int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else 0, n * kept)
         if kept:  # an earlier step may have left terms on rows that this one has not reached
@@ -274,3 +280,45 @@ class Recurrence:
             if term % kernel.SAMPLED == 0:
                 found = np.linalg.norm(new, ellipse.norm, axis=0)
                 sizes[term // kernel.SAMPLED, 0, :used] = found**2 if ellipse.norm == 2 else found
+
+
+class Stepper:
+    """The recurrence on all rows, in pieces. Term t is `vectors[t % 2]`, and can be kept in `kept(t)`."""
+
+    def __init__(self, recurrence: Recurrence, run: _Run, terms: int) -> None:
+        self._recurrence, self._run, self.threads = recurrence, run, run.threads
+        self._size = run.own_rows[0].size
+        # Rows whose distance is a power of two would share their places in the cache.
+        self._record = np.zeros((terms, (self._size // BLOCK + 1 | 1) * BLOCK))
+        dtype, shape = run.x.dtype, (len(run.x), run.own_rows.shape[2] * 8 // run.x.itemsize)
+        self.vectors, self.lanes = run.own_rows.view(dtype), shape[1]
+        self.record = self._record.view(dtype)
+
+    def kept(self, term: int) -> np.ndarray:
+        return self.record[term % len(self.record), : self.vectors[0].size].reshape(self.vectors[0].shape)
+
+    def add(self, first: int, coefficients: np.ndarray, sums: np.ndarray) -> None:
+        """Compute terms from `first` on, and add them to `sums` with each row of real `coefficients`."""
+        padded = np.pad(coefficients, ((0, 0), (first, 0)))
+        outputs = self._run.no_outputs()._replace(coefficients=padded, sums=sums.view(float))
+        self._recurrence._advance(self._run, outputs, first, padded.shape[1])
+
+    def _recording(self) -> _Outputs:
+        return self._run.no_outputs()._replace(record=self._record, recorded_sums=np.zeros((0, self._size)))
+
+    def keep(self, first: int, end: int) -> None:
+        """Compute terms into the record."""
+        self._recurrence._advance(self._run, self._recording(), first, end)
+
+    def drive(self, first: int, coefficients: np.ndarray, sources: np.ndarray) -> None:
+        """The same, where each term gains a column of `coefficients` times the `sources`, which are like records."""
+        outputs, place, terms = self._recording(), first % len(self.record), coefficients.shape[1]
+        if len(sources) > FEW_SOURCES:
+            np.matmul(coefficients.T.astype(sources.dtype), sources, out=self.record[place : place + terms])
+        else:
+            vectors = sources[:, : self.vectors[0].size].reshape(len(sources), *self.vectors[0].shape)
+            if coefficients.dtype.kind == "c":
+                vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, *vectors.shape[1:])
+            padded = np.pad(real_rows(coefficients), ((0, 0), (first, 0)))
+            outputs = outputs._replace(coefficients=padded, sums=np.ascontiguousarray(vectors).view(float))
+        self._recurrence._advance(self._run, outputs, first, first + terms, driven=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ....problem.questions import Value
 from ....solvers import Choice, Chooser
 from ....solvers.contract import Request
 from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
+from ....solvers.selected import SelectedInverse
 from ....solvers.shared import MAX_NODES, SharedBasis, Solved
 from ....solvers.workspace import DEFAULT_MEMORY_SHARE, Shifted
 from ....support.arrays import norm, times_exp
@@ -21,6 +23,7 @@ from ..rules import Rule
 from ..sums import Schedule, Sum
 from .arrays import ArrayIntegrand, ArrayTerms, Factorizing
 from .contract import Integrand
+from .selected import Selected, choice_of
 
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
 # from the spectrum: the series of R is then cut at 1e-14, and errors grow by only 1 / RADIUS.
@@ -67,6 +70,8 @@ class _Stencil:
     def of(problem: Problem, request: Request) -> "_Stencil":
         finest = np.minimum(request.accuracy, FINEST_MARGIN)
         request = replace(request, accuracy=np.maximum(ENTRY_MARGIN * request.accuracy, finest))
+        if not problem.order:
+            return _Stencil.by_parts(request, 0.0, 1)
         if problem.f.rate is None or problem.options.rule != "auto":
             return _Stencil.circles(request)
         return _Stencil.by_parts(request, problem.f.rate, problem.order)
@@ -140,11 +145,16 @@ class _Shared(ArrayIntegrand[Tables]):
 
 
 class TraceForm:
-    log_factor, start = 0.0, np.zeros(0)
+    log_factor = 0.0
 
     def __init__(self, problem: Problem, entries: TraceEntries) -> None:
         self.problem, self.entries, self.work = problem, entries, float(entries.index.size)
         self.node_bytes = BYTES_PER_NUMBER * self.work + 4 * BATCH_BYTES
+        self.start = entries.term(*[1.0 * (entries.rows == entries.columns)] * 2) if not entries.order else np.zeros(0)
+
+    @cached_property
+    def selected(self) -> SelectedInverse:
+        return SelectedInverse(self.problem.matrix, self.entries.rows, self.entries.columns)
 
     def _choose(self, request: Request, enclosure: Enclosure, failed: Collection[str]) -> Choice | None:
         problem = self.problem
@@ -161,7 +171,10 @@ class TraceForm:
     def integrand(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
     ) -> Integrand | None:
-        choice = self._choose(Schedule.of(self.problem, rules, enclosure, accuracy).request, enclosure, failed)
+        request = Schedule.of(self.problem, rules, enclosure, accuracy).request
+        choice, whole = self._choose(request, enclosure, failed), choice_of(self.problem, request)
+        if whole and whole.method not in failed and (choice is None or whole.seconds < choice.seconds):
+            return Selected(self, enclosure, accuracy, whole)
         if choice is None:
             return None
         shared = choice.backend is None
@@ -171,11 +184,11 @@ class TraceForm:
 
     def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
         entries, n = self.entries, self.problem.matrix.n
-        tables = np.empty((2, len(entries.rows)), float if factor.real else complex)
+        tables = np.zeros((2, len(entries.rows)), float if factor.real else complex)
         floor = FLOOR if n >= FLOOR_FROM_ROWS else 0.0
         for block in entries.blocks(max(1, BATCH_BYTES // (16 * n))):
             solutions = block.units(n).T
-            for table in tables:
+            for table in tables if entries.order else tables[:1]:
                 solutions = factor.solve(unit * (solutions + floor), refinements=refinements)
                 table[block.span] = solutions[entries.rows[block.span], block.column_of]
         if floor:

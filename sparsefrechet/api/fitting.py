@@ -1,0 +1,204 @@
+"""What an optimiser asks for: the gradient by every entry, and Jacobians and Hessians by parameters."""
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .. import functions
+from ..errors import InputError
+from ..functions import Function, FunctionLike, at_time
+from ..info import Info
+from ..problem.directions import Direction, Directions, DirectionsLike, as_block, parse
+from ..problem.fitting import Hessian, Jacobian, PatternGradient
+from ..problem.matrix import MatrixLike, as_matrix
+from ..problem.options import Options
+from ..solvers import Workspace
+from ..support.arrays import as_double
+from .call import ask, warn_if_missed
+from .options import Keywords, checked
+from .times import checked_times, over_times
+
+
+def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
+    """Return the pattern: what a sparse matrix stores, zeros too, or where an array is not zero."""
+    if not sp.issparse(given):
+        given = as_double(given, what)
+    if given.shape != (n, n):  # type: ignore[attr-defined]
+        raise InputError(f"{what} has shape {given.shape}, but A is {n} by {n}")  # type: ignore[attr-defined]
+    csr = sp.csr_array(given)
+    pattern = sp.csr_array((np.ones(csr.nnz, bool), csr.indices.copy(), csr.indptr.copy()), csr.shape)
+    pattern.sum_duplicates()
+    return pattern
+
+
+def on_pattern(
+    f: Function, workspace: Workspace, question: PatternGradient, options: Options
+) -> tuple[np.ndarray, Info]:
+    """Answer a question whose times are still the caller's: of any size, in any order, zero too."""
+    times, weights = question.times, question.weights
+    if len(times) != 1 or times[0] != 1:
+        moving = times * abs(f.growth or 0.0) != 0
+        longest = float(times[np.argmax(np.abs(times))]) if moving.any() else 1.0
+        times, place = np.unique(times[moving] / longest if moving.any() else [1.0], return_inverse=True)
+        f, weights = at_time(f, longest), np.zeros((len(times), *weights.shape[1:]), weights.dtype)
+        for target, w in zip(place, question.weights[moving], strict=False):
+            weights[target] += w
+    return ask(f, workspace, replace(question, times=times, weights=weights), options)
+
+
+def gradient_on_pattern(
+    f: Function,
+    workspace: Workspace,
+    u: ArrayLike,
+    v: ArrayLike,
+    directions: DirectionsLike,
+    pattern: sp.csr_array,
+    times: ArrayLike | None,
+    options: Options,
+) -> tuple[sp.csr_array, Info]:
+    n = workspace.matrix.n
+    block, moments = as_block(v, n, "v"), np.ones(1) if times is None else checked_times(f, times)
+    weights = as_block(u, n, "u")[None] if times is None else as_double(u, "u")
+    if times is not None and weights.shape != (len(moments), *np.shape(v)):
+        raise InputError(
+            f"u has shape {weights.shape}; with {len(moments)} times it must be {(len(moments), *np.shape(v))}"
+        )
+    if times is None and weights.shape[1:] != block.shape:
+        raise InputError(f"u and v have {weights.shape[2]} and {block.shape[1]} columns; they must agree")
+    weights = weights.reshape(len(moments), *block.shape).conj()
+    question = PatternGradient(Directions.of(parse(directions, n)), block, weights, moments, pattern)
+    values, info = on_pattern(f, workspace, question, options)
+    return sp.csr_array((values[0].conj(), pattern.indices, pattern.indptr), pattern.shape), info
+
+
+def pattern_gradient(
+    f: FunctionLike,
+    A: MatrixLike,
+    u: ArrayLike,
+    v: ArrayLike,
+    *,
+    directions: DirectionsLike = (),
+    on: MatrixLike | None = None,
+    times: ArrayLike | None = None,
+    **options: Unpack[Keywords],
+) -> sp.csr_array:
+    """Return G on the stored entries of A, with d(u^H L(A; directions) v) = trace(G^H dA).
+
+    With no directions, L is f(A), and for real data ``G[i, j]`` is the derivative of u^T f(A) v by ``A[i, j]``.
+
+    Parameters
+    ----------
+    f, A, **options
+        As for `frechet`. The tolerance applies to the Frobenius norm of G.
+    u, v : array
+        Two vectors, or two n-by-r blocks for trace(u^H L v).
+    directions : list, optional
+        As for `frechet`. With one, G is the product of the Hessian with it.
+    on : sparse matrix or array, optional
+        Another pattern: the stored entries of a sparse matrix, zeros too, or the nonzero ones of an array.
+    times : sequence of float, optional
+        For exp and phi: u has a row for each t, and G is for the sum of the terms with z -> f(t z).
+    """
+    settings, resolved, matrix = checked(options), functions.resolve(f), as_matrix(A)
+    if on is None and not matrix.has_entries:
+        raise InputError("A is a LinearOperator, which has no stored entries; give the pattern with on=")
+    pattern = stored_entries(A, matrix.n, "A") if on is None else stored_entries(on, matrix.n, "on")
+    result, info = gradient_on_pattern(resolved, Workspace(matrix), u, v, directions, pattern, times, settings)
+    warn_if_missed(settings.rtol, info.error_estimate, info.message)
+    return result
+
+
+def _vector(given: ArrayLike, n: int, what: str) -> np.ndarray:
+    if (block := as_block(given, n, what)).shape[1] != 1:
+        raise InputError(f"{what} has {block.shape[1]} columns; it must be one vector")
+    return block
+
+
+def _parameters(directions: DirectionsLike, n: int) -> tuple[tuple[Direction, ...], np.ndarray]:
+    """Return the directions that are not zero, and which those are."""
+    if not (parsed := parse(directions, n)):
+        raise InputError("directions is empty; give one for each parameter")
+    return tuple(each for each in parsed if each.size), np.array([each.size > 0 for each in parsed])
+
+
+def jacobian_of(
+    f: Function,
+    workspace: Workspace,
+    directions: DirectionsLike,
+    b: ArrayLike,
+    times: ArrayLike | None,
+    options: Options,
+) -> tuple[np.ndarray, Info]:
+    parameters, used = _parameters(directions, workspace.matrix.n)
+    question = Jacobian(parameters, _vector(b, workspace.matrix.n, "b"))
+    if times is None:
+        found, info = ask(f, workspace, question, options)
+    else:
+        found, info = over_times(f, workspace, question, checked_times(f, times), options)
+    if used.all():
+        return found, info
+    values = np.zeros((*found.shape[:-1], len(used)), found.dtype)
+    values[..., used] = found
+    return values, info
+
+
+def jacobian(
+    f: FunctionLike,
+    A: MatrixLike,
+    directions: DirectionsLike,
+    b: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    **options: Unpack[Keywords],
+) -> np.ndarray:
+    """Return the n-by-p derivative of f(A) b by p parameters: column j is L(A; E_j) b.
+
+    Parameters
+    ----------
+    f, A, **options
+        As for `frechet`. The tolerance applies to the Frobenius norm of the result.
+    directions : list
+        E_j, the derivative of A by each parameter, in any form that `frechet` takes.
+    b : array
+        A vector.
+    times : sequence of float, optional
+        As for `frechet_action`: one Jacobian for each t, along a new first axis.
+    """
+    settings = checked(options)
+    values, info = jacobian_of(functions.resolve(f), Workspace(as_matrix(A)), directions, b, times, settings)
+    warn_if_missed(settings.rtol, info.error_estimate, info.message)
+    return values
+
+
+def hessian_of(
+    f: Function, workspace: Workspace, directions: DirectionsLike, u: ArrayLike, v: ArrayLike, options: Options
+) -> tuple[np.ndarray, Info]:
+    n = workspace.matrix.n
+    parameters, used = _parameters(directions, n)
+    found, info = ask(f, workspace, Hessian(parameters, _vector(v, n, "v"), _vector(u, n, "u").conj()), options)
+    values = np.zeros((len(used),) * 2, found.dtype)
+    values[np.ix_(used, used)] = found
+    return values, info
+
+
+def hessian(
+    f: FunctionLike, A: MatrixLike, directions: DirectionsLike, u: ArrayLike, v: ArrayLike, **options: Unpack[Keywords]
+) -> np.ndarray:
+    """Return the p-by-p second derivatives of u^H f(A) v by p parameters: entry (i, j) is u^H L(A; E_i, E_j) v.
+
+    A is taken to be linear in the parameters. Where it is not, add u^H L(A; d²A/dθ_i dθ_j) v.
+
+    Parameters
+    ----------
+    f, A, directions, **options
+        As for `jacobian`.
+    u, v : array
+        Two vectors.
+    """
+    settings = checked(options)
+    values, info = hessian_of(functions.resolve(f), Workspace(as_matrix(A)), directions, u, v, settings)
+    warn_if_missed(settings.rtol, info.error_estimate, info.message)
+    return values

@@ -1,0 +1,230 @@
+"""Gradients on a pattern, and Hessians, of exp, phi, cos and sin: the series forwards, and its adjoint backwards.
+
+The error of a gradient is the most that it can add to a derivative in any direction of Frobenius norm one on the
+pattern, so the bounds of `steps.py` serve with one more direction. They rest on how much A can amplify. Where that is
+too much, a second run with more digits measures the truncation together with the rounding.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import lgamma
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...problem import Problem
+from ...problem.block import BlockOperator, singles, states_of
+from ...problem.enclosure import Box
+from ...problem.fitting import Hessian, PatternGradient
+from ...problem.questions import Action
+from ...solvers.series.ellipse import Ellipse
+from ...solvers.series.recurrence import state_norms
+from ...solvers.series.reverse import Drive, Reverse
+from ...solvers.series.speed import Speed
+from ...support.arrays import EPS, LOG_HUGE, log, padded
+from ..contract import Answer, Pause
+from ..flows import ONLY_ONE, Flow, answer_of, flows_of, unturned_workspace
+from .action import report_of
+from .jacobian import flows_by_parameters
+from .locality import Locality
+from .route import Route
+from .steps import LEVEL, Steps
+from .sweeps import Sweep, controlled
+
+# The checkpoints, the terms again, the adjoint and the products on the pattern, in units of one series.
+GRADIENT_PASSES, HESSIAN_PASSES = 5.0, 2.5
+# Entries on a pattern are a small part of the whole derivative.
+SPARE_DIGITS = 2.0
+# A second run has this many more digits, so that it differs from the first by the truncation too.
+TWIN_DIGITS = 3.0
+# Clenshaw's terms exceed their sum by a small factor.
+ROUNDING_SAFETY = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """What is wanted of the two runs: products of their lanes on a pattern, and what becomes of those."""
+
+    weights: np.ndarray
+    times: np.ndarray
+    pattern: sp.csr_array
+    links: np.ndarray
+    # For a Hessian, the parameters as rows on the pattern.
+    parameters: sp.csr_array | None = None
+    factors: np.ndarray = field(default_factory=ONLY_ONE.copy)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    route: Route
+    target: _Target
+    seconds: float
+
+    @cached_property
+    def steps(self) -> Steps:
+        return self.route.steps(self.target.times)
+
+    @property
+    def terms(self) -> int:
+        return 3 * self.steps.terms
+
+    def _reverse(self, ellipse: Ellipse, whole: np.ndarray) -> Reverse:
+        forward = self.steps.recurrence
+        backward = replace(forward, operator=forward.operator.transposed())
+        if self.target.parameters is not None:
+            plain = BlockOperator(forward.operator.matrix, [], [], states_of(()))
+            forward = replace(forward, operator=plain, speed=Speed(plain, 1))
+        return Reverse(forward, backward, ellipse, whole, ellipse.edge(self.route.rate) / self.steps.shape.steps)
+
+    def _scaled(self, values: np.ndarray, kind: float) -> tuple[np.ndarray, float, float]:
+        """Return the answer, the logarithm of its unit, and its error for each unit of error in a scaled derivative."""
+        route, target = self.route, self.target
+        if target.parameters is None:
+            lines = np.bincount(target.pattern.indices) if kind == 1 else np.diff(target.pattern.indptr)
+            return values, route.log_factor(), abs(route.rate) * (1.0 if kind == 2 else float(lines.max()) ** 0.5)
+        log_scale = float(route.log_scales.max())
+        scales = np.exp(route.log_scales - log_scale)
+        ordered = (target.parameters @ values.T) * (
+            np.exp(-log_scale) * np.outer(target.factors, scales * target.factors)
+        )
+        return ordered + ordered.T, 2 * log_scale, float(scales @ scales)
+
+    def run(self, widening: float, least: float) -> Sweep:
+        route, steps, times, shape = self.route, self.steps, self.target.times, self.steps.shape
+        ellipse = replace(shape.ellipse, radius=shape.ellipse.radius * (1 + widening))
+        order, step_of, (edge, tightest, noise) = route.order, steps.step_of_times(), steps.rates(ellipse)
+        groups = len(route.counts) + 1 if self.target.parameters is None else 2
+        level, lengths = (
+            LEVEL * order / shape.degree,
+            np.append(np.maximum(times - step_of / shape.steps, 0), 1 / shape.steps),
+        )
+        rows, tails = steps.series(
+            ellipse, lengths, np.full(len(lengths), shape.digits + TWIN_DIGITS * bool(widening)), level
+        )
+        rows = padded(rows, (len(rows), max(rows.shape[1], 3)))
+        weights = padded(self.target.weights, (len(times), *route.start.shape))
+        real = route.operator.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
+        log_weights = -route.problem.f.integrals * np.log(times)
+        drive = Drive(weights, step_of, rows[:-1], log_weights + lengths[:-1] * edge)
+        start = route.start.astype(float if real else complex, copy=False)
+        found = self._reverse(ellipse, rows[-1]).run(start, drive, self.target.pattern, self.target.links, least)
+        values, log_factor, gain = self._scaled(found.values, ellipse.norm)
+
+        # Bounds for each time, in the unit of the values; `reach` is the radius of Cauchy's estimate.
+        reach = min(ellipse.margin(level) * abs(route.rate), order) / groups
+        sizes = state_norms(weights.transpose(1, 0, 2), ellipse.transposed().norm) * state_norms(
+            start[:, None], ellipse.norm
+        )
+        logs = log(sizes) + log_weights + times * tightest + (edge - tightest) / shape.steps - found.log_unit
+        masses, tail = np.exp(np.minimum(logs, LOG_HUGE / 2)), 2 * tails.max() * np.exp(reach * groups) / reach**order
+        amplified = float(masses @ (step_of + 1)) * tail
+        truncation = min(amplified, shape.steps * np.exp(min(found.log_mass - found.log_unit, LOG_HUGE / 2)) * tail)
+        derivatives = (groups * times) ** order * np.exp(-lgamma(order + 1))
+        rounding = ROUNDING_SAFETY * float(masses @ (derivatives * (4 * EPS * (step_of + 1) + noise * times)))
+        rounding += (amplified - truncation) + least * start.size * steps.terms
+        log_unit = found.log_unit + log_factor
+        floor = 4 * EPS + noise + EPS * abs(log_unit) * np.sqrt(shape.steps)
+        errors = np.array([[gain * truncation]]), np.array([[gain * rounding]])
+        return Sweep(
+            values.reshape(1, 1, 1, -1),
+            np.array([log_unit]),
+            *errors,
+            np.array([floor]),
+            route.expected_growth(route.box),
+        )
+
+
+def _price(route: Route, target: _Target, box: Box | None) -> float:
+    return route.price(box) * (GRADIENT_PASSES if target.parameters is None else HESSIAN_PASSES)
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """`problem` is an action at one time, which is all that the flows need to know."""
+
+    problem: Problem
+    flows: Sequence[Flow]
+    routes: Sequence[Route]
+    target: _Target
+    shape: tuple[int, ...]
+
+    @cached_property
+    def plans(self) -> list[_Plan]:
+        return [_Plan(route, self.target, _price(route, self.target, route.box)) for route in self.routes]
+
+    @property
+    def seconds(self) -> float:
+        return sum(plan.seconds for plan in self.plans)
+
+    def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
+        info = report_of(self.plans[0].steps.shape, sum(plan.steps.terms for plan in self.plans))
+
+        def answer(sweeps: Sequence[Sweep]) -> Answer:
+            flat = answer_of(self.problem, self.flows, [sweep.flowed() for sweep in sweeps], info)
+            value, report = flat.finish()
+            return replace(flat, finish=lambda: (np.reshape(value, self.shape), report))  # type: ignore[arg-type]
+
+        return answer
+
+    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
+        routes = [replace(route, more_digits=route.more_digits + digits) for route in self.routes]
+        return replace(self, routes=routes) if digits else None
+
+
+def _grown(pattern: sp.csr_array, n: int) -> sp.csr_array:
+    indptr = np.pad(pattern.indptr, (0, n - pattern.shape[0]), "edge")
+    return sp.csr_array((pattern.data, pattern.indices, indptr), (n, n))
+
+
+def _for_gradient(problem: Problem, question: PatternGradient) -> tuple[Problem, list[Flow], _Target]:
+    plain, phase = (
+        replace(problem, question=Action(question.directions, question.block)),
+        unturned_workspace(problem)[0],
+    )
+    flows = [replace(flow, weight=flow.weight / phase) for flow in flows_of(plain)]
+    states, columns = question.directions.states, question.block.shape[1]
+    state, column = np.divmod(np.arange(states * columns), columns)
+    links = np.column_stack(
+        [state * columns + column, (states - 1 - state) * columns + column, column * question.apart]
+    )
+    return (
+        plain,
+        flows,
+        _Target(question.weights, question.times, _grown(question.pattern, flows[0].workspace.matrix.n), links),
+    )
+
+
+def _for_hessian(problem: Problem, question: Hessian) -> tuple[Problem, list[Flow], _Target]:
+    """Entry (i, j) is w^T E_j x_i + w^T E_i x_j over all terms, so only first derivatives of the adjoint are needed."""
+    plain, flows, factors = flows_by_parameters(problem, question)
+    n, entries = flows[0].workspace.matrix.n, [each.tosparse().tocoo() for each in flows[0].directions.distinct]
+    keys, place = np.unique(
+        np.concatenate([each.row.astype(np.int64) * n + each.col for each in entries]), return_inverse=True
+    )
+    pattern = sp.csr_array((np.ones(len(keys), bool), keys % n, np.searchsorted(keys, n * np.arange(n + 1))), (n, n))
+    starts = np.cumsum([0, *(each.nnz for each in entries)])
+    parameters = sp.csr_array(
+        (np.concatenate([each.data for each in entries]), place, starts), (len(entries), len(keys))
+    )
+    links = np.array([[0, j + 1, j] for j in range(len(entries))])
+    return plain, flows, _Target(question.weights[None], ONLY_ONE, pattern, links, parameters, factors)
+
+
+def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    question, states = problem.question, None
+    if isinstance(question, PatternGradient):
+        plain, flows, target = _for_gradient(problem, question)
+    else:
+        assert isinstance(question, Hessian)
+        (plain, flows, target), states = _for_hessian(problem, question), singles(len(question.parameters))
+    routes = []
+    for flow in flows:
+        assert flow.block is not None
+        distinct, counts = flow.directions.distinct, flow.directions.counts
+        locality = Locality(flow.workspace.matrix, distinct, [])
+        route = Route(plain, flow.workspace, distinct, counts, flow.rate, flow.block, 1, 1, locality, SPARE_DIGITS)
+        routes.append(route := replace(route, states=states, more_order=1))
+        yield from route.bounded(lambda box, route=route: _price(route, target, box))  # type: ignore[misc]
+    shape = np.shape(question.zero(problem.matrix.n, bool))
+    yield from controlled(plain, _Attempt(plain, flows, routes, target, shape))

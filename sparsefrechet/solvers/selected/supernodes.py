@@ -1,0 +1,118 @@
+"""The pattern of the factors, as supernodes: runs of columns that have the same rows below them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...errors import TooLargeError
+from ...problem.matrix import Matrix
+from ...support.jit import kernel
+from ...support.memory import available_bytes
+from ..structure import minimum_degree_places
+
+# Wide enough for BLAS, and narrow enough to invert by loops.
+MAX_WIDTH = 96
+
+
+@kernel
+def _parents(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Return the elimination tree (Liu), with n above its roots."""
+    n = len(order)
+    parent, ancestor = np.full(n, n), np.full(n, n)
+    for row in range(n):
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            column = place[indices[entry]]
+            while column < row:
+                above, ancestor[column] = ancestor[column], row
+                if above == n:
+                    parent[column] = row
+                column = above
+    return parent
+
+
+@kernel
+def _postorder(parent: np.ndarray) -> np.ndarray:
+    """Return new numbers in which each subtree is one run."""
+    n = len(parent)
+    sizes, ends, numbers = np.ones(n + 1, np.int64), np.full(n + 1, n), np.empty(n, np.int64)
+    for column in range(n):
+        sizes[parent[column]] += sizes[column]
+    for column in range(n - 1, -1, -1):
+        numbers[column] = ends[column] = ends[parent[column]] - 1
+        ends[parent[column]] -= sizes[column]
+    return numbers
+
+
+@kernel
+def _walk(graph: tuple, owner: np.ndarray, above: np.ndarray, ends: np.ndarray, rows: np.ndarray, most: float) -> bool:
+    """A row of the factor is the paths from its entries up the tree. Count it in `ends`, and note it in any `rows`."""
+    (indptr, indices, order, place), visited, total = graph, np.full(len(above), -1), 0
+    for row in range(len(order)):
+        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
+            node = owner[place[indices[entry]]]
+            while node < owner[row] and visited[node] != row:
+                if len(rows):
+                    rows[ends[node]] = row
+                ends[node], visited[node], total = ends[node] + 1, row, total + 1
+                node = above[node]
+        if total > most:
+            return False
+    return True
+
+
+@kernel
+def _places(tree: tuple, rows: np.ndarray, columns: np.ndarray, mirror: int) -> np.ndarray:
+    (starts, owner, row_starts, below, offsets), places = tree, np.empty(len(rows), np.int64)
+    for k in range(len(rows)):
+        row, column, side = rows[k], columns[k], 0
+        if owner[row] < owner[column]:
+            row, column, side = column, row, mirror
+        node = owner[column]
+        width, line = starts[node + 1] - starts[node], row - starts[node]
+        if owner[row] != node:
+            line = width + np.searchsorted(below[row_starts[node] : row_starts[node + 1]], row)
+        places[k] = side + offsets[node] + line * width + column - starts[node]
+    return places
+
+
+@dataclass(frozen=True)
+class Supernodes:
+    """Each has a panel in C order: its square block, and then its `rows`.
+
+    Unless A is symmetric, the same panels of the transpose follow those of all supernodes.
+    """
+
+    place: np.ndarray
+    starts: np.ndarray
+    owner: np.ndarray
+    row_starts: np.ndarray
+    rows: np.ndarray
+    offsets: np.ndarray
+    size: int
+
+    @staticmethod
+    def of(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> "Supernodes":
+        """The pattern takes in the entries (rows, columns) too."""
+        n, wanted = matrix.n, sp.csr_array((np.ones(len(rows)), (rows, columns)), (matrix.n, matrix.n))
+        pattern = sp.csr_array(abs(matrix.graph) + wanted + wanted.T)
+        place = minimum_degree_places(pattern)
+        place = _postorder(_parents(pattern.indptr, pattern.indices, np.argsort(place), place))[place]
+        graph = pattern.indptr, pattern.indices, np.argsort(place), place
+        parent, counts, every = _parents(*graph), np.zeros(n, np.int64), np.arange(n)
+        if not _walk(graph, every, parent, counts, every[:0], available_bytes() / 16):
+            raise TooLargeError("the factors for selected inversion do not fit in memory")
+        new = np.append(True, (parent[:-1] != every[1:]) | (counts[:-1] != counts[1:] + 1))
+        new |= (every - np.maximum.accumulate(every * new)) % MAX_WIDTH == 0
+        starts, owner = np.append(np.flatnonzero(new), n), np.cumsum(new) - 1
+        last, widths = starts[1:] - 1, np.diff(starts)
+        row_starts = np.append(0, np.cumsum(counts[last]))
+        below = np.empty(row_starts[-1], np.int64)
+        _walk(graph, owner, np.append(owner, len(last))[parent[last]], row_starts[:-1].copy(), below, np.inf)
+        offsets = np.append(0, np.cumsum((widths + counts[last]) * widths))
+        return Supernodes(place, starts, owner, row_starts, below, offsets, int(offsets[-1]) * (2 - matrix.symmetric))
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return where these entries stand among the panels."""
+        tree = self.starts, self.owner, self.row_starts, self.rows, self.offsets
+        return _places(tree, self.place[rows], self.place[columns], self.size - int(self.offsets[-1]))
