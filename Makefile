@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint wheel-check extras-check benchmark
+.PHONY: demo frameworks test test-oldest lint wheel-check extras-check benchmark
 
 demo: .venv/base
 	$(BIN)/sparsefrechet run configs/demo.yaml --force
 
 test: .venv/test
 	$(BIN)/python -m pytest -n 2 -q
+
+# Optional: without JAX and PyTorch, their tests are skipped.
+frameworks: .venv/test
+	$(BIN)/python -m pip install -q -e '.[jax,torch]' torch==2.13.0
 
 # Every dependency at its lower bound in pyproject.toml. Use Python 3.11: later ones lack wheels of some.
 test-oldest:

@@ -20,8 +20,12 @@ from unittest.mock import patch
 import numpy as np
 
 import sparsefrechet as sf
-from sparsefrechet import planner
+from sparsefrechet import functions, planner
+from sparsefrechet.api import fitting
+from sparsefrechet.api.options import checked
 from sparsefrechet.methods.contract import Answer, Method, Pause
+from sparsefrechet.problem.matrix import as_matrix
+from sparsefrechet.solvers import Workspace
 from tests.oracle import STEP_BITS, relative_error
 
 from .problems import TOLERANCES, Problem, problem
@@ -38,6 +42,8 @@ MEASURABLE_ERROR = 1e-14
 ORACLE_BITS, MAX_BLUR = STEP_BITS[1], 1e-6
 QUANTILES = (0, 0.01, 0.1, 0.5, 0.9, 0.99, 1)
 VERDICTS = ("within rtol", "within 10 rtol", "flagged", "raised", "solver refused", "silently wrong", "crashed")
+# These take turns as a further question about each problem.
+FITTING = ("", "pattern_gradient", "", "jacobian", "", "pattern_gradient", "", "hessian")
 FAILURES = ("silently wrong", "crashed")
 
 
@@ -67,10 +73,10 @@ def _whole(case: Problem, **options: Any) -> tuple[sf.Info, bool, float]:
 
 
 def _action(case: Problem, small_b: np.ndarray, **options: Any) -> tuple[sf.Info, bool, float]:
-    functions = [case.f] if case.times is None else [(*case.f[:-1], time * case.f[-1]) for time in case.times]
-    b, expected = np.zeros(case.A.shape[0], small_b.dtype), np.zeros((len(functions), case.A.shape[0]), complex)
+    at_times = [case.f] if case.times is None else [(*case.f[:-1], time * case.f[-1]) for time in case.times]
+    b, expected = np.zeros(case.A.shape[0], small_b.dtype), np.zeros((len(at_times), case.A.shape[0]), complex)
     b[case.places] = small_b
-    wholes = np.array([exact(f, case.small_A, case.small_directions) for f in functions])
+    wholes = np.array([exact(f, case.small_A, case.small_directions) for f in at_times])
     expected[:, case.places] = wholes @ small_b
     # The oracle is accurate relative to the whole derivative, of which the product may be a tiny part.
     blur = 2.0**-ORACLE_BITS * np.abs(wholes).max(axis=(1, 2)) * np.linalg.norm(small_b) * len(small_b)
@@ -81,9 +87,31 @@ def _action(case: Problem, small_b: np.ndarray, **options: Any) -> tuple[sf.Info
     return prepared.info, warned, float(np.where(errors <= np.minimum(blur, MAX_BLUR), 0.0, errors).max())
 
 
-def judge(case: Problem, rtol: float, solver: str) -> Outcome:
+def _fitting(case: Problem, task: str, **options: Any) -> tuple[sf.Info, bool, float]:
+    """Ask a question of fitting about the problem's matrix and its first directions, with random vectors."""
+    n, smalls, given = case.A.shape[0], case.small_directions[:2], case.directions[:2]
+    small_u, small_v = np.random.default_rng(len(case.places)).standard_normal((2, len(case.places)))
+    u, v = (np.bincount(case.places, each, n) for each in (small_u, small_v))
+    known, settings = (functions.resolve(function_of(case.f)), Workspace(as_matrix(case.A))), checked(options)
+    whole = partial(exact, case.f, case.small_A)
+    if task == "jacobian":
+        found, info = fitting.jacobian_of(*known, given, v, None, settings)
+        found, expected = found[case.places], np.column_stack([whole([E]) @ small_v for E in smalls])
+    elif task == "hessian":
+        found, info = fitting.hessian_of(*known, given, u, v, settings)
+        expected = np.array([[small_u @ whole([E, F]) @ small_v for E in smalls] for F in smalls])
+    else:
+        pattern = fitting.stored_entries(case.A, n, "A")
+        found, info = fitting.gradient_on_pattern(*known, u, v, given[1:], pattern, None, settings)
+        found = found.toarray()[np.ix_(case.places, case.places)].conj()
+        expected = whole([*smalls[1:], np.outer(small_v, small_u)]).T * (case.small_A != 0)
+    return info, bool(info.message), relative_error(found, expected)
+
+
+def judge(case: Problem, rtol: float, solver: str, task: str = "") -> Outcome:
     """Run one problem at one tolerance and compare the answer with the exact one."""
     compare = _whole if case.small_b is None else partial(_action, small_b=case.small_b)
+    compare = partial(_fitting, task=task) if task else compare
     try:
         info, warned, true_error = compare(case, rtol=rtol, solver=solver)
     except sf.SparseFrechetError as error:
@@ -145,13 +173,18 @@ def main(argv: list[str] | None = None) -> int:
     methods = tuple(alone(each) for each in ALL_METHODS if each.name == options.method) or ALL_METHODS
     for number in numbers:
         case = problem(options.seed, number)
-        for rtol in TOLERANCES if options.replay else sorted({case.rtol, DEFAULT_RTOL}):
+        calls = [(rtol, "") for rtol in (TOLERANCES if options.replay else sorted({case.rtol, DEFAULT_RTOL}))]
+        calls += [(case.rtol, task)] if (task := FITTING[number % len(FITTING)]) and case.directions else []
+        for rtol, task in calls:
             with patch.object(planner, "METHODS", methods):
-                outcome = judge(case, rtol, options.solver)
+                outcome = judge(case, rtol, options.solver, task)
             outcomes.append(outcome)
             expected = ("within rtol", "solver refused", *(["flagged"] if rtol < DEFAULT_RTOL else []))
             if options.replay or outcome.verdict not in expected:
-                print(f"{number}: {outcome.verdict} at {rtol:.0e} ({case.label}): {outcome.detail}", flush=True)
+                print(
+                    f"{number}: {outcome.verdict} at {rtol:.0e} ({task or 'plain'}, {case.label}): {outcome.detail}",
+                    flush=True,
+                )
     seconds = time.perf_counter() - start
     print(f"\n{len(numbers)} problems, seed {options.seed}, solver {options.solver}, {seconds:.0f} s\n")
     summarize(outcomes)

@@ -50,6 +50,8 @@ __all__ = [
 
 # Imported on first use, so that a program pays only for what it calls.
 _MODULES = ("baselines", "functions", "gallery", "plot")
+# Not in __all__, since they need their extras.
+_FRONT_ENDS = ("jax", "torch")
 _HOMES = {
     "api.condition": ("cond", "kronecker_form"),
     "api.derivative": ("frechet", "frechet_action", "prepare"),
@@ -63,7 +65,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in _MODULES + _FRONT_ENDS:
         return import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:

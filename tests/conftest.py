@@ -1,4 +1,6 @@
 import os
+from functools import partial
+from importlib.util import find_spec
 
 import pytest
 
@@ -6,6 +8,7 @@ from sparsefrechet import planner
 from sparsefrechet.solvers import cholmod, rslab
 
 OPTIONAL = {"cholmod": cholmod.available, "rslab": rslab.available}
+OPTIONAL |= {name: partial(find_spec, name) for name in ("jax", "torch")}
 
 
 def pytest_configure(config):

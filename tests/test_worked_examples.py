@@ -44,3 +44,32 @@ def test_taylor():
     assert (np.diff(errors, axis=0) < 0).all()
     slopes = np.log(errors[:, 1] / errors[:, 0]) / np.log(steps[1] / steps[0])
     assert slopes == pytest.approx(np.arange(1, 6), abs=0.05)
+
+
+def test_rates():
+    rates, covariance, seen, _ = run("rates", people=12)
+    script = runpy.run_path(str(EXAMPLES / "rates.py"))
+    parts, ill, start = script["reactions"](12)
+
+    def loss(rates):
+        A = (rates[0] * parts[0] + rates[1] * parts[1]).toarray()
+        p = [np.bincount(ill, scipy.linalg.expm(t * A) @ start) for t in script["TIMES"]]
+        return -(seen * np.log(p)).sum()
+
+    assert (abs(rates - script["TRUE_RATES"]) < 3 * np.sqrt(covariance.diagonal())).all()
+    step = 1e-3 * np.array([1.0, -0.7])
+    curvature = loss(rates + step) - 2 * loss(rates) + loss(rates - step)
+    assert curvature == pytest.approx(step @ np.linalg.solve(covariance, step), rel=1e-4)
+
+
+@pytest.mark.jax
+def test_pulse():
+    histories, _, _ = run("pulse", spins=4, slices=3)
+    assert histories["Newton"][-1] < 1e-9 and histories["BFGS"][-1] < 1e-9
+    assert len(histories["Newton"]) < len(histories["BFGS"])
+
+
+@pytest.mark.torch
+def test_weights():
+    true, learnt, _, _ = run("weights", nodes=40, steps=40)
+    assert np.linalg.norm(learnt - true) < 0.02 * np.linalg.norm(true)

@@ -98,6 +98,15 @@ def from_one_row(site: Site, f: Function) -> Call:
     return _action(" and ".join(kinds) or "order 0", chosen, site.vector("unit"), sf.frechet_action)
 
 
+def _at(reference: Reference, time: float) -> Reference:
+    f = reference.f
+    return (
+        reference
+        if time == 1
+        else replace(reference, f=replace(f, rate=time * f.rate, scalar=lambda z: f.scalar(time * z)))
+    )
+
+
 def over_times(site: Site, f: Function) -> Call:
     if f.rate is None:
         raise Unsuitable
@@ -105,8 +114,7 @@ def over_times(site: Site, f: Function) -> Call:
     b, times = site.vector(weighted(site.rng, VECTOR_WEIGHTS)), (0.5, 1.0, 2.0 ** -int(site.rng.integers(2, 12)))
 
     def expected(reference: Reference) -> np.ndarray:
-        at_times = (replace(f, rate=time * f.rate, scalar=lambda z, time=time: f.scalar(time * z)) for time in times)
-        return np.array([replace(reference, f=each).action(chosen, b) for each in at_times])
+        return np.array([_at(reference, time).action(chosen, b) for time in times])
 
     return Call(
         f"{label}, times {times}",
@@ -148,6 +156,82 @@ def gradient(site: Site, f: Function) -> Call:
         lambda f, A, **options: (X.T @ sf.gradient(f, A, u, v, **options)).conj().T,
         lambda reference: reference.action(chosen, X),
         _data(chosen, X),
+    )
+
+
+def _two_vectors(site: Site) -> tuple[str, np.ndarray, np.ndarray]:
+    kinds = [weighted(site.rng, VECTOR_WEIGHTS) for _ in "uv"]
+    return " and ".join(kinds), *map(site.vector, kinds)
+
+
+def pattern_gradient(site: Site, f: Function) -> Call:
+    """The whole pattern is compared along Gaussian directions on it, or a few of its rows entry by entry."""
+    (label, u, v), A, free = _two_vectors(site), site.matrix.A, sp.diags_array(1.0 * site.matrix.free)
+    more, chosen = directions.draw(site, pick(site.rng, (0, 0, 1)), full_rank=True)
+    times = (0.5, 1.0, 0.125) if f.rate is not None and site.rng.random() < 0.4 else None
+    rows, on = np.unique([site.near() for _ in range(PROBES)]), sp.csr_array(free @ abs(A) @ free)
+    weights, whole = np.array([u, u[::-1] * site.matrix.free, -u] if times else [u]), site.rng.random() < 0.6
+    on = on if whole else directions.units(len(u), rows) @ on[rows]
+    on.sum_duplicates()
+    probes = [
+        sp.csr_array((each, on.indices, on.indptr), on.shape) for each in site.rng.standard_normal((PROBES, on.nnz))
+    ]
+
+    def run(f: Any, A: Any, **options: Any) -> np.ndarray:
+        G = sf.pattern_gradient(
+            f, A, weights if times else u, v, directions=_given(chosen), on=on, times=times, **options
+        )
+        return np.array([np.vdot(G.data, each.data) for each in probes]) if whole else G.data.conj()
+
+    def term(reference: Reference, w: np.ndarray) -> np.ndarray:
+        if whole:
+            return np.array([w.conj() @ reference.action([*chosen, directions.whole(each)], v) for each in probes])
+        columns = reference.action([*chosen, directions.outer(v, w)], directions.units(len(u), rows).toarray())
+        return columns[on.indices, np.repeat(np.arange(len(rows)), np.diff(on.indptr)[rows])]
+
+    def expected(reference: Reference) -> np.ndarray:
+        return sum(term(_at(reference, time), w) for time, w in zip(times or [1], weights, strict=True))
+
+    label = f"{label}, {more}, {'all entries' if whole else 'a few rows'}, times {times}"
+    return Call(label, run, expected, [*_data(chosen, v), weights, *probes])
+
+
+def _parameters(site: Site, counts: tuple[int, ...]) -> tuple[str, list[Direction]]:
+    kinds = [pick(site.rng, ("near", "edge", "smooth", *directions.FULL_RANK)) for _ in range(pick(site.rng, counts))]
+    return ", ".join(kinds), [(directions.LOW_RANK | directions.FULL_RANK)[kind](site) for kind in kinds]
+
+
+def jacobian(site: Site, f: Function) -> Call:
+    (label, chosen), b = _parameters(site, (2, 5)), site.vector(weighted(site.rng, VECTOR_WEIGHTS))
+    return Call(
+        label,
+        lambda f, A, **options: sf.jacobian(f, A, _given(chosen), b, **options),
+        lambda reference: np.column_stack([reference.action([each], b) for each in chosen]),
+        _data(chosen, b),
+    )
+
+
+def hessian(site: Site, f: Function) -> Call:
+    (label, chosen), (vectors, u, v) = _parameters(site, (1, 2)), _two_vectors(site)
+    return Call(
+        f"{label}, {vectors}",
+        lambda f, A, **options: sf.hessian(f, A, _given(chosen), u, v, **options),
+        lambda reference: np.array([[u.conj() @ reference.action([E, F], v) for E in chosen] for F in chosen]),
+        [*_data(chosen, v), u],
+    )
+
+
+def trace_on_pattern(site: Site, f: Function) -> Call:
+    """All stored entries are asked for, and those of a few random rows are compared."""
+    n, pairs = site.matrix.n, np.column_stack(site.matrix.A.nonzero())
+    rows = np.unique(site.rng.integers(n, size=PROBES))
+    seen, X = np.isin(pairs[:, 0], rows), directions.units(n, rows).toarray()
+    places = pairs[seen, 1], np.searchsorted(rows, pairs[seen, 0])
+    return Call(
+        "all entries",
+        lambda f, A, **options: sf.trace_gradient(f, A, pairs, **options)[seen],
+        lambda reference: reference.action([directions.whole(sp.eye_array(n))], X)[places],
+        [rows],
     )
 
 
@@ -202,9 +286,11 @@ class EntryPoint:
     rows: tuple[int, int] = (LEAST_ROWS, MOST_ROWS)
     # Solvers that the documentation advises against.
     unsuited: tuple[str, ...] = ()
+    operators: bool = True
 
 
 CLOSED_FORMS = {"covariance": 3, "grid": 3, "rough_diffusion": 1, "helmholtz": 1, "hubs": 1, "hamiltonian": 1}
+NAMED = ("krylov", "superlu", "banded", "cholmod", "rslab", "dense", "amg")
 LATTICES = {"grid": 1, "markov": 1, "schroedinger": 1, "convection": 1, "central_convection": 1}
 ENTRY_POINTS = {
     "frechet": EntryPoint(frechet, 26),
@@ -214,6 +300,17 @@ ENTRY_POINTS = {
     "frechet_action with times": EntryPoint(over_times, 8),
     "prepare": EntryPoint(prepare, 9),
     "gradient": EntryPoint(gradient, 9),
+    "pattern_gradient": EntryPoint(pattern_gradient, 12),
+    "jacobian": EntryPoint(jacobian, 5),
+    "hessian": EntryPoint(hessian, 5),
+    "trace_gradient on the pattern": EntryPoint(
+        trace_on_pattern,
+        4,
+        {"grid": 2, "rough_diffusion": 1, "convection": 1},
+        (LEAST_ROWS, 5000),
+        NAMED,
+        operators=False,
+    ),
     "trace_gradient": EntryPoint(lambda site, f: _trace(site, sf.trace_gradient, pick(site.rng, (1, 3, 6)), False), 9),
     "trace_hessian": EntryPoint(lambda site, f: _trace(site, sf.trace_hessian, pick(site.rng, (2, 3)), True), 6),
     "cond": EntryPoint(cond, 7, CLOSED_FORMS),

@@ -105,6 +105,7 @@ def _draw(rng: Generator, entry_point: str, name: str) -> Problem:
     if matrix.n > limit or (group == "root" and call.derivative):
         raise Unsuitable
     form, solver, rtol = _form(rng, name, matrix), _solver(rng, name, matrix, f), weighted(rng, TOLERANCES)
+    form = form if ENTRY_POINTS[entry_point].operators else "entries"
     solver = solver if form == "entries" and solver not in ENTRY_POINTS[entry_point].unsuited else "auto"
     return Problem(entry_point, name, matrix, f, call, form, solver, SINGLE_RTOL if form == operators.SINGLE else rtol)
 

@@ -1,4 +1,4 @@
-"""Check the accuracy promise on seeded problems of 500 to 20,000 rows, through every entry point.
+"""Check the accuracy promise on seeded problems of 500 to 40,000 rows, through every entry point.
 
 The exit status is 1 if an answer is wrong by more than 10 * rtol with no warning, or if a call crashes. A full run
 also fails if 3% of the calls are flagged or refused, or if a path of the library is never taken. References are kept

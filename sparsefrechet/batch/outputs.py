@@ -48,6 +48,8 @@ class Answer:
     """For an array, the node or the pair of nodes that each of its rows belongs to."""
     times: np.ndarray | None = None
     """If given, the array has a first axis for these, before its rows."""
+    of_nodes: bool = True
+    """Whether `rows` number the nodes, and so have their labels."""
 
 
 def describe(value: LowRankMatrix | np.ndarray, info: Info | None) -> dict[str, Any]:
@@ -68,7 +70,7 @@ def facts(answer: Answer, matrix: LoadedMatrix) -> dict[str, Any]:
 
 def write(folder: Path, record: Record, answer: Answer, job: Job, given: Arguments, matrix: LoadedMatrix) -> None:
     metadata = record.model_dump(exclude={"outputs", "reused"})
-    table = _Table(1 if job.index_base == "1" else 0, matrix.labels)
+    table = _Table(1 if job.index_base == "1" else 0, matrix.labels if answer.of_nodes else None)
     value, path = answer.value, folder / (job.name + layout.RESULT)
     if isinstance(value, LowRankMatrix):
         value.save(path, metadata=metadata)
@@ -78,7 +80,9 @@ def write(folder: Path, record: Record, answer: Answer, job: Job, given: Argumen
             rows, cols, values = _top(value, job.top, matrix)
             table.write(folder / (job.name + layout.TOP), np.column_stack([rows, cols]), values)
         return
-    arrays: dict[str, Any] = {"values": value} | ({} if given.pairs is None else {"pairs": given.pairs})
+    arrays: dict[str, Any] = {"values": value} | (
+        {"pairs": answer.rows} if answer.rows is not None and answer.rows.shape[1] == 2 else {}
+    )
     arrays |= {} if answer.times is None else {"times": answer.times}
     with atomic_write(path) as file:
         header: dict[str, Any] = {"format": layout.ARRAY_FORMAT.encode(), "version": layout.VERSION}

@@ -8,11 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..api import sensitivity
+from ..api import fitting, sensitivity
+from ..api.call import warn_if_missed
 from ..api.condition import cond, kronecker_form
 from ..api.derivative import Prepared, prepare
-from ..errors import AccuracyWarning
+from ..api.options import checked
+from ..errors import AccuracyWarning, InputError
+from ..functions import resolve
+from ..info import Info
+from ..problem.matrix import as_matrix
+from ..solvers import Workspace
 from . import outputs
 from .inputs import Arguments, LoadedMatrix
 from .layout import Record
@@ -47,6 +54,17 @@ class _Call:
     def problem(self) -> tuple[Any, Any]:
         return self.job.function.build(), self.session.matrix.A
 
+    @property
+    def times(self) -> np.ndarray | None:
+        return self.job.times.build() if self.job.times else None
+
+    def reported(self, compute: Callable[..., tuple[Any, Info]], *arguments: Any) -> tuple[Any, Info]:
+        """Call a function of `api.fitting`, which returns its report too."""
+        (f, A), options = self.problem, checked(self.options)
+        value, info = compute(resolve(f), Workspace(as_matrix(A)), *arguments, options)
+        warn_if_missed(options.rtol, info.error_estimate, info.message)
+        return value, info
+
     def prepared(self) -> Prepared:
         return self.session.prepared(self.job.function.build(), self.options, self.shared)
 
@@ -59,15 +77,38 @@ def _frechet(call: _Call) -> outputs.Answer:
 def _action(call: _Call) -> outputs.Answer:
     prepared = call.prepared()
     assert call.given.b is not None
-    times = call.job.times.build() if call.job.times else None
-    values = prepared.action(call.given.directions, call.given.b, times=times)
-    return outputs.Answer(values, prepared.info, rows=np.arange(len(call.given.b))[:, None], times=times)
+    values = prepared.action(call.given.directions, call.given.b, times=call.times)
+    return outputs.Answer(values, prepared.info, rows=np.arange(len(call.given.b))[:, None], times=call.times)
 
 
 def _gradient(call: _Call) -> outputs.Answer:
     assert call.given.u is not None and call.given.v is not None
     G = sensitivity.gradient(*call.problem, call.given.u, call.given.v, **call.options)
     return outputs.Answer(G, G.info)
+
+
+def _pattern_gradient(call: _Call) -> outputs.Answer:
+    given, A, times, u = call.given, call.session.matrix.A, call.times, call.given.u
+    assert u is not None
+    if times is not None and u.shape[1:] not in ((), (len(times),)):
+        raise InputError(f"u: it has {u.shape[1]} columns; give one for each of the {len(times)} times, or one for all")
+    u = u if times is None else np.broadcast_to(u.T, (len(times), len(u)))
+    on = A if given.pairs is None else sp.coo_array((np.ones(len(given.pairs)), tuple(given.pairs.T)), A.shape)
+    pattern = fitting.stored_entries(on, A.shape[0], "pairs")
+    G, info = call.reported(fitting.gradient_on_pattern, u, given.v, given.directions, pattern, times)
+    if given.pairs is None:
+        return outputs.Answer(G.data, info, rows=np.column_stack(pattern.nonzero()))
+    return outputs.Answer(np.ravel(G[tuple(given.pairs.T)]), info, rows=given.pairs)
+
+
+def _jacobian(call: _Call) -> outputs.Answer:
+    values, info = call.reported(fitting.jacobian_of, call.given.directions, call.given.b, call.times)
+    return outputs.Answer(values, info, rows=np.arange(values.shape[-2])[:, None], times=call.times)
+
+
+def _hessian(call: _Call) -> outputs.Answer:
+    values, info = call.reported(fitting.hessian_of, call.given.directions, call.given.u, call.given.v)
+    return outputs.Answer(values, info, rows=np.arange(len(values))[:, None], of_nodes=False)
 
 
 def _trace_derivative(call: _Call) -> outputs.Answer:
@@ -91,6 +132,9 @@ _TASKS: dict[str, Callable[[_Call], outputs.Answer]] = {
     "frechet": _frechet,
     "action": _action,
     "gradient": _gradient,
+    "pattern_gradient": _pattern_gradient,
+    "jacobian": _jacobian,
+    "hessian": _hessian,
     "trace_gradient": _trace_derivative,
     "trace_hessian": _trace_derivative,
     "cond": _cond,

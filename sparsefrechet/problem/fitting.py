@@ -38,7 +38,7 @@ class PatternGradient:
     """The derivatives of the sum over m of trace(weights[m]^T L_m block), by the stored entries of `pattern`.
 
     L_m is the derivative of z -> f(times[m] z) in the `directions`. The times are not zero; they rise, and the largest
-    modulus is 1. The answer has one row, or with `apart` one for each column of the block.
+    modulus is 1. The columns fall into equal `groups`, each of which gives a row of the answer.
     """
 
     directions: Directions
@@ -46,7 +46,7 @@ class PatternGradient:
     weights: np.ndarray
     times: np.ndarray
     pattern: sp.csr_array
-    apart: bool = False
+    groups: int = 1
 
     @property
     def order(self) -> int:
@@ -57,7 +57,7 @@ class PatternGradient:
         return self.directions.real and np.isrealobj(self.block) and np.isrealobj(self.weights)
 
     def zero(self, n: int, dtype: type) -> np.ndarray:
-        return np.zeros((self.block.shape[1] if self.apart else 1, self.pattern.nnz), dtype)
+        return np.zeros((self.groups, self.pattern.nnz), dtype)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -81,7 +81,7 @@ class PatternGradient:
             for each, count in zip(self.directions.distinct, self.directions.counts, strict=True)
             for _ in range(count)
         ]
-        groups: list[Any] = [[column] for column in range(self.block.shape[1])] if self.apart else [slice(None)]
+        groups = np.split(np.arange(self.block.shape[1]), self.groups)
         return [
             Part(
                 Derivative(Directions.of([*given, _outer(self.block[:, group], w[:, group])])),

@@ -122,6 +122,10 @@ class _Plan:
         truncation = min(amplified, shape.steps * np.exp(min(found.log_mass - found.log_unit, LOG_HUGE / 2)) * tail)
         derivatives = (groups * times) ** order * np.exp(-lgamma(order + 1))
         rounding = ROUNDING_SAFETY * float(masses @ (derivatives * (4 * EPS * (step_of + 1) + noise * times)))
+        if self.target.parameters is None and ellipse.norm == 2:
+            # On the pattern, each entry of one term's error meets only a few entries of the other term.
+            longest = max(np.diff(self.target.pattern.indptr).max(), np.bincount(self.target.pattern.indices).max())
+            rounding *= min(2 * found.peak * (longest * len(self.target.links)) ** 0.5, 1.0)
         rounding += (amplified - truncation) + least * start.size * steps.terms
         log_unit = found.log_unit + log_factor
         floor = 4 * EPS + noise + EPS * abs(log_unit) * np.sqrt(shape.steps)
@@ -186,7 +190,7 @@ def _for_gradient(problem: Problem, question: PatternGradient) -> tuple[Problem,
     states, columns = question.directions.states, question.block.shape[1]
     state, column = np.divmod(np.arange(states * columns), columns)
     links = np.column_stack(
-        [state * columns + column, (states - 1 - state) * columns + column, column * question.apart]
+        [state * columns + column, (states - 1 - state) * columns + column, column * question.groups // columns]
     )
     return (
         plain,

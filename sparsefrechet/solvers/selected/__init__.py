@@ -30,7 +30,7 @@ class SelectedInverse:
         )
 
     def at(self, z: complex, scale: float) -> tuple[np.ndarray, float]:
-        """Return the entries of the inverse of scale (zI - A), and the relative error that its pivots and residual show."""
+        """Return the entries of the inverse of scale (zI - A), and the relative error that its checks show."""
         data, tree = self.matrix.csr.data, self.tree
         dtype = np.result_type(data, z)
         require(tree.size * dtype.itemsize, "selected inversion", "ask for fewer entries")

@@ -12,13 +12,14 @@ from ...support.jit import kernel, reordering_kernel
 from .stencils import BLOCK
 
 # The columns of the table of passes: the addresses of a CSR matrix, the lanes, whether it multiplies by i, and the
-# addresses of the matrix's stencils, if it has them. A pass with stencils covers all lanes.
-INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY, STARTS, OFFSETS, VALUES, PREFETCHED = range(11)
+# addresses of the matrix's stencils, if it has them. A pass with stencils covers all lanes. A fanned pass has four
+# numbers for each entry, and adds their products with one lane to four others.
+INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY, STARTS, OFFSETS, VALUES, PREFETCHED, FANNED = range(12)
 # For so many of its entries, a pass asks for the row of x that it will need this many entries later.
 AHEAD = 32
 # Rows before and after a vector, which shifted lanes and the zeros in stencils may read.
 SPARE_ROWS = 2 * BLOCK
-MAX_COUNT = 8
+MAX_COUNT, FAN = 8, 4
 # A tile of this many numbers stays in the first-level cache through all its passes.
 TILE = 1024
 # Recorded terms are added in strips that fill the registers, so many of which stay in the first-level cache.
@@ -91,6 +92,22 @@ def _multiply_blocks(task: np.ndarray, weights: int, x: int, out: int, first: in
 
 
 @kernel
+def _fan_out(task: np.ndarray, weights: int, x: int, out: int, width: int, first: int, last: int) -> None:
+    indptr, indices = lanes.indices_at(task[INDPTR]), lanes.indices_at(task[INDICES])
+    data, source, target = lanes.doubles_at(task[DATA]), lanes.doubles_at(x), lanes.doubles_at(out + 8 * task[TARGET])
+    zero, entry = lanes.zeros((0, 0, 0, 0)), np.int64(indptr[first])
+    factors = lanes.load(lanes.doubles_at(weights), 0, zero)
+    for row in range(first, last):
+        total, end = zero, np.int64(indptr[row + 1])
+        while entry < end:
+            total = lanes.multiply_add(
+                source[np.int64(indices[entry]) * width], lanes.load(data, FAN * entry, zero), total
+            )
+            entry += 1
+        lanes.store(target, row * width, lanes.multiply_add(factors, total, lanes.load(target, row * width, zero)))
+
+
+@kernel
 def _apply(passes: np.ndarray, weights: np.ndarray, x: int, out: int, width: int, first: int, last: int) -> None:
     """`first` must start a block."""
     for number in range(len(passes)):
@@ -103,7 +120,9 @@ def _apply(passes: np.ndarray, weights: np.ndarray, x: int, out: int, width: int
                 _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0, 0, 0))
             else:
                 _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0))
-        if task[COUNT] == 1:
+        if task[FANNED]:
+            _fan_out(task, factors, x, out, width, top, last)
+        elif task[COUNT] == 1:
             _multiply(task, factors, x, out, width, top, last, (0,))
         elif task[COUNT] == 2:
             _multiply(task, factors, x, out, width, top, last, (0, 0))

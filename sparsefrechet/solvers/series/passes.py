@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ...problem.block import BlockOperator
 from ...problem.directions import Factored
-from .kernel import AHEAD, MAX_COUNT
+from .kernel import AHEAD, FAN, MAX_COUNT
 from .stencils import Stencils, stencils_of
 
 # Stencils repay their making over this many terms and multiplications, for vectors of up to this many lanes.
@@ -30,6 +30,16 @@ class _Part:
     @cached_property
     def stencils(self) -> Stencils | None:
         return stencils_of(self.csr)
+
+
+class _Fan:
+    """Parts on the union of their patterns."""
+
+    def __init__(self, parts: list[_Part]) -> None:
+        self.parts, union = parts, sum((abs(part.csr) for part in parts[1:]), abs(parts[0].csr))
+        rows = np.repeat(np.arange(union.shape[0]), np.diff(union.indptr))
+        data = np.column_stack([np.ravel(part.csr[rows, union.indices]) for part in parts])
+        self.arrays = union.indptr.astype(np.int32), union.indices.astype(np.int32), data
 
 
 def _real_parts(csr: sp.csr_array, weight: complex, sources: list[int], targets: list[int]) -> Iterator[_Part]:
@@ -89,6 +99,13 @@ class Passes:
             self.parts += _real_parts(csr, scale, links[0].tolist(), links[1].tolist())
         self.inner = list(_real_parts(sp.vstack(rights, format="csr"), 1.0, every, every)) if rights else []
 
+    @cached_property
+    def _fans(self) -> list[_Fan]:
+        """Join directions that lead from the empty state to neighbouring ones, as those of a Jacobian do."""
+        first = [part for part in self.parts if part.sources == [0] and part.csr.shape[1] == self.n]
+        groups = (first[start : start + FAN] for start in range(0, len(first) - FAN + 1, FAN))
+        return [_Fan(group) for group in groups if (np.diff([part.targets[0] for part in group]) == 1).all()]
+
     def bandwidth(self) -> int:
         """Return how many rows further one product can reach."""
         reach = 0
@@ -103,7 +120,9 @@ class Passes:
     def table(self, per_state: int, scale: float, imaginary_shift: float, terms: int) -> Table:
         """Return the passes of scale X - i imaginary_shift, for about this many terms in all."""
         width, every = padded_width(self.states * per_state), list(range(self.states))
-        parts = [(part, 1.0) for part in self.inner] + [(part, scale) for part in self.parts]
+        fans = self._fans if per_state == 1 and width > STENCIL_LANES else []
+        fanned = {part for fan in fans for part in fan.parts}
+        parts = [(part, 1.0) for part in self.inner] + [(part, scale) for part in self.parts if part not in fanned]
         if imaginary_shift:
             parts += [(_Part(sp.eye_array(self.n, format="csr"), -1j, every, every), imaginary_shift)]
         rows, weights, inner = [], [], 0
@@ -132,9 +151,14 @@ class Passes:
                 for start, count in [(0, width)] if stencils else _windows(spread[:width]):
                     addresses = [array.ctypes.data for array in arrays]
                     rows.append(
-                        [*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks, far]
+                        [*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks, far, False]
                     )
                     weights.append(spread[start : start + count].tolist() * (MAX_COUNT // count))
                     spread[start : start + count] = 0
             inner = len(rows) if number < len(self.inner) else inner
-        return Table(np.array(rows, np.int64).reshape(-1, 11), np.array(weights).reshape(-1, MAX_COUNT), inner, parts)
+        for fan in fans:
+            rows.append([*(array.ctypes.data for array in fan.arrays), FAN, 0, fan.parts[0].targets[0], *[0] * 5, True])
+            weights.append([scale * complex(part.weight).real for part in fan.parts] * (MAX_COUNT // FAN))
+        return Table(
+            np.array(rows, np.int64).reshape(-1, 12), np.array(weights).reshape(-1, MAX_COUNT), inner, [parts, fans]
+        )

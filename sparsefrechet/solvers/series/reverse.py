@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from ...support.arrays import log, power_of_two
+from ...support.arrays import log, norm, power_of_two
 from ...support.jit import reordering_kernel, unsigned
 from ...support.memory import available_bytes, require
 from ...support.threads import parallel_map
@@ -59,6 +59,10 @@ def _contract(
                     for entry in range(indptr[row], indptr[row + 1]):
                         at = np.uint64(indices[entry]) * np.uint64(x_lanes) + x_lane
                         target[entry] += y0 * x0[at] + y1 * x1[at] + y2 * x2[at] + y3 * x3[at]
+
+
+def _peak(term: np.ndarray) -> float:
+    return float(np.abs(term).max()) / (norm(term) or 1.0)
 
 
 def backwards(
@@ -104,6 +108,8 @@ class Gradient:
     log_unit: float
     # The logarithm of the largest product of the sizes of x_0 and of what drives y, in any step.
     log_mass: float
+    # The largest share of a term's 2-norm that one of its entries has, among one term of each piece.
+    peak: float
 
 
 class Reverse:
@@ -178,6 +184,7 @@ class Reverse:
         spans = list(pairwise(len(x) * part // threads for part in range(threads + 1)))
         values, log_unit, log_mass = np.zeros((outputs, pattern.nnz), x.dtype), -np.inf, -np.inf
         carried: tuple[np.ndarray, float] | None = None
+        peak = 0.0
         for place, state in states:
             step, piece = divmod(place, pieces)
             if piece == pieces - 1:
@@ -193,6 +200,7 @@ class Reverse:
             ahead.keep(number + 1, number + terms)
             ahead.record[terms:] = back.record[: size - terms] = 0
             back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], sources)
+            peak = max(peak, _peak(state.vectors[0]), _peak(back.vectors[1]))
             given = ahead.record, back.record, terms, links, float(np.exp(log_step - log_unit)), values
             rows = [(*span, ahead.lanes, back.lanes) for span in spans]
             parallel_map(lambda span, given=given: _contract(indices, span, *given), rows, threads)  # type: ignore[misc]
@@ -200,7 +208,7 @@ class Reverse:
                 back.vectors[0] *= 2  # y_2 meets the doubled constant term
                 back.drive(2 * size, coefficients[:, :1], sources)
                 carried = back.vectors[0].copy(), log_y + self.log_growth
-        return Gradient(values / self.ellipse.radius, log_unit, log_mass)
+        return Gradient(values / self.ellipse.radius, log_unit, log_mass, peak)
 
     def _driven(
         self, drive: Drive, step: int, carried: tuple[np.ndarray, float] | None, back: Stepper, columns: int
