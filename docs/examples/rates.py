@@ -72,7 +72,7 @@ def draw(rates, covariance, seen, fitted):
     right.plot(*rates, "o", color="C0", label="fitted")
     right.plot(*TRUE_RATES, "k+", markersize=12, label="true")
     right.set(xlabel="rate of infection", ylabel="rate of recovery")
-    right.legend()
+    right.legend(loc="upper left")
     return figure
 
 

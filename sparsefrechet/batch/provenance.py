@@ -16,7 +16,7 @@ from .jobfile import locate
 from .layout import plain
 from .schema import Job
 
-_PACKAGES = ("numpy", "scipy", "numba", "pyamg", "scikit-sparse")
+_PACKAGES = ("numpy", "scipy", "numba", "pyamg", "scikit-sparse", "rslab")
 # They do not change the numbers.
 _NOT_INPUTS = ("name", "workers")
 

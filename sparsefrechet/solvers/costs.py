@@ -18,7 +18,7 @@ from .workspace import Workspace
 # Seconds for a multiplication in a matrix product, in a sparse product, and for one call from Python.
 DENSE, SPARSE, CALL = 6e-11, 1e-9, 2e-5
 # A recurrence takes this much longer where its vectors outgrow the cache.
-BEYOND_CACHE = 1.5
+BEYOND_CACHE = 1.25
 # What loading a set of kernels takes.
 KERNEL_SECONDS = 0.1
 # Vectors that one source typically adds to the result.

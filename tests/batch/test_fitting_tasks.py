@@ -2,7 +2,7 @@ import csv
 
 import numpy as np
 import scipy.linalg
-from batch_helpers import assert_all_ok, run
+from batch_helpers import run
 from oracle import exact_derivative, relative_error
 from small_matrices import unit
 
@@ -22,7 +22,7 @@ jobs:
 def test_the_three_tasks_against_dense_derivatives(tmp_path):
     (tmp_path / "jobs.yaml").write_text(JOBS, encoding="utf-8")
     rows = run(tmp_path / "jobs.yaml")
-    assert_all_ok(rows)
+    assert {row["status"] for row in rows.values()} == {"ok"}
     A, u, ones = gallery.lesp(4).toarray(), np.arange(1.0, 5), np.ones(4)
     saved, directions = (
         {name: np.load(tmp_path / "out" / f"{name}.npz") for name in rows},
