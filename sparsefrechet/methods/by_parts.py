@@ -26,8 +26,8 @@ Solving = Callable[[Problem], Generator[Pause, None, tuple[Value, Info]]]
 MAX_TRIES = 4
 # Of the tolerance of the whole, this share goes to the parts; a try with no correct digit asks for this much more.
 SHARE, BLIND_STEP = 0.5, 1e-4
-# A part can take a first tolerance down to this without a fight against rounding.
-FINEST_FIRST = 1e-11
+# A part can take a first tolerance down to this without a fight against rounding; below the second it cannot win.
+FINEST_FIRST, FINEST = 1e-11, 1e-13
 # What the quickest part takes.
 PART_SECONDS = 1.5e-3
 
@@ -110,10 +110,10 @@ def _run(solving: Solving, problem: Problem, best: Answer | None) -> Iterator[An
         )
         before, wanted = wanted, {}
         for i, each in found.items():
-            if each.info.message or (each.errors > allowed).any():
-                rtol = float(np.clip(np.nanmin(allowed / each.sizes, initial=1.0) / 2, EPS, 0.1))
-                if not (each.info.message and rtol <= 2 * before.get(i, (rtol,))[0]):
-                    wanted[i] = rtol, float(allowed.min()) / 2 / parts[i].gain
+            rtol = float(np.clip(np.nanmin(allowed / each.sizes, initial=1.0) / 2, FINEST, 0.1))
+            eased = rtol > 2 * before.get(i, (rtol,))[0]
+            if eased if each.info.message else (each.errors > np.maximum(allowed, FINEST * each.sizes)).any():
+                wanted[i] = rtol, float(allowed.min()) / 2 / parts[i].gain
         if not wanted or not np.isfinite(allowed).all():
             return
 

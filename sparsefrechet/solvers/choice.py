@@ -172,7 +172,9 @@ class Chooser:
         self.workspace.backend(solver)  # refuses now what does not suit A
         known = [choice.seconds for choice in self.per_node() if choice.name == solver]
         choices = [self._per_node(solver, "named by the caller", known[0] if known else 1.0)]
-        if known and shared and not self.literal and self.workspace.matrix.n > SMALL:
+        # Far from normal, a basis loses digits that a factorisation keeps, and that is often why one was named.
+        safe = self.enclosure.gain < np.inf
+        if known and shared and safe and not self.literal and self.workspace.matrix.n > SMALL:
             choices += [
                 replace(choice, name=choice.relies_on, reason=f"named by the caller; {choice.reason}")
                 for choice in self.rational()

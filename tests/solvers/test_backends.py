@@ -254,3 +254,12 @@ def test_the_edge_of_a_heat_kernel_is_found_before_another_contour_is_sought():
     nodes, weights = cases.parabola(24)
     exact = cases.expected(case, (nodes + edge, weights * np.exp(edge)))
     assert relative_error(L @ cases.probes(18**3), exact) <= 1e-8 and L.info.products < 6000
+
+
+def test_a_named_back_end_keeps_its_digits_on_a_matrix_in_mixed_units():
+    units, (u, v) = 10.0 ** np.random.default_rng(0).uniform(-4, 4, 729), np.random.default_rng(1).random((2, 729))
+    values, Q = np.linalg.eigh(gallery.laplacian(27).toarray())
+    A = sp.diags_array(units) @ gallery.laplacian(27) @ sp.diags_array(1 / units)
+    found = sf.frechet_action(sf.functions.exp(-90), A, [], np.column_stack([u, v]), solver="superlu", rtol=1e-10)
+    exact = units[:, None] * (Q * np.exp(-90 * values) @ Q.T) / units @ np.column_stack([u, v])
+    assert relative_error(found, exact) <= 1e-10

@@ -152,6 +152,16 @@ def _tighten(integrand: Integrand, setting: Setting, estimate: Estimate) -> Sett
     return replace(setting, accuracy=accuracy, solver_errors=(), failed=setting.failed | {integrand.choice.method})
 
 
+def _at_each_node(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+    """Whatever stopped a named back end in a shared basis, it has not yet had its turn at the nodes."""
+    choice = integrand.choice
+    if choice.backend is not None or choice.name != choice.relies_on:
+        return None
+    accuracy = _first_accuracy(integrand.problem)
+    return replace(setting, accuracy=accuracy, solver_errors=(), failed=setting.failed | {choice.method})
+
+
+AT_EACH_NODE = Remedy(_at_each_node)
 MOVE_EDGE, RESHAPE, SHARPEN, TIGHTEN = (
     Remedy(_move_edge),
     Remedy(_reshape, 0.12),
@@ -170,6 +180,7 @@ def suited(problem: Problem, setting: Setting, estimate: Estimate) -> list[Remed
     rounds_too_much = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
     wanted = {
         MOVE_EDGE: problem.matrix.hermitian and total.mass > FAR_EDGE * estimate.size,
+        AT_EACH_NODE: stuck,
         RESHAPE: (stuck or cancels or estimate.quadrature > FAR_OFF * total.mass)
         and not total.inexact > total.mass / 100,
         SHARPEN: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),
