@@ -4,6 +4,8 @@ import dataclasses
 import inspect
 from pathlib import Path
 
+import pytest
+
 import sparsefrechet as sf
 from sparsefrechet import cli, solvers
 from sparsefrechet.batch import schema
@@ -49,3 +51,12 @@ def surface():
 def test_surface_is_the_pinned_one():
     pinned = Path(__file__).with_name("public_surface.txt").read_text(encoding="utf-8").splitlines()
     assert sorted(surface()) == sorted(pinned)
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("jax", "torch")])
+def test_both_front_ends_have_the_pinned_surface(name):
+    assert list(names("", getattr(sf, name))) == [
+        ".action(f, values, indices, b, *, times=None, **options)",
+        ".entries(matrix)",
+        ".frechet_action(f, values, indices, directions, b, *, times=None, **options)",
+    ]
