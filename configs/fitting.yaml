@@ -1,7 +1,7 @@
 # Derivatives for fitting a model: by every rate of an epidemic, and by two chosen ones.
 output: ../results/fitting
 defaults:
-  matrix: {gallery: epidemic, n: 12}
+  matrix: {gallery: epidemic, population: 12}
   function: exp
   b: {unit: 1}
   u: {unit: 3}                 # the probability of state 3 ...
