@@ -10,6 +10,9 @@ jobs:
   - name: by_every_rate
     task: pattern_gradient
     times: [0.5, 1, 2]         # summed over these times
-  - name: by_two
-    directions: [[2, 1], [3, 2]]
-    sweep: {task: [jacobian, hessian]}
+  - name: slopes
+    task: jacobian
+    directions: &two [[2, 1], [3, 2]]
+  - name: curvature
+    task: hessian
+    directions: *two
