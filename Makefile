@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/base
 	$(BIN)/sparsefrechet run configs/demo.yaml --force
 
+# With the short time-out, idle BLAS threads sleep, and leave the cores to the other worker.
 test: .venv/test
-	$(BIN)/python -m pytest -n 2 -q
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n 2 --dist worksteal -q
 
 # Optional: without JAX and PyTorch, their tests are skipped.
 frameworks: .venv/test

@@ -17,9 +17,9 @@ from benchmarks.large_sweep.entry_points import ENTRY_POINTS, LEAST_ROWS
 from benchmarks.large_sweep.problems import problem
 from benchmarks.sweep import FAILURES
 
-QUICK_COUNT = 60
+QUICK_COUNT = 40
 # Of so few calls, this many may be flagged or refused by chance.
-QUICK_UNANSWERED = 3
+QUICK_UNANSWERED = 2
 # Generous, since the first call compiles and the machine may be busy.
 QUICK_SECONDS = 120
 

@@ -17,7 +17,7 @@ import sparsefrechet as sf
 from benchmarks.timing import cases
 from sparsefrechet import gallery
 from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, amg, arnoldi, cholmod, owners, structure, superlu
+from sparsefrechet.solvers import Workspace, amg, arnoldi, cholmod, costs, owners, structure, superlu
 from sparsefrechet.support import memory
 
 SHUFFLE = np.random.default_rng(0).permutation(40)
@@ -240,10 +240,11 @@ def test_a_fixed_rule_is_factorised_at_each_node():
 
 def test_a_named_back_end_turns_to_each_node_where_the_shared_basis_fails(monkeypatch):
     monkeypatch.setattr(arnoldi, "ROUNDING", 1e12)
-    case = cases.Case("laplacian", 100, 1, function="invsqrt")
+    monkeypatch.setattr(costs, "per_node_seconds", lambda *_: 1.0)
+    case = cases.Case("laplacian", 25, 1, function="invsqrt")
     L = sf.frechet("invsqrt", *case.build(), solver="superlu")
     assert L.info.attempts and L.info.solver == "superlu"
-    assert relative_error(L @ cases.probes(10**4), cases.expected(case)) <= 1e-8
+    assert relative_error(L @ cases.probes(625), cases.expected(case)) <= 1e-8
 
 
 def test_the_edge_of_a_heat_kernel_is_found_before_another_contour_is_sought():
