@@ -220,3 +220,11 @@ ONES = np.ones(4)
 def test_bad_input(call, cause):
     with pytest.raises(sf.InputError, match=cause):
         call(MATRICES["symmetric"])
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 7])
+def test_a_hessian_whose_parameters_fill_registers_wholly_or_in_part(count):
+    rng, A = np.random.default_rng(count), gallery.epidemic(30)
+    directions, (u, v) = [like(rng, A) for _ in range(count)], draw(rng, 2, A.shape[0])
+    exact = [u @ by_blocks(0.5, A, [E, directions[-1]], v) for E in directions]
+    assert relative_error(sf.hessian(functions.exp(0.5), A, directions, u, v)[-1], np.array(exact)) <= 1e-8

@@ -16,11 +16,13 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from ...support import lanes
 from ...support.arrays import log, norm, power_of_two
-from ...support.jit import reordering_kernel, unsigned
+from ...support.jit import kernel, reordering_kernel, unsigned
 from ...support.memory import available_bytes, require
 from ...support.threads import parallel_map
 from .ellipse import Ellipse
+from .kernel import FAN
 from .recurrence import Recurrence, Stepper, real_rows, state_norms
 
 # A piece has as many terms as fill this, within these limits; the kernel takes four at a time.
@@ -59,6 +61,35 @@ def _contract(
                     for entry in range(indptr[row], indptr[row + 1]):
                         at = np.uint64(indices[entry]) * np.uint64(x_lanes) + x_lane
                         target[entry] += y0 * x0[at] + y1 * x1[at] + y2 * x2[at] + y3 * x3[at]
+
+
+@kernel
+def _contract_fans(
+    pattern: tuple, rows: tuple, x: np.ndarray, y: np.ndarray, terms: int, scale: float, out: np.ndarray
+) -> None:
+    """The same for lane 0 of x with lanes 1, 2, ... of y, a register at a time; `out` is fans by entries by FAN."""
+    (indptr, indices), (first, end, x_lanes, y_lanes), zero = pattern, rows, lanes.zeros((0, 0, 0, 0))
+    xs, ys, dx, dy = lanes.doubles_at(x.ctypes.data), lanes.doubles_at(y.ctypes.data), x.shape[1], y.shape[1]
+    for top in range(first, end, TILE_ROWS):
+        for fan in range(len(out)):
+            target = lanes.doubles_at(np.int64(out.ctypes.data) + fan * out.strides[0])
+            for t in range(0, terms, 4):
+                for row in range(top, min(top + TILE_ROWS, end)):
+                    at = (len(y) - 1 - t) * dy + row * y_lanes + 1 + FAN * fan
+                    y0, y1 = lanes.load(ys, at, zero), lanes.load(ys, at - dy, zero)
+                    y2, y3 = lanes.load(ys, at - 2 * dy, zero), lanes.load(ys, at - 3 * dy, zero)
+                    for entry in range(np.int64(indptr[row]), np.int64(indptr[row + 1])):
+                        at = t * dx + np.int64(indices[np.uint64(entry)]) * x_lanes
+                        total = lanes.multiply_add(xs[at], y0, lanes.multiply_add(xs[at + dx], y1, zero))
+                        total = lanes.multiply_add(xs[at + 2 * dx], y2, lanes.multiply_add(xs[at + 3 * dx], y3, total))
+                        total = lanes.multiply_add(scale, total, lanes.load(target, FAN * entry, zero))
+                        lanes.store(target, FAN * entry, total)
+
+
+def _is_fanned(links: np.ndarray, dtype: np.dtype) -> bool:
+    """Say whether the links are those of a real Hessian with enough parameters to fill most of a register."""
+    numbers = np.arange(len(links))
+    return dtype.kind != "c" and len(links) >= FAN - 1 and np.array_equal(links.T, [0 * numbers, numbers + 1, numbers])
 
 
 def _peak(term: np.ndarray) -> float:
@@ -182,7 +213,9 @@ class Reverse:
         indices = unsigned(pattern.indptr), unsigned(pattern.indices)
         threads = back.threads if pattern.nnz * size * len(links) > THREADED_WORK else 1
         spans = list(pairwise(len(x) * part // threads for part in range(threads + 1)))
-        values, log_unit, log_mass = np.zeros((outputs, pattern.nnz), x.dtype), -np.inf, -np.inf
+        fanned, log_unit, log_mass = _is_fanned(links, x.dtype), -np.inf, -np.inf
+        values = np.zeros((-(-outputs // FAN), pattern.nnz, FAN) if fanned else (outputs, pattern.nnz), x.dtype)
+        contract, paired = (_contract_fans, ()) if fanned else (_contract, (links,))
         carried: tuple[np.ndarray, float] | None = None
         peak = 0.0
         for place, state in states:
@@ -201,13 +234,14 @@ class Reverse:
             ahead.record[terms:] = back.record[: size - terms] = 0
             back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], sources)
             peak = max(peak, _peak(state.vectors[0]), _peak(back.vectors[1]))
-            given = ahead.record, back.record, terms, links, float(np.exp(log_step - log_unit)), values
+            given = ahead.record, back.record, terms, *paired, float(np.exp(log_step - log_unit)), values
             rows = [(*span, ahead.lanes, back.lanes) for span in spans]
-            parallel_map(lambda span, given=given: _contract(indices, span, *given), rows, threads)  # type: ignore[misc]
+            parallel_map(lambda span, given=given: contract(indices, span, *given), rows, threads)  # type: ignore[misc]
             if step and not piece:
                 back.vectors[0] *= 2  # y_2 meets the doubled constant term
                 back.drive(2 * size, coefficients[:, :1], sources)
                 carried = back.vectors[0].copy(), log_y + self.log_growth
+        values = values.transpose(0, 2, 1).reshape(-1, pattern.nnz)[:outputs] if fanned else values
         return Gradient(values / self.ellipse.radius, log_unit, log_mass, peak)
 
     def _driven(
