@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .info import Info
     from .io import read_labelled, read_matrix
     from .lowrank import LowRankMatrix, load
-    from .problem.directions import edge
+    from .problem.parsing import edge
 
 __all__ = [
     "AccuracyWarning",
@@ -56,7 +56,7 @@ _HOMES = {
     "api.condition": ("cond", "kronecker_form"),
     "api.derivative": ("frechet", "frechet_action", "prepare"),
     "api.fitting": ("hessian", "jacobian", "pattern_gradient"),
-    "problem.directions": ("edge",),
+    "problem.parsing": ("edge",),
     "info": ("Info",),
     "io": ("read_labelled", "read_matrix"),
     "lowrank": ("LowRankMatrix", "load"),

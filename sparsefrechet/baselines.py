@@ -16,8 +16,8 @@ import scipy.sparse.linalg
 from . import functions
 from .errors import InputError, SpectrumError, TooLargeError
 from .functions import FunctionLike
-from .problem.directions import DirectionsLike, parse
 from .problem.matrix import Matrix, MatrixLike
+from .problem.parsing import DirectionsLike, parse
 from .support import memory
 from .support.arrays import EPS
 

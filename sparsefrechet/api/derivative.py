@@ -13,9 +13,10 @@ from ..errors import InputError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
-from ..problem.directions import Directions, DirectionsLike, as_block, parse
+from ..problem.directions import Directions
 from ..problem.matrix import MatrixLike, as_matrix
 from ..problem.options import Options, Solver, UsersRule
+from ..problem.parsing import DirectionsLike, as_block, parse
 from ..problem.questions import Action, Derivative
 from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
 from ..support.memory import available_bytes

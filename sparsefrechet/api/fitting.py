@@ -11,10 +11,11 @@ from .. import functions
 from ..errors import InputError
 from ..functions import Function, FunctionLike, at_time
 from ..info import Info
-from ..problem.directions import Direction, Directions, DirectionsLike, as_block, parse
+from ..problem.directions import Direction, Directions
 from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.matrix import MatrixLike, as_matrix
 from ..problem.options import Options
+from ..problem.parsing import DirectionsLike, as_block, parse
 from ..solvers import Workspace
 from ..support.arrays import as_double
 from .call import ask, warn_if_missed

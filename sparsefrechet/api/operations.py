@@ -24,10 +24,11 @@ from ..errors import AccuracyWarning, InputError, SpectrumError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..methods.contract import Obstacle
-from ..problem.directions import Directions, parse
+from ..problem.directions import Directions
 from ..problem.fitting import PatternGradient
 from ..problem.matrix import Matrix
 from ..problem.options import Options
+from ..problem.parsing import parse
 from ..solvers import Workspace
 from ..support.arrays import EPS, as_double, norm
 from .derivative import action

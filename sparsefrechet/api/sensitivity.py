@@ -11,10 +11,10 @@ from ..errors import InputError
 from ..functions import FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
-from ..problem.directions import Edge, as_block
 from ..problem.entries import TraceEntries
 from ..problem.matrix import MatrixLike, as_matrix
 from ..problem.options import Options
+from ..problem.parsing import Edge, as_block
 from ..solvers import Workspace
 from .call import ask, warn_if_missed
 from .derivative import derivative

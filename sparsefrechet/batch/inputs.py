@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..io import read_labelled, read_matrix
 from ..lowrank import load
-from ..problem.directions import edge
+from ..problem.parsing import edge
 from ..support import memory
 from . import catalog
 from .jobfile import locate

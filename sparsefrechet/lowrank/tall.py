@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..support.arrays import EPS, TILE, norm, row_norms
+from ..support.threads import parallel_map
 from .basis import GRAM_RESOLUTION
 from .truncation import truncated_svd
 
@@ -57,12 +58,11 @@ class Tall:
 
 
 def compressed(
-    left: Tall, values: np.ndarray, right: Tall, allowed: float
+    left: Tall, values: np.ndarray, right: Tall, allowed: float, workers: int = 1
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Return U, s and V with U diag(s) V^H near left diag(values) right^H, and the error; both have norms up to one."""
     to_left, core, lost_left = left.orthonormalizer(np.diag(values), LOST_SHARE * allowed)
     to_right, core, lost_right = right.orthonormalizer(core.conj().T, LOST_SHARE * allowed)
     u, values, vh, error = truncated_svd(core.conj().T, max(allowed - lost_left - lost_right, 0), sketch=False)
-    left.multiply(to_left @ u.T)
-    right.multiply(to_right @ vh.conj().T)
+    parallel_map(lambda task: Tall.multiply(*task), [(left, to_left @ u.T), (right, to_right @ vh.conj().T)], workers)
     return left.release(), values, right.release(), error + lost_left + lost_right

@@ -16,9 +16,9 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..support.memory import require
-from .directions import Edge
 from .graph import components, reachable
 from .matrix import Matrix
+from .parsing import Edge
 
 # Indices, the tables of one node, their products and the running sums, for each number of a term.
 BYTES_PER_NUMBER = 200

@@ -15,6 +15,8 @@ from ..support.memory import refusing
 from ..support.probes import generator
 from ..support.progress import Work
 
+# In a matrix like a Laplacian, this share of the weight off the diagonal has one sign.
+ONE_SIGN_SHARE = 0.8
 # Entries that mirror each other this closely differ by the rounding of a product such as D A D.
 MIRROR_TOLERANCE = 4 * EPS
 # The products of an operator round once per term, so two that should agree may differ by this many roundings.
@@ -183,6 +185,16 @@ class Matrix:
     def typical_row(self) -> float:
         """The size of a row, whatever a few walls or fast rates add to the norm."""
         return float(np.median(self.row_sums))
+
+    @cached_property
+    def coupling_sign(self) -> int:
+        """The sign that most of the weight off the diagonal has, or 0 if there is none."""
+        if not self.real:
+            return 0
+        unit = self.norm or 1.0
+        weight = (self.radii[0] / unit).sum()
+        signed = (self.csr.data / unit).sum() - (self.diagonal / unit).sum()
+        return int(np.sign(signed)) if abs(signed) >= (2 * ONE_SIGN_SHARE - 1) * weight else 0
 
     @cached_property
     def one_signed(self) -> bool:

@@ -121,10 +121,11 @@ class _Space:
         # The residual that the solve of each step left.
         self.defects = np.zeros(most)
 
-    def extend(self, vector: np.ndarray, pole: complex | None, defect: float) -> None:
-        """`vector` is A q, or (pole - A)^-1 q, for the last basis vector q."""
+    def extend(self, image: np.ndarray, scale: float, pole: complex | None, defect: float) -> None:
+        """`scale * image` is A q, or (pole - A)^-1 q, for the last basis vector q."""
         step, basis = self.steps, self.Q[: self.steps + 1]
         h = np.zeros(step + 2, basis.dtype)
+        vector = np.multiply(image, scale, out=self.Q[step + 1])
         original = length = float(np.linalg.norm(vector))
         for _ in range(2):
             overlap = (basis @ vector.conj()).conj()
@@ -135,7 +136,10 @@ class _Space:
                 break
         self.invariant = not length > BREAKDOWN * original
         h[-1], self.defects[step] = length, defect
-        self.Q[step + 1] = 0 if self.invariant else vector / length
+        if self.invariant:
+            vector[:] = 0
+        else:
+            vector /= length
         if pole is None:
             self.K[step, step], self.H[: step + 2, step] = 1, h
         else:
@@ -313,10 +317,11 @@ class Arnoldi(SharedBasis):
         dtype = np.dtype(float if real else complex)
         most = min(MAX_STEPS, matrix.n, int(room / (matrix.n * dtype.itemsize)))
         spaces = [_Space(source, dtype, max(most, 1)) for source in block]
-        active, next_check = spaces, 0
+        active, next_check, stacked = spaces, 0, np.empty(block.shape, dtype)
         for step in range(max(most, 1)):
             factor, rows = factors[step % len(factors)], [space.Q[step] for space in active]
-            last = np.stack(rows).T if factor else np.stack(rows, axis=1)  # solves go by columns, products by rows
+            # Solves go by columns, products by rows.
+            last = np.stack(rows, out=stacked[: len(rows)]).T if factor else np.stack(rows, axis=1)
             defects = np.zeros(len(active))
             if factor and factor.factor.loosely and allowed and step:
                 images, defects = factor.loosely(last, transpose, np.array([allowed(s, factor.z) for s in active]))
@@ -324,7 +329,7 @@ class Arnoldi(SharedBasis):
                 images = factor.solve(last, transpose) if factor else matrix.apply(last, transpose)
             scale, pole = (request.unit, factor.z / request.unit) if factor else (1 / request.unit, None)
             steps = [
-                partial(space.extend, scale * image, pole, defect)
+                partial(space.extend, image, scale, pole, defect)
                 for space, image, defect in zip(active, images.T, defects, strict=True)
             ]
             parallel_map(operator.call, steps, self.workers if _are_threaded(factors) else 1)

@@ -54,7 +54,8 @@ def _cholesky(storage: np.ndarray, upper: int, z: float) -> Solve | None:
         return None
 
     def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-        solution = sign * substitute(*factors, block.conj() if transpose else block)[0]
+        solution = substitute(*factors, block.conj() if transpose else block)[0]
+        solution *= sign
         return solution.conj() if transpose else solution
 
     return solve

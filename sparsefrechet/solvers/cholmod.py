@@ -124,7 +124,8 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
             raise NotDefinite(f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}") from None
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-            solution = sign * cholesky.solve(block.conj() if transpose else block).reshape(block.shape)
+            solution = cholesky.solve(block.conj() if transpose else block).reshape(block.shape)
+            solution *= sign
             return solution.conj() if transpose else solution
 
         return Factor(solve, 1.5 * entries * csc.dtype.itemsize, lambda: True, cholesky.settle)

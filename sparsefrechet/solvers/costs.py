@@ -18,7 +18,7 @@ from .workspace import Workspace
 # Seconds for a multiplication in a matrix product, in a sparse product, and for one call from Python.
 DENSE, SPARSE, CALL = 6e-11, 1e-9, 2e-5
 # A recurrence takes this much longer where its vectors outgrow the cache.
-BEYOND_CACHE = 1.25
+BEYOND_CACHE = 1.45
 # What loading a set of kernels takes.
 KERNEL_SECONDS = 0.1
 # Vectors that one source typically adds to the result.
@@ -49,7 +49,7 @@ def _multigrid(workspace: Workspace, loose: bool) -> Direct:
     """About 18 cycles reach rounding, on a few vectors at once. A rational basis needs half of them."""
     matrix = workspace.matrix
     set_up = 0.0 if workspace.has_analysed("amg") else 8e-7 * matrix.nnz
-    solve = (7e-8 if loose else 1.4e-7) * matrix.nnz
+    solve = (9e-8 if loose else 1.8e-7) * matrix.nnz
     return Direct("amg", 100 * CALL + 3e-8 * matrix.n, solve, "A is like a Laplacian", set_up, on_trial=True)
 
 

@@ -10,8 +10,8 @@ from ..support.jit import kernel
 
 # No ordering improves much on a band this narrow.
 NARROW = 4
-# In a matrix like a Laplacian, this share of the weight off the diagonal has one sign, and no row is longer than this.
-ONE_SIGN_SHARE, MAX_ROW_ENTRIES = 0.8, 200
+# In a matrix like a Laplacian, no row is longer than this.
+MAX_ROW_ENTRIES = 200
 
 
 @dataclass(frozen=True)
@@ -69,19 +69,9 @@ def predicted_fill(matrix: Matrix, band: Band) -> tuple[float, float]:
     return entries, min(10 * separator**3 + 20 * entries, entries * separator)
 
 
-def coupling_sign(matrix: Matrix) -> int:
-    """Return the sign that most of the weight off the diagonal has, or 0 if there is none."""
-    if not matrix.real:
-        return 0
-    unit = matrix.norm or 1.0
-    weight = (matrix.radii[0] / unit).sum()
-    signed = (matrix.csr.data / unit).sum() - (matrix.diagonal / unit).sum()
-    return int(np.sign(signed)) if abs(signed) >= (2 * ONE_SIGN_SHARE - 1) * weight else 0
-
-
 def elliptic_side(matrix: Matrix) -> int:
     """Return the side of the spectrum, 1 or -1, on which zI - A is like a Laplacian, up to its sign; or else 0."""
-    return coupling_sign(matrix) if np.diff(matrix.csr.indptr).max() <= MAX_ROW_ENTRIES else 0
+    return matrix.coupling_sign if np.diff(matrix.csr.indptr).max() <= MAX_ROW_ENTRIES else 0
 
 
 @kernel

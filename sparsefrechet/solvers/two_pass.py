@@ -6,13 +6,13 @@ the result consists of, a second pass forms them.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
 
-from ..errors import SolverError
+from ..lowrank.stand_ins import StandIns
 from ..lowrank.tall import Tall
 from ..problem.block import BlockOperator, states_of
 from ..problem.enclosure import Enclosure
@@ -40,34 +40,15 @@ MAX_KEPT, KEEPING_SECONDS = 160, 3e-9
 MIN_ROWS, MAX_SOURCES, MAX_STEPS = 5000, 24, 5000
 
 
-@dataclass(frozen=True)
-class Side:
-    """The stand-ins for the combinations of T_p(A) u, over the sources u of one side.
-
-    Moments round, so the stand-ins are a little too long: no truncation can look smaller than it is.
-    """
-
-    # Sources by combinations by coordinates.
-    rows: np.ndarray
-    # What turns coordinates back into weights of the combinations.
-    inverse: np.ndarray
-    # For each coordinate, the least share of its length that is real.
-    solid: np.ndarray
-
-    @staticmethod
-    def of(moments: np.ndarray, combinations: np.ndarray) -> "Side":
-        """`moments[p, a, b]` is the sum over i of (T_p u_a)_i conj(u_b)_i."""
-        count, (rank, steps) = moments.shape[1], combinations.shape
-        # A rule on Chebyshev's points that has these moments integrates the product of any two combinations.
-        weights = scipy.fft.dct(moments, 3, axis=0) / len(moments)
-        values = (scipy.fft.dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
-        gram = np.array([[values * each @ values.T for each in row] for row in weights.transpose(1, 2, 0)])
-        squares, vectors = np.linalg.eigh(gram.transpose(0, 2, 1, 3).reshape(count * rank, -1))
-        blur = EPS * steps * (steps + 4 * MOMENT_ROUNDINGS * count) * np.abs(moments[0]).max()
-        if squares[0] < -blur / 2:
-            raise SolverError("the moments of the directions round more than they should")
-        roots, solid = np.sqrt(squares + blur), np.sqrt(np.maximum(squares - blur, 0) / (squares + blur))
-        return Side((vectors * roots).reshape(count, rank, -1), (vectors / roots).conj().T, solid)
+def _stand_ins(moments: np.ndarray, combinations: np.ndarray) -> StandIns:
+    """For the combinations of T_p(A) u of each source; `moments[p, a, b]` is the sum of (T_p u_a)_i conj(u_b)_i."""
+    count, (rank, steps) = moments.shape[1], combinations.shape
+    # A rule on Chebyshev's points that has these moments integrates the product of any two combinations.
+    weights = scipy.fft.dct(moments, 3, axis=0) / len(moments)
+    values = (scipy.fft.dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
+    gram = np.array([[values * each @ values.T for each in row] for row in weights.transpose(1, 2, 0)])
+    blur = EPS * steps * (steps + 4 * MOMENT_ROUNDINGS * count) * np.abs(moments[0]).max()
+    return StandIns.of_gram(gram.transpose(0, 2, 1, 3).reshape(count * rank, -1), blur, [rank] * count)
 
 
 def _mixed(record: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:
@@ -163,10 +144,10 @@ class TwoPass:
         return conjugated, conjugated.conj() if len(self.sources.transposed) else plain
 
     @cached_property
-    def sides(self) -> tuple[Side, Side]:
+    def sides(self) -> tuple[StandIns, StandIns]:
         left, right = (self._moments[0][:, each[:, None], each] for each in (self.sources.left, self.sources.right))
         right = right.conj() if len(self.sources.transposed) else right
-        return Side.of(left, self.combinations), Side.of(right, self.combinations)
+        return _stand_ins(left, self.combinations), _stand_ins(right, self.combinations)
 
     @property
     def numbered(self) -> Sources:
@@ -177,7 +158,7 @@ class TwoPass:
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
         plan = Plan.of(self.matrix, self.enclosure, request, self.combinations)
         left, right, count = self.sources.left, self.sources.right, len(self.sources.left)
-        bases = [rows for side in self.sides for rows in side.rows]
+        bases = [rows for side in self.sides for rows in side.blocks]
         sizes = np.sqrt(np.abs(self._moments[0][0].diagonal()))[np.append(left, right)]
         found = np.stack([lengths(rows, plan.coordinates) for rows in bases], axis=1)
         error = np.stack([plan.error(*each) for each in zip(found.T, sizes, strict=True)], axis=1)

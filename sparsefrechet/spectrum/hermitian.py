@@ -7,7 +7,6 @@ from ..problem.enclosure import Enclosure
 from ..problem.matrix import Matrix
 from ..solvers import Workspace, costs
 from ..solvers.cholmod import NotDefinite
-from ..solvers.structure import coupling_sign
 from ..solvers.workspace import Shifted
 from ..support.arrays import EPS, absolute_squares, norm
 from ..support.probes import generator
@@ -114,7 +113,7 @@ def _by_inverse(workspace: Workspace, bounds: Range, edge: SpectralEdge, sign: f
         def inverse(vector: np.ndarray, factor: Shifted = factor) -> np.ndarray:
             return sign * factor.solve(vector[:, None])[:, 0]
 
-        if matrix.one_signed and coupling_sign(matrix) == sign:
+        if matrix.one_signed and matrix.coupling_sign == sign:
             sharper = _by_positive_vector(matrix, factor, bounds, edge, sign)
             if 0 < sharper.hi - sharper.inner_hi <= edge.slack(sharper.inner_hi):
                 return sharper

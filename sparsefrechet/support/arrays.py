@@ -151,3 +151,8 @@ def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     result = np.zeros(shape, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result
+
+
+def grown(csr: sp.csr_array, n: int) -> sp.csr_array:
+    """Return the matrix with empty rows and columns added, so that it is n by n."""
+    return sp.csr_array((csr.data, csr.indices, np.pad(csr.indptr, (0, n - csr.shape[0]), "edge")), (n, n))

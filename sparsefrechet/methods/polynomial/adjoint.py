@@ -22,7 +22,7 @@ from ...solvers.series.ellipse import Ellipse
 from ...solvers.series.recurrence import state_norms
 from ...solvers.series.reverse import Drive, Reverse
 from ...solvers.series.speed import Speed
-from ...support.arrays import EPS, LOG_HUGE, log, padded
+from ...support.arrays import EPS, LOG_HUGE, grown, log, padded
 from ..contract import Answer, Pause
 from ..flows import ONLY_ONE, Flow, answer_of, flows_of, unturned_workspace
 from .action import report_of
@@ -176,11 +176,6 @@ class _Attempt:
         return replace(self, routes=routes) if digits else None
 
 
-def _grown(pattern: sp.csr_array, n: int) -> sp.csr_array:
-    indptr = np.pad(pattern.indptr, (0, n - pattern.shape[0]), "edge")
-    return sp.csr_array((pattern.data, pattern.indices, indptr), (n, n))
-
-
 def _for_gradient(problem: Problem, question: PatternGradient) -> tuple[Problem, list[Flow], _Target]:
     plain, phase = (
         replace(problem, question=Action(question.directions, question.block)),
@@ -195,7 +190,7 @@ def _for_gradient(problem: Problem, question: PatternGradient) -> tuple[Problem,
     return (
         plain,
         flows,
-        _Target(question.weights, question.times, _grown(question.pattern, flows[0].workspace.matrix.n), links),
+        _Target(question.weights, question.times, grown(question.pattern, flows[0].workspace.matrix.n), links),
     )
 
 

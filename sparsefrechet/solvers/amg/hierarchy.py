@@ -17,7 +17,6 @@ from ...errors import SolverError
 from ...problem.matrix import Matrix
 from ...support.arrays import absolute_row_sums, power_of_two
 from ...support.threads import ignoring_warnings
-from ..structure import coupling_sign
 from .kernels import Rows, Stages, Team, Values, sweep_stages
 
 # A level with at most this many rows is inverted.
@@ -107,7 +106,7 @@ class Hierarchy:
         slack = float((diagonal - matrix.radii[0]).min())
         self.origin = -sign * slack if slack > 0 or diagonal.min() <= 0 else 0.0
         B = sp.csr_matrix((self.origin * sp.eye_array(matrix.n) - matrix.csr) * (sign / self.scale))
-        self._classical = coupling_sign(matrix) == sign
+        self._classical = matrix.coupling_sign == sign
         self._levels, self.entries = [Level.of(B, np.ones(matrix.n), None)], B.nnz
         # The last level so far and its slow modes, unless coarsening has ended.
         self._last: tuple | None = B, np.ones((matrix.n, 1), B.dtype)

@@ -9,8 +9,8 @@ from .. import chains
 from .blockwise import BlockForm
 from .contract import Form
 from .coupled import CoupledForm
-from .factored import FactoredForm
 from .kronecker import ResolventForm
+from .low_rank import FactoredForm
 from .trace import TraceForm
 
 # Directions of this rank are low-rank whatever the size of A.

@@ -1,0 +1,114 @@
+"""Low-rank integrands that sum short stand-ins, and form the long vectors only for the result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ....errors import SolverError
+from ....lowrank.matrix import from_svd
+from ....lowrank.stand_ins import StandIns, is_solid
+from ....lowrank.tall import Tall, compressed
+from ....lowrank.truncation import truncated_svd
+from ....problem import Problem
+from ....problem.enclosure import Enclosure
+from ....problem.questions import Value
+from ....solvers import Choice
+from ....solvers.contract import Expansions
+from ....solvers.two_pass import TwoPass
+from ....support.arrays import times_exp
+from ....support.threads import parallel_map
+from ..sums import Schedule, Sum
+from .factored import Factored, FactoredTerms, LowRankForm, side_workers
+
+# The share of the allowed error that is spent before the vectors are formed.
+FIRST_CUT = 0.8
+
+
+def _cut_and_formed(
+    problem: Problem, rows: np.ndarray | None, total: Sum, allowed: float, form: Callable[..., list[Tall]]
+) -> tuple[Value, float]:
+    """Truncate a sum of stand-ins, have its left and right vectors formed, and compress those."""
+    core = total.core.astype(float if problem.real else complex, copy=False)
+    left, values, right, error = truncated_svd(core, FIRST_CUT * allowed, sketch=False)
+    if not len(values):
+        return problem.zero(), error
+    factors = form(left, right)
+    u, values, v, more = compressed(
+        factors[0], values, factors[1], allowed - error, side_workers(problem, factors[0].n)
+    )
+    return from_svd((problem.matrix.n,) * 2, rows, u, times_exp(values, total.log_scale), rows, v), error + more
+
+
+class InTwoPasses(Factored):
+    """Sums stand-ins for the solutions, and has the solver form only the vectors of the result."""
+
+    solver: TwoPass
+
+    def __init__(
+        self, form: LowRankForm, enclosure: Enclosure, accuracy: float, choice: Choice, solver: TwoPass
+    ) -> None:
+        super().__init__(form, enclosure, accuracy, choice, solver, solver.numbered, None, whole=True)
+
+    def accumulate(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+        super().accumulate(terms, weights, schedule, sums)
+        if not is_solid(self.solver.sides[0], sums[-1].core, self.solver.sides[1]):
+            raise SolverError("the result is too small a part of the directions for their moments to show its size")
+
+    def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
+        return _cut_and_formed(self.problem, None, total, allowed, self.solver.formed)
+
+
+class Deferred(Factored):
+    """Sums stand-ins for the bases of a Krylov solver, which spares orthogonalising them against each other.
+
+    Stand-ins cannot be compared with later solutions, so a second batch has the first summed again in a true basis.
+    """
+
+    _first: tuple[FactoredTerms, np.ndarray, Schedule, list[Sum]] | None = None
+    _sides: list[tuple[StandIns, list[np.ndarray]]]
+
+    def _defer(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> bool:
+        products = terms.products
+        sides = [side for side in (products.left, products.right) if isinstance(side, Expansions)]
+        split = self.problem.real and any(rows.dtype.kind == "c" for side in sides for rows in side.bases)
+        if len(sides) < 2 or split or len(terms.index) < len(schedule.owner):
+            return False
+        try:
+            found = parallel_map(StandIns.of_rows, [side.bases for side in sides], self._workers)
+        except SolverError:
+            return False
+        left, right = (
+            replace(side, bases=short.blocks).mapped(np.asarray) for side, short in zip(sides, found, strict=True)
+        )
+        self._add_terms(sums, schedule.owner[terms.index], left, products.cores * weights[:, None, None], right)
+        self._sides = [(short, side.bases) for side, short in zip(sides, found, strict=True)]
+        self._first = terms, weights, schedule, sums
+        return True
+
+    def _replay(self) -> None:
+        assert self._first is not None
+        first, self._first, self._sides = self._first, None, []
+        for total in first[3]:
+            total.core = np.zeros((0, 0))
+        super().accumulate(*first)
+
+    def accumulate(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+        if self._first is not None:
+            self._replay()
+        masses = np.array([total.mass for total in sums])
+        fresh = not (self.left.size or self.right.size) and np.isfinite(masses).all() and masses.all()
+        if not (fresh and self._defer(terms, weights, schedule, sums)):
+            super().accumulate(terms, weights, schedule, sums)
+        elif not is_solid(self._sides[0][0], sums[-1].core, self._sides[1][0]):
+            self._replay()
+
+    def _formed(self, left: np.ndarray, right: np.ndarray) -> list[Tall]:
+        sides, self._first, self._sides = self._sides, None, []
+        tasks = [(*sides[0], left, False), (*sides[1], right, True)]
+        return parallel_map(lambda task: StandIns.formed(*task), tasks, self._workers)
+
+    def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
+        if self._first is None:
+            return super().result(total, allowed)
+        return _cut_and_formed(self.problem, self.rows, total, allowed, self._formed)
