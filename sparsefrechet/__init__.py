@@ -4,7 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .errors import AccuracyWarning, InputError, SolverError, SparseFrechetError, SpectrumError, TooLargeError
+from .errors import (
+    AccuracyWarning,
+    InputError,
+    ReadWarning,
+    SolverError,
+    SparseFrechetError,
+    SpectrumError,
+    TooLargeError,
+)
 
 if TYPE_CHECKING:
     from . import baselines, functions, gallery, plot
@@ -22,6 +30,7 @@ __all__ = [
     "Info",
     "InputError",
     "LowRankMatrix",
+    "ReadWarning",
     "SolverError",
     "SparseFrechetError",
     "SpectrumError",

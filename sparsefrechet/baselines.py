@@ -95,7 +95,7 @@ def _derivative(
     f: FunctionLike, A: MatrixLike, directions: DirectionsLike, method: str, by_complex_step: bool
 ) -> np.ndarray:
     recipe, matrix = _recipe(functions.resolve(f)), Matrix(A)
-    n, parsed = matrix.n, parse(directions, matrix.n)
+    n, parsed = matrix.n, parse(directions, matrix.n, matrix.nodes)
     if method not in ("auto", "dense", "action"):
         raise InputError(f"method must be 'auto', 'dense' or 'action', not {method!r}")
     if method == "action" and recipe.rate is None:

@@ -1,4 +1,4 @@
-"""The errors and the warning of the package."""
+"""The errors and the warnings of the package."""
 
 
 class SparseFrechetError(Exception):
@@ -23,3 +23,7 @@ class TooLargeError(InputError):
 
 class AccuracyWarning(UserWarning):
     """The answer may miss the tolerance that was asked for."""
+
+
+class ReadWarning(UserWarning):
+    """A file or an object was read in one of two fair ways; the message says what settles it."""

@@ -1,6 +1,9 @@
 """The report that comes with every result."""
 
 from dataclasses import dataclass, field
+from typing import Any
+
+from .support.facts import as_html, as_text
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,8 @@ class Info:
         Whether the tolerance was met. None where there was no error control.
     error_estimate : float or None
         Estimated relative error in the Frobenius norm; may be infinite.
+    rtol : float or None
+        The relative tolerance that was asked for, if there was error control.
     message : str
         Why the tolerance was not met; empty otherwise.
     function, order
@@ -52,3 +57,34 @@ class Info:
     method: str = ""
     products: int = 0
     attempts: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    rtol: float | None = None
+
+    def _accuracy(self) -> str:
+        estimate = "" if self.error_estimate is None else f"estimated relative error {self.error_estimate:.1e}"
+        tolerance = "tolerance" if self.rtol is None else f"tolerance {self.rtol:.1e}"
+        verdict = {True: f"{tolerance} met", False: f"{tolerance} MISSED", None: "error not checked"}[self.converged]
+        return ", ".join(filter(None, [verdict, estimate]))
+
+    def _facts(self) -> dict[str, str]:
+        work = {"factorisations": self.factorizations, "products with A": self.products}
+        seconds = [f"{self.timings['total']:.3g} s"] if "total" in self.timings else []
+        facts = {
+            "function": self.function and f"{self.function}, derivative of order {self.order}",
+            "accuracy": self._accuracy(),
+            "cause": self.message,
+            "method": ", ".join(name for name in (self.method, self.solver) if name not in ("", "none")),
+            "chosen as": self.solver_reason,
+            "rule": f"{self.rule}, {self.nodes} nodes or terms" if self.nodes else "",
+            "work": ", ".join(seconds + [f"{name}: {count:,}" for name, count in work.items() if count]),
+            "also tried": "; ".join(f"{method} ({why})" for method, why in self.attempts),
+        }
+        return {heading: text for heading, text in facts.items() if text}
+
+    def __str__(self) -> str:
+        return as_text(self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html("Info", self._facts())
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))

@@ -38,10 +38,13 @@ def singular_values(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
     """
     ax = _axes(L, ax, "Singular values")
-    s = np.linalg.svd(L.compress(0).core, compute_uv=False)
+    s = _singular_values(L)
     if not s.any():
         return _say(ax, "The matrix is zero")
     ax.semilogy(np.arange(1, len(s) + 1), s, ".-")
+    if L.info.rtol:
+        ax.axhline(L.info.rtol * np.hypot.reduce(s), color="0.3", linestyle=":", label="tolerance times the norm")
+        ax.legend(fontsize="small")
     ax.set_xlabel("index")
     _whole_ticks(ax.xaxis)
     return ax
@@ -51,7 +54,8 @@ def magnitudes(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     """Show where the entries of `L` are large, at any size, from its factors.
 
     The picture covers the range of rows and columns that matter. Where that is too many for one cell
-    each, a cell shows the root mean square of its block, so that no large entry goes unseen.
+    each, a cell shows the root mean square of its block, so that no large entry goes unseen. The result of a job
+    counts its rows as the job's tables do.
     Parameters and result are those of `singular_values`.
     """
     ax = _axes(L, ax, "Magnitudes of the entries")
@@ -68,6 +72,7 @@ def magnitudes(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     squares = (_grams(U, weights, rows) @ _grams(V, 1.0, cols).conj().T).real
     image = s[0] * np.sqrt(squares.clip(0) / np.outer(np.diff(rows), np.diff(cols)))
     norm = LogNorm(max(_SMALLEST_SHOWN * image.max(), np.finfo(float).smallest_subnormal), image.max())
+    rows, cols = rows + _first_index(L), cols + _first_index(L)
     mesh = ax.pcolormesh(cols - 0.5, rows - 0.5, image.clip(norm.vmin), norm=norm, rasterized=True)
     in_blocks = max(np.diff(rows).max(), np.diff(cols).max()) > 1
     ax.figure.colorbar(mesh, ax=ax, label="root mean square of a block" if in_blocks else "magnitude")
@@ -106,12 +111,13 @@ def convergence(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     Parameters and result are those of `singular_values`.
     """
     ax = _axes(L, ax, "Convergence")
-    rounds = [(nodes, error) for nodes, error in L.info.history if 0 < error < np.inf]
-    if not rounds:
+    if not (rounds := _rounds(L)):
         return _say(ax, "No error estimates to show")
     ax.semilogy(*zip(*rounds, strict=True), "o-", label="rounds of the error control")
     if 0 < (final := L.info.error_estimate or 0) < np.inf:
         ax.axhline(final, color="C1", linestyle="--", label="final estimate")
+    if L.info.rtol:
+        ax.axhline(L.info.rtol, color="0.3", linestyle=":", label="tolerance")
     ax.set(xlabel="nodes", ylabel="estimated relative error")
     ax.set_xlim(left=0)
     ax.legend(fontsize="small")
@@ -119,17 +125,40 @@ def convergence(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def overview(L: LowRankMatrix) -> "Figure":
-    """Return one figure with all four pictures of `L`. It needs no screen; write it with ``savefig``."""
-    _require_matplotlib()
+def overview(L: LowRankMatrix, *, compact: bool = False) -> "Figure":
+    """Return one figure with all four pictures of `L`. It needs no screen; write it with ``savefig``.
+
+    With `compact`, a picture that would show no more than one dot is left out.
+    """
+    _check(L)
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    for draw, ax in zip(
-        (singular_values, magnitudes, contour, convergence), np.ravel(figure.subplots(2, 2)), strict=True
-    ):
+    shown = {
+        singular_values: not compact or np.count_nonzero(_singular_values(L)) > 1,
+        magnitudes: True,
+        contour: len(L.info.contour) > 1,
+        convergence: len(_rounds(L)) > 1,
+    }
+    draws = [draw for draw, wanted in shown.items() if wanted or not compact]
+    rows, columns = (2, 2) if len(draws) == 4 else (1, len(draws))
+    figure = Figure(figsize=(min(5 * columns, 13), 3.5 * rows), layout="constrained")
+    for draw, ax in zip(draws, np.ravel(figure.subplots(rows, columns)), strict=True):
         draw(L, ax)
     return figure
+
+
+def _singular_values(L: LowRankMatrix) -> np.ndarray:
+    return np.linalg.svd(L.compress(0).core, compute_uv=False)
+
+
+def _rounds(L: LowRankMatrix) -> list[tuple[int, float]]:
+    return [(nodes, error) for nodes, error in L.info.history if 0 < error < np.inf]
+
+
+def _first_index(L: LowRankMatrix) -> int:
+    """The tables of a job count from 1 if the job does."""
+    job = L.metadata.get("job")
+    return int(isinstance(job, dict) and job.get("index_base") == "1")
 
 
 def _is_outline(closed: np.ndarray) -> bool:
@@ -153,7 +182,9 @@ def _grams(basis: np.ndarray, weights: np.ndarray | float, borders: np.ndarray) 
     return np.array([(block.conj().T @ block).ravel() for block in blocks])
 
 
-def _require_matplotlib() -> None:
+def _check(L: object) -> None:
+    if not isinstance(L, LowRankMatrix):
+        raise InputError(f"L must be a LowRankMatrix, not {type(L).__name__}; pass a result of frechet or gradient")
     try:
         import matplotlib  # noqa: F401
     except ImportError:
@@ -161,9 +192,7 @@ def _require_matplotlib() -> None:
 
 
 def _axes(L: object, ax: "Axes | None", title: str) -> "Axes":
-    if not isinstance(L, LowRankMatrix):
-        raise InputError(f"L must be a LowRankMatrix, not {type(L).__name__}; pass a result of frechet or gradient")
-    _require_matplotlib()
+    _check(L)
     if ax is None:
         import matplotlib.pyplot as plt
 

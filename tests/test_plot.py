@@ -76,3 +76,12 @@ def test_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(sf.SparseFrechetError, match=r"\[plot\]"):
         plot.contour(random_matrix(2, 2))
+
+
+def test_pictures_show_the_tolerance_and_a_compact_overview_has_no_lone_dot():
+    L = sf.frechet("exp", np.diag([1.0, 2.0]), [(0, 1)], rtol=1e-6)
+    assert [ax.get_title() for ax in plot.overview(L, compact=True).axes if "ingular" in ax.get_title()] == []
+    L = sf.frechet("exp", sf.gallery.lesp(30), [(0, 1)], rtol=1e-6, solver="superlu")
+    singular, _, _, convergence = plot.overview(L).axes[:4]
+    assert convergence.lines[-1].get_ydata()[0] == 1e-6
+    assert singular.lines[-1].get_ydata()[0] == pytest.approx(1e-6 * L.norm())

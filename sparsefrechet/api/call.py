@@ -57,7 +57,8 @@ def ask(f: Function, workspace: Workspace, question: Question, options: Options)
         value, info = planner.solve(Problem(f, workspace, question, options, real, progress))
     timings = {"spectrum": work.spectrum_seconds, "quadrature": 0.0, **info.timings}
     timings["total"] = time.perf_counter() - started
-    return value, changed(info, factorizations=work.factorizations, products=work.products, timings=timings)
+    counts = {"factorizations": work.factorizations, "products": work.products}
+    return value, changed(info, **counts, timings=timings, rtol=options.rtol if options.nodes is None else None)
 
 
 def warn_if_missed(rtol: float, estimate: float | None, cause: str) -> None:

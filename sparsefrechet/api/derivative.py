@@ -16,7 +16,7 @@ from ..lowrank import LowRankMatrix
 from ..problem.directions import Directions
 from ..problem.matrix import MatrixLike, as_matrix
 from ..problem.options import Options, Solver, UsersRule
-from ..problem.parsing import DirectionsLike, as_block, parse
+from ..problem.parsing import DirectionsLike, as_block, is_vector, parse
 from ..problem.questions import Action, Derivative
 from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
 from ..support.memory import available_bytes
@@ -26,7 +26,7 @@ from .times import checked_times, over_times
 
 
 def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, options: Options) -> LowRankMatrix:
-    parsed = parse(directions, workspace.matrix.n)
+    parsed = parse(directions, workspace.matrix.n, workspace.matrix.nodes)
     if not parsed:
         raise InputError("directions is empty; give at least one, or use frechet_action(f, A, [], b) for f(A) b")
     result, info = ask(f, workspace, Derivative(Directions.of(parsed)), options)
@@ -42,13 +42,13 @@ def action(
     options: Options,
     times: ArrayLike | None = None,
 ) -> tuple[np.ndarray, Info]:
-    block = as_block(b, workspace.matrix.n, "b")
-    question = Action(Directions.of(parse(directions, len(block))), block)
+    block = as_block(b, workspace.matrix.n, "b", workspace.matrix.nodes)
+    question = Action(Directions.of(parse(directions, len(block), workspace.matrix.nodes)), block)
     if times is None:
         product, info = ask(f, workspace, question, options)
     else:
         product, info = over_times(f, workspace, question, checked_times(f, times), options)
-    return product[..., 0] if np.ndim(b) == 1 else product, info
+    return product[..., 0] if is_vector(b) else product, info
 
 
 class Prepared:
@@ -123,10 +123,10 @@ def frechet(
     ----------
     f : str or Function
         One of `functions.NAMES`, or a function from `sparsefrechet.functions`.
-    A : sparse matrix, array or LinearOperator
-        Square; never modified.
+    A : sparse matrix, array, LinearOperator, NetworkX graph or pandas frame
+        Square; never modified. A graph stands for its adjacency matrix, with the rows in the order of its nodes.
     directions : list
-        E_1 .. E_k, each ``(i, j)``, ``edge(i, j)``, ``(u, v)``, a matrix or a `LowRankMatrix`.
+        E_1 .. E_k, each ``(i, j)``, ``edge(i, j)``, ``(u, v)``, a matrix, a `LowRankMatrix`, a graph or a frame.
     rtol, atol : float
         The tolerance.
     solver : str or object

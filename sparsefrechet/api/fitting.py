@@ -13,7 +13,8 @@ from ..functions import Function, FunctionLike, at_time
 from ..info import Info
 from ..problem.directions import Direction, Directions
 from ..problem.fitting import Hessian, Jacobian, PatternGradient
-from ..problem.matrix import MatrixLike, as_matrix
+from ..problem.matrix import Matrix, MatrixLike, as_matrix
+from ..problem.objects import is_labelled, matrix_on, unpacked, vectors_on
 from ..problem.options import Options
 from ..problem.parsing import DirectionsLike, as_block, parse
 from ..solvers import Workspace
@@ -60,9 +61,12 @@ def gradient_on_pattern(
     times: ArrayLike | None,
     options: Options,
 ) -> tuple[sp.csr_array, Info]:
-    n = workspace.matrix.n
+    n, nodes = workspace.matrix.n, workspace.matrix.nodes
+    v = vectors_on(v, n, nodes, "v")
+    if times is not None:  # its nodes run along the second axis
+        u = np.transpose(vectors_on(u.T, n, nodes, "u")) if is_labelled(u) else u  # type: ignore[union-attr]
     block, moments = as_block(v, n, "v"), np.ones(1) if times is None else checked_times(f, times)
-    weights = as_block(u, n, "u")[None] if times is None else as_double(u, "u")
+    weights = as_block(u, n, "u", nodes)[None] if times is None else as_double(u, "u")
     if times is not None and weights.shape != (len(moments), *np.shape(v)):
         raise InputError(
             f"u has shape {weights.shape}; with {len(moments)} times it must be {(len(moments), *np.shape(v))}"
@@ -70,7 +74,7 @@ def gradient_on_pattern(
     if times is None and weights.shape[1:] != block.shape:
         raise InputError(f"u and v have {weights.shape[2]} and {block.shape[1]} columns; they must agree")
     weights = weights.reshape(len(moments), *block.shape).conj()
-    question = PatternGradient(Directions.of(parse(directions, n)), block, weights, moments, pattern)
+    question = PatternGradient(Directions.of(parse(directions, n, nodes)), block, weights, moments, pattern)
     values, info = on_pattern(f, workspace, question, options)
     return sp.csr_array((values[0].conj(), pattern.indices, pattern.indptr), pattern.shape), info
 
@@ -106,21 +110,24 @@ def pattern_gradient(
     settings, resolved, matrix = checked(options), functions.resolve(f), as_matrix(A)
     if on is None and not matrix.has_entries:
         raise InputError("A is a LinearOperator, which has no stored entries; give the pattern with on=")
-    pattern = stored_entries(A, matrix.n, "A") if on is None else stored_entries(on, matrix.n, "on")
+    if on is None:
+        pattern = stored_entries(unpacked(A)[0], matrix.n, "A")
+    else:
+        pattern = stored_entries(matrix_on(on, matrix.n, matrix.nodes, "on"), matrix.n, "on")
     result, info = gradient_on_pattern(resolved, Workspace(matrix), u, v, directions, pattern, times, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return result
 
 
-def _vector(given: ArrayLike, n: int, what: str) -> np.ndarray:
-    if (block := as_block(given, n, what)).shape[1] != 1:
+def _vector(given: ArrayLike, matrix: Matrix, what: str) -> np.ndarray:
+    if (block := as_block(given, matrix.n, what, matrix.nodes)).shape[1] != 1:
         raise InputError(f"{what} has {block.shape[1]} columns; it must be one vector")
     return block
 
 
-def _parameters(directions: DirectionsLike, n: int) -> tuple[tuple[Direction, ...], np.ndarray]:
+def _parameters(directions: DirectionsLike, matrix: Matrix) -> tuple[tuple[Direction, ...], np.ndarray]:
     """Return the directions that are not zero, and which those are."""
-    if not (parsed := parse(directions, n)):
+    if not (parsed := parse(directions, matrix.n, matrix.nodes)):
         raise InputError("directions is empty; give one for each parameter")
     return tuple(each for each in parsed if each.size), np.array([each.size > 0 for each in parsed])
 
@@ -133,8 +140,8 @@ def jacobian_of(
     times: ArrayLike | None,
     options: Options,
 ) -> tuple[np.ndarray, Info]:
-    parameters, used = _parameters(directions, workspace.matrix.n)
-    question = Jacobian(parameters, _vector(b, workspace.matrix.n, "b"))
+    parameters, used = _parameters(directions, workspace.matrix)
+    question = Jacobian(parameters, _vector(b, workspace.matrix, "b"))
     if times is None:
         found, info = ask(f, workspace, question, options)
     else:
@@ -177,9 +184,11 @@ def jacobian(
 def hessian_of(
     f: Function, workspace: Workspace, directions: DirectionsLike, u: ArrayLike, v: ArrayLike, options: Options
 ) -> tuple[np.ndarray, Info]:
-    n = workspace.matrix.n
-    parameters, used = _parameters(directions, n)
-    found, info = ask(f, workspace, Hessian(parameters, _vector(v, n, "v"), _vector(u, n, "u").conj()), options)
+    matrix = workspace.matrix
+    parameters, used = _parameters(directions, matrix)
+    found, info = ask(
+        f, workspace, Hessian(parameters, _vector(v, matrix, "v"), _vector(u, matrix, "u").conj()), options
+    )
     values = np.zeros((len(used),) * 2, found.dtype)
     values[np.ix_(used, used)] = found
     return values, info

@@ -1,7 +1,8 @@
 """Derivatives of u^H f(A) v and of trace f(A) by the entries of A."""
 
 from collections.abc import Iterable
-from typing import Unpack
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,9 @@ from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..problem.entries import TraceEntries
 from ..problem.matrix import MatrixLike, as_matrix
+from ..problem.objects import Nodes
 from ..problem.options import Options
-from ..problem.parsing import Edge, as_block
+from ..problem.parsing import Edge, as_block, rows_of
 from ..solvers import Workspace
 from .call import ask, warn_if_missed
 from .derivative import derivative
@@ -36,7 +38,7 @@ def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **optio
         Two vectors, or two n-by-r blocks for trace(u^H f(A) v).
     """
     matrix = as_matrix(A)
-    left, right = as_block(u, matrix.n, "u"), as_block(v, matrix.n, "v")
+    left, right = as_block(u, matrix.n, "u", matrix.nodes), as_block(v, matrix.n, "v", matrix.nodes)
     if left.shape != right.shape:
         raise InputError(f"u and v have {left.shape[1]} and {right.shape[1]} columns; they must agree")
     settings = checked(options)
@@ -45,10 +47,25 @@ def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **optio
     return result.H
 
 
+def _by_rows(pairs: Any, nodes: Nodes) -> Any:
+    """Turn pairs of labels into pairs of rows, and leave what is neither to be refused."""
+    if not isinstance(pairs, Iterable):
+        return pairs
+    nodes.note_row_numbers("pairs")
+    quiet, found = replace(nodes, renumbered=False), []
+    for pair in pairs:
+        ends = (pair.i, pair.j) if isinstance(pair, Edge) else pair
+        is_pair = isinstance(ends, tuple | list | np.ndarray) and len(ends) == 2
+        rows = rows_of(ends[0], ends[1], quiet, "pairs") if is_pair else None
+        found.append(pair if rows is None else Edge(*rows) if isinstance(pair, Edge) else rows)
+    return found
+
+
 def _of_trace(
     f: FunctionLike, A: MatrixLike, pairs: Pairs, symmetric: bool, order: int, options: Options
 ) -> tuple[np.ndarray, Info]:
     resolved, matrix = functions.resolve(f), as_matrix(A)
+    pairs = pairs if matrix.nodes is None else _by_rows(pairs, matrix.nodes)
     return ask(resolved, Workspace(matrix), TraceEntries.of(matrix, pairs, symmetric, order), options)
 
 
@@ -62,7 +79,7 @@ def trace_gradient(
     f, A, **options
         As for `frechet`. The tolerance applies to the 2-norm of the result.
     pairs : array of integers, p by 2
-        Rows and columns, from 0.
+        Rows and columns, from 0; or, where A is a graph or a frame, pairs of names.
     symmetric : bool
         Take each pair as ``edge(i, j)``, which moves ``A[i, j]`` and ``A[j, i]`` together.
     """

@@ -23,7 +23,8 @@ from typing import Any
 from ..errors import InputError
 from ..support.atomic import atomic_write
 from . import layout
-from .inputs import Arguments, LoadedMatrix, Matrices, arguments
+from .arguments import Arguments, arguments
+from .inputs import LoadedMatrix, Matrices
 from .layout import Record
 from .orders import Listener, Order
 from .tasks import Session, perform

@@ -106,11 +106,13 @@ def _path(value: Any) -> str:
     return str(value)
 
 
-def _pairs(value: Any) -> Any:
+def listed_pairs(value: Any) -> Any:
     if value is None or value == "edges":
         return value and str(value)
     if not isinstance(value, list) or not value:
-        raise Mistake(f"{quoted(value)} does not fit here; write it like [[3, 7], [7, 12]] or edges")
+        raise Mistake(
+            f"{quoted(value)} does not fit here; write it like [[3, 7], [7, 12]], edges or {{file: pairs.csv}}"
+        )
     return _PAIR_LIST.validate_python(value)
 
 
@@ -120,7 +122,6 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 Index = Annotated[Any, PlainValidator(_index)]
 Pair = Annotated[tuple[Index, Index], BeforeValidator(_two)]
 _PAIR_LIST: TypeAdapter[Any] = TypeAdapter(Annotated[list[Pair], FIRST_MISTAKE])
-Pairs = Annotated[Any, PlainValidator(_pairs)]
 PathText = Annotated[str, BeforeValidator(_path)]
 
 
@@ -160,6 +161,8 @@ def keywords(target: Callable[..., Any], given: Mapping[str, Any], other_keys: C
 
 
 def _converted(adapter: TypeAdapter[Any], value: Any, key: str) -> Any:
+    if key == "weight" and isinstance(value, str):  # a column may be called "n", "no" or "2020"
+        return {"false": False, "true": True}.get(value.lower(), str(value))
     with suppress(ValidationError):
         return adapter.validate_python(_as_numbers(value))
     try:

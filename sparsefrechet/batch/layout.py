@@ -35,6 +35,7 @@ class Record(BaseModel):
     outputs: dict[str, str] = {}
     job: dict[str, Any] = {}
     inputs: dict[str, str] = {}
+    read_as: dict[str, str] = {}
     fingerprint: str = ""
     versions: dict[str, str] = {}
 

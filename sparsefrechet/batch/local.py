@@ -13,7 +13,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from .inputs import Matrices, arguments
+from .arguments import arguments
+from .inputs import Matrices
 from .layout import Record
 from .orders import Listener, Order, Progress
 from .tasks import Session, perform

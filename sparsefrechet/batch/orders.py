@@ -1,5 +1,6 @@
 """What the runner hands to whatever runs the jobs, and what it gets back."""
 
+import errno
 import traceback
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,13 @@ from .layout import Record
 from .schema import Job
 
 Progress = Callable[[int, int], None]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class OutOfSpace(Record):
+    """The failure of a job that found no room for its files. The jobs after it would compute in vain."""
+
+    errno: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +35,15 @@ class Order:
         return Record(name=self.job.name, status=status, finished=finished, **self.provenance, **fields)
 
     def failed(self, error: BaseException | str) -> Record:
-        return self.record("failed", message=explain(error))
+        record = self.record("failed", message=explain(error))
+        full = None if isinstance(error, str) else _full_disk(error)
+        return record if full is None else OutOfSpace(**dict(record), errno=full)
+
+
+def _full_disk(error: BaseException | None) -> int | None:
+    while error is not None and not (isinstance(error, OSError) and error.errno in _NO_ROOM):
+        error = error.__context__
+    return error.errno if isinstance(error, OSError) else None
 
 
 def explain(error: BaseException | str) -> str:

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -19,7 +18,9 @@ from ..lowrank import LowRankMatrix
 from ..lowrank.storage import MAX_TEXT_BYTES
 from ..support.atomic import atomic_write
 from . import layout
-from .inputs import Arguments, LoadedMatrix
+from .arguments import Arguments
+from .cells import as_text
+from .inputs import LoadedMatrix
 from .layout import Record
 from .schema import Job, Top
 
@@ -36,7 +37,8 @@ _INFO_FIELDS = (
     "nodes",
     "factorizations",
 )
-_FORMULA = re.compile(r"(?!-\d+$)(\s*[=+\-@]|[\t\r])")
+# Enough for the labels of ten million nodes.
+MAX_LABEL_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,7 @@ def write(folder: Path, record: Record, answer: Answer, job: Job, given: Argumen
     value, path = answer.value, folder / (job.name + layout.RESULT)
     if isinstance(value, LowRankMatrix):
         value.save(path, metadata=metadata)
+        _add_labels(path, matrix.labels)
         if given.entries is not None:
             table.write(folder / (job.name + layout.ENTRIES), given.entries, value.entries(*given.entries.T))
         if job.top is not None:
@@ -87,21 +90,43 @@ def write(folder: Path, record: Record, answer: Answer, job: Job, given: Argumen
     with atomic_write(path) as file:
         header: dict[str, Any] = {"format": layout.ARRAY_FORMAT.encode(), "version": layout.VERSION}
         np.savez(file, **header, metadata=json.dumps(metadata).encode(), **arrays)
+    _add_labels(path, matrix.labels)
     if answer.rows is not None and value.size <= MAX_CSV_VALUES:
         table.write(folder / (job.name + layout.VALUES), answer.rows, value, answer.times)
 
 
 def _top(L: LowRankMatrix, top: Top, matrix: LoadedMatrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if top.among == "all" and not top.symmetric:
+        return L.top(top.count)
+    edges, diagonal = matrix.edges(), sp.eye_array(L.shape[0], format="csr")
+    if top.symmetric:
+        L, edges = L + L.T, edges + edges.T
     if top.among == "edges":
-        return L.top(top.count, on=matrix.edges())
-    if top.among == "non_edges":
-        return L.top(top.count, off=matrix.edges() + sp.eye_array(L.shape[0], format="csr"))
-    return L.top(top.count)
+        return L.top(top.count, on=sp.triu(edges) if top.symmetric else edges)
+    off = edges + diagonal if top.among == "non_edges" else diagonal
+    rows, cols, values = L.top(top.count * (1 + top.symmetric), off=off)
+    if not top.symmetric:
+        return rows, cols, values
+    # Each link comes twice, but the cut may fall between two that tie.
+    links = np.sort([rows, cols], axis=0)
+    kept = np.sort(np.unique(links, axis=1, return_index=True)[1])[: top.count]
+    return links[0, kept], links[1, kept], values[kept]
 
 
-def as_text(label: str) -> str:
-    """Keep a spreadsheet from taking a label for a formula."""
-    return "'" + label if _FORMULA.match(label) else label
+def _add_labels(path: Path, labels: tuple[str, ...] | None) -> None:
+    """Readers of the result pass over this member. The file is still in the staging folder."""
+    if labels and len(text := json.dumps(labels).encode()) < MAX_LABEL_BYTES:
+        with zipfile.ZipFile(path, "a") as archive, archive.open("labels.npy", "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, np.array(text), allow_pickle=False)
+
+
+def saved_labels(path: Path, n: int) -> list[str] | None:
+    """Return the labels of the nodes, if a job has put them beside its result."""
+    try:
+        labels = json.loads(_text_member(path, "labels", MAX_LABEL_BYTES + 1024))
+    except (ValueError, RecursionError):
+        return None
+    return list(map(str, labels)) if isinstance(labels, list) and len(labels) == n else None
 
 
 @dataclass(frozen=True)
@@ -152,11 +177,11 @@ def read_array_record(path: Path) -> Record:
         raise InputError(f"'{path}' is damaged; run its job again") from None
 
 
-def _text_member(path: Path, name: str) -> str:
+def _text_member(path: Path, name: str, most: int = MAX_TEXT_BYTES) -> str:
     """Read the bytes behind an array's header, so that no size that a header claims is ever allocated."""
     try:
         with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member:
-            return member.read(MAX_TEXT_BYTES).partition(b"\n")[2].decode()
+            return member.read(most).partition(b"\n")[2].decode()
     # zipfile and its decompressors raise a dozen unrelated classes on damaged input.
     except Exception as error:
         raise InputError(f"'{path}' has no readable {name}: {error}") from None

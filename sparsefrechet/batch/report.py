@@ -15,13 +15,13 @@ from .._version import __version__
 from ..errors import SparseFrechetError
 from ..lowrank import load
 from . import layout, wording
+from .cells import as_written
 from .layout import Record
 
 # Each job's pictures add about 100 kB and a second.
 MAX_PICTURED_JOBS = 40
 # The rest of a table is in its CSV file.
 MAX_TABLE_ROWS = 10
-_COLUMNS = ("size", "order", "solver", "rank", "error estimate")
 
 
 def render(title: str, records: Sequence[Record], folder: Path) -> str:
@@ -44,12 +44,16 @@ def _status(record: Record) -> str:
     return f'<b class="{record.status}">{record.status}</b>'
 
 
+def _with_cause(record: Record) -> str:
+    return wording.outcome(record) + (f"; {record.message}" if record.status == "inaccurate" else "")
+
+
 def _overview(records: Sequence[Record]) -> str:
-    rows = [_cells("th", ["job", "status", "task", *_COLUMNS, "time"])]
+    rows = [_cells("th", ["job", "status", "task", "result", "error estimate", "time"])]
     for position, record in enumerate(records):
-        phrases = wording.phrases(record.result)
+        estimate = wording.phrases(record.result).get("error estimate", "")
         seconds = "" if record.status == "failed" else f"{record.seconds:.2f} s"
-        facts = _cells("td", [wording.title(record), *(phrases.get(column, "") for column in _COLUMNS), seconds])
+        facts = _cells("td", [wording.title(record), _with_cause(record), estimate, seconds])
         rows.append(f'<td><a href="#job-{position}">{escape(record.name)}</a></td><td>{_status(record)}</td>{facts}')
     return _table(rows, "jobs")
 
@@ -67,6 +71,7 @@ def _section(position: int, record: Record, folder: Path, pictured: bool) -> str
         f'<p class="{record.status}">{escape(record.message)}</p>' if record.message else "",
         _cells("p", [f"Note: {note}" for note in record.notes]),
         f"<dl>{listed}</dl>",
+        _cells("p", wording.readings(record)),
         _pictures(folder / (record.name + layout.RESULT)) if pictured else "",
         *(_first_rows(folder / name) for name in record.outputs if name.endswith(".csv")),
         f"<details><summary>Inputs and versions</summary><pre>{escape(provenance)}</pre></details></section>",
@@ -77,15 +82,16 @@ def _section(position: int, record: Record, folder: Path, pictured: bool) -> str
 def _pictures(path: Path) -> str:
     image = io.BytesIO()
     try:
-        plot.overview(load(path)).savefig(image, format="png")
+        plot.overview(load(path), compact=True).savefig(image, format="png")
     except (SparseFrechetError, MemoryError) as error:
         return f'<p class="quiet">No pictures: {escape(str(error))}</p>'
     data = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="Singular values, magnitudes, contour and convergence" src="data:image/png;base64,{data}">'
+    return f'<img alt="Pictures of the result" src="data:image/png;base64,{data}">'
 
 
 def _first_rows(path: Path) -> str:
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = (row[:MAX_TABLE_ROWS] for row in itertools.islice(csv.reader(file), MAX_TABLE_ROWS + 1))
+    rows = [[as_written(cell) for cell in row] for row in rows]
     table = _table([_cells("th", header), *(_cells("td", row) for row in rows)], "values")
     return f"<details open><summary>Start of {escape(path.name)}</summary>{table}</details>"

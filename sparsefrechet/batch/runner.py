@@ -1,5 +1,7 @@
 """Running a batch: skip what is done, run the rest, and keep the summary current."""
 
+import os
+import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import closing, suppress
@@ -10,13 +12,14 @@ from ..errors import InputError
 from . import layout
 from .jobfile import Batch
 from .layout import Record
-from .orders import Backend, Listener, Order
+from .orders import Backend, Listener, Order, OutOfSpace
 from .provenance import InputFiles, settings, versions
 from .schema import Job
 from .store import Store, open_store
 
 # The summary is rewritten after every job, but no more often than this, or a large batch would do little else.
 MAX_SUMMARY_WRITES = 200
+_SELF_DESCRIBING = re.compile(r"\.(mtx|mm|mat|np[yz]|[hr]b|[rcip][suhzr]a|tar|tgz)(\.(gz|bz2))?$", re.IGNORECASE)
 
 
 def run(batch: Batch, backend: Backend, listener: Listener, *, force: bool = False) -> dict[str, Any]:
@@ -32,6 +35,8 @@ def run(batch: Batch, backend: Backend, listener: Listener, *, force: bool = Fal
                 (batch.output / layout.REPORT).unlink(missing_ok=True)
             with closing(backend(orders, batch.folder, listener)) as results:
                 for order, record in results:
+                    if isinstance(record, OutOfSpace):  # the job stays pending, and keeps any earlier result
+                        raise OSError(record.errno, os.strerror(record.errno), str(batch.output))
                     if record.status != "failed" and (changed := files.changed(order.job)):
                         record = order.failed(f"{changed[0]!r} changed during the run; run again")
                     tally.add(store.commit(record, order.staged))
@@ -58,11 +63,18 @@ def _orders(batch: Batch, files: InputFiles, tally: "_Tally", force: bool) -> li
             tally.add(Order(job, {"job": settings(job)}, staged).failed(error), publish=False)
             continue
         if not force and (record := tally.store.finished(job.name, provenance["fingerprint"])):
-            tally.add(record.model_copy(update={"reused": True}), publish=False)
+            tally.add(record.model_copy(update={"reused": True, "notes": _notes_on_reuse(record)}), publish=False)
         else:
             orders.append(Order(job, provenance, staged))
     users = Counter(order.job.matrix.key for order in orders)
     return [replace(order, shares_matrix=users[order.job.matrix.key] > 1) for order in orders]
+
+
+def _notes_on_reuse(record: Record) -> list[str]:
+    """Releases that did not record how a file was read misread some lists and tables."""
+    unsure = [name for name in record.inputs if not record.read_as and not _SELF_DESCRIBING.search(name)]
+    note = "an earlier release read {!r}, and may have taken its columns otherwise; run with --force to read it again"
+    return [*record.notes, *map(note.format, unsure)]
 
 
 def _grouped(jobs: Iterable[Job]) -> list[Job]:

@@ -21,11 +21,11 @@ from .fields import (
     Mistake,
     Number,
     Pair,
-    Pairs,
     PathText,
     Real,
     Whole,
     keywords,
+    listed_pairs,
     one_of,
     quoted,
     unknown,
@@ -211,6 +211,23 @@ class Direction(Section):
         return self
 
 
+class PairFile(Section):
+    example = "{file: pairs.csv}"
+    file: PathText
+    parameters: dict[str, Any] = {}
+
+    @classmethod
+    def takes_parameters_of(cls, data: dict[str, Any]) -> Any:
+        return ReaderOptions
+
+
+def _pairs(value: Any) -> Any:
+    return PairFile.model_validate(value) if isinstance(value, dict) else listed_pairs(value)
+
+
+Pairs = Annotated[Any, PlainValidator(_pairs)]
+
+
 class Times(Section):
     example = "[0, 0.5, 2] or {start: 0, stop: 5, count: 11}"
     values: Annotated[list[Real], Field(min_length=1), FIRST_MISTAKE] | None = None
@@ -239,6 +256,7 @@ class Top(Section):
     example = "20 or {count: 20, among: edges}"
     count: Count
     among: Annotated[str, one_of("choice", ("all", "edges", "non_edges"))] = "all"
+    symmetric: bool = False
 
     @classmethod
     def long_form(cls, data: Any) -> Any:
@@ -348,6 +366,7 @@ class Job(Settings):
     def files(self) -> list[str]:
         """The input files, as the job file names them."""
         files = [self.matrix.file, *(vector.file for _, vector in self._vectors())]
+        files += [pairs.file for pairs in (self.pairs, self.entries) if isinstance(pairs, PairFile)]
         for direction in self.directions:
             files += [direction.result, direction.matrix.file if direction.matrix else None]
         return [file for file in dict.fromkeys(files) if file is not None]

@@ -39,14 +39,18 @@ class Store:
         return None
 
     def commit(self, record: Record, staged: Path) -> Record:
-        """Move a job's files into place and record it. Files of that name which are not replaced are put aside."""
+        """Move a job's files into place and record it. Only what a run wrote, unchanged, is ever overwritten."""
         new = [] if record.status == "failed" else [file for file in _files_of(record.name) if (staged / file).exists()]
         record = record.model_copy(update={"outputs": {file: sha256(staged / file) for file in new}})
         earlier = self._record(record.name)
         for file in _files_of(record.name):
-            is_replaced = file in new and earlier is not None and file in earlier.outputs
-            if os.path.lexists(self.folder / file) and not is_replaced:
-                self._put_aside(file)
+            written = earlier.outputs.get(file) if earlier else None
+            if os.path.lexists(self.folder / file):
+                edited = written is not None and not self._is_as_written(file, written)
+                if edited or written is None or file not in new:
+                    kept = self._put_aside(file)
+                    notes = [f"{file} was changed after it was written, and is kept as {kept}"] * edited
+                    record = record.model_copy(update={"notes": [*record.notes, *notes]})
             if file in new:
                 os.replace(staged / file, self.folder / file)
         shutil.rmtree(staged, ignore_errors=True)
@@ -73,7 +77,13 @@ class Store:
             return None
         return record if record.name == name else None
 
-    def _put_aside(self, file: str) -> None:
+    def _is_as_written(self, file: str, digest: str) -> bool:
+        try:
+            return (self.folder / file).is_file() and sha256(self.folder / file) == digest
+        except OSError:
+            return False
+
+    def _put_aside(self, file: str) -> str:
         aside = self.folder / layout.SUPERSEDED
         aside.mkdir(exist_ok=True)
         target, copies = aside / file, 1
@@ -81,6 +91,7 @@ class Store:
             copies += 1
             target = aside / f"{copies}-{file}"
         os.replace(self.folder / file, target)
+        return f"{layout.SUPERSEDED}/{target.name}"
 
     def prepare(self) -> None:
         """Check the folder's version and clear what an interrupted run left. Call it under the lock."""

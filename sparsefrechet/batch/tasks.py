@@ -21,7 +21,8 @@ from ..info import Info
 from ..problem.matrix import as_matrix
 from ..solvers import Workspace
 from . import outputs
-from .inputs import Arguments, LoadedMatrix
+from .arguments import Arguments
+from .inputs import LoadedMatrix
 from .layout import Record
 from .orders import Order, Progress
 from .provenance import versions
@@ -162,6 +163,7 @@ def perform(
             notes=list(dict.fromkeys(notes)),
             seconds=time.perf_counter() - start,
             result=outputs.facts(answer, session.matrix),
+            read_as=given.read_as,
             versions=versions(),
         )
         folder.mkdir()

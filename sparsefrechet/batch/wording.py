@@ -51,6 +51,19 @@ def title(record: Record) -> str:
     return f"{record.job.get('task', 'frechet')} of {function.get('name')}" + (f"({inside})" if inside else "")
 
 
+def outcome(record: Record) -> str:
+    """Return the result of a job in a few words, or why it has none."""
+    if record.status == "failed":
+        return record.message
+    found = phrases(record.result)
+    named = (f"{heading} {found[heading]}" for heading in ("norm", "rank") if heading in found)
+    return found.get("value") or ", ".join([*named, *filter(None, [found.get("shape") and f"shape {found['shape']}"])])
+
+
+def readings(record: Record) -> list[str]:
+    return [f"{file} was read as {how}" for file, how in record.read_as.items()]
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 

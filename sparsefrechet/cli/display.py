@@ -1,11 +1,13 @@
-"""What a run prints: a few lines for each job and, on a terminal, a progress bar."""
+"""What a run prints: a few lines for each job, or one for each of many, and, on a terminal, a progress bar."""
 
 import os
 import sys
 import time
+from collections.abc import Sequence
 from types import TracebackType
 from typing import Self
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column
@@ -13,11 +15,15 @@ from rich.text import Text
 
 from ..batch import wording
 from ..batch.layout import Record
-from .terminal import aligned, printable, say
+from ..support.facts import as_text
+from .terminal import printable, say
 
 _COLOURS = {"ok": "green", "inaccurate": "yellow", "failed": "red"}
 # A job's own count starts again with each round of error control, so it never counts as all of the job.
 LARGEST_PART = 0.9
+# More jobs than this would not fit on a screen in full, so they get a line each.
+FEW_JOBS = 5
+MAX_NAME_WIDTH = 48
 
 
 def describe(record: Record) -> Text:
@@ -25,13 +31,49 @@ def describe(record: Record) -> Text:
     when = "done earlier" if record.reused else "" if record.status == "failed" else f"{record.seconds:.2f} s"
     detail = ", ".join(part for part in (wording.title(record), when) if part)
     facts = wording.phrases(record.result) | ({"problem": record.message} if record.message else {})
-    lines = [aligned(facts, "  ")] if facts else []
+    lines = [as_text(facts, "  ")] if facts else []
+    lines += [f"  {reading}" for reading in wording.readings(record)]
     lines += [f"  note: {note}" for note in record.notes]
     body = printable("".join(f"\n{line}" for line in lines), sys.stdout.encoding)
     name = printable(record.name, sys.stdout.encoding)
     return Text.assemble(
         (name, "bold"), ": ", (record.status, _COLOURS[record.status]), f" ({printable(detail)})", body
     )
+
+
+class Rows:
+    """One line for each of many jobs. The widths are fixed beforehand, so that lines can be printed as jobs end."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._width = min(max(cell_len(printable(name)) for name in ["job", *names]), MAX_NAME_WIDTH)
+        self._said: set[str] = set()
+
+    def _line(self, name: str, status: str, seconds: str, estimate: str, result: str) -> Text:
+        name, rest = (printable(text, sys.stdout.encoding) for text in (name, f"{seconds:>9}  {estimate:8}  {result}"))
+        gap = " " * (max(self._width - cell_len(name), 0) + 2)
+        return Text.assemble(name, gap, (f"{status:10}", _COLOURS.get(status, "")), rest.rstrip())
+
+    def header(self) -> Text:
+        return self._line("job", "status", "time", "error", "result")
+
+    def of(self, record: Record) -> Text:
+        """Jobs of a sweep share their notes and files, so each of those is said once."""
+        seconds = "earlier" if record.reused else "" if record.status == "failed" else f"{record.seconds:.2f} s"
+        estimate = wording.phrases(record.result).get("error estimate", "")
+        line = self._line(record.name, record.status, seconds, estimate, wording.outcome(record))
+        shared = [*wording.readings(record), *(f"note: {note}" for note in record.notes)]
+        remarks = [f"problem: {record.message}"] * (record.status == "inaccurate")
+        remarks += [remark for remark in shared if remark not in self._said]
+        line.append(" (note above)" * any(f"note: {note}" in self._said for note in record.notes))
+        self._said.update(shared)
+        return line.append(printable("".join(f"\n  {remark}" for remark in remarks), sys.stdout.encoding))
+
+
+def listing(records: Sequence[Record]) -> list[Text]:
+    if len(records) <= FEW_JOBS:
+        return [describe(record) for record in records]
+    rows = Rows([record.name for record in records])
+    return [rows.header(), *map(rows.of, records)]
 
 
 def time_left(seconds: float, done: float, total: int) -> str:
@@ -45,9 +87,10 @@ def time_left(seconds: float, done: float, total: int) -> str:
 class Display:
     """Listens to a run. With `quiet`, it prints only jobs that are not ok, to the standard error."""
 
-    def __init__(self, jobs: int, quiet: bool) -> None:
+    def __init__(self, names: Sequence[str], quiet: bool) -> None:
         self.records: list[Record] = []
-        self._jobs = jobs
+        self._jobs = len(names)
+        self._rows = Rows(names) if len(names) > FEW_JOBS else None
         self._quiet = quiet
         self._out = Console(soft_wrap=True, highlight=False)
         self._start: float | None = None
@@ -66,7 +109,7 @@ class Display:
             redirect_stderr=False,
         )
         self._shows_bar = not quiet and sys.stderr.isatty() and self._bar.console.is_interactive
-        self._task = self._bar.add_task("checking inputs", total=jobs, count="", left="")
+        self._task = self._bar.add_task("checking inputs", total=len(names), count="", left="")
 
     def __enter__(self) -> Self:
         if self._shows_bar:
@@ -98,7 +141,9 @@ class Display:
         self._part = 0.0
         self._advance()
         if not self._quiet:
-            self._print(describe(record))
+            if self._rows and len(self.records) == 1:
+                self._print(self._rows.header())
+            self._print(self._rows.of(record) if self._rows else describe(record))
         elif record.status != "ok":
             say(f"{record.name}: {record.status}: {record.message}", err=True)
 

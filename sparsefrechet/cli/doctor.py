@@ -7,11 +7,14 @@ from typing import Any
 
 import click
 
-from .terminal import aligned, json_option, say, say_json
+from ..support.facts import as_text
+from .terminal import json_option, say, say_json
 
 # By extra: its package, and what it is for.
 _EXTRAS = {
     "plot": ("matplotlib", "pictures"),
+    "networkx": ("networkx", "GraphML, GEXF and GML files"),
+    "xlsx": ("openpyxl", "workbooks"),
     "hdf5": ("h5py", "MATLAB 7.3 files"),
     "dask": ("distributed", "clusters"),
 }
@@ -97,4 +100,4 @@ def doctor(as_json: bool) -> None:
         "Solvers": _states(found["solvers"]),
         "Extras": _states(found["extras"]),
     }
-    say("\n".join(f"{title}\n{aligned(lines, '  ')}" for title, lines in sections.items()))
+    say("\n".join(f"{title}\n{as_text(lines, '  ')}" for title, lines in sections.items()))

@@ -56,7 +56,8 @@ def validate(job_file: Path, inputs: bool, as_json: bool, quiet: bool) -> None:
 
 
 def _mistakes_in_inputs(batch: "Batch") -> Iterator[str]:
-    from ..batch.inputs import Matrices, arguments
+    from ..batch.arguments import arguments
+    from ..batch.inputs import Matrices
 
     matrices = Matrices(batch.folder)
     for job in sorted(batch.jobs, key=lambda job: job.matrix.key):
@@ -96,7 +97,7 @@ def run(
     batch = jobfile.load(job_file, output)
     batch = replace(batch, report=batch.report or report)
     backend = _backend(scheduler, spread)
-    with _terminate_as_interrupt(), Display(len(batch.jobs), quiet or as_json) as display:
+    with _terminate_as_interrupt(), Display([job.name for job in batch.jobs], quiet or as_json) as display:
         summary = runner.run(batch, backend, display, force=force)
     if as_json:
         say_json(summary)

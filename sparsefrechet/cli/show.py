@@ -9,48 +9,36 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import AccuracyWarning, InputError
-from .terminal import NOT_OK, aligned, json_option, say, say_json
+from ..support.facts import as_text
+from .reading import given, how_read, matrix_named, reader_flags, section
+from .terminal import NOT_OK, json_option, say, say_json
 
 if TYPE_CHECKING:
     from ..batch.schema import Matrix
     from ..lowrank import LowRankMatrix
 
 _PICTURE_FORMATS = ("png", "pdf", "svg")
-# Enough to see what the labels look like.
-_LABELS_SHOWN = 5
-
-
-def _section(model: Any, text: str, argument: str) -> Any:
-    """Read an argument that is written as in a job file: a word, or a mapping in braces."""
-    from pydantic import ValidationError
-
-    from ..batch import document, jobfile
-
-    try:
-        return model.model_validate(document.parse(text) if text.startswith("{") else text)
-    except document.DocumentError as error:
-        raise InputError(f"{argument}: {error}") from None
-    except ValidationError as error:
-        causes = (f"{argument}: {jobfile.dotted(at)}{cause}" for at, cause in jobfile.causes(error))
-        raise InputError("\n".join(causes)) from None
 
 
 @click.command()
 @click.argument("what")
 @click.option("--top", type=click.IntRange(min=1), metavar="P", help="List the P largest entries of a result.")
 @click.option("--plot", "picture", type=click.Path(path_type=Path), help="Draw a result into a .png, .pdf or .svg.")
+@reader_flags
 @json_option
-def show(what: str, top: int | None, picture: Path | None, as_json: bool) -> None:
+def show(what: str, top: int | None, picture: Path | None, as_json: bool, **flags: Any) -> None:
     """Describe a result, a matrix or an output folder.
 
     WHAT is a path, or a matrix as in a job file: '{gallery: lesp, n: 50}'.
     """
     from ..batch import layout, outputs
-    from ..batch.schema import Matrix
     from .display import describe
 
     path = Path(what)
     saved = outputs.saved_format(path) if not what.startswith("{") and path.is_file() else None
+    is_summary = not what.startswith("{") and (path.is_dir() or path.suffix == ".json")
+    if (saved or is_summary) and given(flags):
+        raise InputError(f"--{min(given(flags)).replace('_', '-')} is for a matrix file, and '{what}' holds results")
     if saved not in (None, layout.ARRAY_FORMAT):
         facts, text = _result(path, top, picture)
     elif top or picture:
@@ -58,10 +46,10 @@ def show(what: str, top: int | None, picture: Path | None, as_json: bool) -> Non
     elif saved:
         record = outputs.read_array_record(path)
         facts, text = {"type": "array", **record.result, "metadata": record.model_dump()}, describe(record).plain
-    elif not what.startswith("{") and (path.is_dir() or path.suffix == ".json"):
+    elif is_summary:
         facts, text = _summary(path / layout.SUMMARY if path.is_dir() else path)
     else:
-        facts, text = _matrix(_section(Matrix, what, "WHAT"))
+        facts, text = _matrix(matrix_named(what, "WHAT", flags))
     if as_json:
         say_json(facts)
     else:
@@ -76,12 +64,18 @@ def _result(path: Path, top: int | None, picture: Path | None) -> tuple[dict[str
     facts = {"type": "result", "function": L.info.function, **outputs.describe(L, L.info), "metadata": L.metadata}
     tolerance = {True: "met", False: f"MISSED: {L.info.message}", None: "not checked"}[L.info.converged]
     lines = {"function": L.info.function, **wording.phrases(facts), "tolerance": tolerance}
-    text = aligned({heading: line for heading, line in lines.items() if line})
+    text = as_text({heading: line for heading, line in lines.items() if line})
     if top:
         entries = list(zip(*(part.tolist() for part in L.top(top)), strict=True))
         facts["top"] = [{"row": row, "column": column, "value": value} for row, column, value in entries]
         text += "\nlargest entries, with indices from 0:\n"
-        text += aligned({f"[{row}, {column}]": f"{value: .10g}" for row, column, value in entries}, "  ")
+        listed = {f"[{row}, {column}]": f"{value: .10g}" for row, column, value in entries}
+        if labels := outputs.saved_labels(path, L.shape[0]) if L.shape[0] == L.shape[1] else None:
+            width = max(map(len, listed.values()), default=0)
+            for entry, place in zip(facts["top"], listed, strict=True):
+                entry |= {"row_label": labels[entry["row"]], "column_label": labels[entry["column"]]}
+                listed[place] = f"{listed[place]:{width}}  {entry['row_label']} -> {entry['column_label']}"
+        text += as_text(listed, "  ")
     if picture:
         _draw(L, picture)
     return facts, text
@@ -94,7 +88,7 @@ def _draw(L: "LowRankMatrix", picture: Path) -> None:
     if (kind := picture.suffix[1:].lower()) not in _PICTURE_FORMATS:
         raise InputError(f"--plot: cannot tell the format of '{picture}'; end it in .png, .pdf or .svg")
     image = io.BytesIO()
-    overview(L).savefig(image, format=kind)
+    overview(L, compact=True).savefig(image, format=kind)
     with atomic_write(picture) as file:
         file.write(image.getvalue())
 
@@ -102,12 +96,12 @@ def _draw(L: "LowRankMatrix", picture: Path) -> None:
 def _summary(path: Path) -> tuple[dict[str, Any], str]:
     from ..batch import wording
     from ..batch.store import read_summary
-    from .display import describe
+    from .display import listing
 
     summary, records = read_summary(path)
     pending = f"{len(summary['pending']):,} pending" if summary["pending"] else ""
     totals = ", ".join(part for part in (wording.totals(records), pending) if part)
-    return summary, "\n".join([*(describe(record).plain for record in records), totals])
+    return summary, "\n".join([*(lines.plain for lines in listing(records)), totals])
 
 
 def _matrix(spec: "Matrix") -> tuple[dict[str, Any], str]:
@@ -116,7 +110,7 @@ def _matrix(spec: "Matrix") -> tuple[dict[str, Any], str]:
     from ..batch.inputs import load_matrix
 
     matrix = load_matrix(spec, Path(), square=False)
-    A, labels = matrix.A, matrix.labels
+    A, (reading, reading_lines) = matrix.A, how_read(matrix)
     rows, cols = A.nonzero()
     square = A.shape[0] == A.shape[1]
     facts = {
@@ -128,7 +122,7 @@ def _matrix(spec: "Matrix") -> tuple[dict[str, Any], str]:
         "hermitian": square and not (A != A.conj().T).nnz,
         "bandwidth": abs(rows - cols).max(initial=0),
         "one_norm": np.bincount(A.indices, abs(A.data)).max(initial=0),
-        "first_labels": labels and labels[:_LABELS_SHOWN],
+        **reading,
     }
     lines = {
         "shape": f"{A.shape[0]:,} by {A.shape[1]:,}",
@@ -138,11 +132,9 @@ def _matrix(spec: "Matrix") -> tuple[dict[str, Any], str]:
         "bandwidth": f"{facts['bandwidth']:,}",
         "1-norm": f"{facts['one_norm']:.6g}",
     }
-    if labels:
-        lines["labels"] = ", ".join(labels[:_LABELS_SHOWN]) + (", ..." if len(labels) > _LABELS_SHOWN else "")
     for note in matrix.notes:
         say(f"note: {note}", err=True)
-    return facts, aligned(lines)
+    return facts, as_text(lines | reading_lines)
 
 
 @click.command()
@@ -150,18 +142,22 @@ def _matrix(spec: "Matrix") -> tuple[dict[str, Any], str]:
 @click.option("-f", "--function", default="exp", show_default=True, help="As in a job file: '{name: power, p: 0.3}'.")
 @click.option("--level", type=click.IntRange(1, 2), default=1, show_default=True, help="2: the condition of level 1.")
 @click.option("--relative", is_flag=True, help="Relative, not absolute.")
+@reader_flags
 @json_option
-def cond(matrix: str, function: str, level: int, relative: bool, as_json: bool) -> None:
+def cond(matrix: str, function: str, level: int, relative: bool, as_json: bool, **flags: Any) -> None:
     """Print the condition number of f(A), and its kind.
 
     MATRIX is a path, or a matrix as in a job file: '{file: A.mtx, scale: -1}'.
     """
     from ..api import condition
     from ..batch.inputs import load_matrix
-    from ..batch.schema import Function, Matrix
+    from ..batch.schema import Function
 
-    f = _section(Function, function, "--function").build()
-    loaded = load_matrix(_section(Matrix, matrix, "MATRIX"), Path())
+    f = section(Function, function, "--function").build()
+    loaded = load_matrix(matrix_named(matrix, "MATRIX", flags), Path())
+    reading, lines = how_read(loaded)
+    if loaded.labels and not as_json:  # the standard output stays one number, for scripts
+        say(as_text(lines), err=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         found = condition.cond(f, loaded.A, level=level, relative=relative)
@@ -169,7 +165,7 @@ def cond(matrix: str, function: str, level: int, relative: bool, as_json: bool) 
         say(f"warning: {message}", err=True)
     status = "inaccurate" if any(issubclass(warning.category, AccuracyWarning) for warning in caught) else "ok"
     if as_json:
-        say_json({**asdict(found), "level": level, "relative": relative, "status": status})
+        say_json({**asdict(found), "level": level, "relative": relative, "status": status, **reading})
     else:
         say(f"{found.value:.10g} ({found.kind.replace('_', ' ')})")
     if status != "ok":

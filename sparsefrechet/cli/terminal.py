@@ -3,7 +3,6 @@
 import json
 import sys
 import warnings
-from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import click
@@ -37,11 +36,6 @@ def say_json(value: Any) -> None:
     from ..batch.layout import to_json
 
     click.echo(to_json(value), nl=False)
-
-
-def aligned(facts: Mapping[str, str], indent: str = "") -> str:
-    width = max(map(len, facts), default=0)
-    return "\n".join(f"{indent}{heading:{width}}  {text}" for heading, text in facts.items())
 
 
 def _stop(context: click.Context, message: str, status: int) -> NoReturn:

@@ -1,15 +1,15 @@
 """Read matrices from files."""
 
 import os
+import warnings
 from typing import Any
 
 import scipy.sparse as sp
 
-from ..errors import InputError, TooLargeError
-from . import formats
-from .limits import LARGER_MACHINE
-from .options import Options, file_name
-from .source import unpack
+from ..errors import InputError, ReadWarning
+from .files import read_file
+from .options import Options
+from .reading import Reading
 
 __all__ = ["read_labelled", "read_matrix"]
 
@@ -24,21 +24,25 @@ def read_matrix(
     decimal: str | None = None,
     header: bool | None = None,
     directed: bool | None = None,
+    weight: str | int | bool | None = None,
+    index_base: int | None = None,
 ) -> sp.csr_array:
     """Read a matrix from a file.
 
-    The format is told from the content. An option is needed only where a file can be read in two ways, and the
-    error then names it.
+    The format is told from the content. An option is needed only where a file can be read in two ways, and an
+    error or a `ReadWarning` then names it.
 
     Parameters
     ----------
     path : str or path
-        A Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, .npz or .npy file, an edge list or a table such
-        as CSV. It may be compressed with gzip or bzip2, and may lie in a tar archive.
-    format : {"mtx", "hb", "mat", "npz", "npy", "edges", "table"}, optional
-        The format, where the content leaves it open.
+        A Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB, .npz or .npy file; a graph in GraphML, GEXF, GML,
+        Pajek, METIS or DIMACS; or an edge list, triplets or a table, as text or in an .xlsx workbook. It may be
+        compressed with gzip or bzip2, and may lie in a tar or zip archive.
+    format : str, optional
+        The format, where the content leaves it open: "edges", "triplets", "table", "mtx", "hb", "mat", "npz", "npy",
+        "xlsx", "graphml", "gexf", "gml", "pajek", "metis" or "dimacs".
     variable : str, optional
-        Which matrix of a MATLAB file ("Problem.A"), an .npz file or a tar archive ("name/name_b.mtx").
+        Which matrix of a MATLAB file ("Problem.A"), an .npz file or an archive ("name/name_b.mtx"), or which sheet.
     encoding : str, optional
         The encoding of a text file. By default UTF-8, 16 or 32, or else Windows-1252.
     delimiter : str, optional
@@ -49,6 +53,11 @@ def read_matrix(
         Whether the first row of an edge list or a table, after any title, names the columns.
     directed : bool, optional
         Whether a line of an edge list sets one entry (True) or also its mirror image (False).
+    weight : str, int or False, optional
+        The column or the attribute that holds the weights of the edges, or False to give each edge the weight 1.
+        A column that has no name is given by its number, from 0.
+    index_base : {0, 1}, optional
+        Where the indices of triplets start. By default 0 if some index is 0, and otherwise 1.
 
     Returns
     -------
@@ -62,11 +71,17 @@ def read_matrix(
     TooLargeError
         If it declares or unpacks to more than the limits or the memory allow.
 
+    Warns
+    -----
+    ReadWarning
+        If another reading of the file would be fair too.
+
     See Also
     --------
     read_labelled : The same, with the labels of the rows.
     """
-    return _read(file_name(path), Options(format, variable, encoding, delimiter, decimal, header, directed))[0]
+    options = Options(format, variable, encoding, delimiter, decimal, header, directed, weight, index_base)
+    return _warned(read_file(path, options)).matrix
 
 
 def read_labelled(path: str | os.PathLike[str], **options: Any) -> tuple[sp.csr_array, tuple[str, ...] | None]:
@@ -82,15 +97,11 @@ def read_labelled(path: str | os.PathLike[str], **options: Any) -> tuple[sp.csr_
     known = vars(Options())
     if unknown := options.keys() - known:
         raise InputError(f"{min(unknown)!r} is not an option; use {', '.join(known)}")
-    return _read(file_name(path), Options(**options))
+    reading = _warned(read_file(path, Options(**options)))
+    return reading.matrix, reading.labels
 
 
-def _read(name: str, options: Options) -> tuple[sp.csr_array, tuple[str, ...] | None]:
-    try:
-        return formats.read(*unpack(name, options))
-    except InputError as error:
-        raise type(error)(f"path: '{name}': {error}") from None
-    except OSError as error:
-        raise InputError(f"path: '{name}' cannot be read ({error.strerror}); check the file and its rights") from None
-    except MemoryError:
-        raise TooLargeError(f"path: '{name}' does not fit in memory; {LARGER_MACHINE}") from None
+def _warned(reading: Reading) -> Reading:
+    for doubt in reading.doubts:
+        warnings.warn(doubt, ReadWarning, stacklevel=3)
+    return reading

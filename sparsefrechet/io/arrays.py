@@ -17,7 +17,7 @@ from ..errors import InputError
 from .assemble import expand_pointers, from_compressed, from_dense, from_entries
 from .limits import check_expansion, check_size
 from .messages import choose, damaged
-from .source import Source
+from .source import Source, unzipped
 
 # What zipfile, NumPy's header parser and arrays of the wrong shape or type raise.
 _DAMAGE = (
@@ -42,26 +42,18 @@ def read_npz(source: Source, variable: str | None = None) -> sp.csr_array:
         with source.open() as file, zipfile.ZipFile(file) as archive:
             members = {m.filename.removesuffix(".npy"): m for m in archive.infolist() if m.filename.endswith(".npy")}
             if not members:
-                raise InputError("it is a zip archive or a workbook; unpack the matrix, or save the sheet as CSV")
+                raise InputError("it is a zip archive that holds no array; unpack the matrix, and read that")
             if {"format", "core", "left", "right"} <= members.keys() and variable is None:
                 raise InputError("it holds a result, not a matrix; open it with sparsefrechet.load")
             is_sparse = {"format", "shape", "data"} <= members.keys()
             wanted = members if is_sparse else [choose(members, variable, ["A"])]
-            check_expansion(source.size, sum(members[name].file_size for name in wanted))
-            arrays = {name: _array(_unzipped(archive, members[name])) for name in wanted}
+            check_expansion(source.stored_size, sum(members[name].file_size for name in wanted))
+            arrays = {name: _array(unzipped(archive, members[name])) for name in wanted}
         return _sparse(arrays) if is_sparse else from_dense(*arrays.values())
     except InputError:
         raise
     except _DAMAGE as error:
         raise damaged(".npz file", error) from None
-
-
-def _unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    # zipfile bounds its output only for these two methods, and only when it is asked for a size.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise ValueError("NumPy does not write this kind of compression")
-    with archive.open(member) as file:
-        return file.read(member.file_size)
 
 
 def _array(content: bytes) -> np.ndarray:

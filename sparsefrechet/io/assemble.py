@@ -6,11 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .limits import check_size
+from .limits import check_labels, check_size
 from .messages import at_line, damaged
 
-Labelled = tuple[sp.csr_array, tuple[str, ...] | None]
-
+DIAGONAL_ROUNDING = 1e-14
 # What each kind of symmetry puts in the triangle that is not stored.
 MIRRORS: dict[str, Any] = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
 
@@ -52,6 +51,45 @@ def from_triangle(
         np.concatenate([cols, rows[off_diagonal]]),
         np.concatenate([values, MIRRORS[symmetry](values[off_diagonal])]),
     )
+
+
+def from_links(
+    n: int, rows: np.ndarray, cols: np.ndarray, weights: np.ndarray, lines: np.ndarray, mirrored: np.ndarray
+) -> sp.csr_array:
+    """Return the matrix of links, some or all of which go both ways. One that is listed again counts once."""
+    back = np.broadcast_to(mirrored, rows.shape)
+    rows, cols = np.concatenate([rows, cols[back]]), np.concatenate([cols, rows[back]])
+    weights, lines = np.concatenate([weights, weights[back]]), np.concatenate([lines, lines[back]])
+    _, first, inverse = np.unique(rows * n + cols, return_index=True, return_inverse=True)
+    differs = weights != weights[first][inverse]
+    if differs.any():
+        repeat = differs.argmax()
+        earlier, later = sorted([lines[repeat], lines[first[inverse[repeat]]]])
+        raise at_line(
+            later,
+            f"the edge of line {earlier} again, with another weight; merge the two, check directed, set weight to "
+            "False, or set format to 'triplets' to add them up",
+        )
+    return from_entries((n, n), rows[first], cols[first], weights[first])
+
+
+def numbered_labels(n: int, first: int, entries: int) -> tuple[str, ...]:
+    """Return the labels of nodes that a file only counts."""
+    check_labels(n, entries)
+    return tuple(map(str, range(first, first + n)))
+
+
+def diagonal_fault(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, symmetry: str) -> tuple[int, str] | None:
+    """Return the first entry on the diagonal that is not its own mirror image, and what is wrong with it."""
+    if symmetry not in ("skew-symmetric", "hermitian"):
+        return None
+    # A computed Hermitian matrix may have rounding errors there.
+    wrong = values != 0 if symmetry != "hermitian" else np.abs(values.imag) > DIAGONAL_ROUNDING * np.abs(values.real)
+    if not (wrong := wrong & (rows == cols)).any():
+        return None
+    first, right = int(wrong.argmax()), "real" if symmetry == "hermitian" else "zero"
+    place = rows[first] + 1
+    return first, f"entry ({place}, {place}) is {values[first]:g}, but a {symmetry} matrix has a {right} diagonal"
 
 
 def from_dense(array: np.ndarray) -> sp.csr_array:

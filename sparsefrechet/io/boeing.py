@@ -5,16 +5,17 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-import scipy.sparse as sp
 
-from .assemble import MIRRORS, expand_pointers, from_triangle
+from . import fortran
+from .assemble import MIRRORS, diagonal_fault, expand_pointers, from_triangle
 from .cells import Cells
+from .fortran import Format
 from .limits import check_size
 from .messages import COPY_AGAIN, at_line, shown
+from .reading import Reading
 from .text import Line, numbered_lines, require_memory_for_cells
 
 # The line of counts, the line of type and sizes, and the start of the line of Fortran formats.
@@ -23,25 +24,13 @@ HEADER = re.compile(
     r"[ \t]*(?P<type>[RCIPQ][SUHZR][AE])(?P<sizes>(?:[ \t]++[0-9]{1,14}+){3,4})\s*?\n[ \t]*\(",
     re.IGNORECASE | re.MULTILINE,
 )
-_FORMAT = re.compile(
-    r"\((?:(?P<scale>-?[0-9])P,?)?(?P<repeat>[1-9][0-9]{0,3})?\(?(?:(?P<inner_scale>-?[0-9])P,?)?"
-    r"(?P<letter>E[SN]|[IEDFG])(?P<width>[1-9][0-9]{0,2})(?:\.(?P<decimals>[0-9]{1,2}))?(?:E[0-9])?\)?\)"
-)
 _SYMMETRIES = {"S": "symmetric", "H": "hermitian", "Z": "skew-symmetric", "U": "general", "R": "general"}
 _VALUES_PER_ENTRY = {"R": 1, "I": 1, "C": 2, "P": 0}
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[-+][0-9]+$)")
 
 
-@dataclass(frozen=True)
-class _Format:
-    repeat: int
-    width: int
-    decimals: int
-    scale: int
-
-
-def read(text: str) -> sp.csr_array:
+def read(text: str) -> Reading:
     header = HEADER.search(text)
     if header is None:
         raise at_line(2, "expected the counts of lines, and below them a type such as RUA with the sizes; check format")
@@ -61,10 +50,11 @@ def read(text: str) -> sp.csr_array:
     formats = _formats(next(lines), 3 if per_entry else 2)
     last_line = text.rstrip().count("\n") + 1
     _take(lines, bool(right_hand_sides), last_line)
-    pointer_lines, index_lines, value_lines, _ = (_take(lines, n, last_line) for n in (*counts, right_hand_sides))
+    pointer_lines, index_lines, value_lines = (_take(lines, n, last_line) for n in counts)
+    skipped = sum(1 for _ in islice(lines, right_hand_sides))
     if extra := next(lines, None):
         raise at_line(extra[0], "more lines than the header declares; correct its counts")
-    if not text.endswith("\n") and not right_hand_sides:
+    if not text.endswith("\n") and not skipped:
         _check_last_field(value_lines or index_lines, formats[-1])
 
     cols = _columns(_fields(pointer_lines, formats[0], m + 1, "column pointers", type_line), entries)
@@ -74,19 +64,21 @@ def read(text: str) -> sp.csr_array:
     if per_entry:
         values = _values(_fields(value_lines, formats[2], per_entry * entries, "values", type_line), formats[2])
     values = values.view(np.complex128) if kind[0] == "C" else values
-    return from_triangle((n, m), rows, cols, values, symmetry, indices.lines)
+    if fault := diagonal_fault(rows, cols, values, symmetry):
+        raise at_line(type_line, f"{fault[1]}; correct it, or the type")
+    # A line that is missing among the values would have been made up for by a right-hand side.
+    short = f"the right-hand sides lack {right_hand_sides - skipped} line(s), which were not needed; correct the counts"
+    matrix = from_triangle((n, m), rows, cols, values, symmetry, indices.lines)
+    return Reading(matrix, f"Harwell-Boeing, type {kind}", doubts=(short,) * (skipped < right_hand_sides))
 
 
-def _formats(line: Line, count: int) -> list[_Format]:
+def _formats(line: Line, count: int) -> list[Format]:
     rest, formats = "".join(line[1].upper().split()), []
     for _ in range(count):
-        match = _FORMAT.match(rest)
-        if match is None:
+        if (found := fortran.parse(rest)) is None:
             raise at_line(line[0], f"expected a Fortran format such as (10I8) or (1P,4E20.12), and found {shown(rest)}")
-        decimals = 0 if match["letter"] == "I" else int(match["decimals"] or 0)
-        scale = int(match["scale"] or match["inner_scale"] or 0)
-        formats.append(_Format(int(match["repeat"] or 1), int(match["width"]), decimals, scale))
-        rest = rest[match.end() :]
+        formats.append(found[0])
+        rest = found[1]
     return formats
 
 
@@ -97,23 +89,34 @@ def _take(lines: Iterator[Line], count: int, last_line: int) -> list[Line]:
     return taken
 
 
-def _check_last_field(lines: list[Line], layout: _Format) -> None:
+def _check_last_field(lines: list[Line], layout: Format) -> None:
     """Numbers end where their fields end, so a file cut within its last number can be told from a whole one."""
     if lines:
+        length = len(lines[-1][1].rstrip())
         # Some writers, SciPy among them, make the fields narrower than they declare.
-        measured, rest = divmod(len(lines[0][1].rstrip()), layout.repeat)
-        widths = [measured] if len(lines) > 1 and not rest else [layout.width, max(layout.width - 1, 1)]
-        if all(len(lines[-1][1].rstrip()) % width for width in widths):
+        measured, rest = divmod(len(lines[0][1].rstrip()), len(layout.fields))
+        if len(lines) > 1 and not rest and measured:
+            whole = not length % measured
+        else:
+            whole = not length % max(layout.width - 1, 1)
+        if not whole and length not in (field.stop for field in layout.fields):
             raise at_line(lines[-1][0], f"the file ends within a number; {COPY_AGAIN}, or end it with a line break")
 
 
-def _fields(lines: list[Line], layout: _Format, count: int, what: str, type_line: int) -> Cells:
-    """Split at blanks if that gives the declared count, and otherwise by the widths, for fields may touch."""
+def _fields(lines: list[Line], layout: Format, count: int, what: str, type_line: int) -> Cells:
+    """Split at blanks if that gives the declared count, and otherwise by the widths, for fields may touch.
+
+    Fortran stops reading where it has enough, so the last card may have fields left over.
+    """
     rows = [line.split() for _, line in lines]
+    on_last_card = count - len(layout.fields) * (len(lines) - 1)
     if sum(map(len, rows)) != count:
-        cards = (line[: layout.repeat * layout.width].rstrip() for _, line in lines)
-        width = layout.width
-        rows = [[card[at : at + width].strip() for at in range(0, len(card), width)] for card in cards]
+        apart = all(len(row) == len(layout.fields) for row in rows[:-1])
+        if not (apart and all(len(word) <= layout.width for row in rows[-1:] for word in row[:on_last_card])):
+            cards = (line.rstrip() for _, line in lines)
+            rows = [[card[field].strip() for field in layout.fields if field.start < len(card)] for card in cards]
+        if rows and on_last_card > 0:
+            del rows[-1][on_last_card:]
     fields = [field for row in rows for field in row]
     if len(fields) != count:
         problem = f"{len(fields)} {what}, where line {type_line} calls for {count}; correct the header, or {COPY_AGAIN}"
@@ -131,7 +134,7 @@ def _columns(cells: Cells, entries: int) -> np.ndarray:
     return expand_pointers(pointers, len(pointers) - 1, entries)
 
 
-def _values(cells: Cells, layout: _Format) -> np.ndarray:
+def _values(cells: Cells, layout: Format) -> np.ndarray:
     fields = [_BARE_EXPONENT.sub("E", field.upper().replace("D", "E").replace("E ", "E+")) for field in cells.text.flat]
     if layout.scale:
         # On input, Fortran applies the scale factor only to numbers with no exponent.

@@ -8,6 +8,10 @@ MAX_EMPTY_ROWS = 10**8
 # Coordinates and a value, and their compressed copy.
 BYTES_PER_ENTRY = 32
 BYTES_PER_ROW = 8
+# A label is a Python string with its place in a tuple.
+BYTES_PER_LABEL = 80
+# Above this, a double no longer holds every whole number.
+MAX_INDEX = 2**53
 # Matrix files shrink 3 to 30 times; only a dense array of zeros comes near this.
 MAX_EXPANSION = 200
 # Below this size any ratio is harmless.
@@ -25,6 +29,11 @@ def check_size(shape: tuple[int, int], entries: int) -> None:
             f"it declares {what}, which is past the limit of {MAX_EMPTY_ROWS} empty rows or columns; check the sizes"
         )
     memory.require(BYTES_PER_ENTRY * entries + BYTES_PER_ROW * shape[0], what, f"check the sizes, or {LARGER_MACHINE}")
+
+
+def check_labels(n: int, entries: int) -> None:
+    check_size((n, n), entries)
+    memory.require(BYTES_PER_LABEL * n, f"the labels of {n} nodes", f"check the sizes, or {LARGER_MACHINE}")
 
 
 def check_expansion(packed_bytes: int, unpacked_bytes: int) -> None:

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..errors import InputError, TooLargeError
 from . import plain_lines
-from .assemble import MIRRORS, from_triangle
+from .assemble import MIRRORS, diagonal_fault, from_triangle
 from .cells import Cells, Row
 from .limits import check_size
 from .messages import COPY_AGAIN, at_line, shown
+from .reading import Reading
 from .source import Source
 from .text import HEAD_BYTES, Line, decode, numbered_lines, require_memory_for_cells
 
@@ -47,7 +47,7 @@ class _Header:
         return _VALUES_PER_ENTRY[self.field]
 
 
-def read_plain(source: Source, decimal: str | None) -> sp.csr_array | None:
+def read_plain(source: Source, decimal: str | None) -> Reading | None:
     """Read a large, plainly written file. Return None for any other, unless it has a fault that is quick to find."""
     if source.size < SCANNER_BYTES or decimal == ",":
         return None
@@ -75,7 +75,7 @@ def read_plain(source: Source, decimal: str | None) -> sp.csr_array | None:
         return None
 
 
-def read(text: str, decimal: str | None) -> sp.csr_array:
+def read(text: str, decimal: str | None) -> Reading:
     rows = _rows(text)
     header = _header(rows)
     require_memory_for_cells(text)
@@ -172,7 +172,7 @@ def _fractions(values: np.ndarray, header: _Header) -> np.ndarray:
     return values != np.floor(values) if header.field.endswith("integer") else np.zeros(0, bool)
 
 
-def _matrix(header: _Header, indices: list[np.ndarray], values: np.ndarray, lines: np.ndarray) -> sp.csr_array:
+def _matrix(header: _Header, indices: list[np.ndarray], values: np.ndarray, lines: np.ndarray) -> Reading:
     if header.layout == "array":
         rows, cols = _array_order(header)
     else:
@@ -180,7 +180,14 @@ def _matrix(header: _Header, indices: list[np.ndarray], values: np.ndarray, line
     if header.field == "pattern":
         values = np.ones((len(values), 1))
     values = values.view(np.complex128) if header.field == "complex" else values
-    return from_triangle(header.shape, rows, cols, values[:, 0], header.symmetry, lines)
+    matrix = from_triangle(header.shape, rows, cols, values[:, 0], header.symmetry, lines)
+    how = f"Matrix Market, {header.layout} {header.field} {header.symmetry}"
+    # Such files are not valid, but SciPy reads them, and they are in use as test files.
+    if fault := diagonal_fault(rows, cols, values[:, 0], header.symmetry):
+        return Reading(
+            matrix, how, doubts=(f"the file is not valid: {fault[1]}; it was kept as stored, so correct it",)
+        )
+    return Reading(matrix, how)
 
 
 def _array_order(header: _Header) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 
-FORMATS = ("mtx", "hb", "mat", "npz", "npy", "edges", "table")
+FORMATS: tuple[str, ...] = ("mtx", "hb", "mat", "npz", "npy", "edges", "table", "triplets", "xlsx")
+FORMATS += ("graphml", "gexf", "gml", "pajek", "metis", "dimacs")
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,19 @@ class Options:
     decimal: str | None = None
     header: bool | None = None
     directed: bool | None = None
+    weight: str | int | bool | None = None
+    index_base: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        if not isinstance(self.weight, str | int | None) or self.weight is True:
+            raise InputError(f"weight must be the name or number of a column, or False, not {self.weight!r}")
+        if self.index_base not in (None, 0, 1) or not isinstance(self.index_base, int | None):
+            raise InputError(f"index_base must be 0 or 1, not {self.index_base!r}")
+        if self.index_base is not None and (self.format not in (None, "triplets") or self.directed is not None):
+            raise InputError("index_base is for format 'triplets', which goes without directed; leave one out")
+        if self.format == "triplets" and self.directed is False:
+            raise InputError("directed is for edge lists, and a triplet sets one entry; leave it out, or change format")
+        for name, value in list(vars(self).items())[:-2]:
             kind, expected = (bool, "True or False") if name in ("header", "directed") else (str, "a string")
             if value is not None and not isinstance(value, kind):
                 raise InputError(f"{name} must be {expected}, not {value!r}")

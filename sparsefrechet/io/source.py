@@ -1,4 +1,4 @@
-"""The bytes of a matrix file, out of their compression and their tar archive."""
+"""The bytes of a matrix file, out of their compression and their archive."""
 
 import bz2
 import gzip
@@ -6,13 +6,16 @@ import io
 import os
 import re
 import tarfile
+import zipfile
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import BinaryIO
 
 from ..errors import InputError, TooLargeError
 from ..support import memory
+from . import foreign
 from .limits import LARGER_MACHINE, check_expansion
 from .messages import choose, damaged
 from .options import Options
@@ -25,7 +28,13 @@ _BZ2_MAGIC = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")
 _TAR_MAGIC = re.compile(rb".{257}ustar(\x00|  \x00)", re.DOTALL)
 # The collection keeps the matrix in name/name.mtx or name/name.rb, beside name_b.mtx, name.txt and the like.
 _MAIN_MATRIX = re.compile(r"(?:^|/)([^/]+)/\1\.(?!txt$)\w+$")
-_NOT_A_MATRIX = re.compile(r"(^|/)(\.[^/]*|(readme|licen[cs]e)[^/]*)$", re.IGNORECASE)
+_NOT_A_MATRIX = re.compile(r"(^|/)(\.[^/]*|(readme|licen[cs]e)[^/]*|thumbs\.db|desktop\.ini)$", re.IGNORECASE)
+# KONECT keeps the edges in name/out.name.
+_KONECT_EDGES = re.compile(r"(^|/)out\.[^/]+$")
+_MADE_FOR_MATRICES = re.compile(r"\.(mtx|gml|graphml|gexf|net|edges)$", re.IGNORECASE)
+ZIP_MAGIC = re.compile(rb"PK(\x03\x04|\x05\x06)")
+# What zipfile raises on damaged input, and where a password is needed.
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, OverflowError, RuntimeError)
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,14 @@ class Source:
 
     name: str
     content: bytes | None = None
+    # The file on disk that it came out of, and its name within that if it is an archive.
+    outer_size: int | None = None
+    member: str | None = None
+
+    @property
+    def stored_size(self) -> int:
+        """What limits on expansion refer to, however many layers lie between."""
+        return self.size if self.outer_size is None else self.outer_size
 
     @property
     def size(self) -> int:
@@ -65,7 +82,56 @@ def unpack(name: str, options: Options) -> tuple[Source, Options]:
     source = _decompressed(Source(name))
     if _TAR_MAGIC.match(source.head(tarfile.BLOCKSIZE)):
         return _member(source, options.variable), replace(options, variable=None)
+    names = _zipped_names(source)
+    foreign.refuse_archive(names)
+    if names and not is_workbook(source) and not any(name.endswith(".npy") for name in names):
+        return _zip_member(source, options.variable), replace(options, variable=None)
     return source, options
+
+
+def _zipped_names(source: Source) -> list[str]:
+    if not ZIP_MAGIC.match(source.head(4)):
+        return []
+    try:
+        with source.open() as file, zipfile.ZipFile(file) as archive:
+            return archive.namelist()
+    except _ZIP_DAMAGE as error:
+        raise damaged({".npz": ".npz file", ".xlsx": "workbook"}.get(source.suffix, "zip archive"), error) from None
+
+
+def is_workbook(source: Source) -> bool:
+    return "xl/workbook.xml" in _zipped_names(source)
+
+
+def unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    # zipfile bounds its output only for these two methods, and only when it is asked for a size.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise InputError("the zip archive is compressed by a rare method; unpack it, and read the result")
+    if member.flag_bits & 1:
+        raise InputError("the zip archive has a password; unpack it, and read the result")
+    with archive.open(member) as file:
+        return file.read(member.file_size)
+
+
+def _chosen(names: Collection[str], variable: str | None) -> str:
+    usual = [name for name in names if _MAIN_MATRIX.search(name)] or list(filter(_KONECT_EDGES.search, names))
+    others = [name for name in names if not name.lower().endswith((".txt", ".md", ".html", ".pdf"))]
+    return choose(names, variable, usual or (others if all(map(_MADE_FOR_MATRICES.search, others)) else ()))
+
+
+def _zip_member(source: Source, variable: str | None) -> Source:
+    try:
+        with source.open() as file, zipfile.ZipFile(file) as archive:
+            if len(archive.infolist()) > MAX_MEMBERS:
+                raise TooLargeError(f"it holds more than {MAX_MEMBERS} files; unpack the matrix and read that")
+            files = {m.filename: m for m in archive.infolist() if m.file_size and not _NOT_A_MATRIX.search(m.filename)}
+            name = _chosen(files, variable)
+            check_expansion(source.stored_size, files[name].file_size)
+            return _decompressed(Source(name, unzipped(archive, files[name]), source.stored_size, name))
+    except InputError:
+        raise
+    except _ZIP_DAMAGE as error:
+        raise damaged("zip archive", error) from None
 
 
 def _decompressed(source: Source) -> Source:
@@ -74,14 +140,14 @@ def _decompressed(source: Source) -> Source:
     if not is_gzip and not _BZ2_MAGIC.match(magic):
         return source
     content = io.BytesIO()
-    with gzip.GzipFile(source.name) if is_gzip else bz2.BZ2File(source.name) as file:
+    with source.open() as packed, gzip.GzipFile(fileobj=packed) if is_gzip else bz2.BZ2File(packed) as file:
         try:
             while piece := file.read(PIECE_BYTES):
                 content.write(piece)
-                check_expansion(source.size, content.tell())
+                check_expansion(source.stored_size, content.tell())
         except (OSError, EOFError, zlib.error) as error:
             raise damaged("compressed file", error) from None
-    return Source(source.name, content.getvalue())
+    return replace(source, content=content.getvalue(), outer_size=source.stored_size)
 
 
 def _member(source: Source, variable: str | None) -> Source:
@@ -92,12 +158,12 @@ def _member(source: Source, variable: str | None) -> Source:
             if len(members) > MAX_MEMBERS:
                 raise TooLargeError(f"it holds more than {MAX_MEMBERS} files; unpack the matrix and read that")
             files = {m.name: m for m in members if m.isfile() and not m.issparse() and not _NOT_A_MATRIX.search(m.name)}
-            member = files[choose(files, variable, filter(_MAIN_MATRIX.search, files))]
+            member = files[_chosen(files, variable)]
             if not 0 <= member.size <= source.size - member.offset_data:
                 raise EOFError("a file in it ends early")
             memory.require(member.size, "unpacking it", LARGER_MACHINE)
             file.seek(member.offset_data)
-            return Source(member.name, file.read(member.size))
+            return Source(member.name, file.read(member.size), source.stored_size, member.name)
     except InputError:
         raise
     except (tarfile.TarError, EOFError, ValueError, OverflowError, LookupError, RecursionError) as error:

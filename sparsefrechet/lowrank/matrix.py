@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..errors import InputError
 from ..info import Info
 from ..support import arrays, memory
+from ..support.facts import as_html, as_text
 from . import arguments, largest
 from .factor import Factor
 from .product import Product
@@ -21,6 +22,8 @@ from .product import Product
 SMALLEST_ACCURATE = np.finfo(float).tiny / arrays.EPS
 # Two indices, a value and their working copies.
 BYTES_PER_ENTRY = 64
+# Printing must be quick, and the norm of larger factors may not be.
+QUICK_NORM_BYTES = 10**8
 
 _INSTEAD_OF_DENSE = "use L @ x, entries, on_pattern or top, which work on the factors"
 _on_factors = memory.refusing("the work on the factors", "free some memory, or use a larger machine")
@@ -93,7 +96,26 @@ class LowRankMatrix(LinearOperator):
         return self._product.left.nbytes + self._product.core.nbytes + self._product.right.nbytes
 
     def __repr__(self) -> str:
-        return f"<{self.shape[0]}x{self.shape[1]} LowRankMatrix of rank {self.rank} with dtype={self.dtype}>"
+        accuracy = "" if self.info.converged is None else f"; {self.info._accuracy()}"
+        return f"<{self.shape[0]}x{self.shape[1]} LowRankMatrix of rank {self.rank} with dtype={self.dtype}{accuracy}>"
+
+    def _facts(self) -> tuple[str, dict[str, str]]:
+        dense = memory.format_bytes(self.dtype.itemsize * self.shape[0] * self.shape[1])
+        facts = {"memory": f"{memory.format_bytes(self.nbytes)} (dense: {dense})"}
+        if self.nbytes <= QUICK_NORM_BYTES:
+            facts = {"norm": f"{self.norm():.6g} (Frobenius)", **facts}
+        title = f"LowRankMatrix, {self.shape[0]:,} by {self.shape[1]:,}, rank {self.rank}, {self.dtype}"
+        return title, facts | self.info._facts()
+
+    def __str__(self) -> str:
+        title, facts = self._facts()
+        return f"{title}\n{as_text(facts, '  ')}"
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._facts())
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
 
     @_on_products
     def _matmat(self, x: np.ndarray) -> np.ndarray:

@@ -41,3 +41,13 @@ def test_without_matplotlib_the_report_says_how_to_get_pictures(tmp_path, monkey
     assert "install the extra [plot]" in Page(tmp_path / "results/report.html").text
     run(write_jobs(tmp_path, "jobs: [{name: a, rtol: 1e-4}]"))
     assert not (tmp_path / "results/report.html").exists()
+
+
+def test_the_overview_gives_results_and_causes_and_labels_have_no_quote(tmp_path):
+    (tmp_path / "net.edges").write_text("# Undirected graph\na =b\n")
+    text = "report: true\njobs: [{name: a, matrix: net.edges, top: 4}, {name: b, matrix: gone.mtx}]"
+    rows = run(write_jobs(tmp_path, text))
+    html = (tmp_path / "results/report.html").read_text()
+    overview = html.partition("</table>")[0]
+    assert f"norm {rows['a']['result']['norm']:.6g}" in overview and "gone.mtx" in overview
+    assert "<td>=b</td>" in html and "net.edges was read as an edge list" in html

@@ -172,8 +172,8 @@ def test_a_missed_tolerance_is_inaccurate_and_keeps_its_answer(job, out):
 
 def test_jobs_on_one_matrix_share_its_loading_and_factorisations_but_not_options(tmp_path, monkeypatch):
     scipy.io.mmwrite(tmp_path / "A.mtx", sp.coo_array(SPD))
-    reads, read = [], inputs.read_labelled
-    monkeypatch.setattr(inputs, "read_labelled", lambda path: reads.append(path) or read(path))
+    reads, read = [], inputs.read_file
+    monkeypatch.setattr(inputs, "read_file", lambda path, options: reads.append(path) or read(path, options))
     text = """jobs:
   - {name: fixed, matrix: A.mtx, solver: superlu, nodes: 16}
   - {name: between}

@@ -144,3 +144,26 @@ def test_doctor_says_how_to_get_what_is_missing(monkeypatch):
 
 def test_time_left():
     assert [time_left(3700, done, 3) for done in (0, 1, 3)] == ["", "about 2:03:20 left", "about 0:00:00 left"]
+
+
+def test_show_and_cond_take_the_options_of_the_reader():
+    Path("net.csv").write_text("from;to;km;toll\nann;bob;2;3\n")
+    assert "set weight" in command("show", "net.csv", "--undirected", status=2).stderr
+    shown = command("show", "net.csv", "--undirected", "--weight", "toll", "--delimiter", ";").stdout
+    assert "weights from 'toll'" in shown and "ann, bob" in shown
+    assert as_json("show", "net.csv", "--directed", "--no-weight")["one_norm"] == 1
+    result = command("cond", "net.csv", "--undirected", "--weight", "km")
+    assert float(result.stdout.split()[0]) == pytest.approx(np.exp(2)) and "ann, bob" in result.stderr
+    assert as_json("cond", "net.csv", "--undirected", "--weight", "km")["first_labels"] == ["ann", "bob"]
+    Path("t.txt").write_text("1 1 5\n")
+    assert as_json("show", "t.txt", "--index-base", "0")["shape"] == [2, 2]
+
+
+def test_many_jobs_print_as_a_table_and_results_keep_their_labels():
+    Path("net.csv").write_text("# Undirected\nfrom,to\nann,bob\n")
+    write_jobs(".", "jobs: [{name: a, matrix: net.csv, index_base: 0, sweep: {matrix.scale: [1, 2, 3, 4, 5, 6]}}]")
+    for arguments in (("run", "jobs.yaml"), ("show", "results")):
+        lines = [line.split() for line in command(*arguments).stdout.splitlines() if not line.startswith(" ")]
+        assert lines[0] == ["job", "status", "time", "error", "result"]
+        assert [line[:2] for line in lines[1:-1]] == [[f"a_scale={k}", "ok"] for k in range(1, 7)]
+    assert "ann -> bob" in command("show", "results/a_scale=1.npz", "--top", "1").stdout

@@ -1,5 +1,4 @@
 import io
-import zipfile
 
 import numpy as np
 import pytest
@@ -78,10 +77,3 @@ def test_decompression_is_limited(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "a", np.zeros((500, 500)))
     with pytest.raises(TooLargeError, match="limit"):
         read_matrix(tmp_path / "a.npz")
-
-
-def test_a_workbook_is_named(tmp_path):
-    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
-    with pytest.raises(InputError, match="save the sheet as CSV"):
-        read_matrix(tmp_path / "a.xlsx")

@@ -17,19 +17,23 @@ import warnings
 import zipfile
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
+import pandas as pd
 import psutil
 import scipy.io
 import scipy.sparse as sp
 
-from sparsefrechet import InputError
+from sparsefrechet import InputError, ReadWarning
 from sparsefrechet.io import market, plain_lines, read_labelled
+from sparsefrechet.io.options import FORMATS
 
 MEMORY_BYTES = 2**31
 SECONDS_PER_CASE = 90
 A = np.array([[1.5, 0, 2, 0], [0, -2.25e-7, 0, 4], [2, 0, 1e30, 0], [0, 4, 0, 0]])
+GRAPH_WRITERS = (nx.write_edgelist, nx.write_graphml, nx.write_gexf, nx.write_gml, nx.write_pajek)
 PIECES = [
-    *(bytes([code]) for code in b'\0\xff\n\r\t ,;."#%-+eD09()'),
+    *(bytes([code]) for code in b'\0\xff\n\r\t ,;."#%-+eD09(){}[]<>*'),
     *(
         b"nan",
         b"1e999",
@@ -43,8 +47,9 @@ PIECES = [
     ),
 ]
 OPTIONS = [
-    *[{}] * 12,
-    *({"format": name} for name in ("mtx", "hb", "npz", "npy", "edges", "table")),
+    *[{}] * 30,
+    *({"format": name} for name in FORMATS if name != "mat"),
+    *({"weight": False}, {"weight": "weight"}, {"weight": 2}, {"index_base": 0}, {"index_base": 1}, {"directed": True}),
     *({"decimal": ","}, {"decimal": "."}, {"header": True}, {"header": False}, {"directed": False}),
     *({"delimiter": ";"}, {"delimiter": " "}, {"encoding": "utf-16"}, {"variable": "A"}),
 ]
@@ -64,7 +69,15 @@ def tar(content):
     return buffer.getvalue()[:3072]
 
 
+def zipped(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(zipfile.ZipInfo("a.txt"), content)
+    return buffer.getvalue()
+
+
 def samples():
+    graph = nx.from_numpy_array(A, nodelist=list("abcd"))
     boeing = io.StringIO()
     scipy.io.hb_write(boeing, sp.csc_matrix(A))
     kinds = (sp.csr_array, sp.csc_array, sp.coo_array, sp.dia_array, sp.bsr_array)
@@ -78,6 +91,17 @@ def samples():
         b"T\n4 1 1 1 1\nCHA 2 2 3 0\n(3I1) (3I1) (1P6F3.1)\nF 1\n134\n122\n1.00.02.05.03.00.0\n1.0\n",
         b"# Directed\n# Nodes: 3 Edges: 3\n# From To\n1\t5\n5\t7\n7\t1\n",
         b'Title\nsource,target,weight\na,"b, c",1.5\n"b, c",a,2\nd,a,1\n',
+        *(written(lambda file, write=write: write(graph, file)) for write in GRAPH_WRITERS),
+        written(nx.to_pandas_edgelist(graph).to_excel, engine="openpyxl"),
+        written(nx.to_pandas_edgelist(graph).to_csv),
+        written(pd.DataFrame(A).to_csv, index=False),
+        b"3 2 011\n1 2 5\n1 1 5 3 7\n1 2 7\n",
+        b"c a path\np edge 3 2\ne 1 2\na 2 3 1.5\n",
+        b"*Vertices 3\n*Arcslist\n1 2 3\n*Matrix\n0 1 0\n0 0 1\n2 0 0\n",
+        b"3 3 4\n1 1 2.0 0\n1 2 -1 0.5\n2 1 -1 -0.5\n3 3 1.0 0\n",
+        b"% sym positive\n% 3 3 3\n1 2 1 1200000000\n2 3 2 1300000000\n3 1 1 1400000000\n",
+        b'"from" "to"\n"1" 10 20\n"2" 20 10\n',
+        b"T\n3 1 1 1\nRUA 1 1 1\n(2(1X,I2)) (4I1) (1P,2(1X,E8.2))\n  1  2\n10\n 1.00E+00\n",
         b"sep=;\n;a;b\na;1,5;0\nb;2;3\n",
     ]
 
@@ -106,10 +130,10 @@ def damaged(rng, content):
             victim = rng.choice(old.namelist())
             for name in old.namelist():
                 member = old.read(name)
-                split = rng.choice([0, member.index(b"\n") + 1])
+                split = rng.choice([0, member.find(b"\n") + 1])
                 new.writestr(name, member[:split] + mutated(rng, member[split:]) if name == victim else member)
         return buffer.getvalue()
-    return mutated(rng, rng.choice([bytes] * 12 + [gzip.compress, bz2.compress, tar])(content))
+    return mutated(rng, rng.choice([bytes] * 12 + [gzip.compress, bz2.compress, tar, zipped])(content))
 
 
 def outcome(path, options):
@@ -126,6 +150,7 @@ def outcome(path, options):
 def fuzz(seed, cases, matlab_cases):
     """Return how many of the files were read."""
     warnings.simplefilter("error")
+    warnings.simplefilter("ignore", ReadWarning)
     if sys.platform == "linux":
         import resource
 
@@ -153,9 +178,9 @@ def fuzz(seed, cases, matlab_cases):
 
 
 def test_damaged_files():
-    run = subprocess.run([sys.executable, __file__, "0", "1200", "0"], capture_output=True, text=True)
+    run = subprocess.run([sys.executable, __file__, "0", "2400", "0"], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert 60 < int(run.stdout) < 600
+    assert 120 < int(run.stdout) < 1200
 
 
 if __name__ == "__main__":

@@ -49,6 +49,10 @@ def test_as_people_save_it(file, form, text, labels):
         (",b,a\na,1,2\nb,3,4\n", [[2, 1], [4, 3]], ("a", "b")),
         ("(1+2j),0\n-3.5i,4\n", [[1 + 2j, 0], [-3.5j, 4]], None),
         ("x\n1\n2.5\n", [[1], [2.5]], None),
+        ("0\n1.0\n2.5\n", [[1], [2.5]], None),
+        ("node,value\nb,1\na,2.5\n", [[1], [2.5]], ("b", "a")),
+        (",a,b\na,False,True\nb,True,False\n", [[0, 1], [1, 0]], ("a", "b")),
+        ('"V1" "V2"\n"1" 1 2\n"2" 3 4\n', [[1, 2], [3, 4]], ("1", "2")),
     ],
 )
 def test_layouts(file, text, expected, labels):
@@ -84,6 +88,8 @@ def test_encoding_spells_the_labels(file):
         (BARE[4:], "line 1: the number of values"),
         (BARE[3:], "line 1.*write 0"),
         ("2,1,0\n1,2,1\n", "line 1.*set format"),
+        ("value\n#DIV/0!\n2.5\n3.5\n", "line 2.*not a number"),
+        ("value\noops\n2.5\n3.5\n", "line 2.*bad first value"),
         ("1.5,#N/A\n3,4\n", "line 1.*not a number"),
         ('1.5,0\n3,"4', "line 2.*quote"),
         (BARE.replace("1.5", "#DIV/0!"), "line 1.*not a number"),

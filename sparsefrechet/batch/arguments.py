@@ -1,0 +1,182 @@
+"""From the words of a job to the arrays that the library takes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..io.files import read_file, read_pairs
+from ..io.labels import only_count, placed, row_of
+from ..io.options import Options
+from ..io.reading import Reading
+from ..lowrank import load
+from ..problem.parsing import edge
+from ..support import memory
+from .cells import as_written
+from .inputs import LoadedMatrix, load_matrix
+from .jobfile import locate
+from .schema import Direction, Job, PairFile, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """What a job passes to the library besides f and A; indices count from 0."""
+
+    directions: list[Any]
+    b: np.ndarray | None
+    u: np.ndarray | None
+    v: np.ndarray | None
+    pairs: np.ndarray | None
+    entries: np.ndarray | None
+    notes: tuple[str, ...]
+    read_as: dict[str, str]
+
+
+def arguments(job: Job, matrix: LoadedMatrix, folder: Path) -> Arguments:
+    return _Resolver(job, matrix, folder, list(matrix.notes), dict(matrix.read_as)).arguments()
+
+
+@dataclass(frozen=True)
+class _Resolver:
+    job: Job
+    matrix: LoadedMatrix
+    folder: Path
+    notes: list[str] = field(default_factory=list)
+    read_as: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:
+        return int(self.matrix.A.shape[0])
+
+    def arguments(self) -> Arguments:
+        job = self.job
+        if job.index_base == "labels" and self.matrix.labels is None:
+            raise InputError(
+                "index_base: this matrix has no node labels, only a graph or a table has; set it to 0 or 1"
+            )
+        if job.gives_indices:
+            self.note_row_numbers()
+        directions = [self.direction(spec, f"directions[{k}]") for k, spec in enumerate(job.directions)]
+        b, u, v = (None if getattr(job, key) is None else self.vector(getattr(job, key), key) for key in "buv")
+        pairs, entries = self.pairs(job.pairs, "pairs"), self.pairs(job.entries, "entries")
+        return Arguments(
+            directions, b, u, v, pairs, entries, tuple(dict.fromkeys(filter(None, self.notes))), self.read_as
+        )
+
+    def note_row_numbers(self) -> None:
+        if self.job.index_base is None and any(label != str(row) for row, label in enumerate(self.matrix.labels or ())):
+            self.notes.append("indices were taken as row numbers from 0, not as the file's node labels; set index_base")
+
+    def index(self, index: int | str, key: str) -> int:
+        if self.job.index_base == "labels":
+            return row_of(str(index), self.matrix.rows, key)
+        base = int(self.job.index_base or 0)
+        if not base <= int(index) < self.n + base:
+            raise InputError(
+                f"{key}: the index {index} is outside {base} to {self.n - 1 + base}; correct it or set index_base"
+            )
+        return int(index) - base
+
+    def pairs(self, pairs: Any, key: str) -> np.ndarray | None:
+        if pairs is None:
+            return None
+        if isinstance(pairs, PairFile):
+            return self.pairs_in(pairs, key)
+        if pairs != "edges":
+            return np.array([[self.index(index, f"{key}[{k}]") for index in pair] for k, pair in enumerate(pairs)])
+        if not (edges := self.matrix.edges()).nnz:
+            raise InputError(f"{key}: the matrix is diagonal, so it has no edges; list the pairs")
+        return self.places(edges)
+
+    def places(self, pattern: sp.csr_array) -> np.ndarray:
+        return np.column_stack(
+            (sp.triu(pattern + pattern.T, format="csr") if self.job.symmetric else pattern).nonzero()
+        )
+
+    def pairs_in(self, spec: PairFile, key: str) -> np.ndarray:
+        by_label = self.job.index_base == "labels"
+        found = read_pairs(locate(self.folder, spec.file), Options(**spec.parameters), by_label)
+        self.notes.extend(found.doubts)
+        self.read_as.setdefault(spec.file, found.how)
+        if isinstance(found, Reading):
+            pattern = found.matrix != 0
+            pattern = pattern if found.labels is None else self.by_label(pattern, found.labels, key)
+            if pattern.shape != self.matrix.A.shape or not pattern.nnz:
+                raise InputError(f"{key}: {spec.file!r} must have the shape of the matrix, and some nonzero entries")
+            return self.places(pattern)
+        self.note_row_numbers()
+
+        def index(cell: str, line: int) -> int:
+            where = f"{key}: {spec.file!r}, line {line}"
+            if not (by_label or re.fullmatch("-?[0-9]{1,18}", cell)):
+                raise InputError(f"{where}: {cell[:60]!r} is not a row number; for node labels set index_base: labels")
+            return self.index(cell if cell in self.matrix.rows else as_written(cell), where)
+
+        return np.array(
+            [[index(cell, line) for cell in pair] for pair, line in zip(found.ends, found.lines, strict=True)]
+        )
+
+    def vector(self, spec: Vector, key: str) -> np.ndarray:
+        if spec.constant is not None:
+            return np.full(self.n, spec.constant)
+        if spec.random is not None:
+            # RandomState's stream is frozen, so a seed gives the same vector with every NumPy.
+            return np.random.RandomState(np.random.MT19937(spec.random)).standard_normal(self.n)
+        if spec.unit is not None:
+            return np.eye(1, self.n, self.index(spec.unit, key))[0]
+        block = np.array(spec.values)[:, None] if spec.file is None else self.block_in(spec.file, spec.parameters, key)
+        if len(block) != self.n:
+            raise InputError(f"{key}: it has {len(block)} rows and the matrix has {self.n}; give one value per row")
+        return block[:, 0] if block.shape[1] == 1 else block
+
+    def block_in(self, file: str, options: dict[str, Any], key: str) -> np.ndarray:
+        reading = read_file(locate(self.folder, file), Options(**options), self.n)
+        stored, labels, rows = reading.matrix, reading.labels, self.matrix.rows if self.matrix.labels else None
+        memory.require(stored.dtype.itemsize * stored.shape[0] * stored.shape[1], key, "give fewer columns")
+        block, doubts = stored.toarray(), reading.doubts
+        names_nodes = len(block) == 1 and rows and set(reading.column_labels or "") & set(rows) and self.n > 1
+        if (stored.shape == (1, self.n) or names_nodes) and not (rows and labels and labels[0] in rows):
+            block, labels = block.T, reading.column_labels
+        elif rows and labels is None and stored.shape == (self.n, 2) and not block.imag.any():
+            first = tuple(f"{number:.0f}" if number.is_integer() else "" for number in block[:, 0].real.tolist())
+            if set(first) == set(rows):  # nodes that are numbers, with no header to say so
+                block, labels = block[:, 1:], first
+                doubts = (f"{key}: the first column of {file!r} was taken as the nodes; head it 'node' to be sure",)
+        self.notes.extend(doubts)
+        self.read_as.setdefault(file, reading.how)
+        if labels is not None:
+            block, doubt = placed(block, labels, rows, self.n, key)
+            self.notes.append(doubt)
+        return block
+
+    def direction(self, spec: Direction, key: str) -> Any:
+        if pair := spec.entry or spec.edge:
+            i, j = (self.index(index, key) for index in pair)
+            return edge(i, j) if spec.edge else (i, j)
+        if spec.u is not None and spec.v is not None:
+            return self.vector(spec.u, f"{key}.u"), self.vector(spec.v, f"{key}.v")
+        if spec.matrix is None:
+            return load(locate(self.folder, str(spec.result)))
+        E = load_matrix(spec.matrix, self.folder, size=self.n)
+        self.notes.extend(E.notes)
+        self.read_as.update(E.read_as | self.read_as)
+        return E.A if E.labels is None else self.by_label(E.A, E.labels, key)
+
+    def by_label(self, E: sp.csr_array, labels: Sequence[str], key: str) -> sp.csr_array:
+        """Place an edge list on the nodes of A: its own rows count only the nodes that it mentions."""
+        if labels == self.matrix.labels:
+            return E
+        if self.matrix.labels is None:
+            if E.shape[0] == self.n and only_count(labels):
+                return E
+            raise InputError(
+                f"{key}: it is an edge list and the matrix has no labels to match; set its format to triplets, "
+                "or use Matrix Market"
+            )
+        rows, entries = np.array([row_of(label, self.matrix.rows, key) for label in labels]), E.tocoo()
+        return sp.csr_array((entries.data, (rows[entries.row], rows[entries.col])), shape=self.matrix.A.shape)

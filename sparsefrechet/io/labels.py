@@ -1,0 +1,39 @@
+"""Matching what has labels to the rows of A."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from .messages import listed, shown
+
+
+def row_of(label: Hashable, rows: Mapping[Hashable, int], what: str) -> int:
+    if label not in rows:
+        raise InputError(
+            f"{what}: no node has the label {shown(str(label))}; the labels start {listed(map(str, rows))}"
+        )
+    return rows[label]
+
+
+def only_count(labels: Sequence[Hashable]) -> bool:
+    return any(all(str(label) == str(k) for k, label in enumerate(labels, start)) for start in (0, 1))
+
+
+def placed(
+    values: np.ndarray, labels: Sequence[Hashable], rows: Mapping[Hashable, int] | None, n: int, what: str
+) -> tuple[np.ndarray, str]:
+    """Return a vector or a block with its rows in the order of A's, and any doubt about that.
+
+    Labels that are only the numbers which a program gave to the lines leave the order as it is.
+    """
+    known = [] if rows is None else [label for label in labels if label in rows]
+    if rows is None or (len(labels) == n and len(known) < n and (not known or only_count(labels))):
+        doubt = f"{what}: its labels are not those of A, so its entries were taken in their own order"
+        return values, "" if only_count(labels) and not known else doubt
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{what}: a label is used twice; give each entry its own")
+    ordered = np.zeros((n, *values.shape[1:]), values.dtype)
+    ordered[[row_of(label, rows, what) for label in labels]] = values
+    missing = f"{what}: it names {len(labels)} of the {n} nodes, and is zero on the others; list them all to be sure"
+    return ordered, missing if len(labels) < n else ""

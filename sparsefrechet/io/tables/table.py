@@ -1,0 +1,117 @@
+"""A matrix written out in full, with or without labels on its rows and columns."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..assemble import from_dense
+from ..cells import Cells, is_number
+from ..messages import COPY_AGAIN, at_line, shown
+from ..options import Options
+from ..reading import Reading
+from . import names
+from .sheet import Sheet, is_spoilt
+
+
+def is_labelled_square(cells: Cells) -> bool:
+    """Say whether the first row and the first column name the same things, with numbers between them."""
+    text = cells.text
+    square = len(text) == text.shape[1] > 1 and not is_number(text[0, 0])
+    return square and set(text[0, 1:]) == set(text[1:, 0]) and is_number(text[-1, -1]) and is_number(text[-1, 1])
+
+
+def has_both_labels(cells: Cells) -> bool:
+    """Say whether the first row and the first column are labels, by an empty corner or by naming the same things."""
+    if min(cells.text.shape) < 2 or cells.text[0, 0]:
+        return is_labelled_square(cells)
+    # Under an empty corner, numbers are labels only if they count up; otherwise a value is missing there.
+    columns = cells.text[0, 1:].tolist()
+    return is_labelled_square(cells) or names.counts_up(columns) or not all(map(is_number, columns))
+
+
+def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
+    """`length` is the number of rows that the caller expects."""
+    cells = sheet.cells
+    top = int(_has_header(sheet, length) if options.header is None else options.header)
+    if top == len(cells.lines):
+        raise at_line(cells.lines[0], "a header with no numbers below it; name a matrix file, or set delimiter")
+    left = int(_has_row_labels(sheet, top, length))
+    values = sheet.numbers(cells.part(slice(top, None), slice(left, None)), options.decimal)
+    row_labels, column_labels = cells.text[top:, 0].tolist(), cells.text[0, left:].tolist()
+    parts = ["a table", f"a header on line {cells.lines[0]}" if top else "no header"]
+    how = "; ".join(parts + ["labels in the first column"] * left)
+    if left:
+        _refuse_repeats(row_labels, cells.lines[top:])
+        if top and len(values) > 1:
+            values = values[:, _column_order(row_labels, column_labels, cells)]
+        return Reading(from_dense(values), how, tuple(row_labels), column_labels=tuple(column_labels) if top else None)
+    if top and len(column_labels) == len(values) > 1:
+        _refuse_repeats(column_labels, np.full(len(values), cells.lines[0]))
+        return Reading(from_dense(values), how, tuple(column_labels))
+    return Reading(from_dense(values), how, column_labels=tuple(column_labels) if top else None)
+
+
+def _has_header(sheet: Sheet, length: int | None) -> bool:
+    cells = sheet.cells
+    first, (height, width) = cells.text[0].tolist(), cells.text.shape
+    if has_both_labels(cells):
+        return True
+    if not any(map(is_number, first)):
+        return not is_spoilt(first)
+    if height > 1 and names.counts_up(first) and length in (height, height - 1):
+        return height != length
+    # pandas numbers the columns of an array, unless it is told not to.
+    if names.counts_up(first) and (height == width + 1 > 2 or (height == 2 and width == length)):
+        return True
+    return height not in (1, width) and names.counts_up(first, [0]) and _is_numbering(sheet)
+
+
+def _is_numbering(sheet: Sheet) -> bool:
+    """Decide on a first row 0, 1, ... over a vector or a block."""
+    rest = sheet.cells.text[1:]
+    floats = names.written_as_floats(rest)
+    if floats and (rest.shape[1] > 1 or any(cell.endswith(".0") for cell in rest.flat)):
+        return True
+    if floats or all(cell.lstrip("-").isdigit() for cell in rest.flat):
+        taken = "a header, as pandas writes it" if floats else "values, though pandas writes such a header"
+        sheet.doubts.append(f"line {sheet.cells.lines[0]} was taken as {taken}; set header to True or False")
+    return floats
+
+
+def _has_row_labels(sheet: Sheet, top: int, length: int | None) -> bool:
+    text = sheet.cells.text
+    if top and has_both_labels(sheet.cells):
+        return True
+    first, (height, width) = text[top:, 0], text[top:].shape
+    if width == 1 or names.holds_words(first):
+        return width > 1 and not is_spoilt(first.tolist()) and not any(map(is_number, first))
+    is_named = top and (names.ROW_LABELS.fullmatch(text[0, 0]) or names.ROW_NUMBERS.fullmatch(text[0, 0]))
+    if is_named and (height != width or length) and names.is_distinct(first):
+        return True
+    if (height > 2 or width == height + 1 > 2) and names.counts_up(first) and height != width:
+        if width == height + 1 > 3 and length is None:
+            return True
+        sheet.doubts.append("the first column was taken as values, but may number the rows; head it 'id' if it does")
+    return False
+
+
+def _refuse_repeats(labels: list[str], lines: np.ndarray) -> None:
+    label, count = Counter(labels).most_common(1)[0]
+    if count > 1:
+        second = labels.index(label, labels.index(label) + 1)
+        raise at_line(lines[second], f"the label {shown(label)} is used twice; give each row its own")
+
+
+def _column_order(rows: list[str], columns: list[str], cells: Cells) -> list[int]:
+    """Return the order that gives row k and column k the same label, where both name the same things."""
+    place = {label: k for k, label in enumerate(columns)}
+    missing = [label for label in rows if label not in place]
+    if not missing and len(rows) < len(columns) and not all(map(is_number, rows)):
+        problem = f"the file ends after {len(rows)} of the {len(columns)} rows that line {cells.lines[0]} names"
+        raise at_line(cells.lines[-1], f"{problem}; {COPY_AGAIN}")
+    if len(missing) == len(rows) or (len(rows) != len(columns) and all(map(is_number, rows))):
+        return list(range(len(columns)))
+    if missing:
+        problem = f"row {shown(missing[0])} has no column of that name, as other rows have; correct or delete it"
+        raise at_line(cells.lines[1 + rows.index(missing[0])], problem)
+    return [place[label] for label in rows]

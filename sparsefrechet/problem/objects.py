@@ -1,0 +1,193 @@
+"""Graphs of NetworkX, and frames and series of pandas. Whoever has one has imported its package, so this never does."""
+
+import os
+import sys
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError, ReadWarning
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_BY_GRAPH = "To choose, pass the graph of networkx.from_pandas_edgelist instead"
+
+
+def _is(value: object, package: str, name: str) -> bool:
+    kind = getattr(sys.modules.get(package), name, None)
+    return isinstance(kind, type) and isinstance(value, kind)
+
+
+def is_labelled(value: object) -> bool:
+    return _is(value, "networkx", "Graph") or _is(value, "pandas", "DataFrame")
+
+
+def _warn(message: str) -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReadWarning, stacklevel=level)
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The row of each label."""
+
+    rows: dict[Hashable, int]
+    # Whether these are a graph's nodes, and numbers other than those of their rows.
+    renumbered: bool = False
+
+    def has(self, label: object) -> bool:
+        try:
+            return label in self.rows
+        except TypeError:
+            return False
+
+    def row(self, label: Hashable, what: str) -> int:
+        from ..io.labels import row_of
+
+        return row_of(label, self.rows, what)
+
+    def note_row_numbers(self, what: str) -> None:
+        if self.renumbered:
+            _warn(
+                f"{what} was taken by row numbers, in the order of list(A), and the nodes of A are other numbers; "
+                "use networkx.convert_node_labels_to_integers, or give the nodes names"
+            )
+
+
+def _of_graph(graph: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
+    from ..io.networks import graphs, links
+
+    try:
+        return links.adjacency(len(graph), *graphs.edges_of(graph, "weight"), not graph.is_directed()), list(graph)
+    except InputError as error:
+        raise type(error)(f"{what}: {error}") from None
+
+
+def _of_edges(frame: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
+    """Read a frame with a source and a target by the rules for such a file."""
+    from ..io.cells import Cells
+    from ..io.options import Options
+    from ..io.tables import edges, names
+    from ..io.tables.sheet import Sheet
+
+    header = list(map(str, frame.columns))
+    ends = frame.iloc[:, names.named_ends(header)]
+    if not len(frame) or ends.isna().any(axis=None):
+        raise InputError(f"{what} has no rows, or a row with no source or no target; drop such rows")
+    text = np.array([header, *(list(map(str, row)) for row in frame.itertuples(index=False))], object)
+    sheet = Sheet(Cells(text, np.arange(-1, len(frame))), [], "\t", [])
+    try:
+        reading = edges.read(sheet, Options(format="edges", header=True))
+    except InputError as error:
+        cause = str(error).partition("; set ")[0].removeprefix("line -1: ").replace("line ", "row ")
+        raise type(error)(f"{what}: {cause}. {_BY_GRAPH}") from None
+    for doubt in sheet.doubts:
+        _warn(f"{what}: {doubt.partition('; set ')[0]}. {_BY_GRAPH}")
+    nodes = {str(node): node for column in range(2) for node in ends.iloc[:, column].tolist()}
+    return reading.matrix, [nodes[label] if label in nodes else int(label) for label in reading.labels or ()]
+
+
+def _numbers(frame: Any, what: str) -> Any:
+    if len(frame.columns) and all(getattr(dtype, "fill_value", None) == 0 for dtype in frame.dtypes):
+        return sp.csr_array(frame.sparse.to_coo())
+    if (values := frame.to_numpy()).dtype.kind != "O":
+        return values
+    if any(getattr(dtype, "kind", "O") not in "biufcO" or dtype == "string" for dtype in frame.dtypes):
+        raise InputError(f"{what} must hold only numbers; make the labels its index, or name source and target")
+    try:
+        return values.astype(complex)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} has missing values or text; fill them in, make the labels its index, or name source and target"
+        ) from None
+
+
+def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
+    """A frame whose rows and columns are only counted has no labels."""
+    from ..io.tables.names import named_ends
+
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    if set(rows) != set(columns) and named_ends(list(map(str, columns))):
+        return _of_edges(frame, what)
+    counted = [labels == list(range(len(labels))) for labels in (rows, columns)]
+    if len(rows) != len(columns) or len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
+        return _numbers(frame, what), None
+    # read_csv leaves the numbers over the columns as text.
+    place = {str(label): k for k, label in enumerate(columns)}
+    shared = [place[str(label)] for label in rows if str(label) in place]
+    if len(set(shared)) == len(rows):
+        return _numbers(frame.iloc[:, shared], what), None if counted[0] else rows
+    if shared and not any(counted):
+        _warn(f"{what}: only some of its rows and columns have the same labels, so both were kept in their order")
+    return _numbers(frame, what), (None if counted[1] else columns) if counted[0] else rows
+
+
+def _of(value: Any, what: str) -> tuple[Any, list[Hashable] | None]:
+    return _of_frame(value, what) if _is(value, "pandas", "DataFrame") else _of_graph(value, what)
+
+
+def unpacked(A: Any) -> tuple[Any, Nodes | None]:
+    """Return the entries of a graph or a frame, and its nodes; anything else as it is."""
+    if not is_labelled(A):
+        return A, None
+    entries, labels = _of(A, "A")
+    if labels is None:
+        return entries, None
+    # A full frame has always been indexed by its row numbers.
+    is_graph = _is(A, "networkx", "Graph") or entries.shape != A.shape
+    renumbered = is_graph and any(isinstance(label, Integral) and label != row for row, label in enumerate(labels))
+    return entries, Nodes({label: row for row, label in enumerate(labels)}, renumbered)
+
+
+def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterable[int]:
+    indices = [int(label) for label in labels if isinstance(label, int | np.integer) and 0 <= label < n]
+    if len(indices) == len(labels) and (len(labels) < n or indices == sorted(indices)):
+        return indices
+    if len(labels) == n and len(indices) < n:
+        return range(n)
+    raise InputError(
+        f"{what} has nodes, and A has no labels to match them to; pass A as a graph too, or both as arrays"
+    )
+
+
+def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
+    """Return a graph or a frame as a matrix on the rows of A; anything else as it is."""
+    if not is_labelled(value):
+        return value
+    entries, labels = _of(value, what)
+    is_full = _is(value, "pandas", "DataFrame") and entries.shape == value.shape == (n, n)
+    if labels is None or (is_full and not (nodes and any(map(nodes.has, labels)))):
+        if nodes and labels is not None:
+            _warn(f"{what}: its labels are not those of A, so its rows and columns were taken in their own order")
+        elif nodes:
+            nodes.note_row_numbers(what)
+        return entries
+    places = [nodes.row(label, what) for label in labels] if nodes else list(_rows_without_nodes(labels, n, what))
+    rows, own = np.array(places, np.int64), sp.coo_array(entries)
+    return sp.csr_array((own.data, (rows[own.row], rows[own.col])), shape=(n, n))
+
+
+def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
+    """Return a series, a frame or a dictionary with its entries in the order of A's nodes; anything else as it is."""
+    if nodes is None:
+        return value
+    if isinstance(value, Mapping) and not sp.issparse(value):
+        by_row = {nodes.row(label, what): entry for label, entry in value.items()}
+        return [by_row.get(row, 0) for row in range(n)]
+    if not (_is(value, "pandas", "Series") or _is(value, "pandas", "DataFrame")):
+        return value
+    if _is(value.index, "pandas", "RangeIndex") and value.index.tolist() == list(range(n)):
+        nodes.note_row_numbers(what)
+        return value
+    from ..io.labels import placed
+
+    ordered, doubt = placed(value.to_numpy(), value.index.tolist(), nodes.rows, n, what)
+    if doubt:
+        _warn(doubt)
+    return ordered
