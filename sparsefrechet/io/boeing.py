@@ -51,7 +51,7 @@ def read(text: str) -> Reading:
     last_line = text.rstrip().count("\n") + 1
     _take(lines, bool(right_hand_sides), last_line)
     pointer_lines, index_lines, value_lines = (_take(lines, n, last_line) for n in counts)
-    skipped = sum(1 for _ in islice(lines, right_hand_sides))
+    skipped = sum(1 for _ in islice(lines, min(right_hand_sides, last_line)))
     if extra := next(lines, None):
         raise at_line(extra[0], "more lines than the header declares; correct its counts")
     if not text.endswith("\n") and not skipped:
@@ -83,7 +83,7 @@ def _formats(line: Line, count: int) -> list[Format]:
 
 
 def _take(lines: Iterator[Line], count: int, last_line: int) -> list[Line]:
-    taken = list(islice(lines, count))
+    taken = list(islice(lines, min(count, last_line)))
     if len(taken) < count:
         raise at_line(last_line, f"the file ends before the last line that its header declares; {COPY_AGAIN}")
     return taken

@@ -1,9 +1,11 @@
 """A sheet of an .xlsx workbook, through openpyxl, as the text of a table with tabs."""
 
+import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from typing import Any
 
 from ..errors import InputError, TooLargeError
@@ -53,6 +55,12 @@ def _rows(sheet: Any, source: Source) -> Iterator[tuple]:
         yield row
 
 
+def _is_data(sheet: Any, source: Source) -> bool:
+    """A hidden sheet, or one column of remarks, is not meant unless it is named."""
+    rows = ([cell for cell in row if cell is not None] for row in _rows(sheet, source))
+    return sheet.sheet_state == "visible" and any(len(row) > 1 or not isinstance(row[0], str) for row in rows if row)
+
+
 def text_of(source: Source, variable: str | None) -> tuple[str, str]:
     """Return the text, with a line for each row of the sheet, and the sheet's name."""
     try:
@@ -64,13 +72,15 @@ def text_of(source: Source, variable: str | None) -> tuple[str, str]:
     try:
         uncalculated = _check_parts(source)
         with source.open() as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            with redirect_stdout(io.StringIO()):  # it prints on damaged styles, which would spoil --json
+                book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             filled = {
                 sheet.title: sheet
                 for sheet in book.worksheets
                 if any(cell is not None for row in _rows(sheet, source) for cell in row)
             }
-            name = choose(filled, variable, [name for name, sheet in filled.items() if sheet.sheet_state == "visible"])
+            usual = [name for name, sheet in filled.items() if _is_data(sheet, source)]
+            name = choose(filled, variable, usual)
             if getattr(filled[name], "_worksheet_path", next(iter(uncalculated), "")) in uncalculated:
                 raise InputError("it has formulas that were never calculated; open it in a spreadsheet and save it")
             rows = [list(map(_cell, row)) for row in _rows(filled[name], source)]

@@ -31,6 +31,7 @@ def values(tmp_path, table="values"):
     "content",
     [
         "node,value\ndee,4\ncy,3\nann,1\n=bob,2\n",
+        "value,node\n4,dee\n3,cy\n1,ann\n2,=bob\n",
         "dee,4\ncy,3\nann,1\n=bob,2\n",
         ",0\ndee,4.0\ncy,3.0\nann,1.0\n=bob,2.0\n",
         "dee,cy,ann,=bob\n4,3,1,2\n",

@@ -56,6 +56,7 @@ def test_types_and_formats(file, text, expected):
         (boeing(sizes="2 3 3 0"), "line 5: 3 column pointers, where line 3 calls for 4"),
         (boeing("RZA"), r"line 3: entry \(1, 1\) is 1.5, but a skew-symmetric matrix has a zero diagonal"),
         (boeing("CHA", "1. 0. 2. 5. 3. 1.\n", "(6F3.0)"), r"entry \(2, 2\).*real diagonal"),
+        (boeing().replace("1 1 2\n", f"1 1 {10**20}\n"), "the file ends before|counts of lines"),
         (boeing("RSE"), "line 3.*assembled"),
         (boeing(form="(2A10)"), "line 4.*Fortran format"),
         (boeing(values="  15  20  30\n", form="(3F4.1)"), "line 7.*no decimal point"),

@@ -85,6 +85,7 @@ PATH = {("a", "b"): 1, ("b", "c"): 1}
         ('"","from","to"\n"1","a","b"\n"2","b","c"\n', {}, PATH),
         ('"from" "to"\n"1" 10 20\n"2" 20 30\n', {}, {("10", "20"): 1, ("20", "30"): 1}),
         ("Source,Target,Type,Id\na,b,Directed,7\nb,c,Directed,8\n", {}, PATH),
+        ("target,source,\nb,a,7\nc,b,8\n", {}, PATH),
         ("source,target,year\na,b,1999\nb,c,2004\n", {}, PATH),
         ("source,target,km,toll\na,b,3,5\nb,c,4,6\n", {"weight": "toll"}, {("a", "b"): 5, ("b", "c"): 6}),
         ("source,target,km,toll\na,b,3,5\nb,c,4,6\n", {"weight": False}, PATH),
@@ -110,6 +111,7 @@ def test_a_column_may_give_each_edge_its_own_direction(file):
         ("% asym\na b {'km': 3}\nb c {'km': 4}\n", {"weight": "km"}, PATH, {("a", "b"): 3, ("b", "c"): 4}),
         ("% asym\nfrom,to,time\na,b,3\nb,c,4\n", {"weight": "time"}, PATH, {("a", "b"): 3, ("b", "c"): 4}),
         ("% asym\n0,1\n5,7\n7,9\n", {"header": True}, {("0", "1"): 1, ("5", "7"): 1, ("7", "9"): 1}, None),
+        ("% asym\na A\n", {"format": "edges"}, {("a", "A"): 1}, {("a", "A"): 1}),
         ("% asym\na b 1.2e9\nb c 1.3e9\n", {"weight": False}, {("a", "b"): 1.2e9, ("b", "c"): 1.3e9}, PATH),
     ],
 )

@@ -26,7 +26,9 @@ def workbook(tmp_path):
 
 
 def test_a_table_under_a_title_and_beside_a_margin(workbook):
-    A, labels = read_labelled(workbook(flows=[["Flows in 2020"], [], *([None, *row] for row in TABLE)]))
+    A, labels = read_labelled(
+        workbook(about=[["Made up"]], flows=[["Flows in 2020"], [], *([None, *row] for row in TABLE)])
+    )
     assert labels == ("a", "b c")
     assert_array_equal(A.toarray(), [[1.5, 0], [-2, 1e-300]])
 

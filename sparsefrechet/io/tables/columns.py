@@ -114,6 +114,8 @@ def _unnamed_ends(header: list[str], body: Cells, doubts: list[str]) -> list[int
         if names.holds_numbers(body.text[:, ends[1:3]]):
             doubts.append(f"{shown(header[ends[0]])} was taken as row numbers; name the columns source and target")
         return ends[1:3]
+    if len(ends) < 2 < len(header):
+        doubts.append("the first two columns were taken as nodes, despite their names; call them source and target")
     return ends[:2] if len(ends) > 1 else [0, 1]
 
 

@@ -1,6 +1,7 @@
 """Edge lists: a source, a target and perhaps a weight on each line."""
 
 import re
+import unicodedata
 from decimal import Decimal
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..assemble import from_links, numbered_labels
 from ..cells import Cells
-from ..messages import COPY_AGAIN, at_line
+from ..messages import COPY_AGAIN, at_line, shown
 from ..options import Options
 from ..reading import Reading
 from . import columns, names
@@ -43,6 +44,8 @@ def read(sheet: Sheet, options: Options, declared: Declared | None = None, guess
     if weight is not None:
         weights = sheet.numbers(found.body.part(columns=[weight]), options.decimal)[:, 0]
     n = len(labels)
+    if options.format is None:
+        _doubt_near_twins(labels, sheet.doubts)
     _check_counts(sheet, n, rows, cols, lines[-1])
     mirrored = found.mirrored() if options.directed is None else np.array(not options.directed)
     if mirrored is None:
@@ -81,6 +84,14 @@ def _doubt_triplets(doubts: list[str], labels: list[str], repeats: int) -> None:
         doubts.append(f"as in an edge list, numbers that never occur got no row; {way_out.format('keep the indices')}")
     if repeats:
         doubts.append(f"as in an edge list, a repeated entry counts once; {way_out.format('add repeats up')}")
+
+
+def _doubt_near_twins(labels: list[str], doubts: list[str]) -> None:
+    first: dict[str, str] = {}
+    for label in (label for label in labels if not label.isdigit()):
+        if (twin := first.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)) != label:
+            doubts.append(f"{shown(twin)} and {shown(label)} are two nodes; spell them alike, or set format to 'edges'")
+            return
 
 
 def spelling(ends: Cells) -> dict[str, str]:

@@ -76,7 +76,9 @@ def split(text: str, options: Options) -> Sheet:
     filled = [(number, _filled(row)) for number, row in sample]
     width = _width(filled, len(sample[-1][1]))
     top = _count_titles([row for _, row in filled], width)
-    if (above := _row_over_row_names(filled, top, width, dict(first_lines))) is not None:
+    if top and names.named_ends(filled[top - 1][1]) and len(sample[top - 1][1]) >= width > len(filled[top - 1][1]):
+        top -= 1  # a header whose last columns have no names
+    elif (above := _row_over_row_names(filled, top, width, dict(first_lines))) is not None:
         top, sample[above] = above, (sample[above][0], ["", *filled[above][1]])
     elif top and options.header is not True:
         _check_title(filled[top - 1], filled[top], doubts)
@@ -215,6 +217,8 @@ def _count_titles(rows: list[list[str]], width: int) -> int:
 
 def _check_title(title: Row, below: Row, doubts: list[str]) -> None:
     """A title as wide as the numbers may be their header, and the row below it a first row that is bad."""
+    if names.named_ends(title[1]) and not names.named_ends(below[1]):
+        doubts.append(f"line {title[0]} does not name each column, so it was taken as a title; name them all")
     if len(title[1]) != len(below[1]) or title[0] + 1 != below[0]:
         return
     problem = f"{shown(' '.join(below[1]))} may be a header under a title, or a bad first value"

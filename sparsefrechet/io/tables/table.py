@@ -1,6 +1,7 @@
 """A matrix written out in full, with or without labels on its rows and columns."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,6 +32,7 @@ def has_both_labels(cells: Cells) -> bool:
 
 def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
     """`length` is the number of rows that the caller expects."""
+    sheet = _with_labels_first(sheet) if length else sheet
     cells = sheet.cells
     top = int(_has_header(sheet, length) if options.header is None else options.header)
     if top == len(cells.lines):
@@ -49,6 +51,14 @@ def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
         _refuse_repeats(column_labels, np.full(len(values), cells.lines[0]))
         return Reading(from_dense(values), how, tuple(column_labels))
     return Reading(from_dense(values), how, column_labels=tuple(column_labels) if top else None)
+
+
+def _with_labels_first(sheet: Sheet) -> Sheet:
+    """The nodes of a vector may stand to the right of its values."""
+    text = sheet.cells.text
+    if text.shape[1] != 2 or len(text) < 2 or names.holds_words(text[1:, 0]) or not names.holds_words(text[1:, 1]):
+        return sheet
+    return replace(sheet, cells=sheet.cells.part(columns=[1, 0]))
 
 
 def _has_header(sheet: Sheet, length: int | None) -> bool:
