@@ -10,7 +10,7 @@ import numpy as np
 from ..problem.enclosure import Enclosure
 from . import arnoldi, banded, chebyshev, cholmod, rslab
 from .contract import Request
-from .series.recurrence import CACHE_BYTES
+from .series.recurrence import CACHE_BYTES, wide_band_factor
 from .shared import MAX_NODES
 from .window import decay_lengths
 from .workspace import Workspace
@@ -117,7 +117,7 @@ def chebyshev_seconds(workspace: Workspace, enclosure: Enclosure, request: Reque
     if not matrix.hermitian or steps > chebyshev.MAX_DEGREE:
         return np.inf
     each = (0.4 * SPARSE * matrix.nnz + (SPARSE + RANK * DENSE) * matrix.n) * (1 if matrix.real else 3)
-    each *= BEYOND_CACHE if 8 * RANK * matrix.n > CACHE_BYTES else 1
+    each *= BEYOND_CACHE * wide_band_factor(matrix) if 8 * RANK * matrix.n > CACHE_BYTES else 1
     nodes = min(len(request.nodes), MAX_NODES)
     planning = 50 * CALL + nodes * (1e-7 + 3e-9 * nodes) * steps
     once = steps * sources * each / min(THREADS, sources) + planning + _joining_seconds(matrix.n, sources)

@@ -23,7 +23,7 @@ from ..support.progress import Progress
 from .chebyshev import MAX_GROWTH, Plan, degree, interval, outside, resolvent_series
 from .contract import Batch, Expansions, Request, Sources
 from .series.ellipse import Ellipse
-from .series.recurrence import CACHE_BYTES, Recurrence
+from .series.recurrence import CACHE_BYTES, Recurrence, wide_band_factor
 from .series.speed import THREADS, Speed
 from .shared import MAX_NODES, lengths
 
@@ -90,9 +90,8 @@ class TwoPass:
         products += FETCH_SECONDS * matrix.n * columns * (8 * matrix.n * columns > CACHE_BYTES)
         planning = SET_UP_SECONDS + len(self.request.nodes) ** 2 * steps * PLAN_SECONDS
         passes = 2 - self._keeps_terms(steps, lanes, term)
-        return (
-            steps * (passes * term + products) / THREADS + 4 * matrix.n * columns**2 * MULTIPLICATION_SECONDS + planning
-        )
+        each = (passes * term + products) * (wide_band_factor(matrix) if passes == 2 else 1)
+        return steps * each / THREADS + 4 * matrix.n * columns**2 * MULTIPLICATION_SECONDS + planning
 
     @cached_property
     def _operator(self) -> BlockOperator:

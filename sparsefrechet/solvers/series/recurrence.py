@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.block import BlockOperator
+from ...problem.matrix import Matrix
 from ...support.arrays import norm as frobenius
 from ...support.arrays import span
 from ...support.progress import Progress
@@ -30,6 +31,17 @@ CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
 # With more vectors that drive a recurrence, one matrix product combines them faster than the kernel.
 FEW_SOURCES = 3
+# Measured on a 100³ grid, with this much for a row of both factors of the result.
+WIDE_BAND, RESULT_ROW_BYTES, SAMPLED_ROWS = 1.7, 256, 32
+
+
+def wide_band_factor(matrix: Matrix) -> float:
+    """Predict how much slower a large result is summed where the band is too wide for terms to share the cache."""
+    if not matrix.has_entries or RESULT_ROW_BYTES * matrix.n <= 8 * CACHE_BYTES:
+        return 1.0
+    csr, rows = matrix.csr, np.linspace(0, matrix.n - 1, SAMPLED_ROWS).astype(int)
+    bandwidth = max(np.abs(csr.indices[csr.indptr[row] : csr.indptr[row + 1]] - row).max(initial=0) for row in rows)
+    return 1.0 if 3 * RESULT_ROW_BYTES * int(bandwidth) <= WAVE_BYTES else WIDE_BAND
 
 
 def state_norms(x: np.ndarray, norm: float) -> np.ndarray:

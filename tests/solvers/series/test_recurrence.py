@@ -86,3 +86,11 @@ def test_the_coefficients_are_bessel_values_and_poisson_weights(size):
     degrees = np.arange(len(found))
     poisson = np.exp(degrees * np.log(size) - size - scipy.special.gammaln(degrees + 1))
     np.testing.assert_allclose(found, poisson, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n", "offset", "is_slower"), [(10**6, 1000, False), (10**6, 10**4, True), (10**5, 10**4, False)]
+)
+def test_a_wide_band_is_priced_higher_only_beyond_the_cache(n, offset, is_slower):
+    A = Matrix(sp.eye_array(n, k=offset) + sp.eye_array(n, k=-offset))
+    assert (recurrence.wide_band_factor(A) > 1) == is_slower
