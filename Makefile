@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo frameworks test test-oldest lint wheel-check extras-check benchmark
+.PHONY: demo frameworks test test-oldest lint docs wheel-check extras-check benchmark
 
 demo: .venv/base
 	$(BIN)/sparsefrechet run configs/demo.yaml --force
@@ -30,6 +30,11 @@ lint: .venv/lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Fails on a broken link.
+docs: .venv/docs
+	$(BIN)/python -m sphinx -q -W -E -d build/doctrees docs site
+	@echo "Open site/index.html"
+
 wheel-check: .venv/lint
 	PYTHON=$(BIN)/python bash .ci/check-install wheel
 
@@ -54,6 +59,6 @@ benchmark: .venv/test
 	else echo "SuiteSparse was not found; going on without CHOLMOD"; fi
 	@touch $@
 
-.venv/test .venv/lint: .venv/%: .venv/base
+.venv/test .venv/lint .venv/docs: .venv/%: .venv/base
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	@touch $@

@@ -21,6 +21,13 @@ def run(name, **sizes):
     return results
 
 
+def test_bridges():
+    graph, edges, slopes = run("bridges", n=20)
+    A = sf.gallery.two_communities(20, degree=4).toarray()
+    exact = [scipy.linalg.expm_frechet(A, unit(20, i, j, symmetric=True))[1][:10, 10:].sum() for i, j in edges]
+    assert len(edges) == graph.size() and slopes == pytest.approx(exact, rel=1e-6)
+
+
 def test_network():
     A, edges, slopes, hessian = run("network", n=40, count=5)
     assert ((edges[:3, 0] < 20) & (edges[:3, 1] >= 20)).all()  # the three bridges lead
