@@ -28,6 +28,8 @@ WORTHWHILE = 8.0
 # Lanczos needs about this many products to vouch for anything.
 FIRST_PRODUCTS = 30
 MAX_PRODUCTS = 2000
+# Up to here arrays are as quick as the kernel, and a small problem need not wait for Numba to start.
+FEW_ROWS = 100
 FLAT = Range(0.0, 0.0, 0.0, 0.0)
 
 
@@ -51,7 +53,7 @@ def _merge(own: tuple, other: tuple, indptr: np.ndarray, indices: np.ndarray, pa
 
 
 def _magnitudes(matrix: Matrix) -> list[sp.csr_array | np.ndarray]:
-    if matrix.full:
+    if matrix.full or matrix.n <= FEW_ROWS:
         entries = matrix.toarray() / 2
         np.fill_diagonal(entries, 0)
         return [np.abs(entries + sign * entries.conj().T) for sign in (1, -1)[: 2 - matrix.hermitian]]

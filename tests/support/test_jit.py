@@ -4,6 +4,7 @@ import errno
 import importlib.util
 import os
 import shutil
+import subprocess
 import sys
 
 import numba
@@ -71,3 +72,10 @@ def test_a_failed_write_never_brings_in_the_code_of_another_signature(call, tmp_
         patch.setattr(os, "replace", failing)
         assert not call(0.5)
     assert [call(0.5), call(0.5)] == [False, True]
+
+
+def test_a_small_derivative_loads_no_kernel():
+    code = "import gc, numba, sparsefrechet as sf; sf.frechet('exp', sf.gallery.lesp(50), [(1, 2), (3, 1), (2, 2)])\n"
+    code += "kernels = [each for each in gc.get_objects() if isinstance(each, numba.core.dispatcher.Dispatcher)]\n"
+    code += "print(bool(kernels), *(each.__name__ for each in kernels if each.signatures))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.split() == [b"True"]
