@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..errors import InputError
-from ..functions import FunctionLike
+from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..problem.entries import TraceEntries
@@ -61,12 +61,12 @@ def _by_rows(pairs: Any, nodes: Nodes) -> Any:
     return found
 
 
-def _of_trace(
-    f: FunctionLike, A: MatrixLike, pairs: Pairs, symmetric: bool, order: int, options: Options
+def of_trace(
+    f: Function, workspace: Workspace, pairs: Pairs, symmetric: bool, order: int, options: Options
 ) -> tuple[np.ndarray, Info]:
-    resolved, matrix = functions.resolve(f), as_matrix(A)
+    matrix = workspace.matrix
     pairs = pairs if matrix.nodes is None else _by_rows(pairs, matrix.nodes)
-    return ask(resolved, Workspace(matrix), TraceEntries.of(matrix, pairs, symmetric, order), options)
+    return ask(f, workspace, TraceEntries.of(matrix, pairs, symmetric, order), options)
 
 
 def trace_gradient(
@@ -83,7 +83,8 @@ def trace_gradient(
     symmetric : bool
         Take each pair as ``edge(i, j)``, which moves ``A[i, j]`` and ``A[j, i]`` together.
     """
-    values, info = _of_trace(f, A, pairs, symmetric, 1, settings := checked(options))
+    settings = checked(options)
+    values, info = of_trace(functions.resolve(f), Workspace(as_matrix(A)), pairs, symmetric, 1, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values
 
@@ -96,6 +97,7 @@ def trace_hessian(
     The arguments are those of `trace_gradient`, and the tolerance applies to the Frobenius norm of the result.
     Each distinct index is solved for once, however many pairs there are.
     """
-    values, info = _of_trace(f, A, pairs, symmetric, 2, settings := checked(options))
+    settings = checked(options)
+    values, info = of_trace(functions.resolve(f), Workspace(as_matrix(A)), pairs, symmetric, 2, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values

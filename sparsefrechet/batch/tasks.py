@@ -60,7 +60,7 @@ class _Call:
         return self.job.times.build() if self.job.times else None
 
     def reported(self, compute: Callable[..., tuple[Any, Info]], *arguments: Any) -> tuple[Any, Info]:
-        """Call a function of `api.fitting`, which returns its report too."""
+        """Call one of the inner functions of `api`, which return their report too."""
         (f, A), options = self.problem, checked(self.options)
         value, info = compute(resolve(f), Workspace(as_matrix(A)), *arguments, options)
         warn_if_missed(options.rtol, info.error_estimate, info.message)
@@ -113,9 +113,9 @@ def _hessian(call: _Call) -> outputs.Answer:
 
 
 def _trace_derivative(call: _Call) -> outputs.Answer:
-    derivative = getattr(sensitivity, call.job.task)
-    values = derivative(*call.problem, call.given.pairs, symmetric=call.job.symmetric, **call.options)
-    return outputs.Answer(values, rows=call.given.pairs)
+    order = 1 if call.job.task == "trace_gradient" else 2
+    values, info = call.reported(sensitivity.of_trace, call.given.pairs, call.job.symmetric, order)
+    return outputs.Answer(values, info, rows=call.given.pairs)
 
 
 def _cond(call: _Call) -> outputs.Answer:

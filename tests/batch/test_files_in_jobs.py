@@ -62,7 +62,8 @@ def test_a_doubt_of_the_reader_is_in_the_summary(job):
 
 def test_pairs_come_from_a_file_in_its_order_and_a_change_redoes_the_job(job, tmp_path):
     keys = "task: trace_gradient, pairs: {file: x.csv}"
-    assert "x.csv" in job(keys, "from,to\ndee,ann\n=bob,cy\n")["inputs"]
+    row = job(keys, "from,to\ndee,ann\n=bob,cy\n")
+    assert "x.csv" in row["inputs"] and row["result"]["error_estimate"] < 1e-8
     assert_close(values(tmp_path), expm(PATH)[[0, 2], [3, 1]])
     assert job(keys, "from,to\ndee,ann\n=bob,cy\n")["reused"]
     assert "line 3: no node has the label 'eve'" in job(keys, "from,to\ndee,ann\neve,cy\n")["message"]

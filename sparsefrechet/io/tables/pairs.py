@@ -28,5 +28,5 @@ def read(text: str, options: Options, by_label: bool) -> Pairs:
     cells = found.body.part(columns=places)
     label_of = edges.spelling(cells)
     ends = [(label_of[first], label_of[second]) for first, second in cells.text.tolist()]
-    how = f"{len(ends)} pairs, from {found.name(places[0])} and {found.name(places[1])}"
+    how = f"a list of pairs, from {found.name(places[0])} and {found.name(places[1])}"
     return Pairs(ends, cells.lines.tolist(), how, tuple(sheet.doubts))
