@@ -14,7 +14,7 @@ from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..problem.entries import TraceEntries
 from ..problem.matrix import MatrixLike, as_matrix
-from ..problem.objects import Nodes
+from ..problem.objects import Nodes, listed_pairs
 from ..problem.options import Options
 from ..problem.parsing import Edge, as_block, rows_of
 from ..solvers import Workspace
@@ -64,7 +64,7 @@ def _by_rows(pairs: Any, nodes: Nodes) -> Any:
 def of_trace(
     f: Function, workspace: Workspace, pairs: Pairs, symmetric: bool, order: int, options: Options
 ) -> tuple[np.ndarray, Info]:
-    matrix = workspace.matrix
+    matrix, pairs = workspace.matrix, listed_pairs(pairs)
     pairs = pairs if matrix.nodes is None else _by_rows(pairs, matrix.nodes)
     return ask(f, workspace, TraceEntries.of(matrix, pairs, symmetric, order), options)
 

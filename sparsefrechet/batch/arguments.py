@@ -14,6 +14,7 @@ from ..io.files import read_file, read_pairs
 from ..io.labels import only_count, placed, row_of
 from ..io.options import Options
 from ..io.reading import Reading
+from ..io.tables.pairs import Pairs
 from ..lowrank import load
 from ..problem.parsing import edge
 from ..support import memory
@@ -103,6 +104,9 @@ class _Resolver:
         found = read_pairs(locate(self.folder, spec.file), Options(**spec.parameters), by_label)
         self.notes.extend(found.doubts)
         self.read_as.setdefault(spec.file, found.how)
+        if isinstance(found, Reading) and found.labels is None and found.matrix.shape[1] == 2 != self.n:
+            ends = [(f"{i:.17g}", f"{j:.17g}") for i, j in found.matrix.toarray().tolist()]
+            found = Pairs(ends, list(range(1, len(ends) + 1)), found.how, ())
         if isinstance(found, Reading):
             pattern = found.matrix != 0
             pattern = pattern if found.labels is None else self.by_label(pattern, found.labels, key)
@@ -150,6 +154,7 @@ class _Resolver:
         self.notes.extend(doubts)
         self.read_as.setdefault(file, reading.how)
         if labels is not None:
+            labels = tuple(label if label in self.matrix.rows else as_written(label) for label in labels)
             block, doubt = placed(block, labels, rows, self.n, key)
             self.notes.append(doubt)
         return block
@@ -165,6 +170,8 @@ class _Resolver:
         E = load_matrix(spec.matrix, self.folder, size=self.n)
         self.notes.extend(E.notes)
         self.read_as.update(E.read_as | self.read_as)
+        if E.labels and E.other_columns and self.matrix.rows.keys() >= set(E.other_columns):
+            return self.moved(E.A, E.labels, E.other_columns, key)
         return E.A if E.labels is None else self.by_label(E.A, E.labels, key)
 
     def by_label(self, E: sp.csr_array, labels: Sequence[str], key: str) -> sp.csr_array:
@@ -178,5 +185,9 @@ class _Resolver:
                 f"{key}: it is an edge list and the matrix has no labels to match; set its format to triplets, "
                 "or use Matrix Market"
             )
-        rows, entries = np.array([row_of(label, self.matrix.rows, key) for label in labels]), E.tocoo()
-        return sp.csr_array((entries.data, (rows[entries.row], rows[entries.col])), shape=self.matrix.A.shape)
+        return self.moved(E, labels, labels, key)
+
+    def moved(self, E: sp.csr_array, rows: Sequence[str], columns: Sequence[str], key: str) -> sp.csr_array:
+        i, j = (np.array([row_of(label, self.matrix.rows, key) for label in side]) for side in (rows, columns))
+        entries = E.tocoo()
+        return sp.csr_array((entries.data, (i[entries.row], j[entries.col])), shape=self.matrix.A.shape)

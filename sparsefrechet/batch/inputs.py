@@ -24,6 +24,8 @@ class LoadedMatrix:
     notes: tuple[str, ...] = ()
     # How its file was read, by the name that the job gives it.
     read_as: dict[str, str] = field(default_factory=dict)
+    # The names over the columns of a table, if they are not those of its rows.
+    other_columns: tuple[str, ...] | None = None
 
     @cached_property
     def rows(self) -> dict[Hashable, int]:
@@ -55,7 +57,8 @@ def _source(spec: Matrix, folder: Path, square: bool = True, size: int | None = 
     if square and A.shape[0] != A.shape[1]:
         shape = f"{A.shape[0]} by {A.shape[1]}, read as {reading.how}"
         raise InputError(". ".join([f"matrix: {spec.file!r} is {shape}; a square matrix is needed", *reading.doubts]))
-    return LoadedMatrix(A, labels, reading.doubts, {spec.file: reading.how})
+    others = reading.column_labels if set(labels or ()).isdisjoint(reading.column_labels or ()) else None
+    return LoadedMatrix(A, labels, reading.doubts, {spec.file: reading.how}, others)
 
 
 def _transformed(source: LoadedMatrix, spec: Matrix) -> LoadedMatrix:

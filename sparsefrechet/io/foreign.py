@@ -82,7 +82,7 @@ def refuse_text(head: str, suffix: str) -> None:
         if re.match(start, head.lstrip()):
             raise InputError(problem)
     if suffix in _SUFFIXES:
-        raise InputError(f"its name says that it is {_SUFFIXES[suffix]}; {_AS_LIST}, or set format")
+        raise InputError(f"its name says that it is {_SUFFIXES[suffix]}; {_AS_LIST}, or rename it if it is not")
 
 
 def refuse_archive(names: list[str]) -> None:

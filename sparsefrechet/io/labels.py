@@ -1,18 +1,23 @@
 """Matching what has labels to the rows of A."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import islice
 
 import numpy as np
 
 from ..errors import InputError
-from .messages import listed, shown
+from .messages import SHOWN_NAMES, shown
+
+
+def _spelt(label: Hashable) -> str:
+    """Only text gets quotes, so that the number 1 and the text '1' can be told apart."""
+    return shown(label) if isinstance(label, str) else shown(str(label))[1:-1]
 
 
 def row_of(label: Hashable, rows: Mapping[Hashable, int], what: str) -> int:
     if label not in rows:
-        raise InputError(
-            f"{what}: no node has the label {shown(str(label))}; the labels start {listed(map(str, rows))}"
-        )
+        first = ", ".join(map(_spelt, islice(rows, SHOWN_NAMES)))
+        raise InputError(f"{what}: no node has the label {_spelt(label)}; the labels start {first}")
     return rows[label]
 
 

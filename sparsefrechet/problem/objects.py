@@ -14,7 +14,10 @@ import scipy.sparse as sp
 from ..errors import InputError, ReadWarning
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_BY_GRAPH = "To choose, pass the graph of networkx.from_pandas_edgelist instead"
+_BY_GRAPH = (
+    "To choose, call the weights 'weight', and pass networkx.from_pandas_edgelist(frame, edge_attr=True, "
+    "create_using=...) with networkx.DiGraph or networkx.Graph"
+)
 
 
 def _is(value: object, package: str, name: str) -> bool:
@@ -40,12 +43,18 @@ class Nodes:
     rows: dict[Hashable, int]
     # Whether these are a graph's nodes, and numbers other than those of their rows.
     renumbered: bool = False
+    # Beside a full frame, as beside an array, whatever has the right size may be taken in its own order.
+    of_frame: bool = False
 
     def has(self, label: object) -> bool:
         try:
             return label in self.rows
         except TypeError:
             return False
+
+    def fit(self, labels: Iterable[Hashable]) -> bool:
+        """Say whether n labels are meant to be matched to these."""
+        return (all if self.of_frame else any)(map(self.has, labels))
 
     def row(self, label: Hashable, what: str) -> int:
         from ..io.labels import row_of
@@ -56,13 +65,19 @@ class Nodes:
         if self.renumbered:
             _warn(
                 f"{what} was taken by row numbers, in the order of list(A), and the nodes of A are other numbers; "
-                "use networkx.convert_node_labels_to_integers, or give the nodes names"
+                "use networkx.convert_node_labels_to_integers(A, ordering='sorted'), or give the nodes names"
             )
 
 
 def _of_graph(graph: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
     from ..io.networks import graphs, links
 
+    attributes = {key: value for *_, data in graph.edges(data=True) for key, value in data.items()}
+    if "weight" not in attributes and (others := graphs.possible_weights(attributes)):
+        _warn(
+            f"{what}: no edge has the attribute 'weight', so each counts 1, whatever its {others[0]!r}; "
+            "set 'weight' with networkx.set_edge_attributes"
+        )
     try:
         return links.adjacency(len(graph), *graphs.edges_of(graph, "weight"), not graph.is_directed()), list(graph)
     except InputError as error:
@@ -110,17 +125,19 @@ def _numbers(frame: Any, what: str) -> Any:
 
 def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
     """A frame whose rows and columns are only counted has no labels."""
-    from ..io.tables.names import named_ends
+    from ..io.tables.names import hints_at_ends, named_ends, plain
 
     rows, columns = frame.index.tolist(), frame.columns.tolist()
     if set(rows) != set(columns) and named_ends(list(map(str, columns))):
         return _of_edges(frame, what)
+    if len(rows) == len(columns) > 2 and hints_at_ends(list(map(str, columns))) and set(rows) != set(columns):
+        _warn(f"{what} was taken as a square matrix; if it lists edges, call its first columns source and target")
     counted = [labels == list(range(len(labels))) for labels in (rows, columns)]
     if len(rows) != len(columns) or len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
         return _numbers(frame, what), None
     # read_csv leaves the numbers over the columns as text.
-    place = {str(label): k for k, label in enumerate(columns)}
-    shared = [place[str(label)] for label in rows if str(label) in place]
+    place = {plain(label): k for k, label in enumerate(columns)}
+    shared = [place[plain(label)] for label in rows if plain(label) in place]
     if len(set(shared)) == len(rows):
         return _numbers(frame.iloc[:, shared], what), None if counted[0] else rows
     if shared and not any(counted):
@@ -138,11 +155,12 @@ def unpacked(A: Any) -> tuple[Any, Nodes | None]:
         return A, None
     entries, labels = _of(A, "A")
     if labels is None:
-        return entries, None
+        is_counted = A.index.tolist() == list(range(len(A)))
+        return entries, Nodes({row: row for row in range(len(A))}, of_frame=True) if is_counted else None
     # A full frame has always been indexed by its row numbers.
     is_graph = _is(A, "networkx", "Graph") or entries.shape != A.shape
     renumbered = is_graph and any(isinstance(label, Integral) and label != row for row, label in enumerate(labels))
-    return entries, Nodes({label: row for row, label in enumerate(labels)}, renumbered)
+    return entries, Nodes({label: row for row, label in enumerate(labels)}, renumbered, not is_graph)
 
 
 def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterable[int]:
@@ -156,13 +174,28 @@ def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterab
     )
 
 
+def _block_on(frame: Any, n: int, nodes: Nodes, what: str) -> sp.csr_array | None:
+    """Place a frame whose rows are some nodes of A, and whose columns are others."""
+    if not _is(frame, "pandas", "DataFrame"):
+        return None
+    sides = frame.index.tolist(), frame.columns.tolist()
+    counted = all(side == list(range(len(side))) for side in sides)
+    if counted or set(sides[0]) == set(sides[1]) or not all(map(nodes.has, sides[0] + sides[1])):
+        return None
+    rows, columns = (np.array([nodes.rows[label] for label in side], np.int64) for side in sides)
+    own = sp.coo_array(_numbers(frame, what))
+    return sp.csr_array((own.data, (rows[own.row], columns[own.col])), shape=(n, n))
+
+
 def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a graph or a frame as a matrix on the rows of A; anything else as it is."""
     if not is_labelled(value):
         return value
+    if nodes and (block := _block_on(value, n, nodes, what)) is not None:
+        return block
     entries, labels = _of(value, what)
     is_full = _is(value, "pandas", "DataFrame") and entries.shape == value.shape == (n, n)
-    if labels is None or (is_full and not (nodes and any(map(nodes.has, labels)))):
+    if labels is None or (is_full and not (nodes and nodes.fit(labels))):
         if nodes and labels is not None:
             _warn(f"{what}: its labels are not those of A, so its rows and columns were taken in their own order")
         elif nodes:
@@ -176,6 +209,9 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
 def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a series, a frame or a dictionary with its entries in the order of A's nodes; anything else as it is."""
     if nodes is None:
+        index = value.index.tolist() if _is(value, "pandas", "Series") else []
+        if index and index != list(range(n)) and set(index) == set(range(n)):
+            _warn(f"{what} was taken in its own order, not by its index; use sort_index or to_numpy")
         return value
     if isinstance(value, Mapping) and not sp.issparse(value):
         by_row = {nodes.row(label, what): entry for label, entry in value.items()}
@@ -187,7 +223,16 @@ def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
         return value
     from ..io.labels import placed
 
-    ordered, doubt = placed(value.to_numpy(), value.index.tolist(), nodes.rows, n, what)
+    labels = value.index.tolist()
+    is_matched = len(labels) != n or not nodes.of_frame or nodes.fit(labels)
+    ordered, doubt = placed(value.to_numpy(), labels, nodes.rows if is_matched else {}, n, what)
     if doubt:
         _warn(doubt)
     return ordered
+
+
+def listed_pairs(pairs: Any) -> Any:
+    """Return the edges of a graph, or the rows of a frame with two columns; anything else as it is."""
+    if _is(pairs, "pandas", "DataFrame"):
+        return list(pairs.itertuples(index=False, name=None))
+    return list(pairs.edges()) if _is(pairs, "networkx", "Graph") else pairs

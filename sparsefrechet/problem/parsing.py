@@ -24,19 +24,19 @@ _KINDS = "(i, j), edge(i, j), (u, v), a sparse or dense n-by-n matrix, a LowRank
 
 @dataclass(frozen=True)
 class Edge:
-    i: int | str
-    j: int | str
+    i: Any
+    j: Any
 
 
-def edge(i: int | str, j: int | str) -> Edge:
+def edge(i: Any, j: Any) -> Edge:
     """Return the direction e_i e_j^T + e_j e_i^T, which changes an undirected edge.
 
     Parameters
     ----------
-    i, j : int or str
+    i, j : int, str or tuple
         Two row numbers, from 0; or, where A is a graph or a frame, the names of two nodes.
     """
-    if isinstance(i, str) and isinstance(j, str):
+    if isinstance(i, str | tuple) and isinstance(j, str | tuple):
         return Edge(i, j)
     if not (_is_index(i) and _is_index(j)):
         raise InputError(f"edge takes two integers, or the names of two nodes, not {i!r} and {j!r}")
@@ -104,6 +104,10 @@ def _parse_one(given: Any, n: int, what: str, nodes: Nodes | None) -> Direction:
         return given
     if isinstance(given, Edge) and (rows := rows_of(given.i, given.j, nodes, what)):
         return Factored(n, (_unit_pair(*rows, n, what), _unit_pair(rows[1], rows[0], n, what)))
+    if isinstance(given, Edge):
+        raise InputError(
+            f"{what} is an edge between {given.i!r:.40} and {given.j!r:.40}, which are not both nodes of A"
+        )
     given = matrix_on(given, n, nodes, what)
     if isinstance(given, list) and n == len(given) == 2 and all(isinstance(row, list) for row in given):
         raise InputError(f"{what} could be a matrix or two vectors; pass a NumPy array or a tuple (u, v)")

@@ -32,6 +32,10 @@ def values(tmp_path, table="values"):
     [
         "node,value\ndee,4\ncy,3\nann,1\n=bob,2\n",
         "value,node\n4,dee\n3,cy\n1,ann\n2,=bob\n",
+        ",node,x\n0,dee,4\n1,cy,3\n2,ann,1\n3,=bob,2\n",
+        "Id,Label,x\ndee,D,4\ncy,C,3\nann,A,1\n=bob,B,2\n",
+        "row,row_label,value\n0,dee,4\n1,cy,3\n2,ann,1\n3,'=bob,2\n",
+        "row,value\n0,1\n1,2\n2,3\n3,4\n",
         "dee,4\ncy,3\nann,1\n=bob,2\n",
         ",0\ndee,4.0\ncy,3.0\nann,1.0\n=bob,2.0\n",
         "dee,cy,ann,=bob\n4,3,1,2\n",
@@ -110,3 +114,21 @@ def test_a_full_disk_stops_the_run_and_keeps_earlier_results(tmp_path, monkeypat
         run(write_jobs(tmp_path, "jobs: [{name: a, rtol: 1e-4}, {name: b}]"))
     assert len(calls) == 1 and read_summary(tmp_path / "results")["pending"] == ["a", "b"]
     assert (tmp_path / "results/a.npz").read_bytes() == earlier
+
+
+def test_the_values_of_one_job_are_the_vector_of_another(job, tmp_path):
+    job("task: action, function: {name: exp, t: 1j}, b: {unit: ann}")
+    table = (tmp_path / "results/a.values.csv").read_text()
+    assert job("task: action, function: {name: exp, t: -1j}, b: {file: x.csv}", table)["notes"] == []
+    assert_close(np.load(tmp_path / "results/a.npz")["values"], np.eye(4)[0], 1e-7)
+
+
+def test_a_direction_may_have_other_nodes_on_its_columns(job, tmp_path):
+    job("task: action, b: ones, directions: [{matrix: x.csv}]", ",cy,dee\nann,1,0\n=bob,0,2\n")
+    assert_close(values(tmp_path), block_derivative(PATH, [unit(4, 0, 2) + 2 * unit(4, 1, 3)]).sum(axis=1))
+
+
+def test_pairs_from_an_array(job, tmp_path):
+    np.save(tmp_path / "p.npy", [[3, 0], [1, 2]])
+    job("task: trace_gradient, index_base: 0, pairs: {file: p.npy}")
+    assert_close(values(tmp_path), expm(PATH)[[0, 2], [3, 1]])

@@ -27,7 +27,7 @@ def test_integers_are_sorted_and_words_keep_their_order(file):
         ("# Directed\nto\t# from\n4\t30\n100\t4\n30\t100\n", CYCLE),
         ("# Directed\n# ToNodeId FromNodeId\n4 30\n100 4\n30 100\n", CYCLE),
         ("# Directed\n3.0e+01 4.0e+00\n4.0 100.0\n100.0 30.0\n", CYCLE),
-        ("% asym\nMy own graph\nleft right\n30 4\n4 100\n100 30\n30 4\n", CYCLE),
+        ("% asym\nMy own graph\nleft right\n30 4\n4 100\n100 30\n", CYCLE),
         ("# Undirected graph\n1 2\n2 2\n", {("1", "2"): 1, ("2", "1"): 1, ("2", "2"): 1}),
         ("b a 1.5\na b 2\n", WEIGHTED),
         ("b a {'weight': 1.5}\na b {'weight': 2}\n", WEIGHTED),
@@ -86,6 +86,10 @@ PATH = {("a", "b"): 1, ("b", "c"): 1}
         ('"from" "to"\n"1" 10 20\n"2" 20 30\n', {}, {("10", "20"): 1, ("20", "30"): 1}),
         ("Source,Target,Type,Id\na,b,Directed,7\nb,c,Directed,8\n", {}, PATH),
         ("target,source,\nb,a,7\nc,b,8\n", {}, PATH),
+        ("To State,From State\nb,a\nc,b\n", {}, PATH),
+        ("level_0,level_1,0\na,b,1.0\nb,c,1.0\n", {}, PATH),
+        (",level_0,level_1,rate\n0,a,b,1.0\n1,b,c,1.0\n", {}, PATH),
+        (",,0\na,b,1.0\nb,c,1.0\n", {}, PATH),
         ("source,target,year\na,b,1999\nb,c,2004\n", {}, PATH),
         ("source,target,km,toll\na,b,3,5\nb,c,4,6\n", {"weight": "toll"}, {("a", "b"): 5, ("b", "c"): 6}),
         ("source,target,km,toll\na,b,3,5\nb,c,4,6\n", {"weight": False}, PATH),
@@ -111,6 +115,8 @@ def test_a_column_may_give_each_edge_its_own_direction(file):
         ("% asym\na b {'km': 3}\nb c {'km': 4}\n", {"weight": "km"}, PATH, {("a", "b"): 3, ("b", "c"): 4}),
         ("% asym\nfrom,to,time\na,b,3\nb,c,4\n", {"weight": "time"}, PATH, {("a", "b"): 3, ("b", "c"): 4}),
         ("% asym\n0,1\n5,7\n7,9\n", {"header": True}, {("0", "1"): 1, ("5", "7"): 1, ("7", "9"): 1}, None),
+        ("% asym\na b\nb c\na b\n", {"format": "edges"}, PATH, PATH),
+        ("% asym\nfrom,to,share\na,b,50%\nb,c,1/3\n", {"weight": False}, PATH, PATH),
         ("% asym\na A\n", {"format": "edges"}, {("a", "A"): 1}, {("a", "A"): 1}),
         ("% asym\na b 1.2e9\nb c 1.3e9\n", {"weight": False}, {("a", "b"): 1.2e9, ("b", "c"): 1.3e9}, PATH),
     ],
@@ -120,3 +126,10 @@ def test_one_of_two_fair_readings_warns_until_an_option_settles_it(file, text, o
         assert edges(file(text)) == kept
     assert caught[0].filename == __file__
     assert edges(file(text), **option) == (settled or {("5", "7"): 1, ("7", "9"): 1})
+
+
+def test_a_list_that_happens_to_be_square(file):
+    ring = {("1", "2"): 1, ("2", "3"): 1, ("3", "4"): 1, ("4", "1"): 1}
+    assert edges(file("% asym\n1 2 1 10\n2 3 1 20\n3 4 1 30\n4 1 1 40\n")) == ring
+    with pytest.warns(ReadWarning, match="first two columns may be nodes"):
+        read_labelled(file("u,v,key,km\n1,2,0,5.5\n2,1,0,5.5\n2,3,0,4\n3,2,0,4\n", "a.csv"))

@@ -49,6 +49,8 @@ def test_as_people_save_it(file, form, text, labels):
         (",b,a\na,1,2\nb,3,4\n", [[2, 1], [4, 3]], ("a", "b")),
         ("(1+2j),0\n-3.5i,4\n", [[1 + 2j, 0], [-3.5j, 4]], None),
         ("x\n1\n2.5\n", [[1], [2.5]], None),
+        ("row_0,9.0,7.0\n7,1,2\n9,3,4\n", [[2, 1], [4, 3]], ("7", "9")),
+        (",New.York,Rome\nNew York,1,2\nRome,3,4\n", [[1, 2], [3, 4]], ("New York", "Rome")),
         ("0\n1.0\n2.5\n", [[1], [2.5]], None),
         ("node,value\nb,1\na,2.5\n", [[1], [2.5]], ("b", "a")),
         (",a,b\na,False,True\nb,True,False\n", [[0, 1], [1, 0]], ("a", "b")),

@@ -19,6 +19,7 @@ LABELLED = {
     "graph": GRAPH,
     "frame": FRAME,
     "columns in another order": FRAME[sorted(NAMES)],
+    "stacked frame": FRAME.stack().reset_index(),
     "sparse frame": FRAME.astype(pd.SparseDtype(float, 0)),
 }
 
@@ -28,8 +29,9 @@ def test_directions_are_placed_by_name(name):
     one_edge = nx.Graph([("bob", "ann", {"weight": 3})])
     as_list = pd.DataFrame({"source": ["dee", "cy"], "target": ["cy", "dee"], "weight": [2.0, 5.0]})
     given = [("ann", "dee"), sf.edge("cy", "bob"), one_edge, as_list, FRAME.loc[NAMES[::-1]], (1, 0)]
+    given += [pd.DataFrame([[1, 2]], ["bob"], ["ann", "cy"]), pd.DataFrame([[1]], ["cy"], ["dee"])]
     meant = [unit(4, 1, 2), unit(4, 0, 3) + unit(4, 3, 0), 3 * (unit(4, 1, 3) + unit(4, 3, 1))]
-    meant += [2 * unit(4, 2, 0) + 5 * unit(4, 0, 2), A, unit(4, 1, 0)]
+    meant += [2 * unit(4, 2, 0) + 5 * unit(4, 0, 2), A, unit(4, 1, 0), unit(4, 3, 1) + 2 * unit(4, 3, 0), unit(4, 0, 2)]
     for direction, E in zip(given, meant, strict=True):
         assert_close(sf.frechet("exp", LABELLED[name], [direction]).toarray(), block_derivative(A, [E]))
 
@@ -85,6 +87,44 @@ def test_row_numbers_on_nodes_that_are_other_numbers_warn():
 def test_bad_input(matrix, directions, message):
     with pytest.raises(sf.InputError, match=message):
         sf.frechet("exp", matrix, directions)
+
+
+def test_frames_with_numbers_for_labels():
+    b = pd.Series(B)[::-1]
+    assert_close(sf.frechet_action("exp", pd.DataFrame(A), [], b), expm(A) @ B)
+    floats = pd.DataFrame(A, [5, 6, 7, 8], [5.0, 6.0, 7.0, 8.0]).iloc[:, ::-1]
+    assert_close(sf.frechet_action("exp", floats, [], {6: 1}), expm(A)[:, 1])
+    with pytest.raises(sf.InputError, match="label '6'; the labels start 5, 6"):
+        sf.frechet_action("exp", floats, [], {"6": 1})
+    with pytest.warns(sf.ReadWarning, match="own order"):
+        assert_close(sf.frechet_action("exp", A, [], b), expm(A) @ B[::-1])
+
+
+def test_beside_a_full_frame_other_labels_keep_their_own_order():
+    labels = [2, 3, 4, 5]
+    with pytest.warns(sf.ReadWarning, match="own order"):
+        found = sf.frechet_action("exp", pd.DataFrame(A), [pd.DataFrame(A.T, labels, labels)], pd.Series(B, labels))
+    assert_close(found, block_derivative(A, [A.T]) @ B)
+
+
+def test_weights_under_another_name_warn():
+    with pytest.warns(sf.ReadWarning, match="whatever its 'rate'"):
+        sf.frechet("exp", nx.Graph([(0, 1, {"rate": 0.5})]), [(0, 1)])
+
+
+def test_pairs_and_edges_by_any_kind_of_name():
+    G = nx.grid_2d_graph(2, 2)
+    full = expm(nx.to_numpy_array(G))
+    for pairs in (G, nx.to_pandas_edgelist(G), [sf.edge(*ends) for ends in G.edges]):
+        assert_close(sf.trace_gradient("exp", G, pairs, symmetric=True), np.full(4, 2 * full[0, 1]))
+
+
+def test_a_result_has_no_labels_to_match_a_pattern_to():
+    L = sf.frechet("exp", GRAPH, [(0, 1)])
+    with pytest.raises(sf.InputError, match="to_scipy_sparse_array"):
+        L.top(1, on=GRAPH)
+    with pytest.warns(sf.ReadWarning, match="by position"):
+        L.top(1, on=FRAME[sorted(NAMES)])
 
 
 def test_neither_package_is_imported_unasked():

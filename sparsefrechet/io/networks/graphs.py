@@ -79,6 +79,11 @@ def edges_of(graph: Any, weight: str | None, default: object = 1) -> tuple[np.nd
     return ends, values if values.imag.any() else values.real
 
 
+def possible_weights(attributes: dict[Any, Any]) -> list[str]:
+    numeric = (str(key) for key, value in attributes.items() if isinstance(value, Number))
+    return [key for key in numeric if not _NOT_WEIGHTS.fullmatch(key)]
+
+
 def _weight(graph: Any, wanted: str | int | None, doubts: list[str]) -> str | None:
     attributes = (
         dict(graph.graph.get("edge_default") or {}) if isinstance(graph.graph.get("edge_default"), dict) else {}
@@ -93,9 +98,7 @@ def _weight(graph: Any, wanted: str | int | None, doubts: list[str]) -> str | No
         )
     if usual := [key for name in ("weight", "value") for key in attributes if str(key).lower() == name]:
         return usual[0]
-    if numeric := [
-        key for key, value in attributes.items() if isinstance(value, Number) and not _NOT_WEIGHTS.fullmatch(key)
-    ]:
+    if numeric := possible_weights(attributes):
         doubts.append(
             f"no attribute is called 'weight', so each edge counts 1; set weight to False or {listed(numeric)}"
         )

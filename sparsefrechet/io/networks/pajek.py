@@ -49,7 +49,8 @@ def _labels(start: int, words: list[str], lines: list[tuple[int, str]], entries:
 
 def _triplets(kind: str, start: int, lines: list[tuple[int, str]], n: int) -> Iterator[Row]:
     if kind == "*matrix" and len(lines) != n:
-        raise at_line(start, f"the matrix has {len(lines)} rows for {n} vertices; {COPY_AGAIN}")
+        problem = f"the matrix has {len(lines)} rows for {n} vertices"
+        raise at_line(start, f"{problem}; save a two-mode network with *Edges, or {COPY_AGAIN}")
     for row, (number, line) in enumerate(lines, 1):
         words = line.split()
         if kind == "*matrix":

@@ -9,7 +9,7 @@ from ..cells import is_number
 from ..messages import at_line
 from ..options import Options
 from ..reading import Reading
-from . import counts, edges, names, table, triplets
+from . import columns, counts, edges, names, table, triplets
 from .sheet import Sheet, split
 
 FORMATS = EDGES, TRIPLETS, TABLE = "edges", "triplets", "table"
@@ -67,9 +67,13 @@ def _guess(sheet: Sheet, suffix: str) -> str:
     if table.has_both_labels(sheet.cells):
         return EDGES if width > 2 and names.holds_words(text[1:, 1:3]) else _as_table(sheet, text[1:, 1:])
     if edges.is_stated(sheet):
-        return TABLE if height == width > 3 else EDGES
+        return TABLE if height == width > 3 and not columns.is_from_konect(sheet) else EDGES
     if width < 2:
         return TABLE
+    if names.hints_at_ends(text[0].tolist()) and names.as_indices(text[1:, :2]) is not None and width > 2:
+        if height - 1 > width:
+            return EDGES
+        sheet.doubts.extend([_OR_A_LIST] * (height - 1 == width))
     numbered = names.counts_up(text[0], [0])
     body = (
         text[1:] if height > 1 and (names.holds_words(text[0]) or numbered and names.holds_words(text[1:, 0])) else text
@@ -87,10 +91,10 @@ def _guess(sheet: Sheet, suffix: str) -> str:
     if width > 3 or any(not cell.isdigit() and is_number(cell) for cell in body[:, :2].flat):
         return _numbers_or_triplets(sheet, body, has_header=body is not text)
     # What is left has whole numbers or labels where an edge has its ends, and so may a matrix of 2 or 3 columns.
-    columns = width - names.holds_words(body[:, 0])
-    if len(body) > columns:
+    numbers = width - names.holds_words(body[:, 0])
+    if len(body) > numbers:
         return EDGES
-    if len(body) == columns and from_spreadsheet:
+    if len(body) == numbers and from_spreadsheet:
         sheet.doubts.extend([_OR_A_LIST] if width == 3 and _could_be_edges(body) else [])
         return TABLE
     raise at_line(sheet.cells.lines[0], "this may be a small matrix or a few edges; set format to 'table' or 'edges'")

@@ -40,6 +40,10 @@ class Columns:
         return None
 
 
+def is_from_konect(sheet: Sheet) -> bool:
+    return any(_KONECT.match(note) for _, note in sheet.notes)
+
+
 def find(sheet: Sheet, header: bool | None) -> Columns:
     cells = sheet.cells
     text, width = cells.text, cells.text.shape[1]
@@ -60,7 +64,7 @@ def find(sheet: Sheet, header: bool | None) -> Columns:
     if not names.named_ends(given):  # SNAP puts the header in a comment
         commented = (re.findall(r"\w+", note) for number, note in sheet.notes if number < cells.lines[0])
         given = next((words for words in commented if len(words) == len(first) and names.named_ends(words)), given)
-    unnamed = body.text if not given and len(first) > 3 and len(body.lines) > 2 else None
+    unnamed = body.text if not given and len(first) > 3 and len(body.lines) > 2 and not is_from_konect(sheet) else None
     if unnamed is not None and names.counts_up(unnamed[:, 0]) and _share_nodes(unnamed[:, 1:3]):
         sheet.doubts.append("the first column was taken as nodes, but may be row numbers; add a header")
     return Columns(body, given, names.named_ends(given) or _unnamed_ends(given, body, sheet.doubts))
@@ -148,6 +152,11 @@ def _by_name(columns: Columns, doubts: list[str]) -> int | None:
         raise at_line(columns.body.lines[0] - 1, problem)
     if found:
         _doubt_the_weights(columns, found[0], doubts)
+    elif dressed := [k for k in columns.spare if names.holds_dressed_numbers(text[:, k])]:
+        doubts.append(
+            f"{columns.name(dressed[0])} does not hold plain numbers, so each edge counts 1; write them without "
+            "signs of units or fractions, or set weight to False"
+        )
     elif durations := [header[k] for k in numeric if not names.holds_timestamps(text[:, k])]:
         doubts.append(
             f"a time is not taken as the weight, so each edge counts 1; set weight to False or {listed(durations)}"
@@ -161,7 +170,7 @@ def _by_place(sheet: Sheet, columns: Columns) -> int | None:
         return None
     if names.holds_words(text[:, 2]):
         raise at_line(line, f"{shown(text[0, 2])} is not a number, nor are those below it; set weight to False")
-    is_konect = any(_KONECT.match(note) for _, note in sheet.notes)
+    is_konect = is_from_konect(sheet)
     if text.shape[1] > 3 and not (text.shape[1] == 4 and (is_konect or names.holds_timestamps(text[:, 3]))):
         raise at_line(
             line,

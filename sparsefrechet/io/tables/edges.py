@@ -43,7 +43,9 @@ def read(sheet: Sheet, options: Options, declared: Declared | None = None, guess
     weights = np.ones(len(rows))
     if weight is not None:
         weights = sheet.numbers(found.body.part(columns=[weight]), options.decimal)[:, 0]
-    n = len(labels)
+    n, (sources, targets) = len(labels), found.body.text[:, found.ends].T
+    if names.holds_words(sources) and names.holds_numbers(targets) and names.written_as_floats(targets):
+        sheet.doubts.append(f"{found.name(found.ends[1])} was taken as nodes; call the two ends source and target")
     if options.format is None:
         _doubt_near_twins(labels, sheet.doubts)
     _check_counts(sheet, n, rows, cols, lines[-1])
@@ -55,9 +57,10 @@ def read(sheet: Sheet, options: Options, declared: Declared | None = None, guess
     like_triplets = not found.header or found.header[found.ends[0]].lower() in ("row", "i")
     if guessed and like_triplets and weight is not None and all(map(str.isdigit, labels)):
         _doubt_triplets(sheet.doubts, labels, repeats)
-    elif repeats and options.weight is None and any(names.holds_timestamps(found.body.text[:, k]) for k in found.spare):
+    elif repeats and options.weight is None and options.format is None:
         sheet.doubts.append(
-            "an edge that occurs at several times counts once; set weight to False, or add up the lines"
+            f"{repeats} line(s) repeat an edge, which still counts once; set format to 'edges' if that is meant, "
+            "or add up the lines"
         )
     direction = "undirected" if mirrored.all() else "partly directed" if mirrored.any() else "directed"
     return Reading(matrix, _description(sheet, found, weight, direction, declared, repeats), tuple(labels))

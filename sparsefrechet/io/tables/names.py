@@ -15,11 +15,16 @@ EARLIEST, LATEST = 3e8, 4.1e9
 _NODE = r"([ _.]?(node|vertex))?([ _.]?id)?"
 _SOURCE = re.compile(rf"(source|src|from|tail){_NODE}|(node|vertex|id)[ _]?1|row", re.IGNORECASE)
 _TARGET = re.compile(rf"(target|dst|dest|destination|to|head){_NODE}|(node|vertex|id)[ _]?2|col(umn)?", re.IGNORECASE)
+# Two names that differ in just this, such as "From State" and "To State", or pandas' names for a stacked frame.
+_OPPOSITES = ("from", "to"), ("source", "target"), ("src", "dst"), ("origin", "destination"), ("level_0", "level_1")
+WIDEST_LIST = 100
+# Quantities that are not written as plain numbers.
+DRESSED_NUMBER = re.compile(r"[-+]?([$€£¥] ?[0-9][0-9.,]*|[0-9][0-9.,]* ?([%‰$€£¥]|/ ?[0-9]+|[kKM]))")
 WEIGHT = re.compile(r"weights?|values?", re.IGNORECASE)
 PARTS = re.compile(r"re(al)?", re.IGNORECASE), re.compile(r"im(ag(inary)?)?", re.IGNORECASE)
 # What pandas, R and the tidyverse call the row numbers that they add.
 ROW_NUMBERS = re.compile(r"|index|level_0|unnamed: ?\d+(\.\d+)?|row[ _.]?(id|names?|number)|\.\.\.1", re.IGNORECASE)
-ROW_LABELS = re.compile(r"(node|vertex|state)([ _.]?(id|name|label))?|id|label|name", re.IGNORECASE)
+ROW_LABELS = re.compile(r"(node|vertex|state)([ _.]?(id|name|label))?|id|(row_)?label|name", re.IGNORECASE)
 IDENTIFIER = re.compile(
     r"(.*[ _.-])?(id|key|idx|index|no|nr|code|label|name|type|kind|class|category|group|layer)|[efgu]u?id|(edge|link)id"
     r"|(?-i:.*[a-z](Id|ID))|#",
@@ -37,9 +42,24 @@ MISSING = re.compile(r"#(N/A|NAME\?|[A-Z]{3,7}(/0)?!)|<?n/?a>?|n\.a\.|null|none|
 
 def named_ends(header: Sequence[str]) -> list[int]:
     """Return the columns that a header calls source and target, or nothing."""
-    header = [name.lstrip("#% ") for name in header]
+    header = [name.lstrip("#% ").lower() for name in header]
     ends = [k for pattern in (_SOURCE, _TARGET) for k, name in enumerate(header) if pattern.fullmatch(name)]
-    return ends if len(ends) == 2 and _SOURCE.fullmatch(header[ends[0]]) and _TARGET.fullmatch(header[ends[1]]) else []
+    if len(ends) == 2 and _SOURCE.fullmatch(header[ends[0]]) and _TARGET.fullmatch(header[ends[1]]):
+        return ends
+    if len(header) == 3 and header[2] and not any(header[:2]):  # a stacked frame of pandas
+        return [0, 1]
+    twins = [
+        [k, header.index(twin)]
+        for k, name in enumerate(header[:WIDEST_LIST])
+        for start, end in _OPPOSITES
+        if start in name and (twin := name.replace(start, end, 1)) in header
+    ]
+    return twins[0] if twins else []
+
+
+def hints_at_ends(header: Sequence[str]) -> bool:
+    """Say whether the first two names are letters that stand for nodes as often as for variables."""
+    return [name.lower() for name in header[:2]] in (["i", "j"], ["u", "v"])
 
 
 def named_parts(header: Sequence[str]) -> list[int]:
@@ -68,6 +88,16 @@ def holds_numbers(cells: np.ndarray) -> bool:
     """Say whether most cells that have a value are numbers."""
     sample = [cell for cell in _sample(cells) if not MISSING.fullmatch(cell)]
     return 2 * sum(map(is_number, sample)) >= len(sample) > 0
+
+
+def holds_dressed_numbers(cells: np.ndarray) -> bool:
+    sample = _sample(cells)
+    return 2 * sum(bool(DRESSED_NUMBER.fullmatch(cell)) for cell in sample) >= len(sample) > 0
+
+
+def plain(label: object) -> str:
+    """Spell the label 7.0 as 7: pandas turns whole numbers into floats at the least cause."""
+    return re.sub(r"^(-?[0-9]+)\.0$", r"\1", str(label))
 
 
 def written_as_floats(cells: np.ndarray) -> bool:

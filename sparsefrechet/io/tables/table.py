@@ -1,5 +1,6 @@
 """A matrix written out in full, with or without labels on its rows and columns."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -18,7 +19,11 @@ def is_labelled_square(cells: Cells) -> bool:
     """Say whether the first row and the first column name the same things, with numbers between them."""
     text = cells.text
     square = len(text) == text.shape[1] > 1 and not is_number(text[0, 0])
-    return square and set(text[0, 1:]) == set(text[1:, 0]) and is_number(text[-1, -1]) and is_number(text[-1, 1])
+    return square and _same_things(text[0, 1:], text[1:, 0]) and is_number(text[-1, -1]) and is_number(text[-1, 1])
+
+
+def _same_things(columns: np.ndarray, rows: np.ndarray) -> bool:
+    return set(map(names.plain, columns)) == set(map(names.plain, rows))
 
 
 def has_both_labels(cells: Cells) -> bool:
@@ -40,6 +45,8 @@ def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
     left = int(_has_row_labels(sheet, top, length))
     values = sheet.numbers(cells.part(slice(top, None), slice(left, None)), options.decimal)
     row_labels, column_labels = cells.text[top:, 0].tolist(), cells.text[0, left:].tolist()
+    if length and top and names.named_parts(column_labels) == [0, 1] and len(column_labels) == 2:
+        values, column_labels = values[:, :1] + 1j * values[:, 1:], ["value"]
     parts = ["a table", f"a header on line {cells.lines[0]}" if top else "no header"]
     how = "; ".join(parts + ["labels in the first column"] * left)
     if left:
@@ -54,11 +61,20 @@ def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
 
 
 def _with_labels_first(sheet: Sheet) -> Sheet:
-    """The nodes of a vector may stand to the right of its values."""
+    """Keep one column for the nodes of a vector, wherever it stands, and drop row numbers beside it."""
     text = sheet.cells.text
-    if text.shape[1] != 2 or len(text) < 2 or names.holds_words(text[1:, 0]) or not names.holds_words(text[1:, 1]):
+    header, width = text[0].tolist(), text.shape[1]
+    if len(text) < 2 or width < 2 or is_labelled_square(sheet.cells):
         return sheet
-    return replace(sheet, cells=sheet.cells.part(columns=[1, 0]))
+    labels = [k for k, name in enumerate(header) if names.ROW_LABELS.fullmatch(name)]
+    if width == 2 and not names.holds_words(text[1:, 0]) and names.holds_words(text[1:, 1]):
+        labels = [1]
+    is_named = header[0] == "row" or (bool(labels) and bool(names.ROW_NUMBERS.fullmatch(header[0])))
+    numbered = is_named and (names.counts_up(text[1:, 0]) if header[0] == "row" else names.holds_numbers(text[1:, 0]))
+    values = [k for k in range(int(numbered), width) if k not in labels]
+    if not values or (labels and labels[0] > 0 and not numbered and names.holds_words(text[1:, 0])):
+        return sheet
+    return replace(sheet, cells=sheet.cells.part(columns=labels[:1] + values))
 
 
 def _has_header(sheet: Sheet, length: int | None) -> bool:
@@ -114,11 +130,14 @@ def _refuse_repeats(labels: list[str], lines: np.ndarray) -> None:
 
 def _column_order(rows: list[str], columns: list[str], cells: Cells) -> list[int]:
     """Return the order that gives row k and column k the same label, where both name the same things."""
+    if columns == [re.sub(r"\W", ".", label) for label in rows]:  # as R mends the names of columns
+        return list(range(len(columns)))
+    rows, columns = (list(map(names.plain, labels)) for labels in (rows, columns))
     place = {label: k for k, label in enumerate(columns)}
     missing = [label for label in rows if label not in place]
     if not missing and len(rows) < len(columns) and not all(map(is_number, rows)):
         problem = f"the file ends after {len(rows)} of the {len(columns)} rows that line {cells.lines[0]} names"
-        raise at_line(cells.lines[-1], f"{problem}; {COPY_AGAIN}")
+        raise at_line(cells.lines[-1], f"{problem}; add the others, or {COPY_AGAIN}")
     if len(missing) == len(rows) or (len(rows) != len(columns) and all(map(is_number, rows))):
         return list(range(len(columns)))
     if missing:
