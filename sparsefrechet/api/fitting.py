@@ -107,13 +107,15 @@ def pattern_gradient(
     times : sequence of float, optional
         For exp and phi: u has a row for each t, and G is for the sum of the terms with z -> f(t z).
     """
-    settings, resolved, matrix = checked(options), functions.resolve(f), as_matrix(A)
+    settings, resolved, (entries, nodes) = checked(options), functions.resolve(f), unpacked(A)
+    matrix = as_matrix(entries)
+    matrix.nodes = nodes
     if on is None and not matrix.has_entries:
         raise InputError("A is a LinearOperator, which has no stored entries; give the pattern with on=")
     if on is None:
-        pattern = stored_entries(unpacked(A)[0], matrix.n, "A")
+        pattern = stored_entries(entries, matrix.n, "A")
     else:
-        pattern = stored_entries(matrix_on(on, matrix.n, matrix.nodes, "on"), matrix.n, "on")
+        pattern = stored_entries(matrix_on(on, matrix.n, nodes, "on"), matrix.n, "on")
     result, info = gradient_on_pattern(resolved, Workspace(matrix), u, v, directions, pattern, times, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return result

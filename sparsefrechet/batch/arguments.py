@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..io.files import read_file, read_pairs
-from ..io.labels import only_count, placed, row_of
+from ..io.labels import moved, placed, row_of
 from ..io.options import Options
 from ..io.reading import Reading
+from ..io.tables.names import counts_up
 from ..io.tables.pairs import Pairs
 from ..lowrank import load
 from ..problem.parsing import edge
@@ -179,7 +180,7 @@ class _Resolver:
         if labels == self.matrix.labels:
             return E
         if self.matrix.labels is None:
-            if E.shape[0] == self.n and only_count(labels):
+            if E.shape[0] == self.n and counts_up(labels):
                 return E
             raise InputError(
                 f"{key}: it is an edge list and the matrix has no labels to match; set its format to triplets, "
@@ -188,6 +189,5 @@ class _Resolver:
         return self.moved(E, labels, labels, key)
 
     def moved(self, E: sp.csr_array, rows: Sequence[str], columns: Sequence[str], key: str) -> sp.csr_array:
-        i, j = (np.array([row_of(label, self.matrix.rows, key) for label in side]) for side in (rows, columns))
-        entries = E.tocoo()
-        return sp.csr_array((entries.data, (i[entries.row], j[entries.col])), shape=self.matrix.A.shape)
+        i, j = ([row_of(label, self.matrix.rows, key) for label in side] for side in (rows, columns))
+        return moved(E, i, j, self.n)

@@ -10,7 +10,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -32,11 +32,9 @@ class Store:
         record = self._record(name)
         if record is None or record.status == "failed" or record.fingerprint != fingerprint or not record.outputs:
             return None
-        with suppress(OSError):
-            files = [file for file in _files_of(name) if file in record.outputs]
-            if {file: sha256(self.folder / file) for file in files} == record.outputs:
-                return record
-        return None
+        files = _files_of(name)
+        intact = all(file in files and self._is_as_written(file, digest) for file, digest in record.outputs.items())
+        return record if intact else None
 
     def commit(self, record: Record, staged: Path) -> Record:
         """Move a job's files into place and record it. Only what a run wrote, unchanged, is ever overwritten."""

@@ -79,8 +79,8 @@ def numbered_labels(n: int, first: int, entries: int) -> tuple[str, ...]:
     return tuple(map(str, range(first, first + n)))
 
 
-def diagonal_fault(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, symmetry: str) -> tuple[int, str] | None:
-    """Return the first entry on the diagonal that is not its own mirror image, and what is wrong with it."""
+def diagonal_fault(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, symmetry: str) -> str | None:
+    """Say what is wrong with the first entry on the diagonal that is not its own mirror image."""
     if symmetry not in ("skew-symmetric", "hermitian"):
         return None
     # A computed Hermitian matrix may have rounding errors there.
@@ -89,7 +89,7 @@ def diagonal_fault(rows: np.ndarray, cols: np.ndarray, values: np.ndarray, symme
         return None
     first, right = int(wrong.argmax()), "real" if symmetry == "hermitian" else "zero"
     place = rows[first] + 1
-    return first, f"entry ({place}, {place}) is {values[first]:g}, but a {symmetry} matrix has a {right} diagonal"
+    return f"entry ({place}, {place}) is {values[first]:g}, but a {symmetry} matrix has a {right} diagonal"
 
 
 def from_dense(array: np.ndarray) -> sp.csr_array:

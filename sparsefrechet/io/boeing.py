@@ -65,7 +65,7 @@ def read(text: str) -> Reading:
         values = _values(_fields(value_lines, formats[2], per_entry * entries, "values", type_line), formats[2])
     values = values.view(np.complex128) if kind[0] == "C" else values
     if fault := diagonal_fault(rows, cols, values, symmetry):
-        raise at_line(type_line, f"{fault[1]}; correct it, or the type")
+        raise at_line(type_line, f"{fault}; correct it, or the type")
     # A line that is missing among the values would have been made up for by a right-hand side.
     short = f"the right-hand sides lack {right_hand_sides - skipped} line(s), which were not needed; correct the counts"
     matrix = from_triangle((n, m), rows, cols, values, symmetry, indices.lines)

@@ -2,11 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
 from .messages import SHOWN_NAMES, shown
+from .tables.names import counts_up
 
 
 def _spelt(label: Hashable) -> str:
@@ -21,8 +24,10 @@ def row_of(label: Hashable, rows: Mapping[Hashable, int], what: str) -> int:
     return rows[label]
 
 
-def only_count(labels: Sequence[Hashable]) -> bool:
-    return any(all(str(label) == str(k) for k, label in enumerate(labels, start)) for start in (0, 1))
+def moved(entries: Any, rows: Sequence[int], columns: Sequence[int], n: int) -> sp.csr_array:
+    """Return an n-by-n matrix in which the rows and columns of `entries` have these places."""
+    own = sp.coo_array(entries)
+    return sp.csr_array((own.data, (np.array(rows, np.int64)[own.row], np.array(columns, np.int64)[own.col])), (n, n))
 
 
 def placed(
@@ -33,9 +38,10 @@ def placed(
     Labels that are only the numbers which a program gave to the lines leave the order as it is.
     """
     known = [] if rows is None else [label for label in labels if label in rows]
-    if rows is None or (len(labels) == n and len(known) < n and (not known or only_count(labels))):
+    only_count = counts_up(list(map(str, labels)))
+    if rows is None or (len(labels) == n and len(known) < n and (not known or only_count)):
         doubt = f"{what}: its labels are not those of A, so its entries were taken in their own order"
-        return values, "" if only_count(labels) and not known else doubt
+        return values, "" if only_count and not known else doubt
     if len(set(labels)) < len(labels):
         raise InputError(f"{what}: a label is used twice; give each entry its own")
     ordered = np.zeros((n, *values.shape[1:]), values.dtype)

@@ -184,9 +184,7 @@ def _matrix(header: _Header, indices: list[np.ndarray], values: np.ndarray, line
     how = f"Matrix Market, {header.layout} {header.field} {header.symmetry}"
     # Such files are not valid, but SciPy reads them, and they are in use as test files.
     if fault := diagonal_fault(rows, cols, values[:, 0], header.symmetry):
-        return Reading(
-            matrix, how, doubts=(f"the file is not valid: {fault[1]}; it was kept as stored, so correct it",)
-        )
+        return Reading(matrix, how, doubts=(f"the file is not valid: {fault}; it was kept as stored, so correct it",))
     return Reading(matrix, how)
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterable
 from itertools import islice
 
+import numpy as np
+
 from ..errors import InputError
 
 # Enough to recognise a value or a list of names, and short enough for one line.
@@ -19,6 +21,10 @@ def shown(text: str) -> str:
 def listed(names: Iterable[str]) -> str:
     first = [shown(name) for name in islice(names, SHOWN_NAMES + 1)]
     return ", ".join(first[:SHOWN_NAMES] + ["..."] * (len(first) > SHOWN_NAMES))
+
+
+def direction_of(mirrored: np.ndarray | bool) -> str:
+    return "undirected" if np.all(mirrored) else "partly directed" if np.any(mirrored) else "directed"
 
 
 def at_line(number: int, problem: str) -> InputError:

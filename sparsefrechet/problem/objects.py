@@ -176,21 +176,24 @@ def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterab
 
 def _block_on(frame: Any, n: int, nodes: Nodes, what: str) -> sp.csr_array | None:
     """Place a frame whose rows are some nodes of A, and whose columns are others."""
+    from ..io.labels import moved
+
     if not _is(frame, "pandas", "DataFrame"):
         return None
     sides = frame.index.tolist(), frame.columns.tolist()
     counted = all(side == list(range(len(side))) for side in sides)
     if counted or set(sides[0]) == set(sides[1]) or not all(map(nodes.has, sides[0] + sides[1])):
         return None
-    rows, columns = (np.array([nodes.rows[label] for label in side], np.int64) for side in sides)
-    own = sp.coo_array(_numbers(frame, what))
-    return sp.csr_array((own.data, (rows[own.row], columns[own.col])), shape=(n, n))
+    rows, columns = ([nodes.rows[label] for label in side] for side in sides)
+    return moved(_numbers(frame, what), rows, columns, n)
 
 
 def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a graph or a frame as a matrix on the rows of A; anything else as it is."""
     if not is_labelled(value):
         return value
+    from ..io.labels import moved
+
     if nodes and (block := _block_on(value, n, nodes, what)) is not None:
         return block
     entries, labels = _of(value, what)
@@ -202,8 +205,7 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
             nodes.note_row_numbers(what)
         return entries
     places = [nodes.row(label, what) for label in labels] if nodes else list(_rows_without_nodes(labels, n, what))
-    rows, own = np.array(places, np.int64), sp.coo_array(entries)
-    return sp.csr_array((own.data, (rows[own.row], rows[own.col])), shape=(n, n))
+    return moved(entries, places, places, n)
 
 
 def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:

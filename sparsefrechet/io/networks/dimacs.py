@@ -6,7 +6,7 @@ import numpy as np
 
 from ..assemble import from_links, numbered_labels
 from ..cells import Cells, Row
-from ..messages import COPY_AGAIN, at_line, shown
+from ..messages import COPY_AGAIN, at_line, direction_of, shown
 from ..options import Options
 from ..reading import Reading
 from ..text import numbered_lines, require_memory_for_cells
@@ -52,6 +52,5 @@ def read(text: str, options: Options) -> Reading:
     counted = declared == len(rows) or 2 * declared == len(rows) == matrix.nnz
     if not counted and declared != 2 * len(rows):
         raise at_line(text.rstrip().count("\n") + 1, problem)
-    direction = "undirected" if mirrored.all() else "partly directed" if mirrored.any() else "directed"
-    how = f"DIMACS, {direction}; {'weights from the file' if (weights != 1).any() else 'no weights'}"
+    how = f"DIMACS, {direction_of(mirrored)}; {'weights from the file' if (weights != 1).any() else 'no weights'}"
     return Reading(matrix, how, labels, () if counted else (problem,))

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from ...errors import InputError
 from ..assemble import from_entries
+from ..messages import direction_of
 from ..options import Options
 from ..reading import Reading
 
@@ -39,6 +40,5 @@ def reading(
         doubts.append("parallel links were added up; set weight to False to count each once, or to the weight's name")
     if options.directed is False and not np.all(mirrored):
         matrix, mirrored = _undirected(matrix), True
-    direction = "undirected" if np.all(mirrored) else "partly directed" if np.any(mirrored) else "directed"
     weighting = f"weights from {weighted_by}" if weighted_by and options.weight is not False else "no weights"
-    return Reading(matrix, f"{name}, {direction}; {weighting}", labels, tuple(doubts))
+    return Reading(matrix, f"{name}, {direction_of(mirrored)}; {weighting}", labels, tuple(doubts))

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..assemble import from_links, numbered_labels
 from ..cells import Cells
-from ..messages import COPY_AGAIN, at_line, shown
+from ..messages import COPY_AGAIN, at_line, direction_of, shown
 from ..options import Options
 from ..reading import Reading
 from . import columns, names
@@ -62,7 +62,7 @@ def read(sheet: Sheet, options: Options, declared: Declared | None = None, guess
             f"{repeats} line(s) repeat an edge, which still counts once; set format to 'edges' if that is meant, "
             "or add up the lines"
         )
-    direction = "undirected" if mirrored.all() else "partly directed" if mirrored.any() else "directed"
+    direction = direction_of(mirrored)
     return Reading(matrix, _description(sheet, found, weight, direction, declared, repeats), tuple(labels))
 
 
