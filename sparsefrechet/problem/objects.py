@@ -84,6 +84,14 @@ def _of_graph(graph: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
         raise type(error)(f"{what}: {error}") from None
 
 
+def _is_table(value: Any) -> bool:
+    """Say whether this is a frame with every entry written out, as against a graph or a frame of edges."""
+    from ..io.tables.names import named_ends
+
+    is_frame = _is(value, "pandas", "DataFrame")
+    return is_frame and (set(value.index) == set(value.columns) or not named_ends(list(map(str, value.columns))))
+
+
 def _of_edges(frame: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
     """Read a frame with a source and a target by the rules for such a file."""
     from ..io.cells import Cells
@@ -102,6 +110,8 @@ def _of_edges(frame: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
     except InputError as error:
         cause = str(error).partition("; set ")[0].removeprefix("line -1: ").replace("line ", "row ")
         raise type(error)(f"{what}: {cause}. {_BY_GRAPH}") from None
+    if repeats := int(ends.duplicated().sum()):
+        _warn(f"{what}: {repeats} row(s) repeat an edge, which still counts once; add them up, or use drop_duplicates")
     for doubt in sheet.doubts:
         _warn(f"{what}: {doubt.partition('; set ')[0]}. {_BY_GRAPH}")
     nodes = {str(node): node for column in range(2) for node in ends.iloc[:, column].tolist()}
@@ -125,11 +135,11 @@ def _numbers(frame: Any, what: str) -> Any:
 
 def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
     """A frame whose rows and columns are only counted has no labels."""
-    from ..io.tables.names import hints_at_ends, named_ends, plain
+    from ..io.tables.names import hints_at_ends, plain
 
-    rows, columns = frame.index.tolist(), frame.columns.tolist()
-    if set(rows) != set(columns) and named_ends(list(map(str, columns))):
+    if not _is_table(frame):
         return _of_edges(frame, what)
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
     if len(rows) == len(columns) > 2 and hints_at_ends(list(map(str, columns))) and set(rows) != set(columns):
         _warn(f"{what} was taken as a square matrix; if it lists edges, call its first columns source and target")
     counted = [labels == list(range(len(labels))) for labels in (rows, columns)]
@@ -158,7 +168,7 @@ def unpacked(A: Any) -> tuple[Any, Nodes | None]:
         is_counted = A.index.tolist() == list(range(len(A)))
         return entries, Nodes({row: row for row in range(len(A))}, of_frame=True) if is_counted else None
     # A full frame has always been indexed by its row numbers.
-    is_graph = _is(A, "networkx", "Graph") or entries.shape != A.shape
+    is_graph = not _is_table(A)
     renumbered = is_graph and any(isinstance(label, Integral) and label != row for row, label in enumerate(labels))
     return entries, Nodes({label: row for row, label in enumerate(labels)}, renumbered, not is_graph)
 
@@ -197,7 +207,7 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     if nodes and (block := _block_on(value, n, nodes, what)) is not None:
         return block
     entries, labels = _of(value, what)
-    is_full = _is(value, "pandas", "DataFrame") and entries.shape == value.shape == (n, n)
+    is_full = _is_table(value) and value.shape == (n, n)
     if labels is None or (is_full and not (nodes and nodes.fit(labels))):
         if nodes and labels is not None:
             _warn(f"{what}: its labels are not those of A, so its rows and columns were taken in their own order")

@@ -63,6 +63,15 @@ def test_a_frame_of_edges_is_read_like_such_a_file():
         sf.frechet("exp", nx.to_pandas_edgelist(nx.path_graph("abc")), [(0, 1)])
 
 
+def test_a_frame_of_edges_warns_of_repeats_and_is_no_table_even_if_square():
+    log = pd.DataFrame({"source": list("aab"), "target": list("bba")})
+    with pytest.warns(sf.ReadWarning, match="1 row.*repeat an edge"):
+        assert_close(sf.frechet_action("exp", log, [], {"a": 1}), [np.cosh(1), np.sinh(1)])
+    square = pd.DataFrame({"source": [1, 2, 3], "target": [2, 1, 1], "weight": [1.0, 2, 3]})
+    with pytest.warns(sf.ReadWarning, match="row numbers"):
+        sf.frechet("exp", square, [(1, 2)])
+
+
 def test_row_numbers_on_nodes_that_are_other_numbers_warn():
     with pytest.warns(sf.ReadWarning, match="row numbers") as caught:
         L = sf.frechet("exp", nx.path_graph([2, 0, 1]), [(0, 1)])
