@@ -16,9 +16,10 @@ except ImportError as error:
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .api import operations
-from .api.operations import Setting, Slots
 from .api.options import Keywords
+from .autodiff import arguments, batches
+from .autodiff.arguments import StaticArguments
+from .autodiff.slots import Slots
 from .errors import InputError, SparseFrechetError
 from .functions import FunctionLike
 
@@ -28,21 +29,21 @@ __all__ = ["action", "entries", "frechet_action"]
 _operation = Primitive("sparsefrechet")
 
 
-def _bind(setting: Setting, matrix: Sequence[Any], slots: Slots[Any]) -> Any:
-    return _operation.bind(*matrix, *slots.arrays, setting=setting, open_slot=slots.open)
+def _bind(static: StaticArguments, matrix: Sequence[Any], slots: Slots[Any]) -> Any:
+    return _operation.bind(*matrix, *slots.arrays, static=static, open_slot=slots.open)
 
 
-def _evaluate(*operands: Any, setting: Setting, open_slot: str) -> np.ndarray:
+def _evaluate(*operands: Any, static: StaticArguments, open_slot: str) -> np.ndarray:
     arrays = [np.asarray(each) for each in operands]
-    if arrays[2].dtype != setting.dtype:
+    if arrays[2].dtype != static.dtype:
         raise InputError("JAX passed single precision for double; enable it with jax.config.update, not in a context")
-    return operations.evaluate(setting, arrays[:3], Slots.of(open_slot, arrays[3:]))
+    return batches.evaluate(static, arrays[:3], Slots.of(open_slot, arrays[3:]))
 
 
-def _abstract(*operands: Any, setting: Setting, open_slot: str) -> Any:
+def _abstract(*operands: Any, static: StaticArguments, open_slot: str) -> Any:
     members = np.broadcast_shapes(*(each.shape[:1] for each in operands))
-    shape = setting.shape(operands[2].shape[1], Slots.of(open_slot, operands[3:]))
-    return jax.core.ShapedArray((*members, *shape), setting.dtype)
+    shape = static.shape(operands[2].shape[1], Slots.of(open_slot, operands[3:]))
+    return jax.core.ShapedArray((*members, *shape), static.dtype)
 
 
 def _called_back(*operands: Any, **parameters: Any) -> np.ndarray:
@@ -61,21 +62,23 @@ def _lowered(*operands: Any, **parameters: Any) -> Any:
     )
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, setting: Setting, open_slot: str) -> tuple[Any, Any]:
+def _jvp(
+    operands: Sequence[Any], tangents: Sequence[Any], *, static: StaticArguments, open_slot: str
+) -> tuple[Any, Any]:
     matrix, slots = operands[:3], Slots.of(open_slot, operands[3:])
     moved = [slots.with_one(place, each) for place, each in enumerate(tangents[3:]) if not isinstance(each, ad.Zero)]
     moved += [] if isinstance(tangents[2], ad.Zero) else [slots.along(tangents[2])]
-    value = _bind(setting, matrix, slots)
-    terms = [_bind(setting, matrix, each) for each in moved] or [jnp.zeros_like(value)]
+    value = _bind(static, matrix, slots)
+    terms = [_bind(static, matrix, each) for each in moved] or [jnp.zeros_like(value)]
     return value, reduce(jnp.add, (jnp.broadcast_to(term, value.shape) for term in terms))
 
 
-def _transpose(cotangent: Any, *operands: Any, setting: Setting, open_slot: str) -> list[Any]:
+def _transpose(cotangent: Any, *operands: Any, static: StaticArguments, open_slot: str) -> list[Any]:
     linear = [place for place, each in enumerate(operands) if ad.is_undefined_primal(each)]
     if len(linear) != 1 or linear[0] < 3:
         raise InputError("f(A) b is linear in b and in each direction, but not in the values of A, nor in two at once")
     slots = Slots.of(open_slot, operands[3:]).transposed(linear[0] - 3, ad.instantiate_zeros(cotangent))
-    found = _bind(setting, operands[:3], slots)
+    found = _bind(static, operands[:3], slots)
     found = found.sum(axis=0, keepdims=True) if operands[linear[0]].aval.shape[0] == 1 else found
     return [found if place in linear else None for place in range(len(operands))]
 
@@ -137,17 +140,19 @@ def frechet_action(
         raise InputError("directions must be a list, even of one; each is an array like values")
     given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
     arrays = {name: _array(each, name) for name, each in given.items()}
-    setting = operations.setting_of(f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, times, options)
-    pattern = dict(zip(("rows", "cols"), operations.split_indices(indices), strict=True))
+    static = arguments.static_arguments(
+        f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, times, options
+    )
+    pattern = dict(zip(("rows", "cols"), arguments.split_indices(indices), strict=True))
     pattern = {name: _array(each, name) if _is_traced(each) else np.asarray(each) for name, each in pattern.items()}
-    operations.check_shapes({name: each.shape for name, each in (arrays | pattern).items()})
+    arguments.check_shapes({name: each.shape for name, each in (arrays | pattern).items()})
     shape = arrays["b"].shape
     for name, each in pattern.items():
-        operations.check_indices(name, np.dtype(each.dtype), None if _is_traced(each) else each, shape[0])
-    a, block, *others = (each.astype(setting.dtype)[None] for each in arrays.values())
+        arguments.check_indices(name, np.dtype(each.dtype), None if _is_traced(each) else each, shape[0])
+    a, block, *others = (each.astype(static.dtype)[None] for each in arrays.values())
     matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a]
-    result = _bind(setting, matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)))
-    return result.reshape(shape if times is None else (len(setting.moments), *shape))
+    result = _bind(static, matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)))
+    return result.reshape(shape if times is None else (len(static.moments), *shape))
 
 
 def action(

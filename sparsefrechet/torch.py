@@ -13,17 +13,18 @@ except ImportError as error:
     raise ImportError("sparsefrechet.torch needs PyTorch; install the extra [torch]") from error
 from torch.autograd import forward_ad
 
-from .api import operations
-from .api.operations import Setting, Slots
 from .api.options import Keywords
+from .autodiff import arguments, batches
+from .autodiff.arguments import StaticArguments
+from .autodiff.slots import Slots
 from .errors import InputError
 from .functions import FunctionLike
 
 __all__ = ["action", "entries", "frechet_action"]
 
 
-def _apply(setting: Setting, matrix: Sequence[torch.Tensor], slots: Slots[torch.Tensor]) -> torch.Tensor:
-    return _Operation.apply(setting, slots.open, *matrix, *slots.arrays)
+def _apply(static: StaticArguments, matrix: Sequence[torch.Tensor], slots: Slots[torch.Tensor]) -> torch.Tensor:
+    return _Operation.apply(static, slots.open, *matrix, *slots.arrays)
 
 
 def _numpy(tensor: torch.Tensor) -> np.ndarray:
@@ -34,15 +35,15 @@ class _Operation(torch.autograd.Function):
     """Its tensors are the rows, the columns and the values of A, and then the filled slots."""
 
     @staticmethod
-    def forward(setting: Setting, open_slot: str, *tensors: torch.Tensor) -> torch.Tensor:
+    def forward(static: StaticArguments, open_slot: str, *tensors: torch.Tensor) -> torch.Tensor:
         arrays = list(map(_numpy, tensors))
-        return torch.from_numpy(operations.evaluate(setting, arrays[:3], Slots.of(open_slot, arrays[3:]))).to(
+        return torch.from_numpy(batches.evaluate(static, arrays[:3], Slots.of(open_slot, arrays[3:]))).to(
             tensors[2].device
         )
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        ctx.setting, ctx.open_slot, *tensors = inputs
+        ctx.static, ctx.open_slot, *tensors = inputs
         ctx.shape = output.shape
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
@@ -55,7 +56,7 @@ class _Operation(torch.autograd.Function):
         for place, tensor, needed in zip(
             (None, *range(len(tensors) - 3)), tensors[2:], ctx.needs_input_grad[4:], strict=True
         ):
-            found = _apply(ctx.setting, tensors[:3], slots.transposed(place, cotangent)) if needed else None
+            found = _apply(ctx.static, tensors[:3], slots.transposed(place, cotangent)) if needed else None
             gradients.append(None if found is None else found.conj().sum_to_size(tensor.shape))
         return None, None, None, None, *gradients
 
@@ -67,7 +68,7 @@ class _Operation(torch.autograd.Function):
             slots = Slots.of(ctx.open_slot, tensors[3:])
             moved = [slots.with_one(place, each) for place, each in enumerate(tangents[5:]) if each is not None]
             moved += [] if tangents[4] is None else [slots.along(tangents[4])]
-            return reduce(torch.add, (_apply(ctx.setting, tensors[:3], each).expand(ctx.shape) for each in moved))
+            return reduce(torch.add, (_apply(ctx.static, tensors[:3], each).expand(ctx.shape) for each in moved))
 
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
@@ -134,21 +135,20 @@ def frechet_action(
         raise InputError("directions must be a list, even of one; each is a tensor like values")
     given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
     tensors = {name: _tensor(each, name) for name, each in given.items()}
-    setting = operations.setting_of(
+    static = arguments.static_arguments(
         f, {name: _dtype(each, name) for name, each in tensors.items()}, _plain(times), options
     )
     pattern = {
-        name: _tensor(each, name)
-        for name, each in zip(("rows", "cols"), operations.split_indices(indices), strict=True)
+        name: _tensor(each, name) for name, each in zip(("rows", "cols"), arguments.split_indices(indices), strict=True)
     }
-    operations.check_shapes({name: tuple(each.shape) for name, each in (tensors | pattern).items()})
+    arguments.check_shapes({name: tuple(each.shape) for name, each in (tensors | pattern).items()})
     shape = tensors["b"].shape
     for name, each in pattern.items():
-        operations.check_indices(name, _dtype(each, name), None, shape[0])
-    a, block, *others = (each.to(getattr(torch, setting.dtype.name))[None] for each in tensors.values())
+        arguments.check_indices(name, _dtype(each, name), None, shape[0])
+    a, block, *others = (each.to(getattr(torch, static.dtype.name))[None] for each in tensors.values())
     matrix = [*(each[None] for each in pattern.values()), a]
-    result = _apply(setting, matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)))
-    return result.reshape(shape if times is None else (len(setting.moments), *shape))
+    result = _apply(static, matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)))
+    return result.reshape(shape if times is None else (len(static.moments), *shape))
 
 
 def action(
