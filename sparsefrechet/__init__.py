@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from .api.condition import cond, kronecker_form
     from .api.derivative import frechet, frechet_action, prepare
     from .api.fitting import hessian, jacobian, pattern_gradient
+    from .api.parsing import edge
     from .api.sensitivity import gradient, trace_gradient, trace_hessian
     from .info import Info
     from .io import read_labelled, read_matrix
     from .lowrank import LowRankMatrix, load
-    from .problem.parsing import edge
 
 __all__ = [
     "AccuracyWarning",
@@ -65,7 +65,7 @@ _HOMES = {
     "api.condition": ("cond", "kronecker_form"),
     "api.derivative": ("frechet", "frechet_action", "prepare"),
     "api.fitting": ("hessian", "jacobian", "pattern_gradient"),
-    "problem.parsing": ("edge",),
+    "api.parsing": ("edge",),
     "info": ("Info",),
     "io": ("read_labelled", "read_matrix"),
     "lowrank": ("LowRankMatrix", "load"),

@@ -14,10 +14,11 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 from . import functions
+from .api.objects import unpacked
+from .api.parsing import DirectionsLike, parse
 from .errors import InputError, SpectrumError, TooLargeError
 from .functions import FunctionLike
 from .problem.matrix import Matrix, MatrixLike
-from .problem.parsing import DirectionsLike, parse
 from .support import memory
 from .support.arrays import EPS
 
@@ -94,8 +95,9 @@ def complex_step(f: FunctionLike, A: MatrixLike, directions: DirectionsLike, *, 
 def _derivative(
     f: FunctionLike, A: MatrixLike, directions: DirectionsLike, method: str, by_complex_step: bool
 ) -> np.ndarray:
-    recipe, matrix = _recipe(functions.resolve(f)), Matrix(A)
-    n, parsed = matrix.n, parse(directions, matrix.n, matrix.nodes)
+    recipe, (entries, nodes) = _recipe(functions.resolve(f)), unpacked(A)
+    matrix = Matrix(entries)
+    n, parsed = matrix.n, parse(directions, matrix.n, nodes)
     if method not in ("auto", "dense", "action"):
         raise InputError(f"method must be 'auto', 'dense' or 'action', not {method!r}")
     if method == "action" and recipe.rate is None:

@@ -14,14 +14,15 @@ from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..problem.directions import Directions
-from ..problem.matrix import MatrixLike, as_matrix
+from ..problem.matrix import MatrixLike
 from ..problem.options import Options, Solver, UsersRule
-from ..problem.parsing import DirectionsLike, as_block, is_vector, parse
 from ..problem.questions import Action, Derivative
 from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
 from ..support.memory import available_bytes
 from .call import ask, warn_if_missed
+from .objects import matrix_of
 from .options import Keywords, checked
+from .parsing import DirectionsLike, as_block, is_vector, parse
 from .times import checked_times, over_times
 
 
@@ -96,7 +97,7 @@ def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **op
         raise InputError(f"memory must be a number of bytes, not {memory!r}")
     settings, resolved = checked(options), functions.resolve(f)
     budget = DEFAULT_MEMORY_SHARE * available_bytes() if memory is None else memory
-    return Prepared(resolved, Workspace(as_matrix(A), budget), settings)
+    return Prepared(resolved, Workspace(matrix_of(A), budget), settings)
 
 
 def frechet(
@@ -151,7 +152,7 @@ def frechet(
     """
     given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress)
     options = checked(dict(zip(Keywords.__annotations__, given, strict=True)))
-    result = derivative(functions.resolve(f), Workspace(as_matrix(A)), directions, options)
+    result = derivative(functions.resolve(f), Workspace(matrix_of(A)), directions, options)
     warn_if_missed(rtol, result.info.error_estimate, result.info.message)
     return result
 
@@ -178,6 +179,6 @@ def frechet_action(
         Any order will do, with zero and negative times too. The tolerance holds for each.
     """
     settings = checked(options)
-    product, info = action(functions.resolve(f), Workspace(as_matrix(A)), directions, b, settings, times)
+    product, info = action(functions.resolve(f), Workspace(matrix_of(A)), directions, b, settings, times)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return product

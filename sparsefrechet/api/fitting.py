@@ -14,13 +14,13 @@ from ..info import Info
 from ..problem.directions import Direction, Directions
 from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.matrix import Matrix, MatrixLike, as_matrix
-from ..problem.objects import is_labelled, matrix_on, unpacked, vectors_on
 from ..problem.options import Options
-from ..problem.parsing import DirectionsLike, as_block, parse
 from ..solvers import Workspace
 from ..support.arrays import as_double
 from .call import ask, warn_if_missed
+from .objects import is_labelled, matrix_of, matrix_on, unpacked, vectors_on
 from .options import Keywords, checked
+from .parsing import DirectionsLike, as_block, parse
 from .times import checked_times, over_times
 
 
@@ -178,7 +178,7 @@ def jacobian(
         As for `frechet_action`: one Jacobian for each t, along a new first axis.
     """
     settings = checked(options)
-    values, info = jacobian_of(functions.resolve(f), Workspace(as_matrix(A)), directions, b, times, settings)
+    values, info = jacobian_of(functions.resolve(f), Workspace(matrix_of(A)), directions, b, times, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values
 
@@ -211,6 +211,6 @@ def hessian(
         Two vectors.
     """
     settings = checked(options)
-    values, info = hessian_of(functions.resolve(f), Workspace(as_matrix(A)), directions, u, v, settings)
+    values, info = hessian_of(functions.resolve(f), Workspace(matrix_of(A)), directions, u, v, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values

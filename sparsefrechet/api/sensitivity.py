@@ -12,15 +12,16 @@ from ..errors import InputError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
-from ..problem.entries import TraceEntries
-from ..problem.matrix import MatrixLike, as_matrix
-from ..problem.objects import Nodes, listed_pairs
+from ..problem.entries import Edge, TraceEntries
+from ..problem.matrix import MatrixLike
 from ..problem.options import Options
-from ..problem.parsing import Edge, as_block, rows_of
 from ..solvers import Workspace
+from ..support.labels import Nodes
 from .call import ask, warn_if_missed
 from .derivative import derivative
+from .objects import listed_pairs, matrix_of
 from .options import Keywords, checked
+from .parsing import as_block, rows_of
 
 Pairs = Iterable[tuple[int, int] | Edge] | ArrayLike
 
@@ -37,7 +38,7 @@ def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **optio
     u, v : array
         Two vectors, or two n-by-r blocks for trace(u^H f(A) v).
     """
-    matrix = as_matrix(A)
+    matrix = matrix_of(A)
     left, right = as_block(u, matrix.n, "u", matrix.nodes), as_block(v, matrix.n, "v", matrix.nodes)
     if left.shape != right.shape:
         raise InputError(f"u and v have {left.shape[1]} and {right.shape[1]} columns; they must agree")
@@ -84,7 +85,7 @@ def trace_gradient(
         Take each pair as ``edge(i, j)``, which moves ``A[i, j]`` and ``A[j, i]`` together.
     """
     settings = checked(options)
-    values, info = of_trace(functions.resolve(f), Workspace(as_matrix(A)), pairs, symmetric, 1, settings)
+    values, info = of_trace(functions.resolve(f), Workspace(matrix_of(A)), pairs, symmetric, 1, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values
 
@@ -98,6 +99,6 @@ def trace_hessian(
     Each distinct index is solved for once, however many pairs there are.
     """
     settings = checked(options)
-    values, info = of_trace(functions.resolve(f), Workspace(as_matrix(A)), pairs, symmetric, 2, settings)
+    values, info = of_trace(functions.resolve(f), Workspace(matrix_of(A)), pairs, symmetric, 2, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 from ..api.derivative import action
 from ..api.fitting import jacobian_of, on_pattern
+from ..api.parsing import parse
 from ..info import Info
 from ..problem.directions import Directions
 from ..problem.fitting import PatternGradient
 from ..problem.matrix import Matrix
 from ..problem.options import Options
-from ..problem.parsing import parse
 from ..solvers import Workspace
 from ..support.arrays import norm
 from .arguments import StaticArguments, check_indices

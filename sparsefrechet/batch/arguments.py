@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..api.parsing import edge
 from ..errors import InputError
 from ..io.files import read_file, read_pairs
-from ..io.labels import moved, placed, row_of
 from ..io.options import Options
 from ..io.reading import Reading
 from ..io.tables.names import counts_up
 from ..io.tables.pairs import Pairs
 from ..lowrank import load
-from ..problem.parsing import edge
 from ..support import memory
+from ..support.labels import moved, placed, row_of
 from .cells import as_written
 from .inputs import LoadedMatrix, load_matrix
 from .jobfile import locate

@@ -6,16 +6,10 @@ from itertools import islice
 import numpy as np
 
 from ..errors import InputError
+from ..support.labels import SHOWN_CHARACTERS, SHOWN_NAMES
+from ..support.labels import shown as shown
 
-# Enough to recognise a value or a list of names, and short enough for one line.
-SHOWN_CHARACTERS = 60
-SHOWN_NAMES = 10
 COPY_AGAIN = "copy or download the file again"
-
-
-def shown(text: str) -> str:
-    """Quote text from a file, shortened, with its control characters escaped."""
-    return repr(text if len(text) <= SHOWN_CHARACTERS else text[:SHOWN_CHARACTERS] + "...")
 
 
 def listed(names: Iterable[str]) -> str:

@@ -18,12 +18,17 @@ from ..errors import InputError
 from ..support.memory import require
 from .graph import components, reachable
 from .matrix import Matrix
-from .parsing import Edge
 
 # Indices, the tables of one node, their products and the running sums, for each number of a term.
 BYTES_PER_NUMBER = 200
 # Columns whose walks are followed together.
 WALKED_COLUMNS = 32
+
+
+@dataclass(frozen=True)
+class Edge:
+    i: Any
+    j: Any
 
 
 def _checked(pairs: Any, n: int) -> np.ndarray:

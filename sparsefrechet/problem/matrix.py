@@ -11,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError, SolverError
 from ..support.arrays import EPS, FIRST_LOOK, absolute_row_sums, as_double, canonical_csr, multiply, norm, unturned
+from ..support.labels import Nodes
 from ..support.memory import refusing
 from ..support.probes import generator
 from ..support.progress import Work
-from .objects import Nodes, unpacked
 
 # In a matrix like a Laplacian, this share of the weight off the diagonal has one sign.
 ONE_SIGN_SHARE = 0.8
@@ -76,7 +76,6 @@ class Matrix:
         self.work = Work()
         if isinstance(A, LinearOperator):
             raise InputError("A is a LinearOperator, but this needs its entries; pass a sparse or dense matrix")
-        A, self.nodes = unpacked(A)
         entries: sp.sparray = A if sp.issparse(A) else as_double(A, "A")
         _check_square(entries.shape)
         csr = canonical_csr(entries, "A")
@@ -354,12 +353,8 @@ def as_matrix(A: object) -> Matrix:
         return A
     if isinstance(A, LinearOperator):
         return Operator(A)
-    A, nodes = unpacked(A)
     if sp.issparse(A):
-        matrix = Matrix(A)
-    else:
-        entries = as_double(A, "A")
-        is_full = entries.size <= SMALL_ARRAY or np.count_nonzero(entries) >= FULL_SHARE * entries.size
-        matrix = Full(entries) if is_full else Matrix(entries)
-    matrix.nodes = nodes
-    return matrix
+        return Matrix(A)
+    entries = as_double(A, "A")
+    is_full = entries.size <= SMALL_ARRAY or np.count_nonzero(entries) >= FULL_SHARE * entries.size
+    return Full(entries) if is_full else Matrix(entries)

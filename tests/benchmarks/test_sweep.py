@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 import sparsefrechet as sf
 from benchmarks import paper_table, reference, sweep
 from benchmarks.problems import problem
-from sparsefrechet.problem.parsing import parse
+from sparsefrechet.api.parsing import parse
 
 
 @pytest.fixture(autouse=True)

@@ -9,13 +9,14 @@ import numpy as np
 from ... import functions
 from ...errors import InputError, TooLargeError
 from ...functions import Function, FunctionLike
-from ...problem.matrix import MatrixLike, as_matrix
+from ...problem.matrix import MatrixLike
 from ...problem.options import Options
 from ...solvers import Workspace
 from ...support.arrays import EPS, log, norm
 from ...support.memory import refusing, require
 from ...support.threads import available_cores, blas_threads
 from ..call import THREADED_BLAS_ROWS, warn_if_missed
+from ..objects import matrix_of
 from ..options import Keywords, checked
 from . import kronecker, norms
 from .closed_forms import closed_form
@@ -126,7 +127,7 @@ def cond(
         raise InputError(f"relative must be True or False, not {relative!r:.60}")
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method is {method!r:.60}; use one of {', '.join(METHODS)}")
-    settings, resolved, workspace = checked(options), functions.resolve(f), Workspace(as_matrix(A))
+    settings, resolved, workspace = checked(options), functions.resolve(f), Workspace(matrix_of(A))
     with np.errstate(all="ignore"), blas_threads(_threads(workspace, settings)), refusing("cond", "free some"):
         found, formula = _condition(resolved, workspace, level, relative, method, settings)
         value = found.value
@@ -158,7 +159,7 @@ def kronecker_form(f: FunctionLike, A: MatrixLike, order: int = 1, **options: Un
     """
     if not _integer(order) or order < 1:
         raise InputError(f"order must be an integer of at least 1, not {order!r:.60}")
-    settings, resolved, workspace = checked(options), functions.resolve(f), Workspace(as_matrix(A))
+    settings, resolved, workspace = checked(options), functions.resolve(f), Workspace(matrix_of(A))
     n, order = workspace.matrix.n, int(order)
     what = f"the Kronecker form of order {order}, with {n}^{2 * order} rows and {n}^2 columns,"
     way_out = "use cond for its norm, or frechet for the directions that matter"

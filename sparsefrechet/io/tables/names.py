@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...support.labels import counts_up as counts_up
 from ..cells import is_number
 
 # So many cells from each end of a column show what it holds; a stray cell elsewhere is an error when it is read.
@@ -66,10 +67,6 @@ def named_parts(header: Sequence[str]) -> list[int]:
     """Return the columns of the real and the imaginary part, or nothing."""
     parts = [k for pattern in PARTS for k, name in enumerate(header) if pattern.fullmatch(name)]
     return parts if len(parts) == 2 else []
-
-
-def counts_up(cells: Sequence[str] | np.ndarray, starts: Sequence[int] = (0, 1)) -> bool:
-    return any(all(cell == str(number) for number, cell in enumerate(cells, start)) for start in starts)
 
 
 def is_distinct(cells: np.ndarray) -> bool:

@@ -7,9 +7,9 @@ import scipy.special
 from dynamics import reweighted
 
 from sparsefrechet import gallery
+from sparsefrechet.api.parsing import parse
 from sparsefrechet.problem.block import BlockOperator, states_of
 from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.problem.parsing import parse
 from sparsefrechet.solvers.series import passes, recurrence
 from sparsefrechet.solvers.series.ellipse import Ellipse, exp_coefficients
 from sparsefrechet.solvers.series.speed import Speed

@@ -1,15 +1,37 @@
 """Matching what has labels to the rows of A."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import os
+import sys
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
-from .messages import SHOWN_NAMES, shown
-from .tables.names import counts_up
+from ..errors import InputError, ReadWarning
+
+# Enough to recognise a value or a list of names, and short enough for one line.
+SHOWN_CHARACTERS, SHOWN_NAMES = 60, 10
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReadWarning, stacklevel=level)
+
+
+def shown(text: str) -> str:
+    """Quote text from a file, shortened, with its control characters escaped."""
+    return repr(text if len(text) <= SHOWN_CHARACTERS else text[:SHOWN_CHARACTERS] + "...")
+
+
+def counts_up(cells: Sequence[str] | np.ndarray, starts: Sequence[int] = (0, 1)) -> bool:
+    return any(all(cell == str(number) for number, cell in enumerate(cells, start)) for start in starts)
 
 
 def _spelt(label: Hashable) -> str:
@@ -48,3 +70,34 @@ def placed(
     ordered[[row_of(label, rows, what) for label in labels]] = values
     missing = f"{what}: it names {len(labels)} of the {n} nodes, and is zero on the others; list them all to be sure"
     return ordered, missing if len(labels) < n else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The row of each label."""
+
+    rows: dict[Hashable, int]
+    # Whether these are a graph's nodes, and numbers other than those of their rows.
+    renumbered: bool = False
+    # Beside a full frame, as beside an array, whatever has the right size may be taken in its own order.
+    of_frame: bool = False
+
+    def has(self, label: object) -> bool:
+        try:
+            return label in self.rows
+        except TypeError:
+            return False
+
+    def fit(self, labels: Iterable[Hashable]) -> bool:
+        """Say whether n labels are meant to be matched to these."""
+        return (all if self.of_frame else any)(map(self.has, labels))
+
+    def row(self, label: Hashable, what: str) -> int:
+        return row_of(label, self.rows, what)
+
+    def note_row_numbers(self, what: str) -> None:
+        if self.renumbered:
+            warn(
+                f"{what} was taken by row numbers, in the order of list(A), and the nodes of A are other numbers; "
+                "use networkx.convert_node_labels_to_integers(A, ordering='sorted'), or give the nodes names"
+            )

@@ -1,19 +1,18 @@
 """Graphs of NetworkX, and frames and series of pandas. Whoever has one has imported its package, so this never does."""
 
-import os
 import sys
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError, ReadWarning
+from ..errors import InputError
+from ..problem.matrix import Matrix, as_matrix
+from ..support.labels import Nodes, moved, placed, warn
+from ..support.memory import refusing
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _BY_GRAPH = (
     "To choose, call the weights 'weight', and pass networkx.from_pandas_edgelist(frame, edge_attr=True, "
     "create_using=...) with networkx.DiGraph or networkx.Graph"
@@ -29,52 +28,12 @@ def is_labelled(value: object) -> bool:
     return _is(value, "networkx", "Graph") or _is(value, "pandas", "DataFrame")
 
 
-def _warn(message: str) -> None:
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ReadWarning, stacklevel=level)
-
-
-@dataclass(frozen=True, eq=False)
-class Nodes:
-    """The row of each label."""
-
-    rows: dict[Hashable, int]
-    # Whether these are a graph's nodes, and numbers other than those of their rows.
-    renumbered: bool = False
-    # Beside a full frame, as beside an array, whatever has the right size may be taken in its own order.
-    of_frame: bool = False
-
-    def has(self, label: object) -> bool:
-        try:
-            return label in self.rows
-        except TypeError:
-            return False
-
-    def fit(self, labels: Iterable[Hashable]) -> bool:
-        """Say whether n labels are meant to be matched to these."""
-        return (all if self.of_frame else any)(map(self.has, labels))
-
-    def row(self, label: Hashable, what: str) -> int:
-        from ..io.labels import row_of
-
-        return row_of(label, self.rows, what)
-
-    def note_row_numbers(self, what: str) -> None:
-        if self.renumbered:
-            _warn(
-                f"{what} was taken by row numbers, in the order of list(A), and the nodes of A are other numbers; "
-                "use networkx.convert_node_labels_to_integers(A, ordering='sorted'), or give the nodes names"
-            )
-
-
 def _of_graph(graph: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
     from ..io.networks import graphs, links
 
     attributes = {key: value for *_, data in graph.edges(data=True) for key, value in data.items()}
     if "weight" not in attributes and (others := graphs.possible_weights(attributes)):
-        _warn(
+        warn(
             f"{what}: no edge has the attribute 'weight', so each counts 1, whatever its {others[0]!r}; "
             "set 'weight' with networkx.set_edge_attributes"
         )
@@ -111,9 +70,9 @@ def _of_edges(frame: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
         cause = str(error).partition("; set ")[0].removeprefix("line -1: ").replace("line ", "row ")
         raise type(error)(f"{what}: {cause}. {_BY_GRAPH}") from None
     if repeats := int(ends.duplicated().sum()):
-        _warn(f"{what}: {repeats} row(s) repeat an edge, which still counts once; add them up, or use drop_duplicates")
+        warn(f"{what}: {repeats} row(s) repeat an edge, which still counts once; add them up, or use drop_duplicates")
     for doubt in sheet.doubts:
-        _warn(f"{what}: {doubt.partition('; set ')[0]}. {_BY_GRAPH}")
+        warn(f"{what}: {doubt.partition('; set ')[0]}. {_BY_GRAPH}")
     nodes = {str(node): node for column in range(2) for node in ends.iloc[:, column].tolist()}
     return reading.matrix, [nodes[label] if label in nodes else int(label) for label in reading.labels or ()]
 
@@ -141,7 +100,7 @@ def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
         return _of_edges(frame, what)
     rows, columns = frame.index.tolist(), frame.columns.tolist()
     if len(rows) == len(columns) > 2 and hints_at_ends(list(map(str, columns))) and set(rows) != set(columns):
-        _warn(f"{what} was taken as a square matrix; if it lists edges, call its first columns source and target")
+        warn(f"{what} was taken as a square matrix; if it lists edges, call its first columns source and target")
     counted = [labels == list(range(len(labels))) for labels in (rows, columns)]
     if len(rows) != len(columns) or len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
         return _numbers(frame, what), None
@@ -151,7 +110,7 @@ def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
     if len(set(shared)) == len(rows):
         return _numbers(frame.iloc[:, shared], what), None if counted[0] else rows
     if shared and not any(counted):
-        _warn(f"{what}: only some of its rows and columns have the same labels, so both were kept in their order")
+        warn(f"{what}: only some of its rows and columns have the same labels, so both were kept in their order")
     return _numbers(frame, what), (None if counted[1] else columns) if counted[0] else rows
 
 
@@ -173,6 +132,15 @@ def unpacked(A: Any) -> tuple[Any, Nodes | None]:
     return entries, Nodes({label: row for row, label in enumerate(labels)}, renumbered, not is_graph)
 
 
+@refusing("copying A", "pass it as a sparse matrix, or free some")
+def matrix_of(A: object) -> Matrix:
+    """Return A in any form that users give, with its labels."""
+    entries, nodes = unpacked(A)
+    matrix = as_matrix(entries)
+    matrix.nodes = nodes
+    return matrix
+
+
 def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterable[int]:
     indices = [int(label) for label in labels if isinstance(label, int | np.integer) and 0 <= label < n]
     if len(indices) == len(labels) and (len(labels) < n or indices == sorted(indices)):
@@ -186,7 +154,6 @@ def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterab
 
 def _block_on(frame: Any, n: int, nodes: Nodes, what: str) -> sp.csr_array | None:
     """Place a frame whose rows are some nodes of A, and whose columns are others."""
-    from ..io.labels import moved
 
     if not _is(frame, "pandas", "DataFrame"):
         return None
@@ -202,7 +169,6 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a graph or a frame as a matrix on the rows of A; anything else as it is."""
     if not is_labelled(value):
         return value
-    from ..io.labels import moved
 
     if nodes and (block := _block_on(value, n, nodes, what)) is not None:
         return block
@@ -210,7 +176,7 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     is_full = _is_table(value) and value.shape == (n, n)
     if labels is None or (is_full and not (nodes and nodes.fit(labels))):
         if nodes and labels is not None:
-            _warn(f"{what}: its labels are not those of A, so its rows and columns were taken in their own order")
+            warn(f"{what}: its labels are not those of A, so its rows and columns were taken in their own order")
         elif nodes:
             nodes.note_row_numbers(what)
         return entries
@@ -223,7 +189,7 @@ def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     if nodes is None:
         index = value.index.tolist() if _is(value, "pandas", "Series") else []
         if index and index != list(range(n)) and set(index) == set(range(n)):
-            _warn(f"{what} was taken in its own order, not by its index; use sort_index or to_numpy")
+            warn(f"{what} was taken in its own order, not by its index; use sort_index or to_numpy")
         return value
     if isinstance(value, Mapping) and not sp.issparse(value):
         by_row = {nodes.row(label, what): entry for label, entry in value.items()}
@@ -233,13 +199,12 @@ def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     if _is(value.index, "pandas", "RangeIndex") and value.index.tolist() == list(range(n)):
         nodes.note_row_numbers(what)
         return value
-    from ..io.labels import placed
 
     labels = value.index.tolist()
     is_matched = len(labels) != n or not nodes.of_frame or nodes.fit(labels)
     ordered, doubt = placed(value.to_numpy(), labels, nodes.rows if is_matched else {}, n, what)
     if doubt:
-        _warn(doubt)
+        warn(doubt)
     return ordered
 
 

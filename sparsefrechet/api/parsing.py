@@ -1,7 +1,6 @@
 """Every kind of direction that users give, checked and brought to one of two forms."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -11,21 +10,17 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..lowrank import LowRankMatrix
+from ..problem.directions import Column, Direction, Entrywise, Factored
+from ..problem.entries import Edge
+from ..problem.matrix import MatrixLike
 from ..support.arrays import (
     as_double,
     canonical_csr,
 )
-from .directions import Column, Direction, Entrywise, Factored
-from .matrix import MatrixLike
-from .objects import Nodes, is_labelled, matrix_on, vectors_on
+from ..support.labels import Nodes
+from .objects import is_labelled, matrix_on, vectors_on
 
 _KINDS = "(i, j), edge(i, j), (u, v), a sparse or dense n-by-n matrix, a LowRankMatrix, a graph or a frame"
-
-
-@dataclass(frozen=True)
-class Edge:
-    i: Any
-    j: Any
 
 
 def edge(i: Any, j: Any) -> Edge:
