@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ..errors import SolverError, TooLargeError
 from ..problem.matrix import Matrix
-from ..support.threads import blas_threads, ignoring_warnings
+from ..support.threads import blas_threads, ignoring_warnings, in_new_thread
 from . import triangular
 from .contract import Backend, Factor
 
@@ -119,7 +119,7 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
         sign = 1.0 if z.real > matrix.diagonal[0].real else -1.0
         try:
             with _reporting_size(cholmod):
-                cholesky = numeric(signed[sign], sign * z.real)
+                cholesky = in_new_thread(partial(numeric, signed[sign], sign * z.real))
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotDefinite(f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}") from None
 

@@ -14,6 +14,7 @@ from ..problem.matrix import Matrix
 from ..support.arrays import EPS, norm
 from ..support.memory import require
 from ..support.probes import generator
+from . import superlu
 from .contract import Backend, Factor
 
 INSTALL_HINT = "install the extra [rslab]"
@@ -25,6 +26,7 @@ THREADED_FILL = 100
 # A factorisation takes this many times the memory of its factor while it runs.
 PEAK_SHARE = 3.0
 
+# In a process that was forked after its use, rslab would wait for ever for threads that the fork did not copy.
 _inherited = False
 
 
@@ -47,8 +49,6 @@ def available() -> bool:
 
 
 def _module() -> Any:
-    if _inherited:  # it would wait for ever for threads that the fork did not copy
-        raise SolverError("solver 'rslab' cannot run in a process that was forked after its use; start them by 'spawn'")
     try:
         import rslab
     except ImportError:
@@ -94,12 +94,17 @@ def _is_accurate(matrix: Matrix, z: complex, block: np.ndarray, solution: np.nda
 
 
 def analyze(matrix: Matrix) -> Backend:
+    """In a forked child SuperLU does the work, also that of an analysis or a factor which the parent made."""
+    stand_in = cache(lambda: superlu.analyze(matrix))
+    if _inherited:
+        return stand_in()
     _module()
     pattern = _Pattern(matrix, "ldlt" if matrix.symmetric else "lu")
 
     def factor(z: complex) -> Factor:
-        _module()
-        made = pattern.factor(z)
+        if _inherited:
+            return stand_in().factor(z)
+        made, remade = pattern.factor(z), cache(lambda: stand_in().factor(z))
 
         def substitute(block: np.ndarray, transpose: bool) -> np.ndarray:
             if transpose and not matrix.symmetric:
@@ -107,7 +112,8 @@ def analyze(matrix: Matrix) -> Backend:
             return made.solve_many(np.ascontiguousarray(block))
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-            _module()
+            if _inherited:
+                return remade().solve(block, transpose)
             solution = substitute(block, transpose)
             for _ in range(MAX_REFINEMENTS):
                 if _is_accurate(matrix, z, block, solution, transpose):

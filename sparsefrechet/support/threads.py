@@ -1,12 +1,15 @@
-"""Threads over independent tasks, without oversubscribing BLAS."""
+"""Threads over independent tasks, without oversubscribing BLAS, and without hanging a forked child."""
 
 import math
 import os
+import sys
 import threading
 import warnings
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +29,15 @@ def available_cores() -> int:
     return math.ceil(min(cores, cgroups.cpu_quota()))
 
 
+_locks: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def new_lock() -> "threading.RLock":
+    """Return a re-entrant lock that a forked child finds open, although another thread held it at the fork."""
+    _locks.add(lock := threading.RLock())
+    return lock
+
+
 class _Blas:
     """The thread count of one library."""
 
@@ -35,6 +47,7 @@ class _Blas:
         # Calls end in any thread, and must neither take that ownership nor depend on it.
         self.set = getattr(controller, "_real_set_num_threads", controller.set_num_threads)
         self.per_thread = _is_per_thread(controller)
+        self.on_openmp = getattr(controller, "threading_layer", None) in ("openmp", "gnu")
         self.original = self.applied = 0
 
     def limit(self, threads: float) -> None:
@@ -62,16 +75,17 @@ class _BlasLimits:
     """Where the BLAS thread count is global, the strictest open request holds, and the last to leave restores it."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = new_lock()
         self.requests: list[tuple[int, int]] = []  # the count, and the thread that asks for it
         self.libraries: dict[str, _Blas] = {}
         self.scanned = False
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._forget_other_threads)
 
-    def _forget_other_threads(self) -> None:
-        self.lock = threading.Lock()
+    def after_fork(self) -> None:
         self.requests = [request for request in self.requests if request[1] == threading.get_ident()]
+        for library in self.libraries.values():
+            if library.on_openmp:  # GNU OpenMP would wait for threads that the fork did not copy
+                library.set(1)
+                library.applied = 0
 
     def _apply(self) -> None:
         if not self.scanned:
@@ -118,7 +132,24 @@ class _BlasLimits:
 blas_threads = _BlasLimits()
 
 
-_filters_lock = threading.RLock()
+def _after_fork() -> None:
+    """Only the forking thread lives on in the child, so what the others held is given up."""
+    locks = list(_locks)
+    if sys.version_info < (3, 12):  # there a cached property holds one lock for all instances while it computes
+        modules = [module for name, module in list(sys.modules.items()) if name.startswith("sparsefrechet.")]
+        classes = [each for module in modules for each in vars(module).values() if isinstance(each, type)]
+        members = [each for owner in classes for each in vars(owner).values()]
+        locks += [vars(each)["lock"] for each in members if isinstance(each, cached_property)]
+    for lock in locks:
+        if not lock._is_owned():
+            lock._at_fork_reinit()  # as the standard library does with its own
+    blas_threads.after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+_filters_lock = new_lock()
 
 
 @contextmanager
@@ -127,6 +158,35 @@ def ignoring_warnings(category: type[Warning] = Warning, module: str = "") -> It
     with _filters_lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=category, module=module)
         yield
+
+
+def in_new_thread(function: Callable[[], Result]) -> Result:
+    """Run code that uses OpenMP, and wait for it. The caller runs it if no thread can start.
+
+    GNU OpenMP keeps a pool for each thread that has used it, and a forked child waits for ever for the pool of the
+    thread that forked. A new thread inherits no pool, and leaves none behind.
+    """
+    limits = [count for count, thread in list(blas_threads.requests) if thread == threading.get_ident()]
+    results: list[Result] = []
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            with blas_threads(min(limits, default=sys.maxsize)):
+                results.append(function())
+        except BaseException as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=work)
+    try:
+        thread.start()
+    except RuntimeError:
+        work()
+    else:
+        thread.join()
+    if errors:
+        raise errors.pop()
+    return results[0]
 
 
 def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], workers: int) -> list[Result]:

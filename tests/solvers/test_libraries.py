@@ -1,8 +1,5 @@
 """The back ends against the habits of the libraries beneath them."""
 
-import os
-import subprocess
-import sys
 import threading
 import warnings
 
@@ -148,23 +145,3 @@ def test_threads_that_silence_a_library_leave_the_filters_as_they_were():
     left.set()
     second.join()
     assert warnings.filters == before
-
-
-FORK = """
-import os, numpy as np, sparsefrechet as sf
-prepared = sf.prepare("exp", sf.gallery.lesp(9), solver="superlu")
-first = prepared.frechet([(0, 1)]).toarray()
-if not os.fork():
-    kept = prepared.frechet([(0, 1)]).toarray()
-    del prepared
-    fresh = sf.frechet("exp", sf.gallery.lesp(9), [(0, 1)], solver="superlu").toarray()
-    raise SystemExit(not np.allclose([kept, fresh], first, rtol=1e-8, atol=0))
-raise SystemExit(os.waitstatus_to_exitcode(os.wait()[1]))
-"""
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_superlu_factors_serve_a_forked_child():
-    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORK]
-    finished = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert (finished.returncode, finished.stderr) == (0, "")

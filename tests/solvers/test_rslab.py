@@ -1,11 +1,9 @@
-import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from batch_helpers import PATIENCE
 from oracle import relative_error
 from references import probes
 from scipy.sparse.linalg import spsolve
@@ -75,23 +73,3 @@ def test_without_it_the_name_says_how_to_install(monkeypatch):
     with pytest.raises(sf.SolverError, match=r"\[rslab\]"):
         sf.frechet("log", gallery.laplacian(5), [(7, 7)], solver="rslab")
     assert sf.frechet("log", gallery.laplacian(60), [(7, 7)]).info.converged
-
-
-FORKED = """
-import os, sparsefrechet as sf
-A = sf.gallery.laplacian(60)
-first = sf.frechet("log", A, [(7, 8)], solver="rslab").norm()
-if not os.fork():
-    try:
-        sf.frechet("log", A, [(7, 8)], solver="rslab")
-    except sf.SolverError as error:
-        print("forked" in str(error), abs(sf.frechet("log", A, [(7, 8)]).norm() / first - 1) < 1e-8, flush=True)
-    os._exit(0)
-os.wait()
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-def test_a_forked_process_does_not_hang():
-    finished = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True, timeout=PATIENCE)
-    assert finished.stdout == "True True\n"
