@@ -1,15 +1,29 @@
 """How kernels are compiled."""
 
 import hashlib
+import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
+
+from .._version import __version__
+
+if hasattr(os, "register_at_fork"):
+    # A fork waits for a compilation in another thread, or the child would find LLVM locked and in mid-work.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,7 +48,7 @@ class _HarmlessCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file: Any = _SealedFiles(self._cache_file)
+        self._cache_file: Any = _SealedFiles(self._cache_file, function)
 
     def load_overload(self, sig: object, target_context: object) -> object:
         with suppress(Exception):
@@ -56,9 +70,16 @@ class _SealedFiles:
     Numba writes the index first: if the disk then fills, the index names a file that holds other code.
     """
 
-    def __init__(self, files: Any) -> None:
-        self.files, self.flush = files, files.flush
-        self.origin = numba.__version__, files._source_stamp
+    def __init__(self, files: Any, function: Callable[..., Any]) -> None:
+        self.files, self.flush, self.function = files, files.flush, function
+        # The files are read now: by the first call they may no longer be what was imported.
+        self.digests = {path: _digest(path) for path in _ingredients(function)[0]}
+
+    @property
+    def origin(self) -> object:
+        """Numba's own stamp covers only the file of the kernel, and not those that are compiled into it."""
+        paths, constants = _ingredients(self.function)
+        return __version__, numba.__version__, [self.digests.get(path) or _digest(path) for path in paths], constants
 
     def save(self, key: object, data: object) -> None:
         content = dumps((self.origin, key, data))
@@ -70,6 +91,59 @@ class _SealedFiles:
             return None
         origin, saved_key, data = pickle.loads(content)
         return data if (origin, saved_key) == (self.origin, key) else None
+
+
+def _digest(path: str) -> bytes:
+    status = os.stat(path)
+    return _digest_of_state(path, status.st_mtime_ns, status.st_size)
+
+
+@cache
+def _digest_of_state(path: str, modified: int, size: int) -> bytes:
+    with open(path, "rb") as file:
+        return hashlib.sha256(file.read()).digest()
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+def _ingredients(function: Callable[..., Any]) -> tuple[list[str], list[object]]:
+    """Return the files of its own package that a kernel reaches by name, and the constants that Numba freezes in it."""
+    package, paths = function.__module__.partition(".")[0], [__file__]
+    constants: list[object] = []
+    seen: set[object] = set()
+
+    def is_new(module: str, key: object) -> bool:
+        new = module.partition(".")[0] == package and key not in seen
+        seen.add(key)
+        return new
+
+    def visit(value: Any, names: tuple[str, ...]) -> None:
+        if isinstance(value, ModuleType):
+            if is_new(value.__name__, (value, names)):
+                paths.append(str(value.__file__))
+                visit(tuple(map(vars(value).get, names)), names)
+        elif isinstance(value, tuple):
+            for item in value:
+                visit(item, names)
+        elif isinstance(value, np.ndarray):
+            constants.append((value.dtype.str, value.shape, value.tobytes()))
+        elif isinstance(value, int | float | complex | str | bytes | np.generic | np.dtype):
+            constants.append(repr(value))
+        elif hasattr(value, "__wrapped__"):  # a kernel or an intrinsic
+            visit(value.__wrapped__, names)
+        elif isinstance(value, FunctionType) and is_new(value.__module__, value):
+            paths.append(value.__code__.co_filename)
+            names = tuple(_names(value.__code__))
+            enclosed = (cell.cell_contents for cell in value.__closure__ or ())
+            visit((*map(value.__globals__.get, names), *enclosed, value.__defaults__), names)
+
+    visit(function, ())
+    return list(dict.fromkeys(paths)), constants
 
 
 def unsigned(indices: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import sys
 import numba
 import pytest
 
+from sparsefrechet.support import jit
+
 SOURCE = "from sparsefrechet.support.jit import kernel\n\n@kernel\ndef triple(x):\n    return 3 * x\n"
 DAMAGE = {
     "empty": lambda content: b"",
@@ -72,6 +74,53 @@ def test_a_failed_write_never_brings_in_the_code_of_another_signature(call, tmp_
         patch.setattr(os, "replace", failing)
         assert not call(0.5)
     assert [call(0.5), call(0.5)] == [False, True]
+
+
+PACKAGE = {
+    "__init__": "",
+    "base": "ROOT = 1",
+    "derived": "from .base import ROOT\nBY_NAME = 10 * ROOT",
+    "table": "import numpy as np\nBY_MODULE = np.array([100])",
+    "deep": "from numba.extending import register_jitable\n@register_jitable\ndef deep():\n    return 1000",
+    "inner": "from sparsefrechet.support.jit import kernel\nfrom .deep import deep\n"
+    "@kernel\ndef inner():\n    return deep() + 10000",
+    "unrelated": "def unrelated():\n    return 1",
+    "outer": "from sparsefrechet.support.jit import kernel\nfrom . import table\nfrom .derived import BY_NAME\n"
+    "from .inner import inner\nfrom .unrelated import unrelated\n"
+    "@kernel\ndef outer():\n    return later() + table.BY_MODULE[0] + inner()\n"
+    "@kernel\ndef later():\n    return BY_NAME",
+}
+
+
+def test_a_kernel_is_compiled_again_when_anything_in_it_changes_and_only_then(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "layered").mkdir()
+    for name, source in PACKAGE.items():
+        (tmp_path / "layered" / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def edit(name, digit="2"):
+        (tmp_path / "layered" / f"{name}.py").write_text(PACKAGE[name].replace("1", digit))
+
+    def run(meanwhile=lambda: None):
+        try:
+            outer = importlib.import_module("layered.outer").outer
+            meanwhile()
+            return outer(), bool(outer.stats.cache_hits)
+        finally:
+            for name in [name for name in sys.modules if name.partition(".")[0] == "layered"]:
+                del sys.modules[name]
+
+    assert run() == (11110, False)
+    edit("unrelated")
+    assert run() == (11110, True)
+    for name, value in {"base": 11120, "table": 11220, "deep": 12220, "inner": 22220}.items():
+        edit(name)
+        assert run() == (value, False)
+    monkeypatch.setattr(jit, "__version__", "99")
+    assert run(meanwhile=lambda: edit("deep", "3")) == (22220, False)
+    assert [run(), run()] == [(23220, False), (23220, True)]
 
 
 def test_a_small_derivative_loads_no_kernel():
