@@ -31,7 +31,7 @@ def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, op
     if not parsed:
         raise InputError("directions is empty; give at least one, or use frechet_action(f, A, [], b) for f(A) b")
     result, info = ask(f, workspace, Derivative(Directions.of(parsed)), options)
-    result.info = info
+    result.info, result._nodes = info, workspace.matrix.nodes
     return result
 
 
@@ -90,6 +90,7 @@ def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **op
     ----------
     f, A, **options
         As for `frechet`. A is copied, so later changes to it have no effect.
+        A LinearOperator cannot be copied, and must not change while the object is in use.
     memory : float, optional
         The bytes that kept factorisations may take; by default a quarter of the free memory.
     """

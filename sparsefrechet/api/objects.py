@@ -1,6 +1,5 @@
-"""Graphs of NetworkX, and frames and series of pandas. Whoever has one has imported its package, so this never does."""
+"""Graphs of NetworkX, and frames and series of pandas, as matrices and vectors on the nodes of A."""
 
-import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -10,7 +9,8 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..problem.matrix import Matrix, as_matrix
-from ..support.labels import Nodes, moved, placed, warn
+from ..support.frames import is_a, numbers
+from ..support.labels import Nodes, is_row_numbers, placed, warn
 from ..support.memory import refusing
 
 _BY_GRAPH = (
@@ -19,13 +19,8 @@ _BY_GRAPH = (
 )
 
 
-def _is(value: object, package: str, name: str) -> bool:
-    kind = getattr(sys.modules.get(package), name, None)
-    return isinstance(kind, type) and isinstance(value, kind)
-
-
 def is_labelled(value: object) -> bool:
-    return _is(value, "networkx", "Graph") or _is(value, "pandas", "DataFrame")
+    return is_a(value, "networkx", "Graph") or is_a(value, "pandas", "DataFrame")
 
 
 def _of_graph(graph: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
@@ -47,7 +42,7 @@ def _is_table(value: Any) -> bool:
     """Say whether this is a frame with every entry written out, as against a graph or a frame of edges."""
     from ..io.tables.names import named_ends
 
-    is_frame = _is(value, "pandas", "DataFrame")
+    is_frame = is_a(value, "pandas", "DataFrame")
     return is_frame and (set(value.index) == set(value.columns) or not named_ends(list(map(str, value.columns))))
 
 
@@ -77,21 +72,6 @@ def _of_edges(frame: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
     return reading.matrix, [nodes[label] if label in nodes else int(label) for label in reading.labels or ()]
 
 
-def _numbers(frame: Any, what: str) -> Any:
-    if len(frame.columns) and all(getattr(dtype, "fill_value", None) == 0 for dtype in frame.dtypes):
-        return sp.csr_array(frame.sparse.to_coo())
-    if (values := frame.to_numpy()).dtype.kind != "O":
-        return values
-    if any(getattr(dtype, "kind", "O") not in "biufcO" or dtype == "string" for dtype in frame.dtypes):
-        raise InputError(f"{what} must hold only numbers; make the labels its index, or name source and target")
-    try:
-        return values.astype(complex)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} has missing values or text; fill them in, make the labels its index, or name source and target"
-        ) from None
-
-
 def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
     """A frame whose rows and columns are only counted has no labels."""
     from ..io.tables.names import hints_at_ends, plain
@@ -103,19 +83,20 @@ def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
         warn(f"{what} was taken as a square matrix; if it lists edges, call its first columns source and target")
     counted = [labels == list(range(len(labels))) for labels in (rows, columns)]
     if len(rows) != len(columns) or len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
-        return _numbers(frame, what), None
+        return numbers(frame, what), None
     # read_csv leaves the numbers over the columns as text.
-    place = {plain(label): k for k, label in enumerate(columns)}
-    shared = [place[plain(label)] for label in rows if plain(label) in place]
+    spelt: Any = (lambda label: label) if set(rows) == set(columns) else plain
+    place = {spelt(label): k for k, label in enumerate(columns)}
+    shared = [place[spelt(label)] for label in rows if spelt(label) in place]
     if len(set(shared)) == len(rows):
-        return _numbers(frame.iloc[:, shared], what), None if counted[0] else rows
+        return numbers(frame.iloc[:, shared], what), None if counted[0] else rows
     if shared and not any(counted):
         warn(f"{what}: only some of its rows and columns have the same labels, so both were kept in their order")
-    return _numbers(frame, what), (None if counted[1] else columns) if counted[0] else rows
+    return numbers(frame, what), (None if counted[1] else columns) if counted[0] else rows
 
 
 def _of(value: Any, what: str) -> tuple[Any, list[Hashable] | None]:
-    return _of_frame(value, what) if _is(value, "pandas", "DataFrame") else _of_graph(value, what)
+    return _of_frame(value, what) if is_a(value, "pandas", "DataFrame") else _of_graph(value, what)
 
 
 def unpacked(A: Any) -> tuple[Any, Nodes | None]:
@@ -125,11 +106,11 @@ def unpacked(A: Any) -> tuple[Any, Nodes | None]:
     entries, labels = _of(A, "A")
     if labels is None:
         is_counted = A.index.tolist() == list(range(len(A)))
-        return entries, Nodes({row: row for row in range(len(A))}, of_frame=True) if is_counted else None
+        return entries, Nodes.of(range(len(A)), of_frame=True) if is_counted else None
     # A full frame has always been indexed by its row numbers.
     is_graph = not _is_table(A)
     renumbered = is_graph and any(isinstance(label, Integral) and label != row for row, label in enumerate(labels))
-    return entries, Nodes({label: row for row, label in enumerate(labels)}, renumbered, not is_graph)
+    return entries, Nodes.of(labels, renumbered, not is_graph)
 
 
 @refusing("copying A", "pass it as a sparse matrix, or free some")
@@ -137,7 +118,7 @@ def matrix_of(A: object) -> Matrix:
     """Return A in any form that users give, with its labels."""
     entries, nodes = unpacked(A)
     matrix = as_matrix(entries)
-    matrix.nodes = nodes
+    matrix.nodes = nodes or matrix.nodes
     return matrix
 
 
@@ -152,17 +133,16 @@ def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterab
     )
 
 
-def _block_on(frame: Any, n: int, nodes: Nodes, what: str) -> sp.csr_array | None:
+def _block_on(frame: Any, nodes: Nodes, what: str) -> sp.csr_array | None:
     """Place a frame whose rows are some nodes of A, and whose columns are others."""
 
-    if not _is(frame, "pandas", "DataFrame"):
+    if not is_a(frame, "pandas", "DataFrame"):
         return None
     sides = frame.index.tolist(), frame.columns.tolist()
     counted = all(side == list(range(len(side))) for side in sides)
     if counted or set(sides[0]) == set(sides[1]) or not all(map(nodes.has, sides[0] + sides[1])):
         return None
-    rows, columns = ([nodes.rows[label] for label in side] for side in sides)
-    return moved(_numbers(frame, what), rows, columns, n)
+    return nodes.moved(numbers(frame, what), *sides, what)
 
 
 def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
@@ -170,7 +150,7 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     if not is_labelled(value):
         return value
 
-    if nodes and (block := _block_on(value, n, nodes, what)) is not None:
+    if nodes and (block := _block_on(value, nodes, what)) is not None:
         return block
     entries, labels = _of(value, what)
     is_full = _is_table(value) and value.shape == (n, n)
@@ -180,29 +160,30 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
         elif nodes:
             nodes.note_row_numbers(what)
         return entries
-    places = [nodes.row(label, what) for label in labels] if nodes else list(_rows_without_nodes(labels, n, what))
-    return moved(entries, places, places, n)
+    if nodes is None:
+        nodes, labels = Nodes.of(range(n)), list(_rows_without_nodes(labels, n, what))
+    return nodes.moved(entries, labels, labels, what)
 
 
 def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a series, a frame or a dictionary with its entries in the order of A's nodes; anything else as it is."""
     if nodes is None:
-        index = value.index.tolist() if _is(value, "pandas", "Series") else []
+        index = value.index.tolist() if is_a(value, "pandas", "Series") else []
         if index and index != list(range(n)) and set(index) == set(range(n)):
             warn(f"{what} was taken in its own order, not by its index; use sort_index or to_numpy")
         return value
     if isinstance(value, Mapping) and not sp.issparse(value):
         by_row = {nodes.row(label, what): entry for label, entry in value.items()}
         return [by_row.get(row, 0) for row in range(n)]
-    if not (_is(value, "pandas", "Series") or _is(value, "pandas", "DataFrame")):
+    if not is_a(value, "pandas", "Series", "DataFrame"):
         return value
-    if _is(value.index, "pandas", "RangeIndex") and value.index.tolist() == list(range(n)):
-        nodes.note_row_numbers(what)
+    if is_row_numbers(value.index) and len(value) == n:
+        (nodes.note_row_numbers if nodes.renumbered else nodes.note_counted_index)(what)
         return value
 
     labels = value.index.tolist()
     is_matched = len(labels) != n or not nodes.of_frame or nodes.fit(labels)
-    ordered, doubt = placed(value.to_numpy(), labels, nodes.rows if is_matched else {}, n, what)
+    ordered, doubt = placed(value.to_numpy(), labels, nodes if is_matched else Nodes({}), n, what)
     if doubt:
         warn(doubt)
     return ordered
@@ -210,6 +191,6 @@ def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
 
 def listed_pairs(pairs: Any) -> Any:
     """Return the edges of a graph, or the rows of a frame with two columns; anything else as it is."""
-    if _is(pairs, "pandas", "DataFrame"):
+    if is_a(pairs, "pandas", "DataFrame"):
         return list(pairs.itertuples(index=False, name=None))
-    return list(pairs.edges()) if _is(pairs, "networkx", "Graph") else pairs
+    return list(pairs.edges()) if is_a(pairs, "networkx", "Graph") else pairs

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..lowrank import LowRankMatrix
+from ..lowrank.matrix import LowRankMatrix, in_order_of
 from ..problem.directions import Column, Direction, Entrywise, Factored
 from ..problem.entries import Edge
 from ..problem.matrix import MatrixLike
@@ -117,6 +117,7 @@ def _parse_one(given: Any, n: int, what: str, nodes: Nodes | None) -> Direction:
     if given.shape != (n, n):
         raise InputError(f"{what} has shape {given.shape}, but A is {n} by {n}; a direction is {_KINDS}")
     if isinstance(given, LowRankMatrix):
+        given = in_order_of(given, nodes, what)
         return _outer(given.left @ given.core, given.right, n, what)
     return Entrywise(canonical_csr(given, what) if sp.issparse(given) else given)
 

@@ -53,6 +53,8 @@ def _by_rows(pairs: Any, nodes: Nodes) -> Any:
     if not isinstance(pairs, Iterable):
         return pairs
     nodes.note_row_numbers("pairs")
+    if isinstance(pairs, np.ndarray) and pairs.dtype.kind in "iu":
+        return pairs
     quiet, found = replace(nodes, renumbered=False), []
     for pair in pairs:
         ends = (pair.i, pair.j) if isinstance(pair, Edge) else pair

@@ -18,7 +18,7 @@ from ..io.tables.names import counts_up
 from ..io.tables.pairs import Pairs
 from ..lowrank import load
 from ..support import memory
-from ..support.labels import moved, placed, row_of
+from ..support.labels import Nodes, placed
 from .cells import as_written
 from .inputs import LoadedMatrix, load_matrix
 from .jobfile import locate
@@ -55,6 +55,14 @@ class _Resolver:
     def n(self) -> int:
         return int(self.matrix.A.shape[0])
 
+    @property
+    def nodes(self) -> Nodes:
+        return self.matrix.nodes or Nodes({})
+
+    def label(self, cell: str) -> str:
+        """A job's own tables guard some labels against spreadsheets."""
+        return cell if self.nodes.has(cell) else as_written(cell)
+
     def arguments(self) -> Arguments:
         job = self.job
         if job.index_base == "labels" and self.matrix.labels is None:
@@ -76,7 +84,7 @@ class _Resolver:
 
     def index(self, index: int | str, key: str) -> int:
         if self.job.index_base == "labels":
-            return row_of(str(index), self.matrix.rows, key)
+            return self.nodes.row(str(index), key)
         base = int(self.job.index_base or 0)
         if not base <= int(index) < self.n + base:
             raise InputError(
@@ -120,7 +128,7 @@ class _Resolver:
             where = f"{key}: {spec.file!r}, line {line}"
             if not (by_label or re.fullmatch("-?[0-9]{1,18}", cell)):
                 raise InputError(f"{where}: {cell[:60]!r} is not a row number; for node labels set index_base: labels")
-            return self.index(cell if cell in self.matrix.rows else as_written(cell), where)
+            return self.index(self.label(cell), where)
 
         return np.array(
             [[index(cell, line) for cell in pair] for pair, line in zip(found.ends, found.lines, strict=True)]
@@ -141,7 +149,7 @@ class _Resolver:
 
     def block_in(self, file: str, options: dict[str, Any], key: str) -> np.ndarray:
         reading = read_file(locate(self.folder, file), Options(**options), self.n)
-        stored, labels, rows = reading.matrix, reading.labels, self.matrix.rows if self.matrix.labels else None
+        stored, labels, rows = reading.matrix, reading.labels, self.nodes.rows
         memory.require(stored.dtype.itemsize * stored.shape[0] * stored.shape[1], key, "give fewer columns")
         block, doubts = stored.toarray(), reading.doubts
         names_nodes = len(block) == 1 and rows and set(reading.column_labels or "") & set(rows) and self.n > 1
@@ -155,8 +163,7 @@ class _Resolver:
         self.notes.extend(doubts)
         self.read_as.setdefault(file, reading.how)
         if labels is not None:
-            labels = tuple(label if label in self.matrix.rows else as_written(label) for label in labels)
-            block, doubt = placed(block, labels, rows, self.n, key)
+            block, doubt = placed(block, list(map(self.label, labels)), self.matrix.nodes, self.n, key)
             self.notes.append(doubt)
         return block
 
@@ -171,8 +178,8 @@ class _Resolver:
         E = load_matrix(spec.matrix, self.folder, size=self.n)
         self.notes.extend(E.notes)
         self.read_as.update(E.read_as | self.read_as)
-        if E.labels and E.other_columns and self.matrix.rows.keys() >= set(E.other_columns):
-            return self.moved(E.A, E.labels, E.other_columns, key)
+        if E.labels and E.other_columns and all(map(self.nodes.has, E.other_columns)):
+            return self.nodes.moved(E.A, E.labels, E.other_columns, key)
         return E.A if E.labels is None else self.by_label(E.A, E.labels, key)
 
     def by_label(self, E: sp.csr_array, labels: Sequence[str], key: str) -> sp.csr_array:
@@ -186,8 +193,4 @@ class _Resolver:
                 f"{key}: it is an edge list and the matrix has no labels to match; set its format to triplets, "
                 "or use Matrix Market"
             )
-        return self.moved(E, labels, labels, key)
-
-    def moved(self, E: sp.csr_array, rows: Sequence[str], columns: Sequence[str], key: str) -> sp.csr_array:
-        i, j = ([row_of(label, self.matrix.rows, key) for label in side] for side in (rows, columns))
-        return moved(E, i, j, self.n)
+        return self.nodes.moved(E, labels, labels, key)

@@ -1,6 +1,5 @@
 """The matrices of a job, as they were read."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +11,7 @@ from ..errors import InputError
 from ..io.files import read_file
 from ..io.options import Options
 from ..support.arrays import grown
+from ..support.labels import Nodes
 from . import catalog
 from .jobfile import locate
 from .schema import Matrix
@@ -28,8 +28,8 @@ class LoadedMatrix:
     other_columns: tuple[str, ...] | None = None
 
     @cached_property
-    def rows(self) -> dict[Hashable, int]:
-        return {label: row for row, label in enumerate(self.labels or ())}
+    def nodes(self) -> Nodes | None:
+        return Nodes.of(self.labels) if self.labels else None
 
     def edges(self) -> sp.csr_array:
         """Return the pattern of the nonzeros off the diagonal."""

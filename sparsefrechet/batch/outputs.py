@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..info import Info
 from ..lowrank import LowRankMatrix
-from ..lowrank.storage import MAX_TEXT_BYTES
+from ..lowrank.storage import MAX_TEXT_BYTES, label_member
 from ..support.atomic import atomic_write
 from . import layout
 from .arguments import Arguments
@@ -37,8 +37,6 @@ _INFO_FIELDS = (
     "nodes",
     "factorizations",
 )
-# Enough for the labels of ten million nodes.
-MAX_LABEL_BYTES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +74,6 @@ def write(folder: Path, record: Record, answer: Answer, job: Job, given: Argumen
     value, path = answer.value, folder / (job.name + layout.RESULT)
     if isinstance(value, LowRankMatrix):
         value.save(path, metadata=metadata)
-        _add_labels(path, matrix.labels)
         if given.entries is not None:
             table.write(folder / (job.name + layout.ENTRIES), given.entries, value.entries(*given.entries.T))
         if job.top is not None:
@@ -89,8 +86,7 @@ def write(folder: Path, record: Record, answer: Answer, job: Job, given: Argumen
     arrays |= {} if answer.times is None else {"times": answer.times}
     with atomic_write(path) as file:
         header: dict[str, Any] = {"format": layout.ARRAY_FORMAT.encode(), "version": layout.VERSION}
-        np.savez(file, **header, metadata=json.dumps(metadata).encode(), **arrays)
-    _add_labels(path, matrix.labels)
+        np.savez(file, **header, metadata=json.dumps(metadata).encode(), **arrays, **label_member(matrix.nodes))
     if answer.rows is not None and value.size <= MAX_CSV_VALUES:
         table.write(folder / (job.name + layout.VALUES), answer.rows, value, answer.times)
 
@@ -111,22 +107,6 @@ def _top(L: LowRankMatrix, top: Top, matrix: LoadedMatrix) -> tuple[np.ndarray, 
     links = np.sort([rows, cols], axis=0)
     kept = np.sort(np.unique(links, axis=1, return_index=True)[1])[: top.count]
     return links[0, kept], links[1, kept], values[kept]
-
-
-def _add_labels(path: Path, labels: tuple[str, ...] | None) -> None:
-    """Readers of the result pass over this member. The file is still in the staging folder."""
-    if labels and len(text := json.dumps(labels).encode()) < MAX_LABEL_BYTES:
-        with zipfile.ZipFile(path, "a") as archive, archive.open("labels.npy", "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, np.array(text), allow_pickle=False)
-
-
-def saved_labels(path: Path, n: int) -> list[str] | None:
-    """Return the labels of the nodes, if a job has put them beside its result."""
-    try:
-        labels = json.loads(_text_member(path, "labels", MAX_LABEL_BYTES + 1024))
-    except (ValueError, RecursionError):
-        return None
-    return list(map(str, labels)) if isinstance(labels, list) and len(labels) == n else None
 
 
 @dataclass(frozen=True)
@@ -177,11 +157,11 @@ def read_array_record(path: Path) -> Record:
         raise InputError(f"'{path}' is damaged; run its job again") from None
 
 
-def _text_member(path: Path, name: str, most: int = MAX_TEXT_BYTES) -> str:
+def _text_member(path: Path, name: str) -> str:
     """Read the bytes behind an array's header, so that no size that a header claims is ever allocated."""
     try:
         with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member:
-            return member.read(most).partition(b"\n")[2].decode()
+            return member.read(MAX_TEXT_BYTES).partition(b"\n")[2].decode()
     # zipfile and its decompressors raise a dozen unrelated classes on damaged input.
     except Exception as error:
         raise InputError(f"'{path}' has no readable {name}: {error}") from None

@@ -18,7 +18,7 @@ from ..api.options import checked
 from ..errors import AccuracyWarning, InputError
 from ..functions import resolve
 from ..info import Info
-from ..problem.matrix import as_matrix
+from ..problem.matrix import Matrix, as_matrix
 from ..solvers import Workspace
 from . import outputs
 from .arguments import Arguments
@@ -36,10 +36,16 @@ class Session:
         self.matrix = matrix
         self._prepared: Prepared | None = None
 
+    def labelled(self) -> Matrix:
+        """Return A as the library holds it, so that results get its labels."""
+        A = as_matrix(self.matrix.A)
+        A.nodes = self.matrix.nodes
+        return A
+
     def prepared(self, f: Any, options: dict[str, Any], shared: bool) -> Prepared:
         if self._prepared is None:
             # Made with no options, so that no job inherits those of another.
-            self._prepared = prepare(f, self.matrix.A, memory=None if shared else 0)
+            self._prepared = prepare(f, self.labelled(), memory=None if shared else 0)
         return self._prepared.with_options(f, **options)
 
 
@@ -53,7 +59,7 @@ class _Call:
 
     @property
     def problem(self) -> tuple[Any, Any]:
-        return self.job.function.build(), self.session.matrix.A
+        return self.job.function.build(), self.session.labelled()
 
     @property
     def times(self) -> np.ndarray | None:
@@ -62,7 +68,7 @@ class _Call:
     def reported(self, compute: Callable[..., tuple[Any, Info]], *arguments: Any) -> tuple[Any, Info]:
         """Call one of the inner functions of `api`, which return their report too."""
         (f, A), options = self.problem, checked(self.options)
-        value, info = compute(resolve(f), Workspace(as_matrix(A)), *arguments, options)
+        value, info = compute(resolve(f), Workspace(A), *arguments, options)
         warn_if_missed(options.rtol, info.error_estimate, info.message)
         return value, info
 

@@ -1,5 +1,6 @@
 """The commands on job files: init, validate and run."""
 
+import os
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -102,8 +103,9 @@ def run(
     if as_json:
         say_json(summary)
     elif not quiet:
-        page = f"; report: {batch.output / layout.REPORT}" if batch.report else ""
-        say(f"{wording.totals(display.records)}. Results: {batch.output}{page}")
+        folder = _tidy(batch.output)
+        page = f"; report: {folder / layout.REPORT}" if batch.report else ""
+        say(f"{wording.totals(display.records)}. Results: {folder}{page}")
     if any(record.status != "ok" for record in display.records):
         raise SystemExit(NOT_OK)
 
@@ -130,3 +132,9 @@ def _terminate_as_interrupt() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, handler)
+
+
+def _tidy(folder: Path) -> Path:
+    """Spell a/../b as b, unless a link makes that another folder."""
+    short = Path(os.path.normpath(folder))
+    return short if short.resolve() == folder.resolve() else folder

@@ -70,7 +70,7 @@ def _result(path: Path, top: int | None, picture: Path | None) -> tuple[dict[str
         facts["top"] = [{"row": row, "column": column, "value": value} for row, column, value in entries]
         text += "\nlargest entries, with indices from 0:\n"
         listed = {f"[{row}, {column}]": f"{value: .10g}" for row, column, value in entries}
-        if labels := outputs.saved_labels(path, L.shape[0]) if L.shape[0] == L.shape[1] else None:
+        if labels := list(map(str, L.labels or ())) if L.shape[0] == L.shape[1] else None:
             width = max(map(len, listed.values()), default=0)
             for entry, place in zip(facts["top"], listed, strict=True):
                 entry |= {"row_label": labels[entry["row"]], "column_label": labels[entry["column"]]}

@@ -1,12 +1,11 @@
 """Checks of what users pass to a LowRankMatrix."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError, ReadWarning
+from ..errors import InputError
+from ..support.labels import Nodes
+from .labels import as_pattern
 
 
 class OutOfRangeError(InputError, IndexError):
@@ -57,18 +56,9 @@ def indices(name: str, value: object, size: int) -> np.ndarray:
     return np.where(array < 0, array + size, array) if lowest < 0 else array
 
 
-def _note_labels(name: str, value: Any) -> None:
-    """A result has no labels to which those of a graph or a frame could be matched."""
-    if hasattr(value, "is_multigraph"):
-        raise InputError(f"{name} is a graph; pass networkx.to_scipy_sparse_array of it, with A's nodes as nodelist")
-    rows, columns = (list(value.index), list(value.columns)) if hasattr(value, "iloc") and value.ndim == 2 else ([], [])
-    if rows != columns and set(rows) == set(columns):
-        warnings.warn(f"{name} was taken by position; put its columns in the order of its rows", ReadWarning, 5)
-
-
-def pattern(name: str, value: sp.sparray, shape: tuple[int, int]) -> sp.csr_array:
+def pattern(name: str, value: sp.sparray, shape: tuple[int, int], nodes: Nodes | None) -> sp.csr_array:
     """Return a canonical CSR copy of the nonzero entries of `value`."""
-    _note_labels(name, value)
+    value = as_pattern(value, nodes, name)
     matrix = value if sp.issparse(value) else numeric_array(name, value)
     if matrix.shape != shape:
         raise InputError(f"{name} has shape {matrix.shape}; a pattern must have the shape of the matrix, {shape}")

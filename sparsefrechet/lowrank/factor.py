@@ -37,6 +37,11 @@ class Factor:
         """Return the indices of the stored rows."""
         return np.arange(self.size) if self.rows is None else self.rows
 
+    def permuted(self, places: np.ndarray) -> "Factor":
+        """Return the factor that has row k of this one as its row ``places[k]``."""
+        order = np.argsort(rows := places[self.support()])
+        return Factor(self.size, None if self.rows is None else rows[order], self.values[order])
+
     def with_values(self, values: np.ndarray) -> "Factor":
         return Factor(self.size, self.rows, values)
 

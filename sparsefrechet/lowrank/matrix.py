@@ -1,6 +1,7 @@
 """The public face of a low-rank matrix: it checks arguments and keeps the accuracy report honest."""
 
 import os
+from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Integral, Number, Real
 from typing import Any
@@ -14,7 +15,8 @@ from ..errors import InputError
 from ..info import Info
 from ..support import arrays, memory
 from ..support.facts import as_html, as_text
-from . import arguments, largest
+from ..support.labels import Nodes
+from . import arguments, labels, largest
 from .factor import Factor
 from .product import Product
 
@@ -49,6 +51,9 @@ class LowRankMatrix(LinearOperator):
         What was saved with it; empty unless it comes from `load`.
     """
 
+    # The labels of A. They belong to each side that has A's size.
+    _nodes: Nodes | None = None
+
     @_on_factors
     def __init__(self, left: ArrayLike, core: ArrayLike, right: ArrayLike) -> None:
         left, right = arguments.finite_matrix("left", left), arguments.finite_matrix("right", right)
@@ -63,10 +68,16 @@ class LowRankMatrix(LinearOperator):
         self.metadata: dict[str, Any] = {}
 
     @classmethod
-    def _of(cls, product: Product, info: Info | None = None) -> "LowRankMatrix":
+    def _of(cls, product: Product, info: Info | None = None, nodes: Nodes | None = None) -> "LowRankMatrix":
         matrix = cls.__new__(cls)
         matrix._hold(product, info or Info())
+        matrix._nodes = nodes if nodes and len(nodes.rows) in matrix.shape else None
         return matrix
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        """The labels of A in the order of the rows and columns, or None if A had none."""
+        return self._nodes and tuple(self._nodes.rows)
 
     @property
     @_on_factors
@@ -121,13 +132,29 @@ class LowRankMatrix(LinearOperator):
     def _matmat(self, x: np.ndarray) -> np.ndarray:
         return self._product.apply(x.toarray() if sp.issparse(x) else np.asarray(x))  # type: ignore[attr-defined]
 
+    def matvec(self, x: Any) -> Any:
+        """Return ``L @ x`` for one vector."""
+        return super().matvec(labels.matched(x, self._nodes, "the operand"))
+
+    def matmat(self, X: Any) -> Any:
+        """Return ``L @ X`` for a block."""
+        return super().matmat(labels.matched(X, self._nodes, "the operand"))
+
+    def rmatvec(self, x: Any) -> Any:
+        """Return ``L.H @ x`` for one vector."""
+        return super().rmatvec(labels.matched(x, self._nodes, "the operand"))
+
+    def rmatmat(self, X: Any) -> Any:
+        """Return ``L.H @ X`` for a block."""
+        return super().rmatmat(labels.matched(X, self._nodes, "the operand"))
+
     @_on_factors
     def _adjoint(self) -> "LowRankMatrix":
-        return self._of(self._product.adjoint(), self.info)
+        return self._of(self._product.adjoint(), self.info, self._nodes)
 
     @_on_factors
     def _transpose(self) -> "LowRankMatrix":
-        return self._of(self._product.transpose(), self.info)
+        return self._of(self._product.transpose(), self.info, self._nodes)
 
     @_on_products
     def dot(self, x: Any) -> Any:
@@ -135,16 +162,17 @@ class LowRankMatrix(LinearOperator):
         if isinstance(x, LinearOperator) and not isinstance(x, LowRankMatrix):
             return super().dot(x)
         if not (isinstance(x, LowRankMatrix) or sp.issparse(x)):
-            x = arguments.numeric_array("the operand", x)
+            x = arguments.numeric_array("the operand", labels.matched(x, self._nodes, "the operand"))
             if x.ndim == 0:
                 return self._scaled(np.multiply, x.item())
         if len(x.shape) > 2 or x.shape[0] != self.shape[1]:
             raise InputError(f"the operand has shape {x.shape}; this product needs vectors of length {self.shape[1]}")
         if isinstance(x, LowRankMatrix):
-            return self._of(self._product.times(x._product))
+            x = in_order_of(x, self._nodes, "the operand")
+            return self._of(self._product.times(x._product), None, self._shared_nodes(x))
         if sp.issparse(x) and x.ndim == 2:
             right = Factor.copy_of(arguments.finite_matrix("the product", x.conj().T @ self.right))
-            return self._of(Product(self._product.left, self._product.core, right))
+            return self._of(Product(self._product.left, self._product.core, right), None, self._nodes)
         columns = float(np.prod(x.shape[1:]))
         memory.require(self.dtype.itemsize * columns * self.shape[0], "the product", "multiply fewer columns at once")
         return self._matmat(x)
@@ -153,6 +181,7 @@ class LowRankMatrix(LinearOperator):
     def __rmul__(self, x: Any) -> Any:
         if isinstance(x, LinearOperator):
             return x.dot(self)
+        x = labels.matched(x, self._nodes, "the operand", axes=[getattr(x, "ndim", 1) - 1])
         x = x if sp.issparse(x) else arguments.numeric_array("the operand", x)
         return self.dot(x) if x.ndim == 0 else self.T.dot(x.T).T
 
@@ -169,7 +198,7 @@ class LowRankMatrix(LinearOperator):
         if not np.isfinite(core).all():
             raise InputError(f"the scalar {scalar} gives NaN or infinity; use one that keeps the entries finite")
         underflowed = scalar != 0 and abs(core).max(initial=0) < min(SMALLEST_ACCURATE, abs(self.core).max(initial=0))
-        return self._of(replace(self._product, core=core), None if underflowed else self.info)
+        return self._of(replace(self._product, core=core), None if underflowed else self.info, self._nodes)
 
     @_on_factors
     def __add__(self, other: Any) -> Any:
@@ -179,7 +208,13 @@ class LowRankMatrix(LinearOperator):
             raise InputError(f"cannot add matrices of shapes {self.shape} and {other.shape}; they must be equal")
         if not isinstance(other, LowRankMatrix):
             return super().__add__(other)
-        return self._of(self._product.plus(other._product))
+        other = in_order_of(other, self._nodes, "the operand")
+        return self._of(self._product.plus(other._product), None, self._shared_nodes(other))
+
+    def _shared_nodes(self, other: "LowRankMatrix") -> Nodes | None:
+        """What is made of two results with different labels has none."""
+        mine, theirs = self._nodes, other._nodes
+        return None if mine and theirs and mine is not theirs else mine or theirs
 
     def __radd__(self, other: object) -> "LowRankMatrix":
         # The built-in sum starts from the integer 0.
@@ -201,7 +236,7 @@ class LowRankMatrix(LinearOperator):
             estimate = info.error_estimate + float(tails[rank] / tails[0]) * (1 + info.error_estimate)
             info = replace(info, error_estimate=estimate, converged=None if info.converged else info.converged)
         left, right = u.values[:, :rank].copy(), v.values[:, :rank].copy()
-        return from_svd(self.shape, u.rows, left, s[:rank], v.rows, right, info)
+        return self._of(from_svd(self.shape, u.rows, left, s[:rank], v.rows, right)._product, info, self._nodes)
 
     @_on_factors
     def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -244,7 +279,7 @@ class LowRankMatrix(LinearOperator):
     @_on_entries
     def on_pattern(self, S: sp.sparray | ArrayLike) -> sp.csr_array:
         """Return, as a CSR array, the entries at the places where the sparse or dense matrix `S` is nonzero."""
-        pattern = arguments.pattern("S", S, self.shape)
+        pattern = arguments.pattern("S", S, self.shape, self._nodes)
         pattern.data = self._product.entries(*arguments.coordinates(pattern))
         return pattern
 
@@ -275,7 +310,7 @@ class LowRankMatrix(LinearOperator):
         ----------
         p : int
             How many. Fewer come back only if fewer places are allowed.
-        on, off : sparse or dense matrix, optional
+        on, off : sparse or dense matrix, frame or graph, optional
             Keep to the nonzero places of `on`, and stay off those of `off`.
 
         Returns
@@ -286,9 +321,9 @@ class LowRankMatrix(LinearOperator):
         if isinstance(p, bool) or not isinstance(p, Integral) or p < 0:
             raise InputError(f"p must be an integer of at least 0, not {p!r}")
         count = min(int(p), self.shape[0] * self.shape[1])
-        excluded = None if off is None else arguments.pattern("off", off, self.shape).astype(bool)
+        excluded = None if off is None else arguments.pattern("off", off, self.shape, self._nodes).astype(bool)
         if on is not None:
-            allowed = arguments.pattern("on", on, self.shape).astype(bool)
+            allowed = arguments.pattern("on", on, self.shape, self._nodes).astype(bool)
             rows, cols = arguments.coordinates(allowed if excluded is None else allowed > excluded)
         elif count:
             memory.require(BYTES_PER_ENTRY * count, f"p = {count}", "ask for fewer entries")
@@ -312,13 +347,24 @@ class LowRankMatrix(LinearOperator):
 
     @_on_factors
     def save(self, path: str | os.PathLike[str], *, metadata: dict[str, Any] | None = None) -> None:
-        """Write the factors and `info` to the .npz file `path`, atomically; `load` reads it.
+        """Write the factors, `labels` and `info` to the .npz file `path`, atomically; `load` reads it.
 
         `metadata` is any dict that JSON can hold; by default, the `metadata` that the matrix has.
         """
         from . import storage
 
-        storage.write(path, self._product, self.info, self.metadata if metadata is None else metadata)
+        storage.write(path, self._product, self.info, self.metadata if metadata is None else metadata, self._nodes)
+
+
+def in_order_of(matrix: LowRankMatrix, nodes: Nodes | None, what: str) -> LowRankMatrix:
+    """Return the matrix on these nodes if it has just their labels, and otherwise as it is."""
+    own, product = matrix._nodes, matrix._product
+    if not (own and nodes) or own is nodes or (places := labels.places(list(own.rows), nodes, what)) is None:
+        return matrix
+    left, right = (
+        side.permuted(places) if side.size == len(places) else side for side in (product.left, product.right)
+    )
+    return matrix._of(replace(product, left=left, right=right), matrix.info, nodes)
 
 
 def from_svd(
@@ -342,7 +388,7 @@ def from_entries(entries: np.ndarray) -> LowRankMatrix:
 
 
 def load(path: str | os.PathLike[str]) -> LowRankMatrix:
-    """Read a matrix written by `LowRankMatrix.save`, with its `info` and `metadata`. No code in the file is run.
+    """Read a matrix written by `LowRankMatrix.save`, with its `labels`, `info` and `metadata`. No code is run.
 
     Raises
     ------
@@ -351,8 +397,8 @@ def load(path: str | os.PathLike[str]) -> LowRankMatrix:
     """
     from . import storage
 
-    product, info, metadata = storage.read(path)
-    matrix = LowRankMatrix._of(product, info)
+    product, info, metadata, nodes = storage.read(path)
+    matrix = LowRankMatrix._of(product, info, nodes)
     matrix.metadata = metadata
     return matrix
 

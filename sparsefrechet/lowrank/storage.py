@@ -18,6 +18,8 @@ from ..errors import InputError, TooLargeError
 from ..info import Info
 from ..support import memory
 from ..support.atomic import atomic_write
+from ..support.labels import Nodes, warn
+from . import labels
 from .arguments import check_core, finite_matrix
 from .factor import Factor
 from .product import Product
@@ -26,6 +28,8 @@ FORMAT = "sparsefrechet.LowRankMatrix"
 VERSION = 1
 # Parsed JSON takes many times the memory of its text, so the text is kept small.
 MAX_TEXT_BYTES = 2**24
+# Enough for the labels of ten million nodes. Parsed and indexed, they take up to so many times their text.
+MAX_LABEL_BYTES, LABEL_OVERHEAD = 2**28, 30
 # An array, its conversion to double precision and the check of its entries are in memory together.
 LOAD_OVERHEAD = 1.25
 # What zipfile, zlib, json and NumPy's header parser raise on damaged input.
@@ -39,7 +43,18 @@ class _Refusal(InputError):
     """The file is sound, but not one that this release reads."""
 
 
-def write(path: str | os.PathLike[str], product: Product, info: Info, metadata: dict[str, Any]) -> None:
+def label_member(nodes: Nodes | None) -> dict[str, Any]:
+    if nodes is None:
+        return {}
+    if len(text := labels.to_json(nodes)) > MAX_LABEL_BYTES:
+        warn(f"the labels take more than {memory.format_bytes(MAX_LABEL_BYTES)}, and were not saved; shorten them")
+        return {}
+    return {"labels": np.array(text)}
+
+
+def write(
+    path: str | os.PathLike[str], product: Product, info: Info, metadata: dict[str, Any], nodes: Nodes | None
+) -> None:
     if not isinstance(metadata, dict):
         raise InputError(f"metadata must be a dict, not {type(metadata).__name__}")
     try:
@@ -53,6 +68,7 @@ def write(path: str | os.PathLike[str], product: Product, info: Info, metadata: 
         "info": _text(dataclasses.asdict(info), _number_or_pair),
         "metadata": metadata_text,
         "core": product.core,
+        **label_member(nodes),
     }
     for name, side in (("left", product.left), ("right", product.right)):
         arrays[name] = side.values
@@ -62,7 +78,7 @@ def write(path: str | os.PathLike[str], product: Product, info: Info, metadata: 
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Product, Info, dict[str, Any]]:
+def read(path: str | os.PathLike[str]) -> tuple[Product, Info, dict[str, Any], Nodes | None]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a string or a Path, not {type(path).__name__}")
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
@@ -82,7 +98,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Product, Info, dict[str, Any]]:
         ) from None
 
 
-def _read_archive(archive: zipfile.ZipFile) -> tuple[Product, Info, dict[str, Any]]:
+def _read_archive(archive: zipfile.ZipFile) -> tuple[Product, Info, dict[str, Any], Nodes | None]:
     nbytes = LOAD_OVERHEAD * sum(member.file_size for member in archive.infolist())
     memory.require(nbytes, "its content", "load it on a larger machine")
     if "format.npy" not in archive.namelist() or _array(archive, "format", "S", 0).item() != FORMAT.encode():
@@ -98,15 +114,24 @@ def _read_archive(archive: zipfile.ZipFile) -> tuple[Product, Info, dict[str, An
     check_core(left.values.shape, core.shape, right.values.shape)
     stored, hints = _object(archive, "info"), typing.get_type_hints(Info)
     info = Info(**{name: _decode(stored[name], hint) for name, hint in hints.items() if name in stored})
-    return Product(left, core, right), info, _object(archive, "metadata")
+    return Product(left, core, right), info, _object(archive, "metadata"), _nodes(archive)
 
 
-def _array(archive: zipfile.ZipFile, name: str, kinds: str, ndim: int) -> np.ndarray:
+def _nodes(archive: zipfile.ZipFile) -> Nodes | None:
+    if "labels.npy" not in archive.namelist():
+        return None
+    memory.require(
+        LABEL_OVERHEAD * archive.getinfo("labels.npy").file_size, "its labels", "load it on a larger machine"
+    )
+    return labels.from_json(_array(archive, "labels", "S", 0, MAX_LABEL_BYTES).item())
+
+
+def _array(archive: zipfile.ZipFile, name: str, kinds: str, ndim: int, longest: int = MAX_TEXT_BYTES) -> np.ndarray:
     """Read one member, once its header agrees with its size: NumPy allocates whatever a header claims."""
     member = archive.getinfo(f"{name}.npy")
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} has an unknown compression")
-    if kinds == "S" and member.file_size > 2 * MAX_TEXT_BYTES:
+    if kinds == "S" and member.file_size > 2 * longest:
         raise ValueError(f"{name} is too long")
     with archive.open(member) as file, warnings.catch_warnings():
         # A damaged header can make NumPy's parser warn before it is refused.

@@ -128,8 +128,8 @@ def test_pairs_and_edges_by_any_kind_of_name():
         assert_close(sf.trace_gradient("exp", G, pairs, symmetric=True), np.full(4, 2 * full[0, 1]))
 
 
-def test_a_result_has_no_labels_to_match_a_pattern_to():
-    L = sf.frechet("exp", GRAPH, [(0, 1)])
+def test_the_result_for_an_array_has_no_labels_to_match_a_pattern_to():
+    L = sf.frechet("exp", A, [(0, 1)])
     with pytest.raises(sf.InputError, match="to_scipy_sparse_array"):
         L.top(1, on=GRAPH)
     with pytest.warns(sf.ReadWarning, match="by position"):
@@ -151,3 +151,12 @@ def test_results_describe_themselves():
     missed = sf.Info(converged=False, error_estimate=0.1, message="<b>rounding</b>")
     assert "MISSED" in str(missed) and "<b>" in str(missed)
     assert "MISSED" in missed._repr_html_() and "<b>" not in missed._repr_html_()
+
+
+def test_what_a_sparse_frame_does_not_store_is_zero():
+    as_in_pandas_3_0 = FRAME.where(FRAME != 0).astype(pd.SparseDtype(float, np.nan))
+    assert_close(sf.frechet_action("exp", as_in_pandas_3_0, [], B), expm(A) @ B)
+    with_a_gap = FRAME.where(FRAME != 2).astype(pd.SparseDtype(float, np.nan))
+    with pytest.warns(sf.ReadWarning, match="may be missing"):
+        sf.frechet_action("exp", with_a_gap, [], B)
+    assert_close(sf.frechet_action("exp", with_a_gap.fillna(0), [], B), expm(A * (A != 2)) @ B)

@@ -1,0 +1,47 @@
+"""The numbers in frames of pandas. Whoever has a frame or a graph has imported its package, so this never does."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from .labels import warn
+
+
+def is_a(value: object, package: str, *names: str) -> bool:
+    kinds = (getattr(sys.modules.get(package), name, None) for name in names)
+    return any(isinstance(kind, type) and isinstance(value, kind) for kind in kinds)
+
+
+def _sparse(frame: Any, what: str) -> sp.csr_array:
+    """What is not stored is zero, also under the fill value NaN, which pandas 3.0 gives to a sparse matrix."""
+    columns = [column.array for _, column in frame.items()]
+    rows = [column.sp_index.to_int_index().indices for column in columns]
+    values, starts = np.concatenate([column.sp_values for column in columns]), np.cumsum([0, *map(len, rows)])
+    if not values.all() and any(each.fill_value != 0 and len(each.sp_values) < len(frame) for each in columns):
+        warn(f"{what} stores zeros, so its fill value NaN may be missing data; use fillna(0) if it means zero")
+    return sp.csr_array(sp.csc_array((values, np.concatenate(rows), starts), frame.shape))
+
+
+def _is_sparse(dtype: Any) -> bool:
+    fill = getattr(dtype, "fill_value", None)
+    return isinstance(fill, int | float | complex | np.number | np.bool_) and (fill == 0 or bool(np.isnan(fill)))
+
+
+def numbers(frame: Any, what: str) -> Any:
+    """Return the values as an array, which is sparse if the frame is."""
+    if len(frame.columns) and all(_is_sparse(dtype) and dtype.kind in "biufc" for dtype in frame.dtypes):
+        return _sparse(frame, what)
+    if (values := frame.to_numpy()).dtype.kind != "O":
+        return values
+    if any(getattr(dtype, "kind", "O") not in "biufcO" or dtype == "string" for dtype in frame.dtypes):
+        raise InputError(f"{what} must hold only numbers; make the labels its index, or name source and target")
+    try:
+        values = values.astype(complex)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} has missing values or text; fill them in, make the labels its index, or name source and target"
+        ) from None
+    return values if values.imag.any() else values.real
