@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,38 +15,72 @@ except ImportError as error:
     raise ImportError("sparsefrechet.jax needs JAX; install the extra [jax]") from error
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .api.options import Keywords
+from .api.times import checked_times
 from .autodiff import arguments, batches
 from .autodiff.arguments import StaticArguments
 from .autodiff.slots import Slots
 from .errors import InputError, SparseFrechetError
 from .functions import FunctionLike
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO, BCSR
+
 __all__ = ["action", "entries", "frechet_action"]
 
-# Its operands are the rows, the columns and the values of A, and then the filled slots.
+Array: TypeAlias = jax.Array
+ArrayOrNumbers: TypeAlias = jax.Array | ArrayLike
+Abstract: TypeAlias = jax.core.ShapedArray
+
+# Its operands are the rows, the columns and the values of A, and then the filled slots. The times are a parameter,
+# since JAX would round an operand to single precision unless told otherwise.
 _operation = Primitive("sparsefrechet")
 
 
-def _bind(static: StaticArguments, matrix: Sequence[Any], slots: Slots[Any]) -> Any:
-    return _operation.bind(*matrix, *slots.arrays, static=static, open_slot=slots.open)
+def _whole(array: Array) -> Array:
+    """Gather an array whose type says that it is sharded: the work is done on one host."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec) and not sharding.spec.unreduced and not sharding.spec.reduced:
+        return array
+    return jax.sharding.reshard(
+        array, NamedSharding((sharding if _is_traced(array) else array.sharding).mesh, PartitionSpec())
+    )
 
 
-def _evaluate(*operands: Any, static: StaticArguments, open_slot: str) -> np.ndarray:
+def _varying_alike(operands: Sequence[Array]) -> list[Array]:
+    """Under shard_map, let all operands vary over the same mesh axes. The transpose of that sums over the devices."""
+    types = [jax.typeof(each).manual_axis_type for each in operands]
+    if any(each.unreduced for each in types):
+        raise InputError("an argument is unreduced over a mesh axis; sum it with psum first")
+    axes = frozenset().union(*(each.varying for each in types))
+    return [
+        jax.lax.pcast(each, tuple(axes - own.varying), to="varying") if axes - own.varying else each
+        for each, own in zip(operands, types, strict=True)
+    ]
+
+
+def _bind(matrix: Sequence[Array], slots: Slots[Array], **parameters: Any) -> Array:
+    return _operation.bind(*_varying_alike([*matrix, *slots.arrays]), open_slot=slots.open, **parameters)
+
+
+def _evaluate(*operands: Array, static: StaticArguments, times: tuple[float, ...], open_slot: str) -> np.ndarray:
     arrays = [np.asarray(each) for each in operands]
     if arrays[2].dtype != static.dtype:
         raise InputError("JAX passed single precision for double; enable it with jax.config.update, not in a context")
-    return batches.evaluate(static, arrays[:3], Slots.of(open_slot, arrays[3:]))
+    return batches.evaluate(static, open_slot, [*arrays[:3], np.array([times]), *arrays[3:]])
 
 
-def _abstract(*operands: Any, static: StaticArguments, open_slot: str) -> Any:
+def _abstract(*operands: Abstract, static: StaticArguments, times: tuple[float, ...], open_slot: str) -> Abstract:
+    """The result has the dtype of the values, and varies over the same mesh axes."""
     members = np.broadcast_shapes(*(each.shape[:1] for each in operands))
-    shape = static.shape(operands[2].shape[1], Slots.of(open_slot, operands[3:]))
-    return jax.core.ShapedArray((*members, *shape), static.dtype)
+    shape = Slots.of(open_slot, operands[3:]).result_shape(operands[2].shape[1], len(times))
+    mesh = next((each.sharding.mesh for each in operands if not each.sharding.mesh.empty), operands[2].sharding.mesh)
+    return operands[2].update(shape=(*members, *shape), weak_type=False, sharding=NamedSharding(mesh, PartitionSpec()))
 
 
-def _called_back(*operands: Any, **parameters: Any) -> np.ndarray:
+def _called_back(*operands: Array, **parameters: Any) -> np.ndarray:
     try:
         return _evaluate(*operands, **parameters)
     except SparseFrechetError as error:
@@ -55,35 +89,36 @@ def _called_back(*operands: Any, **parameters: Any) -> np.ndarray:
         raise
 
 
-def _lowered(*operands: Any, **parameters: Any) -> Any:
-    result = _abstract(*operands, **parameters)
+def _lowered(*operands: Array, **parameters: Any) -> Array:
+    result = _abstract(*map(jax.typeof, operands), **parameters)
     return jax.pure_callback(
         partial(_called_back, **parameters), jax.ShapeDtypeStruct(result.shape, result.dtype), *operands
     )
 
 
 def _jvp(
-    operands: Sequence[Any], tangents: Sequence[Any], *, static: StaticArguments, open_slot: str
-) -> tuple[Any, Any]:
+    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, open_slot: str, **parameters: Any
+) -> tuple[Array, Array]:
     matrix, slots = operands[:3], Slots.of(open_slot, operands[3:])
     moved = [slots.with_one(place, each) for place, each in enumerate(tangents[3:]) if not isinstance(each, ad.Zero)]
     moved += [] if isinstance(tangents[2], ad.Zero) else [slots.along(tangents[2])]
-    value = _bind(static, matrix, slots)
-    terms = [_bind(static, matrix, each) for each in moved] or [jnp.zeros_like(value)]
-    return value, reduce(jnp.add, (jnp.broadcast_to(term, value.shape) for term in terms))
+    value = _bind(matrix, slots, **parameters)
+    return value, reduce(jnp.add, [_bind(matrix, each, **parameters) for each in moved] or [jnp.zeros_like(value)])
 
 
-def _transpose(cotangent: Any, *operands: Any, static: StaticArguments, open_slot: str) -> list[Any]:
+def _transpose(cotangent: Array, *operands: Array, open_slot: str, **parameters: Any) -> list[Array | None]:
     linear = [place for place, each in enumerate(operands) if ad.is_undefined_primal(each)]
     if len(linear) != 1 or linear[0] < 3:
         raise InputError("f(A) b is linear in b and in each direction, but not in the values of A, nor in two at once")
     slots = Slots.of(open_slot, operands[3:]).transposed(linear[0] - 3, ad.instantiate_zeros(cotangent))
-    found = _bind(static, operands[:3], slots)
+    found = _bind(operands[:3], slots, **parameters)
     found = found.sum(axis=0, keepdims=True) if operands[linear[0]].aval.shape[0] == 1 else found
     return [found if place in linear else None for place in range(len(operands))]
 
 
-def _batched(operands: Sequence[Any], axes: Sequence[int | None], **parameters: Any) -> tuple[Any, int]:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, open_slot: str, **parameters: Any
+) -> tuple[Array, int]:
     """The new axis joins the batch that the operation has already."""
     stacked = [
         each[None] if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in zip(operands, axes, strict=True)
@@ -93,10 +128,15 @@ def _batched(operands: Sequence[Any], axes: Sequence[int | None], **parameters: 
         each[0]
         if each.shape[:2] == (1, 1)
         else jnp.broadcast_to(each, (*shape, *each.shape[2:])).reshape(shape[0] * shape[1], *each.shape[2:])
-        for each in stacked
+        for each in map(_whole, stacked)
     ]
-    result = _operation.bind(*flat, **parameters)
-    return result.reshape(*shape, *result.shape[1:]), 0
+    result = _bind(flat[:3], Slots.of(open_slot, flat[3:]), **parameters)
+    result = result.reshape(*shape, *result.shape[1:])
+    for each in stacked:  # vmap wants its axis sharded as it was
+        if (sharding := jax.typeof(each).sharding).spec[0]:
+            mesh = (sharding if _is_traced(each) else each.sharding).mesh
+            return jax.sharding.reshard(result, NamedSharding(mesh, PartitionSpec(sharding.spec[0]))), 0
+    return result, 0
 
 
 _operation.def_impl(lambda *operands, **parameters: jnp.asarray(_evaluate(*operands, **parameters)))
@@ -107,13 +147,14 @@ ad.primitive_transposes[_operation] = _transpose
 batching.primitive_batchers[_operation] = _batched
 
 
-def _is_traced(given: Any) -> bool:
+def _is_traced(given: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
 
 
-def _array(given: Any, name: str) -> Any:
+def _array(given: ArrayOrNumbers, name: str) -> Array:
     try:
-        return jnp.asarray(given)
+        # JAX may share the memory of a NumPy array, and read it only after the caller has changed it.
+        return _whole(jnp.asarray(given.copy() if isinstance(given, np.ndarray) else given))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"{name} must be an array of numbers; for a sparse matrix, see entries() ({error!s:.80})"
@@ -122,17 +163,35 @@ def _array(given: Any, name: str) -> Any:
 
 def frechet_action(
     f: FunctionLike,
-    values: Any,
-    indices: tuple[Any, Any],
-    directions: Sequence[Any],
-    b: Any,
+    values: ArrayOrNumbers,
+    indices: tuple[ArrayOrNumbers, ArrayOrNumbers],
+    directions: Sequence[ArrayOrNumbers],
+    b: ArrayOrNumbers,
     *,
     times: ArrayLike | None = None,
     **options: Unpack[Keywords],
-) -> jax.Array:
-    """Return L(A; directions) b, where each direction is an array like `values`, and can be differentiated too.
+) -> Array:
+    """Return the Fréchet derivative L(A; directions) times b, which can itself be differentiated.
 
-    The other arguments are those of `action`.
+    Parameters
+    ----------
+    f, values, indices, b, times, **options
+        As for `action`.
+    directions : list of arrays
+        Each is like `values`, on the same `indices`. Their number is the order of the derivative.
+
+    Returns
+    -------
+    jax.Array
+        Shaped as for `action`.
+
+    Examples
+    --------
+    >>> import jax, sparsefrechet as sf
+    >>> ones = jax.numpy.ones(2)
+    >>> slope = sf.jax.frechet_action("inv", 2 * ones, ([0, 1], [0, 1]), [ones], ones)
+    >>> round(float(slope[0]), 4)
+    -0.25
     """
     if _is_traced((times, options)):
         raise InputError("times and options must be plain numbers; to differentiate by a time, scale the values by it")
@@ -140,47 +199,85 @@ def frechet_action(
         raise InputError("directions must be a list, even of one; each is an array like values")
     given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
     arrays = {name: _array(each, name) for name, each in given.items()}
-    static = arguments.static_arguments(
-        f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, times, options
-    )
+    static = arguments.static_arguments(f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, options)
     pattern = dict(zip(("rows", "cols"), arguments.split_indices(indices), strict=True))
-    pattern = {name: _array(each, name) if _is_traced(each) else np.asarray(each) for name, each in pattern.items()}
+    pattern = {name: _array(each, name) if _is_traced(each) else np.array(each) for name, each in pattern.items()}
     arguments.check_shapes({name: each.shape for name, each in (arrays | pattern).items()})
     shape = arrays["b"].shape
     for name, each in pattern.items():
         arguments.check_indices(name, np.dtype(each.dtype), None if _is_traced(each) else each, shape[0])
     a, block, *others = (each.astype(static.dtype)[None] for each in arrays.values())
     matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a]
-    result = _bind(static, matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)))
-    return result.reshape(shape if times is None else (len(static.moments), *shape))
+    moments = (1.0,) if times is None else tuple(checked_times(static.f, times).tolist())
+    result = _bind(matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)), static=static, times=moments)
+    return result.reshape(shape if times is None else (len(moments), *shape))
 
 
 def action(
     f: FunctionLike,
-    values: Any,
-    indices: tuple[Any, Any],
-    b: Any,
+    values: ArrayOrNumbers,
+    indices: tuple[ArrayOrNumbers, ArrayOrNumbers],
+    b: ArrayOrNumbers,
     *,
     times: ArrayLike | None = None,
     **options: Unpack[Keywords],
-) -> jax.Array:
-    """Return f(A) b. It works under `jit` and `vmap`, and has derivatives of any order by `values` and `b`.
+) -> Array:
+    """Return f(A) b, with derivatives of any order by `values` and `b`.
 
     Parameters
     ----------
-    f, times, **options
-        As for `sparsefrechet.frechet_action`; none of them can be traced. Each derivative meets the tolerance too.
-        In single precision the default `rtol` is 1e-6.
-    values, indices : array, (rows, cols)
+    f : str or Function
+        As for `sparsefrechet.frechet_action`.
+    values : array
         The entries of A, whose size is that of b. Repeats add up.
+    indices : (rows, cols)
+        The places of the entries.
     b : array
         A vector, or a block of them.
+    times : sequence of float, optional
+        For exp and phi: return f(tA) b for each time t. They cannot be traced.
+    **options
+        As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too, at each time and for each
+        member of a batch. In single precision the default `rtol` is 1e-6.
+
+    Returns
+    -------
+    jax.Array
+        Shaped like b, after a first axis for any `times`.
+
+    Examples
+    --------
+    >>> import jax, sparsefrechet as sf
+    >>> def total(values):
+    ...     return sf.jax.action("exp", values, ([0, 1], [0, 1]), jax.numpy.ones(2)).sum()
+    >>> gradient = jax.grad(total)(jax.numpy.ones(2))
+    >>> round(float(gradient[0]), 4)
+    2.7183
     """
     return frechet_action(f, values, indices, (), b, times=times, **options)
 
 
-def entries(matrix: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-    """Return the values and indices of a BCOO or BCSR matrix, as in ``action(f, *entries(A), b)``."""
+def entries(matrix: "BCOO | BCSR") -> tuple[Array, tuple[Array, Array]]:
+    """Return the values and indices of a sparse matrix, as in ``action(f, *entries(A), b)``.
+
+    Parameters
+    ----------
+    matrix : BCOO or BCSR
+        Square, with no batch or dense axes.
+
+    Returns
+    -------
+    values : jax.Array
+    indices : (rows, cols)
+
+    Examples
+    --------
+    >>> import jax, sparsefrechet as sf
+    >>> from jax.experimental.sparse import BCOO
+    >>> values, (rows, cols) = sf.jax.entries(BCOO.fromdense(jax.numpy.eye(2)))
+    >>> values.tolist(), rows.tolist(), cols.tolist()
+    ([1.0, 1.0], [0, 1], [0, 1])
+    """
     from jax.experimental import sparse
 
     matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix

@@ -1,8 +1,9 @@
 """f(A) b for PyTorch, differentiable to any order in the entries of A and in b. It needs the extra [torch]."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from functools import reduce
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,85 +12,157 @@ try:
     import torch
 except ImportError as error:
     raise ImportError("sparsefrechet.torch needs PyTorch; install the extra [torch]") from error
+from torch import Tensor
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
 from .api.options import Keywords
-from .autodiff import arguments, batches
+from .api.times import check_takes_times, checked_times
+from .autodiff import arguments, batches, serialization
 from .autodiff.arguments import StaticArguments
 from .autodiff.slots import Slots
 from .errors import InputError
-from .functions import FunctionLike
+from .functions import Function, FunctionLike
 
 __all__ = ["action", "entries", "frechet_action"]
 
+TensorOrNumbers: TypeAlias = Tensor | ArrayLike
 
-def _apply(static: StaticArguments, matrix: Sequence[torch.Tensor], slots: Slots[torch.Tensor]) -> torch.Tensor:
-    return _Operation.apply(static, slots.open, *matrix, *slots.arrays)
+# The operands are the rows, the columns and the values of A, the times, and from here on the filled slots.
+_FIRST_SLOT = 4
+_BY_A_TIME = "times cannot be differentiated; to differentiate by a time, scale the values by it"
+
+# Tracers record this operator. It is not a `custom_op`, whose forward-mode derivative would silently be zero.
+_library = torch.library.Library("sparsefrechet", "DEF")
+_library.define("action(Tensor[] operands, str open_slot, str static) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
+_operator = torch.ops.sparsefrechet.action.default
+
+# An operator takes only text. An eager call passes the object on beside it, with what that keeps of the matrix.
+_passed: ContextVar[tuple[str, StaticArguments] | None] = ContextVar("static arguments", default=None)
 
 
-def _numpy(tensor: torch.Tensor) -> np.ndarray:
-    return tensor.numpy(force=True)
+def _call(static: StaticArguments, open_slot: str, operands: Sequence[Tensor]) -> Tensor:
+    tracing = torch.jit.is_tracing() or torch.compiler.is_compiling() or get_proxy_mode() is not None
+    text = serialization.dumps(static, keep_objects=tracing)
+    token = _passed.set((text, static))
+    try:
+        return _operator(list(operands), open_slot, text)
+    finally:
+        _passed.reset(token)
 
 
-class _Operation(torch.autograd.Function):
-    """Its tensors are the rows, the columns and the values of A, and then the filled slots."""
+def _static(text: str) -> StaticArguments:
+    passed = _passed.get()
+    return passed[1] if passed and passed[0] == text else serialization.loads(text)
+
+
+class _Rules(torch.autograd.Function):
+    """The operator's derivatives in both modes, and its rule for batches."""
 
     @staticmethod
-    def forward(static: StaticArguments, open_slot: str, *tensors: torch.Tensor) -> torch.Tensor:
-        arrays = list(map(_numpy, tensors))
-        return torch.from_numpy(batches.evaluate(static, arrays[:3], Slots.of(open_slot, arrays[3:]))).to(
-            tensors[2].device
-        )
+    def forward(static: StaticArguments, open_slot: str, *operands: Tensor) -> Tensor:
+        return _call(static, open_slot, operands)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        ctx.static, ctx.open_slot, *tensors = inputs
-        ctx.shape = output.shape
-        ctx.save_for_backward(*tensors)
-        ctx.save_for_forward(*tensors)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.static, ctx.open_slot, *operands = inputs
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*operands)
+        ctx.save_for_forward(*operands)
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    @torch.compiler.disable
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
         """PyTorch's gradient is the conjugate transpose of the derivative, times the cotangent."""
-        tensors, cotangent = ctx.saved_tensors, cotangents[0].conj()
-        slots, gradients = Slots.of(ctx.open_slot, tensors[3:]), []
-        for place, tensor, needed in zip(
-            (None, *range(len(tensors) - 3)), tensors[2:], ctx.needs_input_grad[4:], strict=True
-        ):
-            found = _apply(ctx.static, tensors[:3], slots.transposed(place, cotangent)) if needed else None
-            gradients.append(None if found is None else found.conj().sum_to_size(tensor.shape))
-        return None, None, None, None, *gradients
+        operands, (by_values, by_times, *by_slots) = ctx.saved_tensors, ctx.needs_input_grad[4:]
+        if by_times:
+            raise InputError(_BY_A_TIME)
+        shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.open_slot, operands[_FIRST_SLOT:])
+
+        def gradient(place: int | None, like: Tensor, needed: bool) -> Tensor | None:
+            if not needed or cotangent is None:
+                return None
+            opened = slots.transposed(place, cotangent.conj_physical())
+            return _call(ctx.static, opened.open, [*shared, *opened.arrays]).conj_physical().sum_to_size(like.shape)
+
+        of_slots = map(gradient, range(len(by_slots)), slots.arrays, by_slots)
+        return None, None, None, None, gradient(None, operands[2], by_values), None, *of_slots
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: torch.Tensor | None) -> torch.Tensor:
-        # PyTorch turns forward mode off here, and an outer one would then see a constant and give zero.
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        of_values, of_times, *of_slots = tangents[4:]
+        if of_times is not None:
+            raise InputError(_BY_A_TIME)
+        # PyTorch turns forward mode off here, and an outer one would then see a constant. It has no public switch.
         with forward_ad._set_fwd_grad_enabled(True):
-            tensors = [forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors]
-            slots = Slots.of(ctx.open_slot, tensors[3:])
-            moved = [slots.with_one(place, each) for place, each in enumerate(tangents[5:]) if each is not None]
-            moved += [] if tangents[4] is None else [slots.along(tangents[4])]
-            return reduce(torch.add, (_apply(ctx.static, tensors[:3], each).expand(ctx.shape) for each in moved))
+            operands = [forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors]
+            shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.open_slot, operands[_FIRST_SLOT:])
+            moved = [slots.with_one(place, each) for place, each in enumerate(of_slots) if each is not None]
+            moved += [] if of_values is None else [slots.along(of_values)]
+            return reduce(torch.add, (_call(ctx.static, each.open, [*shared, *each.arrays]) for each in moved))
 
     @staticmethod
-    def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[torch.Tensor, int]:
+    def vmap(
+        info: object, axes: tuple[int | None, ...], static: StaticArguments, open_slot: str, *operands: Tensor
+    ) -> tuple[Tensor, int]:
         """The new axis joins the batch that the operation has already."""
         stacked = [
-            each[None] if axis is None else each.movedim(axis, 0)
-            for each, axis in zip(inputs[2:], axes[2:], strict=True)
+            each[None] if axis is None else each.movedim(axis, 0) for each, axis in zip(operands, axes[2:], strict=True)
         ]
         shape = torch.broadcast_shapes(*(each.shape[:2] for each in stacked))
         flat = [
             each[0] if each.shape[:2] == (1, 1) else each.expand(*shape, *each.shape[2:]).flatten(0, 1)
             for each in stacked
         ]
-        return _Operation.apply(*inputs[:2], *flat).unflatten(0, shape), 0
+        return _call(static, open_slot, flat).unflatten(0, shape), 0
 
 
-def _tensor(given: Any, name: str) -> torch.Tensor:
+def _evaluate(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
+    result = batches.evaluate(_static(text), open_slot, [each.numpy(force=True) for each in operands])
+    return torch.from_numpy(result).to(operands[2].device)
+
+
+def _abstract(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
+    values, times = operands[2:_FIRST_SLOT]
+    members = torch.broadcast_shapes(*(each.shape[:1] for each in operands))
+    shape = Slots.of(open_slot, operands[_FIRST_SLOT:]).result_shape(values.shape[1], times.shape[1])
+    # If any operand has no data, the result must not seem to have some.
+    return next((each for each in operands if each.is_meta), values).new_empty((*members, *shape), dtype=values.dtype)
+
+
+def _under_autograd(keys: torch.DispatchKeySet, operands: list[Tensor], open_slot: str, text: str) -> Tensor:
+    """Both modes are off in `_Rules.forward`, so its call of the operator goes on to the next kernel."""
+    if any(
+        (each.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(each).tangent is not None
+        for each in operands
+    ):
+        return _Rules.apply(_static(text), open_slot, *operands)
+    return _operator.redispatch(keys.remove(keys.highestPriorityTypeId()), operands, open_slot, text)
+
+
+def _under_transforms(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
     try:
-        if isinstance(given, list | tuple) and any(isinstance(each, torch.Tensor) for each in given):
+        return _Rules.apply(_static(text), open_slot, *operands)
+    except RuntimeError as error:
+        if "Functionalize rule" not in str(error):
+            raise
+        raise InputError(
+            "torch.func.functionalize takes no operation with its own derivatives; use torch.export or torch.compile"
+        ) from error
+
+
+# torch.compile must not trace the kernels: it would turn their NumPy into PyTorch.
+_library.impl("action", torch.compiler.disable(_evaluate), "CompositeExplicitAutograd")
+_library.impl("action", torch.compiler.disable(_under_autograd), "Autograd", with_keyset=True)
+_library.impl("action", torch.compiler.disable(_under_transforms), "FuncTorchDynamicLayerFrontMode")
+torch.library.register_fake(_operator, _abstract, lib=_library)
+
+
+def _tensor(given: TensorOrNumbers, name: str) -> Tensor:
+    try:
+        if isinstance(given, list | tuple) and any(isinstance(each, Tensor) for each in given):
             raise TypeError("a list of tensors would lose their gradients; stack them")
-        tensor = given if isinstance(given, torch.Tensor) else torch.as_tensor(np.array(given))
+        tensor = given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be a tensor of numbers ({error!s:.80})") from None
     if tensor.layout != torch.strided:
@@ -97,86 +170,180 @@ def _tensor(given: Any, name: str) -> torch.Tensor:
     return tensor
 
 
-def _dtype(tensor: torch.Tensor, name: str) -> np.dtype:
+def _dtype(tensor: Tensor, name: str) -> np.dtype:
     try:
         return np.dtype(str(tensor.dtype).removeprefix("torch."))
     except TypeError:
         raise InputError(f"{name} has dtype {tensor.dtype}; convert it to float32 or float64") from None
 
 
-def _plain(times: Any) -> Any:
-    for each in times if isinstance(times, list | tuple) else [times]:
-        # Inside torch.func, an outer transform may be differentiating a tensor that looks constant from here.
-        if isinstance(each, torch.Tensor) and (
-            each.requires_grad
-            or torch._C._functorch.is_functorch_wrapped_tensor(each)
-            or forward_ad.unpack_dual(each).tangent is not None
-        ):
-            raise InputError("times must be plain numbers; to differentiate by a time, scale the values by it")
-    return times.tolist() if isinstance(times, torch.Tensor) else times
+def _times(f: Function, times: TensorOrNumbers | None) -> Tensor:
+    """Tensors stay tensors, so that a tracer does not take them for constants."""
+    if times is None:
+        return torch.ones(1, dtype=torch.float64, device="cpu")
+    if isinstance(times, list | tuple) and any(isinstance(each, Tensor) for each in times):
+        times = torch.stack([_tensor(each, "times") for each in times])
+    if not isinstance(times, Tensor):
+        return torch.from_numpy(checked_times(f, times))
+    check_takes_times(f)
+    tensor = _tensor(times, "times")
+    if tensor.ndim != 1 or tensor.is_complex() or tensor.dtype == torch.bool:
+        raise InputError(f"times must be a list of real numbers, not {tensor.dtype} of shape {tuple(tensor.shape)}")
+    if tensor.requires_grad:
+        raise InputError(_BY_A_TIME)
+    return tensor.to(torch.float64, copy=True)
 
 
-@torch.compiler.disable
-def frechet_action(
+def _frechet_action(
     f: FunctionLike,
-    values: Any,
-    indices: tuple[Any, Any],
-    directions: Sequence[Any],
-    b: Any,
-    *,
-    times: ArrayLike | None = None,
-    **options: Unpack[Keywords],
-) -> torch.Tensor:
-    """Return L(A; directions) b, where each direction is a tensor like `values`, and can be differentiated too.
-
-    The other arguments are those of `action`.
-    """
+    values: TensorOrNumbers,
+    indices: tuple[TensorOrNumbers, TensorOrNumbers],
+    directions: Sequence[TensorOrNumbers],
+    b: TensorOrNumbers,
+    times: TensorOrNumbers | None,
+    options: Mapping[str, Any],
+) -> Tensor:
     if not isinstance(directions, list | tuple):
         raise InputError("directions must be a list, even of one; each is a tensor like values")
     given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
     tensors = {name: _tensor(each, name) for name, each in given.items()}
-    static = arguments.static_arguments(
-        f, {name: _dtype(each, name) for name, each in tensors.items()}, _plain(times), options
-    )
+    static = arguments.static_arguments(f, {name: _dtype(each, name) for name, each in tensors.items()}, options)
     pattern = {
         name: _tensor(each, name) for name, each in zip(("rows", "cols"), arguments.split_indices(indices), strict=True)
     }
-    arguments.check_shapes({name: tuple(each.shape) for name, each in (tensors | pattern).items()})
-    shape = tensors["b"].shape
+    if not torch.jit.is_tracing():  # it warns of each look at a shape, and the operator checks them again
+        arguments.check_shapes({name: tuple(each.shape) for name, each in (tensors | pattern).items()})
     for name, each in pattern.items():
-        arguments.check_indices(name, _dtype(each, name), None, shape[0])
-    a, block, *others = (each.to(getattr(torch, static.dtype.name))[None] for each in tensors.values())
-    matrix = [*(each[None] for each in pattern.values()), a]
-    result = _apply(static, matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)))
-    return result.reshape(shape if times is None else (len(static.moments), *shape))
+        arguments.check_indices(name, _dtype(each, name), None, 0)
+    # The backward pass gets copies: autograd does not see a change through NumPy, nor one after torch.func.vjp.
+    rows, cols = (each.clone() for each in pattern.values())
+    a, block, *others = (each.to(getattr(torch, static.dtype.name), copy=True) for each in tensors.values())
+    operands = rows, cols, a, _times(static.f, times), block[:, None] if block.ndim == 1 else block, *others
+    result = _call(static, "u", [each[None] for each in operands]).squeeze(0)
+    result = result.squeeze(0) if times is None else result
+    return result.squeeze(-1) if block.ndim == 1 else result
+
+
+_outside_the_graph = torch.compiler.disable(
+    _frechet_action, reason="sparsefrechet: only a built-in f, with numbers and strings as options, goes into a graph"
+)
+
+
+@torch.compiler.allow_in_graph
+def _inside_the_graph(recipe: serialization.Recipe, *rest: Any) -> Tensor:
+    """torch.compile runs this on fake tensors without reading its source, so the checks may use NumPy."""
+    return _frechet_action(serialization.function_of(recipe), *rest)
+
+
+def _without_numpy(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return [_without_numpy(each) for each in given]
+    return torch.as_tensor(given) if isinstance(given, np.ndarray) else given
+
+
+def frechet_action(
+    f: FunctionLike,
+    values: TensorOrNumbers,
+    indices: tuple[TensorOrNumbers, TensorOrNumbers],
+    directions: Sequence[TensorOrNumbers],
+    b: TensorOrNumbers,
+    *,
+    times: TensorOrNumbers | None = None,
+    **options: Unpack[Keywords],
+) -> Tensor:
+    """Return the Fréchet derivative L(A; directions) times b, which can itself be differentiated.
+
+    Parameters
+    ----------
+    f, values, indices, b, times, **options
+        As for `action`.
+    directions : list of tensors
+        Each is like `values`, on the same `indices`. Their number is the order of the derivative.
+
+    Returns
+    -------
+    torch.Tensor
+        Shaped as for `action`.
+
+    Examples
+    --------
+    >>> import torch, sparsefrechet as sf
+    >>> ones = torch.ones(2)
+    >>> slope = sf.torch.frechet_action("inv", 2 * ones, ([0, 1], [0, 1]), [ones], ones)
+    >>> round(float(slope[0]), 4)
+    -0.25
+    """
+    if torch.compiler.is_dynamo_compiling():
+        recipe = serialization.recipe_of(f)
+        if recipe and all(serialization.is_plain(each) for each in options.values()):
+            return _inside_the_graph(recipe, *_without_numpy([values, indices, directions, b, times]), options)
+    return _outside_the_graph(f, values, indices, directions, b, times, options)
 
 
 def action(
     f: FunctionLike,
-    values: Any,
-    indices: tuple[Any, Any],
-    b: Any,
+    values: TensorOrNumbers,
+    indices: tuple[TensorOrNumbers, TensorOrNumbers],
+    b: TensorOrNumbers,
     *,
-    times: ArrayLike | None = None,
+    times: TensorOrNumbers | None = None,
     **options: Unpack[Keywords],
-) -> torch.Tensor:
-    """Return f(A) b. It has derivatives of any order by `values` and `b`, in autograd and in `torch.func`.
+) -> Tensor:
+    """Return f(A) b, with derivatives of any order by `values` and `b`.
 
     Parameters
     ----------
-    f, times, **options
-        As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too. In single precision the
-        default `rtol` is 1e-6.
-    values, indices : tensor, (rows, cols)
+    f : str or Function
+        As for `sparsefrechet.frechet_action`.
+    values : tensor
         The entries of A, whose size is that of b. Repeats add up.
+    indices : (rows, cols)
+        The places of the entries.
     b : tensor
         A vector, or a block of them.
+    times : sequence of float, optional
+        For exp and phi: return f(tA) b for each time t. They cannot be differentiated.
+    **options
+        As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too, at each time and for each
+        member of a batch. In single precision the default `rtol` is 1e-6.
+
+    Returns
+    -------
+    torch.Tensor
+        Shaped like b, after a first axis for any `times`.
+
+    Examples
+    --------
+    >>> import torch, sparsefrechet as sf
+    >>> def total(values):
+    ...     return sf.torch.action("exp", values, ([0, 1], [0, 1]), torch.ones(2)).sum()
+    >>> gradient = torch.func.grad(total)(torch.ones(2))
+    >>> round(float(gradient[0]), 4)
+    2.7183
     """
     return frechet_action(f, values, indices, (), b, times=times, **options)
 
 
-def entries(matrix: torch.Tensor) -> tuple[torch.Tensor, tuple[torch.Tensor, torch.Tensor]]:
-    """Return the values and indices of a COO or CSR tensor, as in ``action(f, *entries(A), b)``."""
+def entries(matrix: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """Return the values and indices of a sparse matrix, as in ``action(f, *entries(A), b)``.
+
+    Parameters
+    ----------
+    matrix : torch.Tensor, COO or CSR
+        Square, with no batch or dense axes.
+
+    Returns
+    -------
+    values : torch.Tensor
+    indices : (rows, cols)
+
+    Examples
+    --------
+    >>> import torch, sparsefrechet as sf
+    >>> values, (rows, cols) = sf.torch.entries(torch.eye(2).to_sparse())
+    >>> values.tolist(), rows.tolist(), cols.tolist()
+    ([1.0, 1.0], [0, 1], [0, 1])
+    """
     layouts = torch.sparse_coo, torch.sparse_csr
     if getattr(matrix, "layout", None) not in layouts or matrix.shape != matrix.shape[:1] * 2 or matrix.dense_dim():
         raise InputError(f"entries takes a square COO or CSR tensor with no batch or dense axes, not {matrix!r:.60}")

@@ -19,13 +19,18 @@ from ..support.memory import require
 from .call import ask
 
 
-def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
+def check_takes_times(f: Function) -> None:
     if f.name != "exp" and not f.integrals:
         raise InputError(f"times is for exp and phi, not for {f.label}; make one call for each time")
+
+
+def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
+    """Return a copy, which the caller's later changes do not reach."""
+    check_takes_times(f)
     parsed = as_double(times, "times")
     if parsed.ndim != 1 or parsed.dtype.kind == "c" or np.asarray(times).dtype.kind == "b":
         raise InputError(f"times must be a list of real numbers, not {times!r:.60}; a complex factor goes into exp(t)")
-    return parsed
+    return parsed.copy()
 
 
 def over_times(

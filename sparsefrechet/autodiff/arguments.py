@@ -1,52 +1,56 @@
 """The checks of a front end's arguments, and those arguments that are not arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import functions
 from ..api.options import checked
-from ..api.times import checked_times
 from ..errors import InputError
 from ..functions import Function, FunctionLike
 from ..problem.options import Options
-from .slots import Slots
 
 # The default tolerance in single precision: a few of its roundings.
 SINGLE_RTOL = 1e-6
-# Where a function of which nothing is known shows whether it is real.
-SAMPLE = np.array([0.61 + 0.37j, 1.3 - 0.2j])
+# Where a user's function is sampled: two points, and then their conjugates.
+SAMPLE = np.array([0.61 + 0.37j, 1.3 - 0.2j, 0.61 - 0.37j, 1.3 + 0.2j])
+# Samples that differ by less than this differ by rounding.
+SAMPLE_RTOL = 1e-13
+
+
+def _fingerprint(f: Function) -> np.ndarray:
+    """Return some values of the user's callable in f, or none if f is built in."""
+    if f.cut and f.cut.by_density:
+        with np.errstate(all="ignore"):
+            return np.array(f.cut.density(min(f.cut.length, 1.0) * SAMPLE.imag[[0, 3]]), complex)
+    return np.array(f(SAMPLE) if f.real is None else (), complex)
 
 
 @dataclass(frozen=True, eq=False)
 class StaticArguments:
-    """All that is fixed. It keeps what was found out about the last matrix, which the backward pass meets again."""
+    """The arguments that are not arrays, which all passes of one call share.
+
+    `kept` holds what was found out about the last matrix, which the backward pass meets again.
+    """
 
     f: Function
-    times: np.ndarray | None
     options: Options
     dtype: np.dtype
-    kept: list[tuple[list[np.ndarray], Any]] = field(default_factory=list)
+    fingerprint: np.ndarray
+    kept: list[Any] = field(default_factory=list)
 
-    def shape(self, entries: int, slots: Slots[Any]) -> tuple[int, ...]:
-        """Return the shape of a member of the result."""
-        if slots.open == "e":
-            return (entries,)
-        return (
-            tuple(slots.arrays[0].shape[-2:]) if slots.open == "b" else (len(self.moments), *slots.arrays[0].shape[1:])
-        )
-
-    @property
-    def moments(self) -> np.ndarray:
-        return np.ones(1) if self.times is None else self.times
+    def check_unchanged(self) -> None:
+        """A callable cannot be copied, and one that reads a loop variable changes before the backward pass."""
+        if self.fingerprint.size and not np.allclose(_fingerprint(self.f), self.fingerprint, SAMPLE_RTOL, 0, True):
+            raise InputError(
+                f"the callable of {self.f.label}(...) has changed since the forward pass or the tracing; bind its "
+                "parameters when you make it, as in lambda z, t=t: ..."
+            )
 
 
-def static_arguments(
-    f: FunctionLike, dtypes: Mapping[str, np.dtype], times: ArrayLike | None, options: Mapping[str, Any]
-) -> StaticArguments:
+def static_arguments(f: FunctionLike, dtypes: Mapping[str, np.dtype], options: Mapping[str, Any]) -> StaticArguments:
     """`dtypes` are those of the arrays, by name; b may hold integers, as it need not be differentiated."""
     resolved = functions.resolve(f)
     for name, dtype in dtypes.items():
@@ -54,16 +58,16 @@ def static_arguments(
             raise InputError(
                 f"{name} has dtype {dtype}, which cannot be differentiated; convert it to float32 or float64"
             )
-    real = resolved.real or (
-        resolved.real is None and np.allclose(resolved(SAMPLE.conj()), resolved(SAMPLE).conj(), 1e-13, 0)
-    )
+    # The samples only choose the dtype. A result that turns out complex is refused when it is stored.
+    samples = _fingerprint(resolved)
+    real = resolved.real or (resolved.real is None and np.allclose(samples[2:], samples[:2].conj(), SAMPLE_RTOL, 0))
     dtype = np.result_type(
         np.float32 if real else np.complex64, *(each for each in dtypes.values() if each.kind in "fc")
     )
-    defaults = Options(rtol=SINGLE_RTOL) if np.finfo(dtype).bits == 32 else None
-    return StaticArguments(
-        resolved, None if times is None else checked_times(resolved, times), checked(options, defaults), dtype
-    )
+    chosen = checked(options, Options(rtol=SINGLE_RTOL) if np.finfo(dtype).bits == 32 else None)
+    if chosen.spectrum is not None:  # it may be the caller's own array
+        chosen = replace(chosen, spectrum=chosen.spectrum.copy())
+    return StaticArguments(resolved, chosen, dtype, samples)
 
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:

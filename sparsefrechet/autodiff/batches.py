@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,17 +12,19 @@ from ..errors import AccuracyWarning, InputError, SpectrumError
 from ..methods.contract import Obstacle
 from ..problem.options import Options
 from ..support.arrays import EPS, as_double, norm
-from .arguments import StaticArguments
+from .arguments import StaticArguments, check_shapes
 from .core import BY_OPEN_SLOT, Entries, Estimate, norms
 from .slots import Slots
 
 # Members of a batch that go through A together; the vectors of more would outgrow the cache.
 SHARED_MEMBERS = 16
+# Sizes between this and its inverse can be multiplied in pairs without underflow or overflow.
+SAFE_SIZE = 1e-140
 
 Compute = Callable[[Slots[np.ndarray], int, Options], Estimate]
 
 
-def _members(slots: Slots[np.ndarray], chosen: Any) -> Slots[np.ndarray]:
+def _members(slots: Slots[np.ndarray], chosen: np.ndarray | list[int]) -> Slots[np.ndarray]:
     return Slots.of(slots.open, [each if len(each) == 1 else each[chosen] for each in slots.arrays])
 
 
@@ -40,21 +42,31 @@ def _alone(compute: Compute, slots: Slots[np.ndarray], options: Options) -> Esti
     return replace(found, cause=found.cause or Obstacle.ROUNDING * bool(_shortfalls(found, False, options)[0] > 1))
 
 
+def _is_safe(sizes: np.ndarray) -> np.ndarray:
+    return (sizes > SAFE_SIZE) & (sizes < 1 / SAFE_SIZE)
+
+
 def _together(compute: Compute, slots: Slots[np.ndarray], members: int, options: Options) -> list[Estimate]:
-    """The members are brought to one size and judged together; one that this does not vouch for is done alone."""
+    """The members are scaled to one size and share a run. One that could not bear its whole error is done alone."""
     if members == 1:
         return [_alone(compute, slots, options)]
     sizes = [np.array([norm(member) if len(each) > 1 else 1.0 for member in each]) for each in slots.arrays]
+    sizes = [np.where(_is_safe(each), each, 1.0) for each in sizes]
     scaled = Slots.of(slots.open, [(each.T / size).T for each, size in zip(slots.arrays, sizes, strict=True)])
     scales = np.prod(np.broadcast_arrays(*sizes), axis=0)
-    stricter = replace(options, rtol=options.rtol / (2 * members), atol=options.atol / scales.max())
+    stricter = replace(options, rtol=options.rtol / (2 * members), atol=options.atol / max(scales.max(), SAFE_SIZE))
     found = compute(scaled, members, stricter)
-    shortfalls = _shortfalls(found, slots.open == "u", replace(options, atol=stricter.atol))
+    results = norms(found.values, slots.open == "u")
+    # Even a run that reports no error leaves the rounding of the large members in the small ones.
+    found = replace(found, errors=np.maximum(found.errors, EPS * results.max(axis=0)))
+    met = _shortfalls(found, slots.open == "u", replace(options, atol=stricter.atol)) <= 1
+    # Scaling back must neither lose digits nor magnify an underflow. A derivative at time zero is exactly zero.
+    in_range = (_is_safe(results) | (results == 0)).all(axis=1) & _is_safe(scales)
     return [
         Estimate(scale * found.values[[i]], found.errors, "")
-        if shortfall <= 1 and not found.cause
+        if met[i] and in_range[i] and not found.cause
         else _alone(compute, _members(slots, [i]), options)
-        for i, (scale, shortfall) in enumerate(zip(scales, shortfalls, strict=True))
+        for i, scale in enumerate(scales)
     ]
 
 
@@ -64,50 +76,57 @@ def _shares_passes(slots: Slots[np.ndarray]) -> bool:
     return slots.open == "u" and len(slots.e) == 1 and slots.arrays[0].shape[::2] == (1, 1)  # a Jacobian
 
 
-def _entries_of(static: StaticArguments, given: list[np.ndarray], n: int) -> Entries:
-    try:
-        known, entries = static.kept.pop()  # taken out, so that no two threads share it
-    except IndexError:
-        known = []
-    return entries if known and all(map(np.array_equal, known, given)) else Entries(given[0], given[1], given[2], n)
+def _entries_of(static: StaticArguments, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, n: int) -> Entries:
+    with suppress(IndexError):
+        kept = static.kept.pop()  # taken out, so that no two threads share it
+        if kept.equals(rows, cols, values, n):
+            return kept
+    return Entries(rows, cols, values, n)
 
 
-def evaluate(static: StaticArguments, matrix: Sequence[np.ndarray], slots: Slots[np.ndarray]) -> np.ndarray:
-    """`matrix` is the rows, the columns and the values of the entries."""
-    names = {"u": ["b"], "b": ["a cotangent"], "e": ["a cotangent", "b"]}[slots.open] + ["a direction"] * len(slots.e)
-    slots = Slots.of(slots.open, list(map(as_double, slots.arrays, names)))
-    matrix = [matrix[0], matrix[1], as_double(matrix[2], "values")]
-    (members,) = np.broadcast_shapes(*((len(each),) for each in (*matrix, *slots.arrays)))
-    result = np.zeros((members, *static.shape(matrix[2].shape[1], slots)), static.dtype)
-    filled = [each.reshape(len(each), -1).any(axis=1) for each in slots.arrays if members]
-    live = np.flatnonzero(np.logical_and.reduce(np.broadcast_arrays(np.ones(members, bool), *filled)))
-    size = SHARED_MEMBERS if all(len(each) == 1 for each in matrix) and _shares_passes(slots) else 1
-    causes = []
-    for chosen in (live[start : start + size] for start in range(0, len(live), size)):
-        given = [np.array(each[chosen[0] % len(each)]) for each in matrix]
-        entries = _entries_of(static, given, slots.arrays[0].shape[-2])
-        compute = partial(BY_OPEN_SLOT[slots.open], static, entries)
-        with np.errstate(all="ignore"):
-            found = _together(compute, _members(slots, chosen), len(chosen), static.options)
-            causes += [
-                _stored(result[i : i + 1], each.values, static) or each.cause
-                for i, each in zip(chosen, found, strict=True)
-            ]
-        static.kept[:] = [(given, entries)]
-    if cause := next(filter(None, causes), ""):
-        warnings.warn(f"the tolerance was not met (rtol {static.options.rtol:.1e}): {cause}", AccuracyWarning, 2)
-    return result
-
-
-def _stored(target: np.ndarray, values: np.ndarray, static: StaticArguments) -> str:
-    """Round the values into the result, and say if that misses the tolerance."""
+def _store(target: np.ndarray, values: np.ndarray, by_time: bool, static: StaticArguments) -> str:
+    """Round one member's values into the result, and say if that misses the tolerance at any time."""
     if values.dtype.kind == "c" and target.dtype.kind != "c":
-        raise InputError(f"{static.f.label} is complex on this matrix; pass complex values")
+        if values.imag.any():
+            raise InputError(f"{static.f.label} is complex on this matrix; pass complex values")
+        values = values.real
     target[...] = values
     if not np.isfinite(target).all():
         raise SpectrumError(f"the result would overflow {target.dtype}; use double precision, or scale A")
     lost = (
         np.finfo(target.dtype).bits == 32
-        and norm(target - values) > static.options.rtol * norm(values) + static.options.atol
+        and (norms(target - values, by_time) > static.options.rtol * norms(values, by_time) + static.options.atol).any()
     )
-    return f"{target.dtype} cannot hold the result to that" * lost
+    return f"{target.dtype} cannot hold the result to that" if lost else ""
+
+
+def evaluate(static: StaticArguments, open_slot: str, operands: Sequence[np.ndarray]) -> np.ndarray:
+    """The operands are the rows, the columns and the values of the entries, the times, and the filled slots."""
+    static.check_unchanged()
+    rows, cols, values, times, *filled = operands
+    names = {"u": ["b"], "b": ["a cotangent"], "e": ["a cotangent", "b"]}[open_slot] + ["a direction"] * len(filled)
+    slots = Slots.of(open_slot, list(map(as_double, filled, names)))
+    shared = [rows, cols, as_double(values, "values"), as_double(times, "times")]
+    # A traced graph may be run on other shapes than those that the front end saw.
+    lists = {"values": values, "rows": rows, "cols": cols} | {f"directions[{i}]": e for i, e in enumerate(slots.e)}
+    check_shapes({"b": filled[0].shape[-2:]} | {name: each.shape[1:] for name, each in lists.items()})
+    (members,) = np.broadcast_shapes(*((len(each),) for each in operands))
+    result = np.zeros((members, *slots.result_shape(values.shape[1], times.shape[1])), static.dtype)
+    nonzero = [each.reshape(len(each), -1).any(axis=1) for each in slots.arrays if members]
+    live = np.flatnonzero(np.logical_and.reduce(np.broadcast_arrays(np.ones(members, bool), *nonzero)))
+    size = SHARED_MEMBERS if all(len(each) == 1 for each in shared) and _shares_passes(slots) else 1
+    causes = []
+    for chosen in (live[start : start + size] for start in range(0, len(live), size)):
+        rows, cols, values, times = (each[chosen[0] % len(each)] for each in shared)
+        entries = _entries_of(static, rows, cols, values, filled[0].shape[-2])
+        compute = partial(BY_OPEN_SLOT[open_slot], static.f, entries, times)
+        with np.errstate(all="ignore"):
+            found = _together(compute, _members(slots, chosen), len(chosen), static.options)
+            causes += [
+                _store(result[i : i + 1], each.values, open_slot == "u", static) or each.cause
+                for i, each in zip(chosen, found, strict=True)
+            ]
+        static.kept[:] = [entries]
+    if cause := next(filter(None, causes), ""):
+        warnings.warn(f"the tolerance was not met (rtol {static.options.rtol:.1e}): {cause}", AccuracyWarning, 2)
+    return result

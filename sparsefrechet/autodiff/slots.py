@@ -6,14 +6,21 @@ is linear in u, in b and in each e. An operation leaves one of these slots open,
 Its transpose fills that slot and opens another, and a change of a is one more e. So the family is closed.
 
 Each array has a first axis for a batch, of length one where all members share it. Then come times, rows and columns
-for u, rows and columns for b, and entries for the others.
+for u, rows and columns for b, and entries for the others. The times are an array too; a call without any has the one
+time 1.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
-Array = TypeVar("Array")
+
+class _Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+Array = TypeVar("Array", bound=_Shaped)
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,11 @@ class Slots(Generic[Array]):
     @property
     def arrays(self) -> list[Array]:
         return [each for each in (self.u, self.b, *self.e) if each is not None]
+
+    def result_shape(self, entries: int, times: int) -> tuple[int, ...]:
+        """Return the shape of one member of the result, for so many entries of A and so many times."""
+        block = tuple(self.arrays[0].shape[-2:])
+        return {"u": (times, *block), "b": block, "e": (entries,)}[self.open]
 
     def with_one(self, place: int, array: Array) -> "Slots[Array]":
         return Slots.of(self.open, [array if at == place else each for at, each in enumerate(self.arrays)])
