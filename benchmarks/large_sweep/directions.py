@@ -83,6 +83,36 @@ VECTORS: dict[str, Callable[[Site], np.ndarray]] = {
 VECTOR_WEIGHTS = {"unit": 3, "random": 3, "complex": 0.5, "smooth": 2, "eigenvector": 1}
 
 
+def dependent_columns(site: Site) -> tuple[str, np.ndarray]:
+    """Some sum of the columns, with signs, is zero or constant. A constant is a null vector of a Laplacian."""
+    kind = pick(site.rng, ("unit", "unit", "random", "smooth"))
+    v, w = site.vector(kind), site.vector(kind)
+    choices = {
+        "equal": [v, v],
+        "opposite": [v, -v],
+        "zero": [0 * v, v, 0 * v],
+        "summing to zero": [v, w, -v - w],
+        "summing to a constant": [v, 1 - v],
+        "a constant apart": [v, v + 1],
+        "neighbouring": [v, pick(site.rng, (1, -1)) * np.roll(v, 1)],
+    }
+    name = pick(site.rng, list(choices))
+    return f"{name} {kind} columns", np.column_stack(choices[name])
+
+
+def equilibrium(site: Site) -> tuple[str, np.ndarray]:
+    """A temperature that is all but constant."""
+    kind, size = pick(site.rng, ("random", "smooth", "unit")), decades(site.rng, -11, -4)
+    return f"{kind} vector {size:.0e} from equilibrium", 300 * (1 + size * site.vector(kind))
+
+
+def conductances(site: Site) -> Direction:
+    """A change of the weights of a Laplacian, which leaves constants in equilibrium."""
+    upper = sp.triu(site.matrix.A, 1, format="csr")
+    upper.data = upper.data * site.rng.random(upper.nnz)
+    return whole(upper + upper.T - sp.diags_array((upper + upper.T).sum(axis=1)))
+
+
 def entry(n: int, i: int, j: int) -> Direction:
     return Direction((i, j), (units(n, [i]), units(n, [j]).T))
 

@@ -111,7 +111,11 @@ def over_times(site: Site, f: Function) -> Call:
     if f.rate is None:
         raise Unsuitable
     label, chosen = directions.draw(site, weighted(site.rng, ACTION_ORDERS), full_rank=True)
-    b, times = site.vector(weighted(site.rng, VECTOR_WEIGHTS)), (0.5, 1.0, 2.0 ** -int(site.rng.integers(2, 12)))
+    return _over_times(site, label, chosen, site.vector(weighted(site.rng, VECTOR_WEIGHTS)))
+
+
+def _over_times(site: Site, label: str, chosen: list[Direction], b: np.ndarray) -> Call:
+    times = (0.5, 1.0, 2.0 ** -int(site.rng.integers(2, 12)))
 
     def expected(reference: Reference) -> np.ndarray:
         return np.array([_at(reference, time).action(chosen, b) for time in times])
@@ -149,9 +153,13 @@ def prepare(site: Site, f: Function) -> Call:
 def gradient(site: Site, f: Function) -> Call:
     kinds, width = [weighted(site.rng, VECTOR_WEIGHTS) for _ in "uv"], pick(site.rng, (0, 0, 0, 2))
     u, v = (site.block(kind, width) if width else site.vector(kind) for kind in kinds)
+    return _gradient(site, f"{' and '.join(kinds)} {'blocks' if width else 'vectors'}", u, v)
+
+
+def _gradient(site: Site, label: str, u: np.ndarray, v: np.ndarray) -> Call:
     chosen, X = [directions.outer(v, u)], site.block("random", PROBES)
     return Call(
-        f"{' and '.join(kinds)} {'blocks' if width else 'vectors'}",
+        label,
         # The adjoint of the gradient is the derivative in the direction v u^H.
         lambda f, A, **options: (X.T @ sf.gradient(f, A, u, v, **options)).conj().T,
         lambda reference: reference.action(chosen, X),
@@ -171,7 +179,9 @@ def pattern_gradient(site: Site, f: Function) -> Call:
     times = (0.5, 1.0, 0.125) if f.rate is not None and site.rng.random() < 0.4 else None
     rows, on = np.unique([site.near() for _ in range(PROBES)]), sp.csr_array(free @ abs(A) @ free)
     weights, whole = np.array([u, u[::-1] * site.matrix.free, -u] if times else [u]), site.rng.random() < 0.6
-    on = on if whole else directions.units(len(u), rows) @ on[rows]
+    on = passed = on if whole else directions.units(len(u), rows) @ on[rows]
+    if site.matrix.stored is not None:  # the library must find the pattern, zeros too, in the format as given
+        on, whole, passed = site.matrix.stored, True, pick(site.rng, (None, None, site.matrix.given))
     on.sum_duplicates()
     probes = [
         sp.csr_array((each, on.indices, on.indptr), on.shape) for each in site.rng.standard_normal((PROBES, on.nnz))
@@ -179,8 +189,10 @@ def pattern_gradient(site: Site, f: Function) -> Call:
 
     def run(f: Any, A: Any, **options: Any) -> np.ndarray:
         G = sf.pattern_gradient(
-            f, A, weights if times else u, v, directions=_given(chosen), on=on, times=times, **options
+            f, A, weights if times else u, v, directions=_given(chosen), on=passed, times=times, **options
         )
+        if not (np.array_equal(G.indptr, on.indptr) and np.array_equal(G.indices, on.indices)):
+            return np.full(PROBES if whole else on.nnz, np.nan)
         return np.array([np.vdot(G.data, each.data) for each in probes]) if whole else G.data.conj()
 
     def term(reference: Reference, w: np.ndarray) -> np.ndarray:
@@ -202,7 +214,10 @@ def _parameters(site: Site, counts: tuple[int, ...]) -> tuple[str, list[Directio
 
 
 def jacobian(site: Site, f: Function) -> Call:
-    (label, chosen), b = _parameters(site, (2, 5)), site.vector(weighted(site.rng, VECTOR_WEIGHTS))
+    return _jacobian(*_parameters(site, (2, 5)), site.vector(weighted(site.rng, VECTOR_WEIGHTS)))
+
+
+def _jacobian(label: str, chosen: list[Direction], b: np.ndarray) -> Call:
     return Call(
         label,
         lambda f, A, **options: sf.jacobian(f, A, _given(chosen), b, **options),
@@ -230,7 +245,7 @@ def trace_on_pattern(site: Site, f: Function) -> Call:
     return Call(
         "all entries",
         lambda f, A, **options: sf.trace_gradient(f, A, pairs, **options)[seen],
-        lambda reference: reference.action([directions.whole(sp.eye_array(n))], X)[places],
+        lambda reference: reference.slope([], X)[places],
         [rows],
     )
 
@@ -243,7 +258,7 @@ def _trace(site: Site, compute: Callable[..., np.ndarray], count: int, second: b
     places, X = places.reshape(count, -1), directions.units(n, rows).toarray()
 
     def slopes(reference: Reference, *more: Direction) -> np.ndarray:
-        columns = reference.action([directions.whole(sp.eye_array(n)), *more], X)
+        columns = reference.slope(more, X)
         return columns[pairs[:, 1], places[:, 0]] + (columns[pairs[:, 0], places[:, 1]] if symmetric else 0)
 
     def expected(reference: Reference) -> np.ndarray:
@@ -275,6 +290,44 @@ def cond(site: Site, f: Function) -> Call:
     return Call(
         f"level {level}", lambda f, A, **options: np.array([sf.cond(f, A, level, **options).value]), expected, []
     )
+
+
+def on_dependent_columns(site: Site, f: Function) -> Call:
+    label, chosen = directions.draw(site, pick(site.rng, (0, 0, 1, 2)), full_rank=True)
+    columns, B = directions.dependent_columns(site)
+    return _action(f"{label}, {columns}", chosen, B, sf.frechet_action)
+
+
+def _dependent_pair(site: Site) -> tuple[str, np.ndarray, np.ndarray]:
+    label, B = directions.dependent_columns(site)
+    other = site.block("random", B.shape[1])
+    return label, *pick(site.rng, ((B, B), (B, other), (other, B)))
+
+
+def along_dependent_columns(site: Site, f: Function) -> Call:
+    (label, u, v), order = _dependent_pair(site), pick(site.rng, (1, 1, 2))
+    return _whole(f"{order} x {label}", [directions.outer(u, v)] * order, site.block("random", PROBES), sf.frechet)
+
+
+def gradient_of_dependent_columns(site: Site, f: Function) -> Call:
+    return _gradient(site, *_dependent_pair(site))
+
+
+def _equilibrium(site: Site, counts: tuple[int, ...]) -> tuple[str, list[Direction], np.ndarray]:
+    (label, b), count = directions.equilibrium(site), pick(site.rng, counts)
+    return f"{count} x conductances, {label}", [directions.conductances(site) for _ in range(count)], b
+
+
+def near_equilibrium(site: Site, f: Function) -> Call:
+    return _action(*_equilibrium(site, (1, 1, 2)), sf.frechet_action)
+
+
+def near_equilibrium_over_times(site: Site, f: Function) -> Call:
+    return _over_times(site, *_equilibrium(site, (1, 1, 2)))
+
+
+def jacobian_near_equilibrium(site: Site, f: Function) -> Call:
+    return _jacobian(*_equilibrium(site, (2, 3)))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -43,7 +44,11 @@ class Matrix:
     # Rows that the caller has pinned with a penalty. In A they are cut off, and all vectors vanish on them.
     walls: np.ndarray | None = None
     # What the library gets, if not A.
-    given: sp.csr_array | np.ndarray | None = None
+    given: Any = None
+    # A with the zeros that `given` stores, if it has any.
+    stored: sp.csr_array | None = None
+    # The condition number, where a reference may be blind to it.
+    condition: float = 0.0
 
     @property
     def n(self) -> int:
@@ -127,13 +132,15 @@ def _dominant(A: sp.csr_array, rate: float | None = None) -> Matrix:
     return Matrix(A, disc=(centre, rate, weights.max() / weights.min()) if weights.min() > 0 else None)
 
 
-def _trigonometric(sides: list[int], shift: float, neumann: bool = False) -> Matrix:
-    """The Laplacian of a grid, plus a `shift` with so few bits that the diagonal is exact."""
+def _trigonometric(sides: list[int], shift: float, neumann: bool = False, across: float = 1.0) -> Matrix:
+    """The Laplacian of a grid, plus a `shift`. That and the weight `across` the first axis leave the diagonal exact."""
     lines = [_laplacian(_band(side, 1, 0, 1)) if neumann else _band(side, -1, 2, -1) for side in sides]
+    lines = [across * lines[0], *lines[1:]][::-1]  # the first term of a Kronecker sum runs fastest
 
     def values(real: type) -> np.ndarray:
         turns = [np.arange(m, dtype=real) / m if neumann else np.arange(1, m + 1, dtype=real) / (m + 1) for m in sides]
-        return reduce(np.add.outer, [4 * np.sin(np.arccos(real(0)) * turn) ** 2 for turn in turns]).ravel() + shift
+        first, *others = (4 * np.sin(np.arccos(real(0)) * turn) ** 2 for turn in turns)
+        return reduce(np.add.outer, others, across * first).ravel() + shift
 
     def transform(function: Callable[..., np.ndarray], X: np.ndarray) -> np.ndarray:
         return function(X.reshape(*sides, -1), 1 + neumann, axes=range(len(sides)), norm="ortho").reshape(X.shape)
@@ -153,6 +160,29 @@ def helmholtz(rng: Generator, n: int) -> Matrix:
 
 def neumann_grid(rng: Generator, n: int) -> Matrix:
     return _trigonometric(_sides(rng, n), 0.0, neumann=True)
+
+
+def weak_layers(rng: Generator, n: int) -> Matrix:
+    """A singular Laplacian whose next eigenvalues are tiny too."""
+    layers = pick(rng, (2, 2, 5))
+    return _trigonometric([layers, *_sides(rng, -(-n // layers), (1, 2))], 0.0, True, 2.0 ** -rng.integers(4, 31))
+
+
+def _nugget(rng: Generator) -> float:
+    """It is added exactly to any number below 8."""
+    return round(decades(rng, -12.5, -4.5) * 2.0**50) / 2.0**50
+
+
+def nugget(rng: Generator, n: int) -> Matrix:
+    """The precision matrix of a random walk, or of its like on a grid."""
+    matrix = _trigonometric(_sides(rng, n, (1, 1, 2)), _nugget(rng), neumann=True)
+    return replace(matrix, condition=matrix.interval[1] / matrix.interval[0])
+
+
+def rough_nugget(rng: Generator, n: int) -> Matrix:
+    upper, shift = _reweighted(rng, sp.triu(_lattice(_sides(rng, n, (1, 2)))), rng.uniform(0.3, 2)), _nugget(rng)
+    A = _plus(_laplacian(upper + upper.T), shift)
+    return Matrix(A, condition=perron_bound(A) / shift)
 
 
 def rough_diffusion(rng: Generator, n: int) -> Matrix:
@@ -358,4 +388,8 @@ FAMILIES = {
     "graded": Family(graded, ("pole",), 0.4),
     "penalty_walls": Family(penalty_walls, ("vanishing",)),
     "reducible": Family(reducible, POSITIVE),
+    # Only the kinds of kinds.py draw these.
+    "weak_layers": Family(weak_layers, SEMIDEFINITE, 0, hermitian=True),
+    "nugget": Family(nugget, ("pole",), 0, hermitian=True),
+    "rough_nugget": Family(rough_nugget, ("pole",), 0, hermitian=True),
 }

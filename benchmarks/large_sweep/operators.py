@@ -25,6 +25,17 @@ def _buffered(A: Any) -> Product:
     return product
 
 
+def _like(A: Any) -> Product:
+    """It trusts its declared dtype: for a real vector and a complex A it would drop the imaginary part."""
+
+    def product(x: np.ndarray) -> np.ndarray:
+        out = np.empty_like(x)
+        out[:] = A @ x
+        return out
+
+    return product
+
+
 def _single(A: Any) -> Product:
     low = A.astype(np.float32)
     return lambda x: low @ x.astype(np.complex64 if np.iscomplexobj(x) else np.float32)
@@ -34,12 +45,13 @@ def _operator(make: Callable[[Any], Product], dtype: type | None = None) -> Call
     return lambda A: LinearOperator(A.shape, make(A), make(A.conj().T), dtype=dtype or A.dtype)
 
 
-SINGLE = "operator_single"
+SINGLE, LIKE = "operator_single", "operator_empty_like"
 FORMS: dict[str, Callable[[Any], Any]] = {
     "entries": lambda A: A,
     "operator": aslinearoperator,
     "operator_flat": _operator(_flat),
     "operator_buffered": _operator(_buffered),
+    LIKE: _operator(_like),
     SINGLE: _operator(_single, np.float32),
 }
 WEIGHTS = {"entries": 80, "operator": 10, "operator_flat": 4, "operator_buffered": 4, SINGLE: 2}

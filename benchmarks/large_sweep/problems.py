@@ -13,11 +13,12 @@ from sparsefrechet.solvers import cholmod, rslab
 from sparsefrechet.support.atomic import atomic_write
 
 from .. import reference
-from . import operators
+from . import formats, operators
 from .directions import Site
 from .draws import pick, weighted
 from .entry_points import ENTRY_POINTS, LEAST_ROWS, Call
 from .functions import GROUPS, Function
+from .kinds import KINDS, PLAIN, Kind, kind_of
 from .matrices import FAMILIES, Matrix
 from .references import Unsuitable, both_passes
 
@@ -30,10 +31,11 @@ MOST_ROWS_BY_SOLVER = {"dense": 700, "amg": 10_000}
 # A factorisation at each node is quick up to this n times the bandwidth.
 MAX_ENVELOPE = 6e5
 # Products alone cannot resolve rates or units that lie many decades apart.
-BADLY_SCALED = ("decay_chain", "graded", "penalty_walls", "mixed_units")
+BADLY_SCALED = ("decay_chain", "graded", "penalty_walls", "mixed_units", "nugget", "rough_nugget")
 # A problem is ordinary if a plain method in double precision is within this share of rtol.
 ORDINARY = 0.1
-# Directions that are made to cancel may lose this many times rtol instead; extended precision gains 2,048.
+# Directions that are made to cancel, and draws at the limit, may lose this many times rtol instead; extended precision
+# gains 2,048.
 CANCELLING = 100 if np.finfo(np.longdouble).eps < np.finfo(float).eps else ORDINARY
 # Results near the ends of the range of double precision are not ordinary.
 SIZES = (1e-150, 1e150)
@@ -44,10 +46,14 @@ SOURCES = b"".join(
     Path(__file__).with_name(f"{name}.py").read_bytes()
     for name in ("references", "entry_points", "functions", "matrices")
 )
+EVERYDAY = Kind(
+    {name: each.weight for name, each in ENTRY_POINTS.items()}, dict.fromkeys(FAMILIES), forms=operators.WEIGHTS
+)
 
 
 @dataclass(frozen=True)
 class Problem:
+    kind: str
     entry_point: str
     family: str
     matrix: Matrix
@@ -59,16 +65,18 @@ class Problem:
 
     @property
     def label(self) -> str:
-        parts = [self.entry_point, self.f.label, self.family, f"n = {self.matrix.n}", self.call.label]
-        return ", ".join([*parts, self.form, f"solver {self.solver}", f"rtol {self.rtol:.0e}"])
+        parts = [self.kind, self.entry_point, self.f.label, self.family, f"n = {self.matrix.n}", self.call.label]
+        parts += [f"condition {self.matrix.condition:.0e}"] if self.matrix.condition else []
+        form = self.form if self.matrix.stored is None else type(self.matrix.given).__name__
+        return ", ".join([*parts, form, f"solver {self.solver}", f"rtol {self.rtol:.0e}"])
 
     def run(self) -> np.ndarray:
         A = operators.FORMS[self.form](self.matrix.A if self.matrix.given is None else self.matrix.given)
         return self.call.run(self.f.given, A, rtol=self.rtol, solver=self.solver, workers=1)
 
 
-def _form(rng: Generator, family: str, matrix: Matrix) -> str:
-    form = weighted(rng, operators.WEIGHTS)
+def _form(rng: Generator, kind: Kind, family: str, matrix: Matrix) -> str:
+    form = weighted(rng, kind.forms)
     if family in BADLY_SCALED:
         return "entries"
     exact_in_single = matrix.A.dtype == float and (matrix.A.data.astype(np.float32) == matrix.A.data).all()
@@ -84,30 +92,34 @@ def _solver(rng: Generator, family: str, matrix: Matrix, f: Function) -> str:
         "krylov": family not in (*BADLY_SCALED, "helmholtz"),
         "superlu": narrow,
         "banded": narrow,
-        "cholmod": on_cut and cholmod.available(),
+        "cholmod": (on_cut or bool(matrix.condition)) and cholmod.available(),
         "rslab": narrow and rslab.available(),
         "amg": on_cut or (family in ("grid", "rough_diffusion") and f.label.startswith("exp")),
     }
     return solver if suits.get(solver, True) and matrix.n <= MOST_ROWS_BY_SOLVER.get(solver, np.inf) else "auto"
 
 
-def _draw(rng: Generator, entry_point: str, name: str) -> Problem:
-    family = FAMILIES[name]
+def _draw(rng: Generator, label: str, entry_point: str, name: str, storage: str) -> Problem:
+    kind, family = KINDS.get(label, EVERYDAY), FAMILIES[name]
     least, limit = ENTRY_POINTS[entry_point].rows
     most = min(limit, family.most_rows)
     matrix = family.build(rng, int(least * (most / least) ** (rng.random() ** SIZE_SKEW)))
-    group = pick(rng, family.groups)
+    if kind.complex_only and matrix.A.dtype.kind != "c":
+        raise Unsuitable
+    matrix = formats.stored_as(rng, matrix, storage) if kind.any_format else matrix
+    group = pick(rng, kind.families[name] or family.groups)
     f, site = GROUPS[group](rng, matrix), Site.draw(rng, matrix)
     for _ in range(PATIENCE if group == "root" and entry_point == "frechet_action" else 1):
-        call = ENTRY_POINTS[entry_point].draw(site, f)
+        call = kind.calls.get(entry_point, ENTRY_POINTS[entry_point].draw)(site, f)
         if not call.derivative:
             break
     if matrix.n > limit or (group == "root" and call.derivative):
         raise Unsuitable
-    form, solver, rtol = _form(rng, name, matrix), _solver(rng, name, matrix, f), weighted(rng, TOLERANCES)
+    form, solver, rtol = _form(rng, kind, name, matrix), _solver(rng, name, matrix, f), weighted(rng, TOLERANCES)
     form = form if ENTRY_POINTS[entry_point].operators else "entries"
     solver = solver if form == "entries" and solver not in ENTRY_POINTS[entry_point].unsuited else "auto"
-    return Problem(entry_point, name, matrix, f, call, form, solver, SINGLE_RTOL if form == operators.SINGLE else rtol)
+    rtol = SINGLE_RTOL if form == operators.SINGLE else rtol
+    return Problem(label, entry_point, name, matrix, f, call, form, solver, rtol)
 
 
 def _bytes(array: Any) -> bytes:
@@ -134,16 +146,27 @@ def _exact(case: Problem) -> tuple[np.ndarray, float]:
 def problem(seed: int, number: int) -> tuple[Problem, np.ndarray]:
     """Return problem `number` of the sweep `seed`, and its answer; it does not depend on the other problems."""
     rng = np.random.default_rng([seed, number, LEAST_ROWS])
-    entry_point = weighted(rng, {name: each.weight for name, each in ENTRY_POINTS.items()})
-    families = ENTRY_POINTS[entry_point].families or {name: each.weight for name, each in FAMILIES.items()}
+    label = kind_of(number)
+    kind, storage = (
+        KINDS.get(label, EVERYDAY),
+        formats.FORMATS[(seed + number // 3 // len(KINDS)) % len(formats.FORMATS)],
+    )
+    entry_point = weighted(rng, kind.entry_points)
+    if label == PLAIN:
+        families = ENTRY_POINTS[entry_point].families or {name: each.weight for name, each in FAMILIES.items()}
+    else:
+        families = dict.fromkeys(kind.families, 1.0)
+    at_the_limit = kind.at_the_limit and rng.random() < kind.at_the_limit
     while True:
         family = weighted(rng, families)
         for _ in range(PATIENCE):
             try:
-                case = _draw(rng, entry_point, family)
+                case = _draw(rng, label, entry_point, family, storage)
                 value, distance = _exact(case)
             except Unsuitable:
                 continue
-            allowed = case.rtol * (CANCELLING if "nearly_orthogonal" in case.call.label else ORDINARY)
+            allowed = case.rtol * (CANCELLING if at_the_limit or "nearly_orthogonal" in case.call.label else ORDINARY)
+            if ORDINARY * np.finfo(float).eps * case.matrix.condition > allowed:
+                continue
             if distance <= allowed and (SIZES[0] < abs(value).max() < SIZES[1] or not (distance or value.any())):
                 return case, value

@@ -7,7 +7,7 @@ between a pass in double and one in extended precision shows both kinds of error
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import scipy.fft
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .directions import Direction
+from .directions import Direction, whole
 from .functions import Function
 from .matrices import MAX_EIGH_ROWS, Matrix, perron_bound
 
@@ -251,7 +251,13 @@ class Reference:
 
     def action(self, directions: Sequence[Direction], X: np.ndarray) -> np.ndarray:
         blocks = Blocks(self.matrix, self.f, directions, X.reshape(len(X), -1), self.real)
-        return self.method(blocks).reshape(X.shape)
+        return self.method(blocks).reshape(X.shape) + (0 if directions else self.f.constant * X)
+
+    def slope(self, directions: Sequence[Direction], X: np.ndarray) -> np.ndarray:
+        """The same for f', which is the derivative in the direction I."""
+        if self.f.slope:
+            return replace(self, f=self.f.slope).action(directions, X)
+        return self.action([whole(sp.eye_array(self.matrix.n)), *directions], X)
 
     def eigenvalues(self) -> np.ndarray:
         """Those of a Hermitian matrix. The pass in double precision moves them by their rounding error."""

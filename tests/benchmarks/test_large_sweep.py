@@ -7,17 +7,20 @@ from functools import reduce
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from flint import acb, arb, ctx
 from numpy.testing import assert_array_equal
-from oracle import exact_derivative
+from oracle import exact_derivative, relative_error
 
 import sparsefrechet as sf
 from benchmarks import reference
-from benchmarks.large_sweep import directions, functions, matrices, paths, references, run
+from benchmarks.large_sweep import directions, formats, functions, matrices, paths, references, run
 from benchmarks.large_sweep.entry_points import ENTRY_POINTS, LEAST_ROWS
+from benchmarks.large_sweep.kinds import KINDS, PLAIN, kind_of
 from benchmarks.large_sweep.problems import problem
 from benchmarks.sweep import FAILURES
 
-QUICK_COUNT = 40
+# The first plain problems, and a quick one of each hard kind.
+QUICK_NUMBERS = [*(number for number in range(40) if kind_of(number) == PLAIN), 2, 5, 62, 38, 14, 17, 47, 104, 107]
 # Of so few calls, this many may be flagged or refused by chance.
 QUICK_UNANSWERED = 2
 # Generous, since the first call compiles and the machine may be busy.
@@ -29,9 +32,10 @@ def private_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(reference, "CACHE", tmp_path)
 
 
-def test_the_first_problems_keep_the_promise():
+def test_a_few_problems_of_every_kind_keep_the_promise():
     failed, unanswered = [], []
-    for number in range(QUICK_COUNT):
+    assert set(map(kind_of, QUICK_NUMBERS)) == {PLAIN, *KINDS}
+    for number in QUICK_NUMBERS:
         case, expected = problem(0, number)
         assert LEAST_ROWS <= case.matrix.n <= ENTRY_POINTS[case.entry_point].rows[1]
         outcome = run.judge(case, expected, QUICK_SECONDS)
@@ -81,13 +85,78 @@ def test_every_reference_that_applies_agrees_with_the_oracle(name):
     assert compared >= 2
 
 
-@pytest.mark.parametrize("name", ["amplifier", "graph_laplacian", "neumann_grid"])
+@pytest.mark.parametrize("name", ["amplifier", "graph_laplacian", "neumann_grid", "weak_layers"])
 def test_the_reference_root_applied_twice_is_the_matrix(name):
     matrix = matrices.FAMILIES[name].build(np.random.default_rng(2), LEAST_ROWS)
     b = np.eye(matrix.n)[0]
     root, _ = references.both_passes(matrix, functions.SQRT, lambda each: each.action([], b))
     twice, _ = references.both_passes(matrix, functions.SQRT, lambda each: each.action([], root))
     assert np.linalg.norm(twice - matrix.A @ b) < 1e-12 * np.linalg.norm(root)
+
+
+def _chain_slopes(n, slope):
+    """Return the diagonal of f'(A) for tridiag(-1, 2, -1), from its eigenvectors in ball arithmetic."""
+    angles = [arb.pi() * k / (n + 1) for k in range(1, n + 1)]
+    slopes = [slope(2 - 2 * angle.cos()) for angle in angles]
+    rows = ([2 * (i * angle).sin() ** 2 / (n + 1) for angle in angles] for i in range(1, n + 1))
+    return np.array([complex(sum(map(acb.__mul__, map(acb, slopes), row))) for row in rows])
+
+
+def _fermi_slope(mu, kT):
+    return lambda z: -1 / (4 * kT * ((z - mu) / (2 * kT)).cosh() ** 2)
+
+
+@pytest.mark.parametrize(
+    ("f", "slope"),
+    [
+        (functions._fermi(-4, 1 / 32), _fermi_slope(-4, 1 / 32)),
+        (functions._fermi(8, 1 / 32, filled=True), _fermi_slope(8, 1 / 32)),
+        (functions._own("tail", functions._bump(-2, 0.25)), lambda z: -32 * (z + 2) * (-16 * (z + 2) ** 2).exp()),
+        (functions._own("pole", lambda z: np.exp(-8 * z) / z), lambda z: -(-8 * z).exp() * (8 * z + 1) / z**2),
+        (functions._own("complex", lambda z: 1 / (1 + 0.125j - z)), lambda z: 1 / (acb(1, 0.125) - z) ** 2),
+        (functions.LOG_DET, lambda z: 1 / z),
+    ],
+)
+def test_references_keep_their_digits_in_tails_and_near_poles(monkeypatch, f, slope):
+    monkeypatch.setattr(ctx, "prec", 200)
+    matrix = matrices._trigonometric([20], 0.0)
+    value, distance = references.both_passes(matrix, f, lambda each: each.slope([], np.eye(20)).diagonal())
+    assert distance < 1e-9 and relative_error(value, _chain_slopes(20, slope)) <= 1e-15 + distance / 100
+
+
+def test_a_filled_band_has_the_identity_for_its_fermi_function():
+    matrix, b = matrices._trigonometric([20], 0.0), np.arange(20.0)
+    f = functions._fermi(8, 1 / 32, filled=True)
+    assert relative_error(references.both_passes(matrix, f, lambda each: each.action([], b))[0], b) < 1e-15
+
+
+@pytest.mark.parametrize("name", formats.FORMATS)
+def test_each_format_holds_the_matrix_and_its_stored_zeros(name):
+    rng = np.random.default_rng(0)
+    matrix = formats.stored_as(rng, matrices.Matrix(matrices._lattice([6, 6])), name)
+    assert matrix.given.format == name
+    assert_array_equal(matrix.given.toarray(), matrix.A.toarray())
+    assert matrix.given.nnz == matrix.stored.nnz * (2 if name == "coo" else 1) >= matrix.A.nnz + 36
+
+
+def test_a_gradient_that_leaves_out_stored_zeros_has_no_value(monkeypatch):
+    rng, f = np.random.default_rng(0), functions.exp(1)
+    matrix = formats.stored_as(rng, matrices.Matrix(matrices._lattice([6, 6])), "csr")
+    call = ENTRY_POINTS["pattern_gradient"].draw(directions.Site.draw(rng, matrix), f)
+    assert relative_error(call.run(f.given, matrix.given), references.both_passes(matrix, f, call.expected)[0]) < 1e-7
+    monkeypatch.setattr(sf, "pattern_gradient", lambda *_, **__: matrix.A)
+    assert np.isnan(call.run(f.given, matrix.given)).all()
+
+
+def test_a_range_and_kinds_choose_the_problems():
+    def numbers(*arguments):
+        return run._numbers(run._parse(list(arguments)))
+
+    assert numbers("--start", "30", "--count", "4") == [30, 31, 32, 33]
+    hard, plain = numbers("--kind", "hard"), numbers("--kind", PLAIN)
+    assert sorted(hard + plain) == list(range(2000)) and len(hard) == 666
+    assert set(map(kind_of, hard)) == set(KINDS)
+    assert list(map(kind_of, numbers("--count", "50", "--kind", "tails"))) == ["tails"] * 2
 
 
 def test_a_reference_sees_its_own_cancellation():
