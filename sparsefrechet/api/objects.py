@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..problem.matrix import Matrix, as_matrix
-from ..support.frames import is_a, numbers
+from ..support.frames import dense, is_a, numbers
 from ..support.labels import Nodes, is_row_numbers, placed, warn
 from ..support.memory import refusing
 
@@ -33,7 +33,9 @@ def _of_graph(graph: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
             "set 'weight' with networkx.set_edge_attributes"
         )
     try:
-        return links.adjacency(len(graph), *graphs.edges_of(graph, "weight"), not graph.is_directed()), list(graph)
+        return links.adjacency(
+            len(graph), *graphs.edges_of(graph, graph.edges(data=True), "weight"), not graph.is_directed()
+        ), list(graph)
     except InputError as error:
         raise type(error)(f"{what}: {error}") from None
 
@@ -72,12 +74,39 @@ def _of_edges(frame: Any, what: str) -> tuple[sp.csr_array, list[Hashable]]:
     return reading.matrix, [nodes[label] if label in nodes else int(label) for label in reading.labels or ()]
 
 
+def _without_text(frame: Any) -> Any:
+    """Drop the columns of words that neither are named like a row nor name the columns."""
+    from ..io.tables.remarks import is_text
+
+    def is_spare(label: Hashable, column: Any) -> bool:
+        words = column.dropna().map(str).to_numpy() if column.dtype.kind == "O" and label not in rows else np.empty(0)
+        return is_text(words) and not set(words) <= set(frame.columns)
+
+    if is_row_numbers(frame.index) or all(dtype.kind != "O" for dtype in frame.dtypes):
+        return frame  # with no other labels, the words may be those
+    rows = set(frame.index)
+    kept = [k for k, item in enumerate(frame.items()) if not is_spare(*item)]
+    return frame.iloc[:, kept] if kept else frame
+
+
+def _without_totals(frame: Any, what: str) -> Any:
+    from ..io.tables import totals
+
+    labels = [[] if is_row_numbers(axis) else list(map(str, axis)) for axis in frame.axes]
+    if not any(labels) or not frame.size or not (found := totals.find(numbers(frame, what), labels[0], labels[1])):
+        return frame
+    verdict = "held totals, and went unused" if found.sure else "may hold totals or means, and stayed in"
+    warn(f"{what}: {found.named(*labels)} {verdict}; drop totals from the frame, or pass to_numpy() to keep all")
+    return frame.iloc[found.kept(frame.shape)] if found.sure else frame
+
+
 def _of_frame(frame: Any, what: str) -> tuple[Any, list[Hashable] | None]:
     """A frame whose rows and columns are only counted has no labels."""
     from ..io.tables.names import hints_at_ends, plain
 
     if not _is_table(frame):
         return _of_edges(frame, what)
+    frame = _without_totals(_without_text(frame), what)
     rows, columns = frame.index.tolist(), frame.columns.tolist()
     if len(rows) == len(columns) > 2 and hints_at_ends(list(map(str, columns))) and set(rows) != set(columns):
         warn(f"{what} was taken as a square matrix; if it lists edges, call its first columns source and target")
@@ -105,7 +134,7 @@ def unpacked(A: Any) -> tuple[Any, Nodes | None]:
         return A, None
     entries, labels = _of(A, "A")
     if labels is None:
-        is_counted = A.index.tolist() == list(range(len(A)))
+        is_counted = A.index.tolist() == list(range(entries.shape[0]))
         return entries, Nodes.of(range(len(A)), of_frame=True) if is_counted else None
     # A full frame has always been indexed by its row numbers.
     is_graph = not _is_table(A)
@@ -153,7 +182,7 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     if nodes and (block := _block_on(value, nodes, what)) is not None:
         return block
     entries, labels = _of(value, what)
-    is_full = _is_table(value) and value.shape == (n, n)
+    is_full = _is_table(value) and entries.shape == (n, n)
     if labels is None or (is_full and not (nodes and nodes.fit(labels))):
         if nodes and labels is not None:
             warn(f"{what}: its labels are not those of A, so its rows and columns were taken in their own order")
@@ -167,6 +196,7 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
 
 def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a series, a frame or a dictionary with its entries in the order of A's nodes; anything else as it is."""
+    value = dense(value, what)
     if nodes is None:
         index = value.index.tolist() if is_a(value, "pandas", "Series") else []
         if index and index != list(range(n)) and set(index) == set(range(n)):
@@ -183,6 +213,7 @@ def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
 
     labels = value.index.tolist()
     is_matched = len(labels) != n or not nodes.of_frame or nodes.fit(labels)
+    value = _without_text(value) if value.ndim == 2 and nodes.fit(labels) else value
     ordered, doubt = placed(value.to_numpy(), labels, nodes if is_matched else Nodes({}), n, what)
     if doubt:
         warn(doubt)

@@ -25,6 +25,7 @@ _FLAGS = (
     click.option("--weight", metavar="COLUMN", help="The column or attribute of the weights; false for none."),
     click.option("--no-weight", is_flag=True, help="Give each edge the weight 1."),
     click.option("--index-base", type=click.Choice(["0", "1"]), help="Where the indices of triplets start."),
+    click.option("--totals/--no-totals", default=None, help="Whether a table has a row or a column of totals."),
 )
 
 

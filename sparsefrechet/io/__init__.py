@@ -26,6 +26,7 @@ def read_matrix(
     directed: bool | None = None,
     weight: str | int | bool | None = None,
     index_base: int | None = None,
+    totals: bool | None = None,
 ) -> sp.csr_array:
     """Read a matrix from a file.
 
@@ -58,6 +59,8 @@ def read_matrix(
         A column that has no name is given by its number, from 0.
     index_base : {0, 1}, optional
         Where the indices of triplets start. By default 0 if some index is 0, and otherwise 1.
+    totals : bool, optional
+        Whether a table has a row or a column of totals or means, which are then left out.
 
     Returns
     -------
@@ -80,7 +83,7 @@ def read_matrix(
     --------
     read_labelled : The same, with the labels of the rows.
     """
-    options = Options(format, variable, encoding, delimiter, decimal, header, directed, weight, index_base)
+    options = Options(format, variable, encoding, delimiter, decimal, header, directed, weight, index_base, totals)
     return _warned(read_file(path, options)).matrix
 
 

@@ -42,7 +42,7 @@ class Cells:
             lines.append(number)
         return cls(np.array(flat, object).reshape(len(lines), width), np.array(lines))
 
-    def part(self, rows: slice = slice(None), columns: slice | list[int] = slice(None)) -> "Cells":
+    def part(self, rows: slice | list[int] = slice(None), columns: slice | list[int] = slice(None)) -> "Cells":
         return Cells(self.text[rows, columns], self.lines[rows])
 
     def error(self, position: int, problem: str) -> InputError:

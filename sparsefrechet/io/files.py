@@ -34,5 +34,7 @@ def _read(name: str, options: Options, read_table: formats.TableReader[formats.R
         raise InputError(f"path: '{name}' cannot be read ({error.strerror}); check the file and its rights") from None
     except MemoryError:
         raise TooLargeError(f"path: '{name}' does not fit in memory; {LARGER_MACHINE}") from None
+    if options.totals and not found.how.startswith("a table"):
+        raise InputError(f"path: '{name}': totals is for tables, and this is {found.how}; leave it out")
     how = found.how if source.member is None else f"{found.how}; from {source.member!r} in the archive"
     return replace(found, how=how, doubts=tuple(f"'{name}': {doubt}" for doubt in found.doubts))

@@ -22,6 +22,7 @@ class Options:
     directed: bool | None = None
     weight: str | int | bool | None = None
     index_base: int | None = None
+    totals: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.weight, str | int | None) or self.weight is True:
@@ -32,9 +33,9 @@ class Options:
             raise InputError("index_base is for format 'triplets', which goes without directed; leave one out")
         if self.format == "triplets" and self.directed is False:
             raise InputError("directed is for edge lists, and a triplet sets one entry; leave it out, or change format")
-        for name, value in list(vars(self).items())[:-2]:
-            kind, expected = (bool, "True or False") if name in ("header", "directed") else (str, "a string")
-            if value is not None and not isinstance(value, kind):
+        for name, value in vars(self).items():
+            kind, expected = (bool, "True or False") if name in ("header", "directed", "totals") else (str, "a string")
+            if value is not None and name not in ("weight", "index_base") and not isinstance(value, kind):
                 raise InputError(f"{name} must be {expected}, not {value!r}")
         if self.format not in (None, *FORMATS):
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}")

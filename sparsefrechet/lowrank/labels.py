@@ -90,7 +90,7 @@ def places(labels: Sequence[Hashable], nodes: Nodes, what: str) -> np.ndarray | 
     return None
 
 
-def matched(value: Any, nodes: Nodes | None, what: str, axes: Sequence[int] = (0,)) -> Any:
+def _in_order(value: Any, nodes: Nodes | None, what: str, axes: Sequence[int]) -> Any:
     """Put the given axes of a series or a frame in the order of the nodes, where they have just those labels."""
     if nodes is None or not frames.is_a(value, "pandas", "Series", "DataFrame"):
         return value
@@ -102,6 +102,11 @@ def matched(value: Any, nodes: Nodes | None, what: str, axes: Sequence[int] = (0
         elif (found := places(index.tolist(), nodes, what)) is not None:
             value = value.take(np.argsort(found), axis=axis)
     return value
+
+
+def matched(operand: Any, nodes: Nodes | None, axis: int = 0) -> Any:
+    """Return the other factor of a product, in the order of the nodes along the axis that is summed over."""
+    return _in_order(frames.dense(operand, "the operand"), nodes, "the operand", [axis])
 
 
 def as_pattern(value: Any, nodes: Nodes | None, what: str) -> Any:
@@ -119,4 +124,4 @@ def as_pattern(value: Any, nodes: Nodes | None, what: str) -> Any:
     rows, columns = list(value.index), list(value.columns)
     if rows != columns and set(rows) == set(columns) and (nodes is None or not any(map(nodes.has, rows))):
         warn(f"{what} was taken by position; put its columns in the order of its rows")
-    return frames.numbers(matched(value, nodes, what, (0, 1)), what)
+    return frames.numbers(_in_order(value, nodes, what, (0, 1)), what)

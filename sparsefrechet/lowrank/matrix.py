@@ -77,7 +77,7 @@ class LowRankMatrix(LinearOperator):
     @property
     def labels(self) -> tuple[Hashable, ...] | None:
         """The labels of A in the order of the rows and columns, or None if A had none."""
-        return self._nodes and tuple(self._nodes.rows)
+        return tuple(self._nodes.rows) if self._nodes else None
 
     @property
     @_on_factors
@@ -134,19 +134,19 @@ class LowRankMatrix(LinearOperator):
 
     def matvec(self, x: Any) -> Any:
         """Return ``L @ x`` for one vector."""
-        return super().matvec(labels.matched(x, self._nodes, "the operand"))
+        return super().matvec(labels.matched(x, self._nodes))
 
     def matmat(self, X: Any) -> Any:
         """Return ``L @ X`` for a block."""
-        return super().matmat(labels.matched(X, self._nodes, "the operand"))
+        return super().matmat(labels.matched(X, self._nodes))
 
     def rmatvec(self, x: Any) -> Any:
         """Return ``L.H @ x`` for one vector."""
-        return super().rmatvec(labels.matched(x, self._nodes, "the operand"))
+        return super().rmatvec(labels.matched(x, self._nodes))
 
     def rmatmat(self, X: Any) -> Any:
         """Return ``L.H @ X`` for a block."""
-        return super().rmatmat(labels.matched(X, self._nodes, "the operand"))
+        return super().rmatmat(labels.matched(X, self._nodes))
 
     @_on_factors
     def _adjoint(self) -> "LowRankMatrix":
@@ -162,7 +162,7 @@ class LowRankMatrix(LinearOperator):
         if isinstance(x, LinearOperator) and not isinstance(x, LowRankMatrix):
             return super().dot(x)
         if not (isinstance(x, LowRankMatrix) or sp.issparse(x)):
-            x = arguments.numeric_array("the operand", labels.matched(x, self._nodes, "the operand"))
+            x = arguments.numeric_array("the operand", labels.matched(x, self._nodes))
             if x.ndim == 0:
                 return self._scaled(np.multiply, x.item())
         if len(x.shape) > 2 or x.shape[0] != self.shape[1]:
@@ -181,7 +181,7 @@ class LowRankMatrix(LinearOperator):
     def __rmul__(self, x: Any) -> Any:
         if isinstance(x, LinearOperator):
             return x.dot(self)
-        x = labels.matched(x, self._nodes, "the operand", axes=[getattr(x, "ndim", 1) - 1])
+        x = labels.matched(x, self._nodes, getattr(x, "ndim", 1) - 1)
         x = x if sp.issparse(x) else arguments.numeric_array("the operand", x)
         return self.dot(x) if x.ndim == 0 else self.T.dot(x.T).T
 

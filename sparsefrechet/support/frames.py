@@ -1,6 +1,7 @@
 """The numbers in frames of pandas. Whoever has a frame or a graph has imported its package, so this never does."""
 
 import sys
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,14 @@ def _sparse(frame: Any, what: str) -> sp.csr_array:
     return sp.csr_array(sp.csc_array((values, np.concatenate(rows), starts), frame.shape))
 
 
-def _is_sparse(dtype: Any) -> bool:
-    fill = getattr(dtype, "fill_value", None)
-    return isinstance(fill, int | float | complex | np.number | np.bool_) and (fill == 0 or bool(np.isnan(fill)))
+def _is_sparse(frame: Any) -> bool:
+    fills = [getattr(dtype, "fill_value", None) if dtype.kind in "biufc" else None for dtype in frame.dtypes]
+    return bool(fills) and all(isinstance(fill, Number | np.bool_) and (fill == 0 or fill != fill) for fill in fills)
 
 
 def numbers(frame: Any, what: str) -> Any:
     """Return the values as an array, which is sparse if the frame is."""
-    if len(frame.columns) and all(_is_sparse(dtype) and dtype.kind in "biufc" for dtype in frame.dtypes):
+    if _is_sparse(frame):
         return _sparse(frame, what)
     if (values := frame.to_numpy()).dtype.kind != "O":
         return values
@@ -45,3 +46,12 @@ def numbers(frame: Any, what: str) -> Any:
             f"{what} has missing values or text; fill them in, make the labels its index, or name source and target"
         ) from None
     return values if values.imag.any() else values.real
+
+
+def dense(value: Any, what: str) -> Any:
+    """Return a sparse series or frame with its zeros written out; anything else as it is."""
+    if not is_a(value, "pandas", "Series", "DataFrame"):
+        return value
+    if not _is_sparse(frame := value.to_frame() if value.ndim == 1 else value):
+        return value
+    return type(value)(_sparse(frame, what).toarray().reshape(value.shape), *value.axes)

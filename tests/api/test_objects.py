@@ -156,6 +156,7 @@ def test_results_describe_themselves():
 def test_what_a_sparse_frame_does_not_store_is_zero():
     as_in_pandas_3_0 = FRAME.where(FRAME != 0).astype(pd.SparseDtype(float, np.nan))
     assert_close(sf.frechet_action("exp", as_in_pandas_3_0, [], B), expm(A) @ B)
+    assert_close(sf.frechet_action("exp", FRAME, [], as_in_pandas_3_0["bob"][::-1]), expm(A) @ A[:, 3])
     with_a_gap = FRAME.where(FRAME != 2).astype(pd.SparseDtype(float, np.nan))
     with pytest.warns(sf.ReadWarning, match="may be missing"):
         sf.frechet_action("exp", with_a_gap, [], B)

@@ -1,5 +1,6 @@
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -71,7 +72,10 @@ def test_parallel_links_add_up_with_a_warning(file):
         ("a.gml", GML.format("", "")[:-3], "GML file is damaged"),
         ("a.gml", GML.format('weight "far"', ""), "is 'far'; make it a number"),
         ("a", '<!DOCTYPE g [<!ENTITY a "b">]>' + GRAPHML.format(""), "entities"),
-        ("a", GRAPHML.format('<edge source="a" target="b" directed="true"/>'), "mixes directed"),
+        ("a", GRAPHML.format('<edge source="a" target="b" directed="maybe"/>'), "direction 'maybe'"),
+        ("a", GRAPHML.format("<hyperedge/>"), "hyperedges"),
+        ("a.gml", GML.format("weight 1d-5", ""), "is '1d-5'; make it a number"),
+        *(("a.gml", GML.format(f"weight {value}", ""), "finite") for value in ("Inf", "-Inf", "NaN", "+INF")),
         ("a", GRAPHML.format('<node id="a"><graph><edge source="b" target="c"/></graph></node>'), "nested"),
     ],
 )
@@ -108,3 +112,59 @@ def test_without_networkx_the_extra_is_named(file, monkeypatch):
     monkeypatch.setitem(sys.modules, "networkx", None)
     with pytest.raises(InputError, match=r"install the extra \[networkx\]"):
         read_matrix(file(GML.format("", "")))
+
+
+@pytest.mark.parametrize("value", ["1e-05", "1E5", "-2e+3", "+3e2", "1.5e-7", ".5E1", "5.", "-7"])
+def test_every_spelling_of_a_number_in_gml(file, value):
+    text = GML.format(f'label "weight 1e3" weight {value} # one " quote\n', f"top Inf weight\n{value}")
+    assert_array_equal(read_matrix(file(text)).toarray(), float(value) * np.array(PATH))
+
+
+@pytest.mark.parametrize("owner", ["", 'for="all"', 'for="edge"'])
+def test_defaults_and_cdata_in_graphml(file, owner):
+    keys = f'<key id="w" {owner} attr.name="weight" attr.type="int"><default>5</default></key>'
+    keys += '<key id="d"><desc><![CDATA[<!ENTITY <edge>]]></desc></key>'
+    edges = '<edge source="a" target="b"/><edge source="b" target="c"><data key="w"><![CDATA[7]]></data></edge>'
+    text = GRAPHML.format(edges).replace("<graph ", keys + "<graph ")
+    assert_array_equal(read_matrix(file(text)).toarray(), WEIGHTED)
+
+
+def gexf(first, second, graph=""):
+    nodes = '<nodes><node id="a"/><node id="b"/><node id="c"/></nodes>'
+    edges = f'<edge source="a" target="b" {first}</edge><edge source="b" target="c" {second}</edge>'
+    return f'<gexf xmlns="http://gexf.net/1.3"><graph {graph}>{nodes}<edges>{edges}</edges></graph></gexf>'
+
+
+@pytest.mark.parametrize(("second", "back"), [("directed", 0), ("undirected", 1), ("mutual", 1)])
+def test_each_edge_may_have_its_own_direction(file, second, back):
+    edges = '<edge source="a" target="b" directed="true"/><edge source="b" target="c" directed="{}"/>'
+    for text in (gexf('type="directed">', f'type="{second}">'), GRAPHML.format(edges.format(str(not back).lower()))):
+        assert_array_equal(read_matrix(file(text)).toarray(), [[0, 1, 0], [0, 0, 1], [0, back, 0]])
+
+
+def test_a_weight_that_changes_in_time_is_refused(file):
+    values = '<attvalue for="weight" value="9" timestamp="1"/><attvalue for="weight" value="2" timestamp="2"/>'
+    path = file(gexf(f"><attvalues>{values}</attvalues>", ">"))
+    with pytest.raises(InputError, match="changes in time"):
+        read_matrix(path)
+    assert_array_equal(read_matrix(path, weight=False).toarray(), PATH)
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        'weight="5" start="2020-01-01">',
+        'weight="5"><spells><spell timestamp="3"/></spells>',
+        '><attvalues><attvalue for="weight" value="5" end="3"/></attvalues>',
+    ],
+)
+def test_edges_that_come_and_go_warn(file, first):
+    path = file(gexf(first, 'weight="7">', 'mode="dynamic"'))
+    with pytest.warns(ReadWarning, match="changes in time.*format to 'gexf'"):
+        read_matrix(path)
+    assert_array_equal(read_matrix(path, format="gexf").toarray(), WEIGHTED)
+
+
+def test_a_weight_that_igraph_left_out_warns(file):
+    with pytest.warns(ReadWarning, match="NaN"):
+        read_matrix(file('Creator "igraph version 1.0"\n' + GML.format("weight 5", "")))

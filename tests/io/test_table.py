@@ -97,7 +97,7 @@ def test_encoding_spells_the_labels(file):
         (BARE.replace("1.5", "#DIV/0!"), "line 1.*not a number"),
         (BARE.replace("-2.25", "(2.25)"), "line 2.*not a number; correct it"),
         (LABELLED[: LABELLED.rindex("Z")], "line 3: the file ends after 2 of the 3 rows"),
-        (LABELLED + "Total,4.5,-2.25,7\n", "line 5: row 'Total'"),
+        (LABELLED + "Eve,4.5,-2.25,8\n", "line 5: row 'Eve'"),
         (LABELLED.replace("\nb", "\na"), "line 3.*twice"),
         (LABELLED.replace("\nb", '\n"b'), "quote"),
     ],

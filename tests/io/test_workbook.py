@@ -1,3 +1,4 @@
+import re
 import sys
 import zipfile
 
@@ -5,7 +6,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from sparsefrechet import InputError, TooLargeError
+from sparsefrechet import InputError, ReadWarning, TooLargeError
 from sparsefrechet.io import limits, read_labelled, read_matrix
 
 TABLE = [[None, "a", "b c"], ["a", 1.5, 0], ["b c", -2, 1e-300]]
@@ -73,3 +74,25 @@ def test_without_openpyxl_the_extra_is_named(workbook, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match=r"install the extra \[xlsx\]"):
         read_matrix(path)
+
+
+def with_saved_values(path, value, flag):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            part = re.sub(rb"</f>(<v ?/>|<v></v>)", b"</f><v>%d</v>" % value, part)
+            archive.writestr(name, part.replace(b'fullCalcOnLoad="1"', b'fullCalcOnLoad="%d"' % flag))
+    return path
+
+
+@pytest.mark.parametrize(("value", "flag"), [(0, 1), (0, 0), (2, 1)])
+def test_saved_values_that_may_be_placeholders_warn(workbook, value, flag):
+    with pytest.warns(ReadWarning, match="recalculate"):
+        read_matrix(with_saved_values(workbook(flows=[*TABLE[:2], ["b c", "=1+1", 1]]), value, flag))
+
+
+@pytest.mark.parametrize(("flag", "options"), [(0, {}), (1, {"format": "xlsx"})])
+def test_calculated_values_are_read(workbook, flag, options):
+    path = with_saved_values(workbook(flows=[*TABLE[:2], ["b c", "=1+1", 1]]), 2, flag)
+    assert_array_equal(read_matrix(path, **options).toarray(), [[1.5, 0], [2, 1]])

@@ -9,7 +9,7 @@ from ..cells import is_number
 from ..messages import at_line
 from ..options import Options
 from ..reading import Reading
-from . import columns, counts, edges, names, table, triplets
+from . import columns, counts, edges, names, remarks, table, triplets
 from .sheet import Sheet, split
 
 FORMATS = EDGES, TRIPLETS, TABLE = "edges", "triplets", "table"
@@ -33,7 +33,9 @@ def _read(sheet: Sheet, suffix: str, options: Options, length: int | None) -> Re
     kind = options.format if options.format in FORMATS else _stated(sheet, suffix, options, length)
     sheet, declared = counts.taken_off(sheet, kind != TABLE and options.header is None and not sheet.attributed)
     guessed = kind is None
-    kind = kind or (declared.format if declared else _guess(sheet, suffix))
+    kind = kind or (
+        declared.format if declared else _guess(replace(sheet, cells=remarks.without_named(sheet.cells)), suffix)
+    )
     if kind == TRIPLETS:
         return triplets.read(sheet, options, declared, guessed)
     if kind == EDGES:
@@ -53,6 +55,8 @@ def _stated(sheet: Sheet, suffix: str, options: Options, length: int | None) -> 
         return TABLE
     if options.directed is not None:
         return EDGES
+    if options.totals is not None and not names.named_ends(first):
+        return TABLE
     if options.index_base is not None or (names.named_ends(first) and names.named_parts(first)):
         return TRIPLETS
     if options.weight is not None or suffix in _EDGE_SUFFIXES or sheet.attributed:
@@ -80,7 +84,8 @@ def _guess(sheet: Sheet, suffix: str) -> str:
     )
     if names.holds_words(body[:, 1]):
         return EDGES
-    if width == 2 and names.holds_words(body[:, 0]) and names.is_distinct(body[:, 0]):
+    is_vector = all(remarks.is_text(body[:, k]) for k in range(2, width))
+    if is_vector and names.holds_words(body[:, 0]) and names.is_distinct(body[:, 0]):
         return TABLE
     from_spreadsheet = suffix in _TABLE_SUFFIXES
     if numbered and height == width + 1 and (from_spreadsheet or sheet.delimiter == ","):

@@ -14,7 +14,7 @@ from ..cells import Cells, Row, is_number
 from ..messages import at_line, shown
 from ..options import Options
 from ..text import Line, numbered_lines, require_memory_for_cells
-from . import attributes, names
+from . import attributes, levels, names, remarks
 
 # The layout is judged on this many lines, which is far more than any title has.
 SAMPLE_LINES = 200
@@ -73,6 +73,7 @@ def split(text: str, options: Options) -> Sheet:
     margin = min(next(k for k, cell in enumerate(row) if cell) for _, row in sample[len(sample) // 2 :])
     if margin:
         sample, rows = list(_without_margin(sample, margin)), _without_margin(rows, margin)
+    sample, rows = remarks.without_unheaded(*levels.flattened(sample, rows))
     filled = [(number, _filled(row)) for number, row in sample]
     width = _width(filled, len(sample[-1][1]))
     top = _count_titles([row for _, row in filled], width)

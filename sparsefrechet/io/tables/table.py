@@ -11,19 +11,26 @@ from ..cells import Cells, is_number
 from ..messages import COPY_AGAIN, at_line, shown
 from ..options import Options
 from ..reading import Reading
-from . import names
+from . import names, remarks, totals
 from .sheet import Sheet, is_spoilt
+
+# So many labels may stand on one side only, for totals and remarks.
+MOST_EXTRAS = 3
 
 
 def is_labelled_square(cells: Cells) -> bool:
     """Say whether the first row and the first column name the same things, with numbers between them."""
     text = cells.text
-    square = len(text) == text.shape[1] > 1 and not is_number(text[0, 0])
-    return square and _same_things(text[0, 1:], text[1:, 0]) and is_number(text[-1, -1]) and is_number(text[-1, 1])
-
-
-def _same_things(columns: np.ndarray, rows: np.ndarray) -> bool:
-    return set(map(names.plain, columns)) == set(map(names.plain, rows))
+    if min(text.shape) < 2 or is_number(text[0, 0]) or abs(len(text) - text.shape[1]) > MOST_EXTRAS:
+        return False
+    columns, rows = list(map(names.plain, text[0, 1:])), set(map(names.plain, text[1:, 0]))
+    shared, extras = [k for k, label in enumerate(columns, 1) if label in rows], rows ^ set(columns)
+    if not shared or not (is_number(text[-1, shared[0]]) and is_number(text[-1, shared[-1]])):
+        return False
+    if not extras:
+        return len(text) == text.shape[1]
+    has_few = len(shared) > 1 and len(extras) <= MOST_EXTRAS and len(rows) == len(text) - 1
+    return has_few and not any(map(is_number, extras)) and not names.named_ends(text[0].tolist())
 
 
 def has_both_labels(cells: Cells) -> bool:
@@ -37,18 +44,32 @@ def has_both_labels(cells: Cells) -> bool:
 
 def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
     """`length` is the number of rows that the caller expects."""
+    width = sheet.cells.text.shape[1]
+    sheet = replace(sheet, cells=remarks.without_named(sheet.cells))
     sheet = _with_labels_first(sheet) if length else sheet
-    cells = sheet.cells
     top = int(_has_header(sheet, length) if options.header is None else options.header)
+    sheet = replace(sheet, cells=remarks.without_text(sheet.cells, top, length))
+    cells = sheet.cells
     if top == len(cells.lines):
         raise at_line(cells.lines[0], "a header with no numbers below it; name a matrix file, or set delimiter")
     left = int(_has_row_labels(sheet, top, length))
+    if top and left and not cells.text[-1, -1] and all(map(totals.WORD.fullmatch, cells.text[[0, -1], [-1, 0]])):
+        cells.text[-1, -1] = "0"  # the total of the totals is often left out
     values = sheet.numbers(cells.part(slice(top, None), slice(left, None)), options.decimal)
     row_labels, column_labels = cells.text[top:, 0].tolist(), cells.text[0, left:].tolist()
     if length and top and names.named_parts(column_labels) == [0, 1] and len(column_labels) == 2:
         values, column_labels = values[:, :1] + 1j * values[:, 1:], ["value"]
     parts = ["a table", f"a header on line {cells.lines[0]}" if top else "no header"]
-    how = "; ".join(parts + ["labels in the first column"] * left)
+    parts += ["labels in the first column"] * left
+    unused = width - cells.text.shape[1]
+    parts += [f"{unused} column(s) of text or row numbers not used"] * (unused > 0)
+    labels = row_labels if left else [], column_labels if top else []
+    if found := _totals(sheet, values, labels, options, length):
+        parts.append(f"{found.named(*labels)} left out as totals")
+        rows, columns = found.kept(values.shape)
+        values, cells = values[np.ix_(rows, columns)], cells.part([*range(top), *(rows + top)])
+        row_labels, column_labels = [row_labels[k] for k in rows], [column_labels[k] for k in columns]
+    how = "; ".join(parts)
     if left:
         _refuse_repeats(row_labels, cells.lines[top:])
         if top and len(values) > 1:
@@ -60,6 +81,19 @@ def read(sheet: Sheet, options: Options, length: int | None = None) -> Reading:
     return Reading(from_dense(values), how, column_labels=tuple(column_labels) if top else None)
 
 
+def _totals(
+    sheet: Sheet, values: np.ndarray, labels: tuple[list[str], list[str]], options: Options, length: int | None
+) -> totals.Totals | None:
+    """Return the totals that are to be left out."""
+    if options.totals is False:
+        return None
+    found = totals.find(values, *labels, length)
+    if options.totals or not found or found.sure:
+        return found or (totals.outermost(values.shape, length) if options.totals else None)
+    sheet.doubts.append(f"{found.named(*labels)} may hold totals or means, and stayed in; set totals to True or False")
+    return None
+
+
 def _with_labels_first(sheet: Sheet) -> Sheet:
     """Keep one column for the nodes of a vector, wherever it stands, and drop row numbers beside it."""
     text = sheet.cells.text
@@ -67,7 +101,13 @@ def _with_labels_first(sheet: Sheet) -> Sheet:
     if len(text) < 2 or width < 2 or is_labelled_square(sheet.cells):
         return sheet
     labels = [k for k, name in enumerate(header) if names.ROW_LABELS.fullmatch(name)]
-    if width == 2 and not names.holds_words(text[1:, 0]) and names.holds_words(text[1:, 1]):
+    if (
+        width == 2
+        and not names.holds_words(text[1:, 0])
+        and names.holds_words(text[1:, 1])
+        and names.is_distinct(text[1:, 1])
+        and not labels
+    ):
         labels = [1]
     is_named = header[0] == "row" or (bool(labels) and bool(names.ROW_NUMBERS.fullmatch(header[0])))
     numbered = is_named and (names.counts_up(text[1:, 0]) if header[0] == "row" else names.holds_numbers(text[1:, 0]))
