@@ -16,7 +16,7 @@ from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.matrix import Matrix, MatrixLike, as_matrix
 from ..problem.options import Options
 from ..solvers import Workspace
-from ..support.arrays import as_double
+from ..support.arrays import as_double, stored_places
 from .call import ask, warn_if_missed
 from .objects import is_labelled, matrix_of, matrix_on, unpacked, vectors_on
 from .options import Keywords, checked
@@ -30,10 +30,7 @@ def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
         given = as_double(given, what)
     if given.shape != (n, n):  # type: ignore[attr-defined]
         raise InputError(f"{what} has shape {given.shape}, but A is {n} by {n}")  # type: ignore[attr-defined]
-    csr = sp.csr_array(given)
-    pattern = sp.csr_array((np.ones(csr.nnz, bool), csr.indices.copy(), csr.indptr.copy()), csr.shape)
-    pattern.sum_duplicates()
-    return pattern
+    return stored_places(given)
 
 
 def on_pattern(

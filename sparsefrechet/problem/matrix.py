@@ -151,6 +151,17 @@ class Matrix:
         self.work.count(products=block.size // self.n)
         return multiply(self.transposed if transpose else self.csr, block)
 
+    def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Return |A| times `sizes`: the sizes of the terms of a product. For an operator, only its norm is known."""
+        if not self.has_entries:
+            return self.norm * sizes
+        entries = self.toarray() if self.full else self.csr
+        return abs(entries.T if transpose else entries) @ sizes
+
+    def afresh(self) -> "Matrix":
+        """Return this matrix; or a new one, if it is an operator whose products have changed since it was probed."""
+        return self
+
     def restricted(self, rows: np.ndarray) -> "Matrix":
         return Matrix(self.csr[rows][:, rows])
 
@@ -261,37 +272,53 @@ class Operator(Matrix):
         self.n = _check_square(A.shape)
         self.work = Work()
         self.nnz = 10 * self.n  # unknown; a product costs about what a stencil's does
-        probe = generator().standard_normal((self.n, 2))
-        probe = np.column_stack([probe, probe @ MIXTURE])
-        image = as_double(_by_columns(A.matvec, probe), "A @ x")
+        self._given, declared = A, np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
+        matvec, rmatvec, matmat, rmatmat = (
+            _taking(declared, product) for product in (A.matvec, A.rmatvec, A.matmat, A.rmatmat)
+        )
+        real, imaginary = generator().standard_normal((2, self.n, 2))
+        probe = np.column_stack([real, real @ MIXTURE])
+        image = as_double(_by_columns(matvec, probe), "A @ x")
+        self.real = image.dtype.kind != "c"
+        # Real probes say nothing of what a complex operator does to an imaginary part.
+        mixture = MIXTURE if self.real else MIXTURE * np.array([1, 1j])
+        if not self.real:
+            probe = np.column_stack([real + 1j * imaginary, (real + 1j * imaginary) @ mixture])
+            image = as_double(_by_columns(matvec, probe), "A @ x")
         try:
-            adjoint = as_double(_by_columns(A.rmatvec, probe), "A^H @ x")
+            adjoint = as_double(_by_columns(rmatvec, probe), "A^H @ x")
         except (NotImplementedError, TypeError):
-            self._without_adjoint(A, probe, image)
-            return
-        size, allowed = norm(image) or 1.0, self._find_precision(image, adjoint)
-        if norm(probe.T @ image - adjoint.conj().T @ probe) > allowed * np.sqrt(self.n):
-            raise InputError("rmatvec of A is not the conjugate transpose of its matvec; correct it")
-        self.hermitian, self.symmetric = norm(image - adjoint) <= allowed, norm(image - adjoint.conj()) <= allowed
-        if self.hermitian and self.precision > EPS:
-            self.precision = max(self.precision, norm(image - adjoint) / size)
-        self._products = _on_blocks(A.matvec, A.matmat, probe, image, allowed)
-        self._adjoint_products = _on_blocks(A.rmatvec, A.rmatmat, probe, adjoint, allowed)
+            adjoint = None
+        self.has_adjoint = self.hermitian = self.symmetric = adjoint is not None
+        allowed = self._find_precision(mixture, image, *([] if adjoint is None else [adjoint]))
+        self._products = _on_blocks(matvec, matmat, probe, image, allowed)
+        if adjoint is not None:
+            if norm(probe.conj().T @ image - adjoint.conj().T @ probe) > 2 * allowed * np.sqrt(self.n):
+                raise InputError("rmatvec of A is not the conjugate transpose of its matvec; correct it")
+            self._adjoint_products = _on_blocks(rmatvec, rmatmat, probe, adjoint, allowed)
+            self.hermitian = self._agree(image, adjoint)
+            self.symmetric = self.hermitian if self.real else self._agree(image, self.apply(probe, transpose=True))
+            if self.hermitian and self.precision > EPS:
+                self.precision = max(self.precision, norm(image - adjoint) / (norm(image) or 1.0))
+        self._sample = probe[:, 0].copy(), image[:, 0].copy()
         self._find_norm(image[:, 0])
 
-    def _find_precision(self, *images: np.ndarray) -> float:
+    def _agree(self, image: np.ndarray, other: np.ndarray) -> bool:
+        """Entry by entry, since a few rows that differ would be lost in the norm of a long vector."""
+        return bool(np.abs(image - other).max() <= OPERATOR_ROUNDINGS * self.precision * np.abs(image).max())
+
+    def afresh(self) -> Matrix:
+        return self if self._agree(self._sample[1], self.apply(self._sample[0])) else Operator(self._given)
+
+    def _find_precision(self, mixture: np.ndarray, *images: np.ndarray) -> float:
         """Products in single precision, or from an inner iteration, are linear only to their own accuracy."""
-        self.real, size = images[0].dtype.kind != "c", norm(images[0]) or 1.0
-        defect = max(norm(each[:, 2] - each[:, :2] @ MIXTURE) for each in images) / size
+        size = norm(images[0]) or 1.0
+        defect = max(norm(each[:, 2] - each[:, :2] @ mixture) for each in images) / size
         self.precision = EPS if defect <= OPERATOR_ROUNDINGS * EPS / 4 else 2 * defect
         if defect > MAX_OPERATOR_DEFECT:
-            raise InputError(f"A is not linear: A(x + y) and A x + A y differ by {defect:.0e} of their size")
+            hint = "" if self.real else "; its matvec and rmatvec must take complex vectors, and keep their phase"
+            raise InputError(f"A is not linear: A(x + y) and A x + A y differ by {defect:.0e} of their size{hint}")
         return OPERATOR_ROUNDINGS * self.precision * size
-
-    def _without_adjoint(self, A: LinearOperator, probe: np.ndarray, image: np.ndarray) -> None:
-        self.has_adjoint = self.hermitian = self.symmetric = False
-        self._products = _on_blocks(A.matvec, A.matmat, probe, image, self._find_precision(image))
-        self._find_norm(image[:, 0])
 
     def _find_norm(self, vector: np.ndarray) -> None:
         self.norm = norm(vector) / np.sqrt(self.n)
@@ -331,6 +358,11 @@ class Operator(Matrix):
             .astype(float if self.real else complex, copy=False)
             .reshape(block.shape)
         )
+
+
+def _taking(dtype: np.dtype, product: Product) -> Product:
+    """Code that is declared complex may write its result into an array like its argument."""
+    return lambda x: product(x.astype(np.result_type(x, dtype), copy=False))
 
 
 def _by_columns(matvec: Product, block: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ RITZ_MARGIN = 1e-3
 
 
 def parse(spectrum: object) -> np.ndarray:
-    points = as_double(spectrum, "spectrum")
+    points = as_double(spectrum, "spectrum").copy()
     if points.ndim != 1 or len(points) < 2 or (len(points) == 2 and points.dtype.kind != "c" and points[0] > points[1]):
         raise InputError(f"spectrum is {spectrum!r:.60}; give (lo, hi) with lo <= hi, or complex points round it")
     return points

@@ -156,3 +156,13 @@ def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def grown(csr: sp.csr_array, n: int) -> sp.csr_array:
     """Return the matrix with empty rows and columns added, so that it is n by n."""
     return sp.csr_array((csr.data, csr.indices, np.pad(csr.indptr, (0, n - csr.shape[0]), "edge")), (n, n))
+
+
+def stored_places(matrix: Any) -> sp.csr_array:
+    """Return the pattern of what a sparse matrix stores, zeros too, or of where an array is not zero."""
+    if sp.issparse(matrix) and matrix.format == "dia":  # of all formats, only its conversions drop stored zeros
+        matrix = sp.dia_array((np.ones(matrix.data.shape, bool), matrix.offsets), matrix.shape)
+    csr = sp.csr_array(matrix)
+    pattern = sp.csr_array((np.ones(csr.nnz, bool), csr.indices.copy(), csr.indptr.copy()), csr.shape)
+    pattern.sum_duplicates()
+    return pattern

@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from block_matrix import block_matrix, unit
 from oracle import exact_derivative, relative_error
@@ -228,3 +229,16 @@ def test_a_hessian_whose_parameters_fill_registers_wholly_or_in_part(count):
     directions, (u, v) = [like(rng, A) for _ in range(count)], draw(rng, 2, A.shape[0])
     exact = [u @ by_blocks(0.5, A, [E, directions[-1]], v) for E in directions]
     assert relative_error(sf.hessian(functions.exp(0.5), A, directions, u, v)[-1], np.array(exact)) <= 1e-8
+
+
+@pytest.mark.parametrize("kind", ["array", "matrix"])
+@pytest.mark.parametrize("format", ["csr", "csc", "coo", "dia", "bsr", "lil", "dok"])
+def test_every_format_keeps_its_stored_zeros(format, kind):
+    n, u = 8, np.arange(1.0, 9)
+    A = sp.diags_array([np.ones(n - 1), np.zeros(n), np.ones(n - 1)], offsets=[-1, 0, 1])
+    band = np.abs(np.subtract.outer(u, u)) <= 1
+    given = A if format == "dia" else sp.coo_array((A.toarray()[band], np.nonzero(band))).asformat(format)
+    given = getattr(sp, f"{format}_{kind}")(given)
+    exact = scipy.linalg.expm_frechet(A.toarray().T, np.outer(u, u))[1]
+    for found in (sf.pattern_gradient("exp", given, u, u), sf.pattern_gradient("exp", A.toarray(), u, u, on=given)):
+        assert found.nnz == given.nnz >= band.sum() and np.allclose(found.toarray()[band], exact[band], 1e-7, 0)

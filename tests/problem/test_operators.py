@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from block_matrix import exp_action
 from large_references import assert_right_or_flagged, by_eigh, chain, rough, spike
@@ -80,3 +81,22 @@ def test_a_full_result_reads_an_operator_before_it_iterates_on_every_column():
     L = sf.frechet(sf.functions.power(2), aslinearoperator(A), [E])
     assert L.info.products < 10 * 450
     assert relative_error(L.toarray(), (A @ E + E @ A).toarray()) <= 1e-8
+
+
+def test_an_operator_that_is_declared_complex_gets_complex_vectors():
+    H = sp.diags_array([-1 - 0.4j, 1, -1 + 0.4j], offsets=[-1, 0, 1], shape=(60, 60), format="csr")
+
+    def product(x):
+        out = np.empty_like(x)
+        out[...] = H @ x
+        return out
+
+    b, operator = np.arange(60.0), LinearOperator(H.shape, product, product, dtype=complex)
+    found = sf.frechet_action(sf.functions.exp(-1j), operator, [], b)
+    assert np.allclose(found, scipy.linalg.expm(-1j * H.toarray()) @ b, 0, 1e-8 * np.linalg.norm(b))
+
+
+def test_an_adjoint_that_is_right_only_on_real_vectors_is_refused():
+    A = np.random.default_rng(0).standard_normal((6, 12)).view(complex)
+    with pytest.raises(sf.InputError, match="phase"):
+        sf.frechet("exp", LinearOperator(A.shape, A.dot, lambda x: (A.T @ x).conj(), dtype=complex), [(0, 1)])
