@@ -32,6 +32,7 @@ METHODS = (
     polynomial.ADJOINT,
     polynomial.HERMITIAN,
     polynomial.GRADED_SERIES,
+    polynomial.NEAR_SCALAR,
     dense.TAYLOR,
     dense.SPECTRAL,
     dense.TRACE,

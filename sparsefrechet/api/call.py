@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import planner, spectrum
+from .. import planner
 from ..errors import AccuracyWarning, InputError
 from ..functions import Function
 from ..info import Info
+from ..methods.contract import NotReal, judged
 from ..problem import Problem
 from ..problem.fitting import Jacobian
 from ..problem.options import Options
@@ -22,15 +23,6 @@ from ..support.threads import available_cores, blas_threads
 
 # Below this many rows of a sparse and of a full A, BLAS threads cost more in waiting than they save.
 THREADED_BLAS_ROWS, THREADED_FULL_ROWS = 1000, 250
-
-
-def _is_real(f: Function, workspace: Workspace, options: Options) -> bool:
-    """Say whether f is real on the real axis, as far as the spectrum shows."""
-    if f.real is not None:
-        return f.real
-    points = spectrum.enclose(workspace, f, options.spectrum).outline[:64]
-    points = points + (1e-3 + 2e-3j) * np.maximum(np.abs(points), 1e-3)
-    return bool(np.allclose(f(points.conj()), f(points).conj(), rtol=1e-13, atol=0))
 
 
 def ask(f: Function, workspace: Workspace, question: Question, options: Options) -> tuple[Any, Info]:
@@ -53,8 +45,14 @@ def ask(f: Function, workspace: Workspace, question: Question, options: Options)
         workspace.call() as work,
     ):
         work.threads = threads
-        real = matrix.real and question.real and _is_real(f, workspace, options)
-        value, info = planner.solve(Problem(f, workspace, question, options, real, progress))
+        problem = Problem(f, workspace, question, options, matrix.real and question.real and f.seems_real, progress)
+        try:
+            value, info = planner.solve(problem)
+        except NotReal:
+            value, info = planner.solve(changed(problem, real=False))
+    if f.cut and f.cut.error > options.rtol and info.converged:
+        cause = "the density is not smooth; split its support at each jump, kink or spike, and add up the results"
+        info = judged(info, f.cut.error, cause)
     timings = {"spectrum": work.spectrum_seconds, "quadrature": 0.0, **info.timings}
     timings["total"] = time.perf_counter() - started
     counts = {"factorizations": work.factorizations, "products": work.products}

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import wraps
 from math import factorial
 from numbers import Complex, Integral, Real
-from typing import Any
+from typing import Any, ParamSpec, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..support.records import changed
 from . import measures
 from .measures import Cut
 
@@ -23,6 +25,9 @@ MAX_SUPPORT = 1e100
 MAX_POWER = 1000.0
 # Beyond this, phi_k is 1 / k! to within little, and far from any integrator.
 MAX_PHI = 20
+# Where a user's function is tried, and how far from real its values may be: each, and beside the largest.
+_SAMPLE = np.array([0.61 + 0.37j, 1.3 - 0.2j])
+_REAL_RTOL, _REAL_ATOL = 1e-13, 1e-15
 
 
 @dataclass(frozen=True)
@@ -57,10 +62,27 @@ class Function:
     exponentials: tuple[tuple[complex, complex], ...] = field(default=(), repr=False)
     integrals: int = field(default=0, repr=False)
     step: Step | None = field(default=None, repr=False)
+    # The name of the call that made f, and its arguments; this is what is pickled.
+    recipe: tuple[str, tuple, dict[str, Any]] | None = field(default=None, repr=False, compare=False)
 
     def __call__(self, z: ArrayLike) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.values(np.asarray(z, dtype=complex))
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return (_remade, self.recipe) if self.recipe else super().__reduce_ex__(protocol)
+
+    def is_real_at(self, points: np.ndarray) -> bool:
+        """Say whether f(conj z) = conj f(z) to rounding, wherever both are finite."""
+        values, mirrored = self(points), self(points.conj()).conj()
+        sizes = np.abs(np.where(np.isfinite(values), values, 0))
+        with np.errstate(all="ignore"):
+            return not (np.abs(values - mirrored) > _REAL_RTOL * sizes + _REAL_ATOL * sizes.max()).any()
+
+    @property
+    def seems_real(self) -> bool:
+        """For a user's function this is a guess, which chooses the arithmetic. The methods check it."""
+        return self.is_real_at(_SAMPLE) if self.real is None else self.real
 
     @property
     def label(self) -> str:
@@ -85,6 +107,21 @@ class Function:
 
 
 FunctionLike = str | Function
+Arguments = ParamSpec("Arguments")
+
+
+def _remade(maker: str, arguments: tuple, keywords: dict[str, Any]) -> Function:
+    """Users' pickles name this function, so it keeps its name and its place."""
+    return globals()[maker](*arguments, **keywords)
+
+
+def _picklable(maker: Callable[Arguments, Function]) -> Callable[Arguments, Function]:
+    @wraps(maker)
+    def made(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Function:
+        f = maker(*arguments, **keywords)
+        return changed(f, recipe=(maker.__name__, arguments, keywords))
+
+    return made
 
 
 def _finite(value: Any, kind: type, what: str) -> Any:
@@ -94,6 +131,7 @@ def _finite(value: Any, kind: type, what: str) -> Any:
     return number if number.imag else number.real
 
 
+@_picklable
 def exp(t: complex = 1.0) -> Function:
     """Return e^(t z), for real or complex t."""
     t = _finite(t, Complex, "t of exp(t)")
@@ -104,6 +142,7 @@ def exp(t: complex = 1.0) -> Function:
     )
 
 
+@_picklable
 def constant(name: str, value: float) -> Function:
     return Function(name, lambda z: np.full_like(z, value), degree=0)
 
@@ -119,6 +158,7 @@ def _phi(k: int, z: np.ndarray) -> np.ndarray:
     return np.where(near, series / float(factorial(k)), recurred)
 
 
+@_picklable
 def phi(k: int, t: complex = 1.0) -> Function:
     """Return phi_k(t z), the sum of (t z)^j / (j + k)! over j >= 0; phi_0 is exp, and phi_1(z) is (e^z - 1) / z."""
     if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= int(k) <= MAX_PHI:
@@ -145,16 +185,19 @@ def _wave(name: str, wave: np.ufunc, t: complex, weight: complex) -> Function:
     return Function(name, lambda z: wave(t * z), t, real=not isinstance(t, complex), exponentials=exponentials)
 
 
+@_picklable
 def cos(t: complex = 1.0) -> Function:
     """Return cos(t z), for real or complex t."""
     return _wave("cos", np.cos, t, 0.5)
 
 
+@_picklable
 def sin(t: complex = 1.0) -> Function:
     """Return sin(t z), for real or complex t."""
     return _wave("sin", np.sin, t, -0.5j)
 
 
+@_picklable
 def fermi(mu: float, kT: float) -> Function:
     """Return the Fermi function 1 / (1 + exp((z - mu) / kT)), for kT > 0."""
     mu, kT = _finite(mu, Real, "mu of fermi(mu, kT)"), _finite(kT, Real, "kT of fermi(mu, kT)")
@@ -170,11 +213,13 @@ def fermi(mu: float, kT: float) -> Function:
     return Function("fermi", values, singularities=poles, step=Step(mu, np.pi * kT, 0.5, -0.5))
 
 
+@_picklable
 def sign() -> Function:
     """Return the sign of the real part of z. A must have no eigenvalue on the imaginary axis."""
     return Function("sign", lambda z: np.sign(z.real) + 0j, step=Step(0.0, 0.0, 0.0, 1.0))
 
 
+@_picklable
 def power(p: float) -> Function:
     """Return z^p for any real p; the principal branch, cut along the negative axis, unless p is an integer."""
     p = _finite(p, Real, "p of power(p)")
@@ -220,6 +265,7 @@ def _vectorized(function: Callable, sample: np.ndarray, what: str) -> Callable[[
     raise InputError(f"{what} must take a number of dtype {sample.dtype} and return one: {reason}")
 
 
+@_picklable
 def stieltjes(
     density: Callable[..., ArrayLike], support: tuple[float, float] = (0.0, np.inf), *, times_z: bool = False
 ) -> Function:
@@ -246,11 +292,11 @@ def stieltjes(
         )
     values = _vectorized(density, start + min(end - start, 1.0) * np.array([0.25, 0.5]), "density")
     plain = Cut(-start, lambda s: values(start + s), 1, length=end - start, by_density=True)
+    plain = measures.resolved(plain)  # a bad density is refused here, not deep in a solve
     integral = measures.integral(plain)
-    integral(np.ones(1, dtype=complex))  # a bad density is refused here, not deep in a solve
     if not times_z:
         return Function("stieltjes", integral, cut=plain)
-    cut = Cut(-start, lambda s: (start + s) * values(start + s), -1, length=end - start, by_density=True)
+    cut = replace(plain, density=lambda s: (start + s) * values(start + s), sign=-1)
     return Function("stieltjes", lambda z: z * integral(z), cut=cut)
 
 
@@ -265,9 +311,10 @@ def analytic(function: Callable[..., ArrayLike], singularities: Iterable[complex
     singularities : sequence of complex
         Known singular points, which the ellipse then avoids.
     """
-    values = _vectorized(function, np.array([0.61 + 0.37j, 1.3 - 0.2j]), "the function of analytic(...)")
+    values = _vectorized(function, _SAMPLE, "the function of analytic(...)")
     points = tuple(complex(_finite(point, Complex, "a singularity")) for point in singularities)
-    return Function("analytic", lambda z: np.asarray(values(z), dtype=complex), real=None, singularities=points)
+    f = Function("analytic", lambda z: np.asarray(values(z), dtype=complex), real=None, singularities=points)
+    return changed(f, recipe=("analytic", (function, points), {}))
 
 
 def _log1p(z: np.ndarray) -> np.ndarray:
@@ -306,6 +353,7 @@ _NAMED = {
     "sin": sin(),
     "sign": sign(),
 }
+_NAMED = {name: changed(f, recipe=("resolve", (name,), {})) for name, f in _NAMED.items()}
 NAMES = tuple(_NAMED)
 
 

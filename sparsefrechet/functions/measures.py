@@ -1,7 +1,7 @@
 """The measure on a branch cut, and fine discretisations of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ SLOPE_BASELINE = 4.0
 MIN_TAIL_SLOPE = 1e-4
 # Two readings of a tail must agree to this share of the whole mass.
 MAX_TAIL_DOUBT = 1e-10
+# A user's density gets the largest of these steps that agrees this well with the last, which only checks.
+STEPS, RESOLVED = FINE_STEP / np.array([1, 4, 16, 45.25]), 1e-11
 # Sizes that leave room for the tails within the range of doubles.
 MAX_SIZE = 1e200
 
@@ -42,6 +44,9 @@ class Cut:
     of_log: Callable[[np.ndarray], np.ndarray] | None = None
     # Whether the density is all that is known, so that f has no values near the cut.
     by_density: bool = False
+    # A step in log s that resolves the density, and the relative error that it still leaves in f.
+    step: float = FINE_STEP
+    error: float = 0.0
 
     @property
     def converges(self) -> bool:
@@ -110,7 +115,27 @@ def integral(cut: Cut) -> Callable[[np.ndarray], np.ndarray]:
         y = x - cut.branch
         sizes = np.abs(y[y != 0]) if y.any() else np.ones(1)
         hi = float(sizes.max())
-        points, masses = discretize(cut, float(sizes.min()), hi, hi, 1, FINE_STEP / 8)
+        points, masses = discretize(cut, float(sizes.min()), hi, hi, 1, min(cut.step, FINE_STEP / 8))
         return ((points + hi) / (points + y[..., None])) @ masses
 
     return evaluate
+
+
+def resolved(cut: Cut) -> Cut:
+    """Return the cut with a step that is seen to resolve its density, or with the error that the finest leaves."""
+
+    scales = np.geomspace(1e-12, 1e12, 13) + abs(cut.branch) / 100  # the ends are known only to END_RESOLUTION
+
+    def values(step: float) -> np.ndarray:
+        points, masses = discretize(cut, 1.0, 1.0, 1.0, 1, step)
+        return np.array([(points + 1) / (points + x) @ masses for x in scales])
+
+    reference = values(STEPS[-1])
+    for step in STEPS[:-1].tolist():
+        try:
+            error = float(np.abs(values(step) / reference - 1).max())
+        except InputError:  # this step misses a narrow density altogether
+            error = np.inf
+        if error <= RESOLVED:
+            return replace(cut, step=step)
+    return replace(cut, step=step, error=error)

@@ -25,6 +25,16 @@ class NoContour(SpectrumError):
     """No rule suits f on this spectrum. Another method may still have an answer."""
 
 
+class NotReal(Exception):
+    """A user's function that seemed real is complex at a point that a method needs. The call starts again."""
+
+
+def check_real(problem: Problem, points: np.ndarray) -> None:
+    """A method that treats a user's function as real calls this with the points at which it takes values."""
+    if problem.real and problem.f.real is None and not problem.f.is_real_at(points):
+        raise NotReal
+
+
 class Obstacle(StrEnum):
     """What keeps an answer from the tolerance; the value completes the warning."""
 

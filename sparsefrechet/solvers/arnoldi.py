@@ -41,7 +41,7 @@ UNBOUNDED = 1e20
 # Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
 ROUNDING = 1.0
 # Rounding that is measured on a few vectors counts this many times.
-NOISE_SAFETY = 4.0
+NOISE_SAFETY = 2.0
 # The shares of the nodes are cautious; the quadrature adds up the real errors. Terms on a contour cancel, and with
 # poles one more step gains so much that the risk of a second run does not pay there.
 SLACK, RATIONAL_SLACK = 4.0, 1.0
@@ -253,7 +253,7 @@ class Arnoldi(SharedBasis):
     def _measured(
         self, space: _Space, request: Request, gains: _Gains, factors: list[Shifted], transpose: bool
     ) -> np.ndarray:
-        """Return the relative rounding at each node, from how far refinement moves solves at the poles.
+        """Return the relative rounding at each node, from that of solves at the poles.
 
         The bound by norms is for a change of A along its slowest mode, and rounding errors are mostly rough.
         """
@@ -262,11 +262,8 @@ class Arnoldi(SharedBasis):
         chosen = coordinates[np.unique([0, np.argmin(request.distance), np.argmax(request.distance)])]
         vectors = (chosen if space.Q.dtype.kind == "c" else chosen.real) @ space.Q[: space.steps + 1]
         for factor in factors:
-            solved = factor.solve(vectors.T, transpose)
-            moved = row_norms((factor.refined(vectors.T, solved, transpose) - solved).T) / row_norms(solved.T)
-            found.append(
-                (NOISE_SAFETY * moved.max() + EPS * space.steps) * (1 + np.abs(factor.z - request.nodes) * magnified)
-            )
+            error = NOISE_SAFETY * factor.rounding(vectors.T, transpose) + EPS * space.steps
+            found.append(error * (1 + np.abs(factor.z - request.nodes) * magnified))
         return np.max(found, axis=0)
 
     def _solved(

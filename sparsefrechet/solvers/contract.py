@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import SpectrumError
 from ..problem.layout import Sources
 from ..support.arrays import row_norms
+from ..support.rounding import Noise
 
 # However little a node weighs, a request asks for this accuracy.
 COARSEST_SOLVE = 1e-2
@@ -119,8 +120,15 @@ class Request:
         return Request(self.nodes[index], self.accuracy[index], self.distance[index], self.unit)
 
 
+# Solves with noise, or with none.
+Rerun = Callable[[Noise | None], Batch]
+
+
 class Multishift(Protocol):
+    @property
+    def workers(self) -> int: ...
+
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]: ...
 
-    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:
-        """Return two answers that differ by the size of their rounding; None if `error` covers it."""
+    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
+        """Return the means to measure the rounding at a request's one node; None if `error` covers it."""

@@ -8,7 +8,7 @@ import numpy as np
 from ..problem.block import BlockOperator
 from ..problem.matrix import Matrix
 from ..problem.options import Solver
-from .contract import COARSEST_SOLVE, Batch, Expansions, Multishift, Request, Sources, Vectors
+from .contract import COARSEST_SOLVE, Batch, Expansions, Multishift, Request, Rerun, Sources, Vectors
 from .shared import lengths
 from .workspace import Shifted, Workspace
 
@@ -36,6 +36,10 @@ class Stacked(Matrix):
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         return self.operator(transpose).apply(self.by_states(block)).swapaxes(0, 1).reshape(block.shape)
+
+    def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
+        matrix = self.operators[False].matrix
+        return np.concatenate([matrix.apply_magnitudes(state, transpose) for state in np.split(sizes, self.states)])
 
 
 class CoupledWorkspace(Workspace):
@@ -69,6 +73,10 @@ class ByStates:
     # The states that are wanted are a part of the vector, and need its error to be this much smaller.
     margin: float
 
+    @property
+    def workers(self) -> int:
+        return self.inner.workers
+
     def _stacked(self, sources: Sources) -> Sources:
         plain, transposed = (
             np.pad(side, ((0, 0), (0, side.shape[1] * (self.states - 1))))
@@ -97,6 +105,6 @@ class ByStates:
         for batch in self.inner.solve(self._stacked(sources), replace(request, accuracy=accuracy)):
             yield self._split(sources, batch)
 
-    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:
-        pair = self.inner.probe(self._stacked(sources), request)
-        return pair and (self._split(sources, pair[0]), self._split(sources, pair[1]))
+    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
+        rerun = self.inner.rerun(self._stacked(sources), request)
+        return rerun and (lambda noise: self._split(sources, rerun(noise)))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..problem.options import Solver
-from ..support.arrays import EPS
+from ..support.rounding import Noise
 from ..support.threads import parallel_map
-from .contract import Batch, Request, Sources, Vectors
+from .contract import Batch, Request, Rerun, Sources, Vectors
 from .workspace import Shifted, Workspace
 
 # Solutions are handed on in batches of this size, so that memory does not follow the node count.
@@ -67,24 +67,19 @@ class PerNode:
                 part = values[first : first + size]
                 yield self._batch(sources, start + first + np.arange(len(part)), part)
 
-    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch]:
-        """A step of refinement in working precision moves a solution by about its own error."""
-        blocks = self._blocks(sources, request.unit)
-        first, second = self._room(sources, request.nodes), self._room(sources, request.nodes)
-
-        def twice(j: int) -> None:
-            factor = self.workspace.factor(self.solver, request.nodes[j])
-            self._solve(factor, blocks, first[j])
-            start = 0
-            for block, transpose in blocks:
-                span = slice(start, start := start + block.shape[1])
-                second[j, span] = factor.refined(block, first[j, span].T, transpose).T
-
-        parallel_map(twice, range(len(first)), self.workers)
-        index = np.arange(len(first))
-        once, again = self._batch(sources, index, first), self._batch(sources, index, second)
-        # Equal inner products would round alike, and hide what cancels in them and in the chains.
+    def rerun(self, sources: Sources, request: Request) -> Rerun:
+        blocks, first = self._blocks(sources, request.unit), self._room(sources, request.nodes)
+        factor, index = self.workspace.factor(self.solver, request.nodes[0]), np.zeros(1, dtype=int)
+        self._solve(factor, blocks, first[0])
         support, tests = sources.test_vectors()
-        summed = (np.abs(first[:, :, support]) @ np.abs(tests.T))[:, sources.left].transpose(0, 2, 1)
-        signs = np.sign(np.cos(np.arange(summed.size) ** 2.0)).reshape(summed.shape)
-        return once, replace(again, gram=again.gram + EPS * signs * summed)
+        term_sizes = (np.abs(first[:, :, support]) @ np.abs(tests.T))[:, sources.left].transpose(0, 2, 1)
+
+        def solved(noise: Noise | None) -> Batch:
+            if noise is None:
+                return self._batch(sources, index, first)
+            sides = zip(blocks, np.split(first[0], [blocks[0][0].shape[1]]), strict=False)
+            refined = [factor.with_noise(noise).refined(block, own.T, flag).T for (block, flag), own in sides]
+            batch = self._batch(sources, index, np.ascontiguousarray(np.concatenate(refined))[None])
+            return replace(batch, gram=batch.gram + noise.of(term_sizes))
+
+        return solved

@@ -110,7 +110,7 @@ class SharedBasis:
             part = request.part(index)
             yield assemble(sources, part, index, self.expand(sources, part))
 
-    def probe(self, sources: Sources, request: Request) -> None:
+    def rerun(self, sources: Sources, request: Request) -> None:
         return None
 
 

@@ -171,7 +171,7 @@ class TwoPass:
         solutions = Expansions(bases, [plan.coordinates] * len(bases), found)
         yield Batch(np.arange(len(found)), solutions, np.tensordot(coefficients, moments, 1), error, gram_error)
 
-    def probe(self, sources: Sources, request: Request) -> None:
+    def rerun(self, sources: Sources, request: Request) -> None:
         return None
 
     def _mix(self, right: bool, stand_ins: np.ndarray) -> tuple[int, np.ndarray]:

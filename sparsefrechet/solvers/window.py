@@ -9,7 +9,7 @@ from ..problem.enclosure import Enclosure
 from ..problem.graph import ball
 from ..support.arrays import row_norms
 from .chebyshev import interval
-from .contract import Batch, Multishift, Request, Sources
+from .contract import Batch, Multishift, Request, Rerun, Sources
 from .shared import joukowski
 from .workspace import Workspace
 
@@ -50,6 +50,10 @@ class Windowed:
     norm: float
     gain: float
 
+    @property
+    def workers(self) -> int:
+        return self.inner.workers
+
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
         for batch in self.inner.solve(sources, request):
             # Outside the window the residual is A times the rim; the inner products lose the product of two.
@@ -60,5 +64,5 @@ class Windowed:
                 error, gram_error = error + batch.error, gram_error + batch.gram_error
             yield replace(batch, error=error, gram_error=gram_error)
 
-    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:
-        return self.inner.probe(sources, request)
+    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
+        return self.inner.rerun(sources, request)

@@ -12,9 +12,10 @@ from ..errors import SolverError, TooLargeError
 from ..problem.enclosure import Box, Enclosure
 from ..problem.matrix import Matrix, Operator
 from ..problem.options import Solver, UsersSolver
-from ..support.arrays import as_double
+from ..support.arrays import as_double, row_norms
 from ..support.memory import available_bytes, fits, format_bytes
 from ..support.progress import Work
+from ..support.rounding import Noise, measured
 from . import banded, structure, superlu
 from .contract import Backend, Factor
 
@@ -202,9 +203,13 @@ class Workspace:
 class Shifted:
     """A factorisation of zI - A that takes any right-hand side, and can refine its answer."""
 
-    def __init__(self, matrix: Matrix, z: complex, factor: Factor, solver: Solver) -> None:
-        self.matrix, self.z, self.factor, self.solver = matrix, z, factor, solver
+    def __init__(self, matrix: Matrix, z: complex, factor: Factor, solver: Solver, noise: Noise | None = None) -> None:
+        self.matrix, self.z, self.factor, self.solver, self.noise = matrix, z, factor, solver, noise
         self.real = matrix.real and not z.imag
+
+    def with_noise(self, noise: Noise) -> "Shifted":
+        """Return the factorisation whose refinement leads to the solution for perturbed entries."""
+        return Shifted(self.matrix, self.z, self.factor, self.solver, noise)
 
     def for_many_solves(self) -> "Shifted":
         self.factor.settle()
@@ -230,4 +235,16 @@ class Shifted:
         return np.ascontiguousarray(parts).view(complex), np.hypot(left[::2], left[1::2])
 
     def refined(self, block: np.ndarray, solution: np.ndarray, transpose: bool) -> np.ndarray:
+        if self.noise:  # a change of the entries acts on the residual as this does (Oettli and Prager)
+            solution, sizes = self.noise.on(solution), np.abs(solution)
+            block = block + self.noise.of(abs(self.z) * sizes + self.matrix.apply_magnitudes(sizes, transpose))
         return solution + self.solve(block - self.z * solution + self.matrix.apply(solution, transpose), transpose)
+
+    def rounding(self, block: np.ndarray, transpose: bool = False) -> float:
+        """Return the relative rounding error of a solve, as a mean over the columns."""
+        solved = self.solve(block, transpose)
+        sizes = row_norms(solved.T) * block.shape[1] ** 0.5
+        return measured(
+            lambda noise: (self.with_noise(noise).refined(block, solved, transpose) - solved) / sizes,
+            precision=self.matrix.precision,
+        )

@@ -114,11 +114,10 @@ def distance_by_solves(workspace: Workspace, branch: float, rtol: float) -> Meas
         vector = factor.solve(vector)
         vector /= norm(vector)
     root = two_norm(lambda x: -factor.solve(x[:, None])[:, 0], matrix.n, rtol / 2, hermitian.MAX_SOLVES)
-    inverse, solved = root * root, factor.solve(vector)
+    inverse = root * root
     rows = float(np.vdot(abs(vector), abs(matrix.csr) @ abs(vector))) + abs(branch)
-    # Pivoting can spoil that; a step of refinement shows it.
-    spoilt = norm(factor.refined(vector, solved, transpose=False) - solved) / norm(solved)
-    return Measured(0.0, ROUNDINGS * EPS * rows * inverse.value + spoilt) / inverse
+    # Pivoting can spoil that, so it is measured too.
+    return Measured(0.0, ROUNDINGS * EPS * rows * inverse.value + factor.rounding(vector)) / inverse
 
 
 def inverse_norm(workspace: Workspace, f: Function, rtol: float) -> Measured:

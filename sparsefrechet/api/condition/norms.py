@@ -27,7 +27,7 @@ MAX_RELATIVE_ROWS = 5000
 COLUMNS = 1000
 # The norm of a difference of Kronecker forms is not asked for below this: rounding would only be chased.
 FINEST_RULE = 1e-13
-# The error of a Kronecker form is judged on one random sample, which may show this much less than there is.
+# The error of a Kronecker form is judged on a few random samples, which may show this much less than there is.
 SAMPLE_SAFETY = 4.0
 
 

@@ -4,12 +4,12 @@ In their basis, the derivative is E times the divided differences f[x_i, x_j], e
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import SolverError
 from ...functions import Function
+from ...functions.taylor import Expansions, expansions, reach
 from ...info import Info
 from ...problem import Problem
 from ...support.arrays import EPS, multiply, norm
@@ -17,10 +17,7 @@ from ...support.memory import require
 from ..assembly import answer_with
 from ..contract import Answer, Pause
 
-# Taylor coefficients come from a circle of this many points, whose radius is this share of the reach of f.
-POINTS, RADIUS = 32, 0.25
-_CIRCLE = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
-# Eigenvalues that are closer than this share of that radius take so many terms of the series, not a difference.
+# Eigenvalues that are closer than this share of a circle's radius take so many Taylor terms, not a difference.
 CLOSE, TERMS = 1 / 16, 9
 # The decomposition is exact for a matrix within this many roundings of A.
 ROUNDINGS = 8.0
@@ -29,19 +26,6 @@ COPIES = 10
 # Seconds for each of the n^3 steps of a decomposition and of the products, and for each of the n^2 entries.
 CUBE_SECONDS, SQUARE_SECONDS, CALL_SECONDS = 2.5e-10, 1.2e-7, 2.5e-4
 INFO = Info(solver="none", solver_reason="A is small or full, and has orthogonal eigenvectors", rule="eigenvalues")
-
-
-def _reach(f: Function, points: np.ndarray) -> np.ndarray:
-    """Return a distance from each point within which f is analytic, and changes by a moderate factor."""
-    if f.exponentials:
-        return np.full(len(points), 1 / max(abs(rate) for _, rate in f.exponentials))
-    if f.step is not None:
-        offsets = points - f.step.centre
-        return np.hypot(offsets.real, np.maximum(f.step.spacing - np.abs(offsets.imag), 0))
-    steepness = max(abs(f.parameter or 0), 1.0)
-    if f.cut is not None:
-        return np.abs(points - np.minimum(points.real, f.cut.branch)) / steepness
-    return np.abs(points) / steepness if f.pole_order else np.full(len(points), np.abs(points).max() / steepness or 1.0)
 
 
 def _differences(points: np.ndarray, values: np.ndarray, taylor: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -55,41 +39,22 @@ def _differences(points: np.ndarray, values: np.ndarray, taylor: np.ndarray, rad
     return table
 
 
-@dataclass(frozen=True)
-class Local:
-    """f round each eigenvalue: its Taylor coefficients for circles of these radii, and what bounds their errors."""
-
-    values: np.ndarray
-    taylor: np.ndarray
-    radii: np.ndarray
-    # How far f moves on each circle, which by Cauchy's estimate bounds its divided differences, and how it rounds.
-    changes: np.ndarray
-    noise: np.ndarray
-    # The change of A for which the decomposition is exact.
-    change: float
+def backward_error(points: np.ndarray) -> float:
+    """Return the change of A for which the decomposition is exact."""
+    return ROUNDINGS * EPS * float(np.abs(points).max())
 
 
-def local(f: Function, points: np.ndarray) -> Local | None:
-    reach, size = _reach(f, points), float(np.abs(points).max())
-    if not reach.min() > ROUNDINGS * EPS * size * (not f.exponentials):  # f may be singular at an eigenvalue
-        return None
-    radii = RADIUS * reach
-    around, values = f(points[:, None] + radii[:, None] * _CIRCLE), f(points)
-    if not np.isfinite(around).all():
-        return None
-    taylor: np.ndarray = np.fft.fft(around).T[: TERMS + 1] / POINTS
-    if f.real and points.dtype.kind != "c":
-        taylor, values = taylor.real, values.real
-    changes = np.abs(around - values[:, None]).max(axis=1)
-    noise = ROUNDINGS * EPS * np.abs(around).max(axis=1)
-    return Local(values, taylor, radii, changes, noise, ROUNDINGS * EPS * size)
+def expanded(f: Function, points: np.ndarray) -> Expansions | None:
+    singular = not f.exponentials and not reach(f, points).min() > backward_error(points)
+    return None if singular else expansions(f, points)
 
 
 def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: np.ndarray | None) -> Answer | None:
-    if (near := local(problem.f, points)) is None:
+    if (near := expanded(problem.f, points)) is None:
         return None
     n, block = len(points), problem.block
-    values, taylor, radii, changes, noise, change = vars(near).values()
+    values, taylor, radii, changes, noise = vars(near).values()
+    change = backward_error(points)
     if rotated is None:
         assert block is not None
         result = multiply(vectors, values[:, None] * multiply(vectors.conj().T, block))
@@ -100,6 +65,7 @@ def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: 
         slope = max((changes / radii).max(), np.abs(table).max())
         right = vectors.conj().T if block is None else multiply(vectors.conj().T, block)
         result = multiply(vectors, multiply(table * rotated, right))
+        noise = noise + CLOSE ** (TERMS + 1) * np.abs(taylor[TERMS + 1 :]).sum(axis=0)
         error = ROUNDINGS * EPS * n**0.5 * slope + (noise / radii).max() / CLOSE + change * slope / radii.min()
         error *= norm(rotated) * (1.0 if block is None else norm(block))
     if not np.isfinite(error) or not np.isfinite(length := norm(result)):

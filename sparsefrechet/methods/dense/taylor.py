@@ -1,11 +1,11 @@
 """exp of the block operator, by a Taylor polynomial and squaring.
 
 A function of X is known by one n-by-n matrix for each state, and two such jets multiply as truncated polynomials do.
-The errors are bounded through the norms of the states. Where that is too much, they are measured: the work is done
-again with one more squaring and with noise, and then with the opposite noise, which tells the two effects apart.
+The errors are bounded through the norms of the states. Where that is too much, they are measured by reruns with one
+more squaring, and with noise in every step.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, factorial, lgamma, log, log2, prod
@@ -17,7 +17,7 @@ from ...problem import Problem
 from ...problem.block import states_of
 from ...support.arrays import EPS, norm, row_norms
 from ...support.memory import require
-from ...support.probes import generator
+from ...support.rounding import RERUNS, Noise, estimates
 from ..contract import Answer, Pause
 from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
 
@@ -33,10 +33,8 @@ MAX_EXCESS = 6
 NEAR_IDENTITY = (0.5, 1e8)
 # Smaller entries than this share of the largest may have underflowed.
 UNDERFLOW = 1e-140
-# Noise of a few roundings falls on so few values that two terms often cancel exactly, and hide any error.
-NOISE = 1024 * EPS
-# A measured difference counts this many times, and the response to noise as that to this relative change.
-SAFETY, COUNTED_NOISE = 3.0, 16 * EPS
+# The noise in one step stands for the roundings of all its products.
+STEP_ROUNDINGS = 16.0
 MAX_STATES = 2**9
 # The jets that are held at once.
 COPIES = 14
@@ -70,13 +68,6 @@ def _jets(counts: tuple[int, ...]) -> _Jets:
     return _Jets(triples, states.orders, 1.0 * (states.orders[:, None] == np.arange(states.order + 1)))
 
 
-def _shaker(noise: float) -> Callable[[np.ndarray], np.ndarray]:
-    if not noise:
-        return np.asarray
-    random = generator()
-    return lambda array: array * (1 + noise * random.standard_normal(array.shape))
-
-
 def _polynomial(jets: _Jets, powers: np.ndarray, halvings: int, more: int) -> tuple[np.ndarray, int, float]:
     """Return exp(Y) - I for Y = powers[0] 2^(halvings - squarings), the squarings, and a bound on its error."""
     for p in range(1, POWERS):
@@ -106,9 +97,9 @@ def _abscissa(A: np.ndarray) -> float:
     return float((np.abs(part).sum(axis=1) - np.abs(part.diagonal()) + part.diagonal().real).max())
 
 
-def _exponential(flow: Flow, time: float, noise: float) -> tuple[np.ndarray, float, float]:
+def _exponential(flow: Flow, time: float, noise: Noise | None) -> tuple[np.ndarray, float, float]:
     """Return the flow at this time, a bound on its error, and the logarithm of their unit."""
-    shaken, jets, counts = _shaker(noise), _jets(flow.directions.counts), flow.directions.counts
+    shaken, jets, counts = noise.on if noise else np.asarray, _jets(flow.directions.counts), flow.directions.counts
     A, order = shaken(flow.workspace.matrix.toarray() * (flow.rate * time)), sum(counts)
     n, dense = len(A), [each.toarray() for each in flow.directions.distinct]
     if not (size := norm(A)) < np.inf:
@@ -121,7 +112,7 @@ def _exponential(flow: Flow, time: float, noise: float) -> tuple[np.ndarray, flo
         length = norm(E) * order
         np.divide(E, length / phase, out=powers[0, targets[0]])
         log_factor += count * (log(length) + log(abs(flow.rate) * time))
-    jet, squarings, error = _polynomial(jets, powers, halvings, int(noise != 0))
+    jet, squarings, error = _polynomial(jets, powers, halvings, int(noise is not None))
     log_factor += order * (squarings - halvings) * log(2)
 
     errors, halves = np.full(order + 1, error), 0.5 ** np.arange(order + 1)
@@ -155,7 +146,7 @@ def _exponential(flow: Flow, time: float, noise: float) -> tuple[np.ndarray, flo
     return jet[-1] @ (flow.block / length), error + UNDERFLOW, log_unit + log_factor + log(length)
 
 
-def _flowed(problem: Problem, flow: Flow, noise: float = 0.0) -> Flowed:
+def _flowed(problem: Problem, flow: Flow, noise: Noise | None = None) -> Flowed:
     found = []
     for time in (ONLY_ONE if problem.times is None else problem.times).tolist():
         found.append(_exponential(flow, time, noise))
@@ -164,15 +155,21 @@ def _flowed(problem: Problem, flow: Flow, noise: float = 0.0) -> Flowed:
     return Flowed(np.array(values), {"rounding": np.array(errors)}, np.array(log_units))
 
 
-def _measured(own: Flowed, shifts: list[np.ndarray]) -> Flowed:
-    """Return the flow with the error that is shown by its shifts under noise, and perhaps under the opposite noise."""
+def _sizes(values: np.ndarray) -> np.ndarray:
+    return row_norms(values.reshape(len(values), -1))
 
-    def sizes(values: np.ndarray) -> np.ndarray:
-        return row_norms(values.reshape(len(values), -1))
 
-    error = SAFETY * sizes(shifts[0] + shifts[-1]) / 2 + COUNTED_NOISE / NOISE * sizes(shifts[0] - shifts[-1]) / 2
-    floor = EPS * sizes(own.values) * (2 + np.abs(own.log_units)) + UNDERFLOW
-    return Flowed(own.values, {"rounding": np.fmin(own.errors["rounding"], error + floor)}, own.log_units)
+def _measured(problem: Problem, flow: Flow, own: Flowed) -> Iterator[Flowed]:
+    """Yield the flow with ever closer estimates of its error."""
+
+    def shift(noise: Noise) -> np.ndarray:
+        other = _flowed(problem, flow, noise)
+        ratios = np.exp(other.log_units - own.log_units)[:, None, None]
+        return (other.values * ratios - own.values)[:, : problem.matrix.n]
+
+    floor = EPS * _sizes(own.values) * (2 + np.abs(own.log_units)) + UNDERFLOW
+    for error in estimates(shift, _sizes, STEP_ROUNDINGS):
+        yield Flowed(own.values, {"rounding": np.fmin(own.errors["rounding"], error + floor)}, own.log_units)
 
 
 def cost(problem: Problem) -> float | str:
@@ -199,12 +196,8 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     problem.progress.plan(steps := len(flows) * (1 if problem.times is None else len(problem.times)))
     first = [_flowed(problem, flow) for flow in flows]
     yield answer_of(problem, flows, first, info)
-    shifts: list[list[np.ndarray]] = [[] for _ in flows]
-    for noise in (NOISE, -NOISE):
-        yield Pause(float(cost(problem)))
-        problem.progress.plan(steps)
-        for flow, own, seen in zip(flows, first, shifts, strict=True):
-            other = _flowed(problem, flow, noise)
-            ratios = np.exp(other.log_units - own.log_units)[:, None, None]
-            seen.append((other.values * ratios - own.values)[:, : problem.matrix.n])
-        yield answer_of(problem, flows, list(map(_measured, first, shifts)), info)
+    measurements = [_measured(problem, flow, own) for flow, own in zip(flows, first, strict=True)]
+    for reruns in (1, RERUNS - 1):
+        yield Pause(reruns * float(cost(problem)))
+        problem.progress.plan(reruns * steps)
+        yield answer_of(problem, flows, list(map(next, measurements)), info)

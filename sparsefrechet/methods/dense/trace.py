@@ -28,13 +28,13 @@ def _answer(problem: Problem, entries: TraceEntries, table: np.ndarray, error: f
 
 def _by_eigenvectors(problem: Problem, entries: TraceEntries) -> Iterator[Answer]:
     points, vectors = spectral.decomposed(problem)
-    if (near := spectral.local(problem.f, points)) is None:
+    if (near := spectral.expanded(problem.f, points)) is None:
         return
-    slopes, bounds = near.taylor[1] / near.radii, near.changes / near.radii
+    slopes, bounds = near.coefficients[1] / near.radii, near.changes / near.radii
     table = (vectors * slopes) @ vectors[entries.sources].conj().T
     # A change of A mixes each eigenvector with the others, by at most the second derivative at the worse of the two.
-    moved = near.noise / near.radii + spectral.ROUNDINGS * EPS * len(points) ** 0.5 * bounds
-    moved += near.change * np.maximum(bounds, np.abs(slopes)) / near.radii
+    moved = near.errors / near.radii + spectral.ROUNDINGS * EPS * len(points) ** 0.5 * bounds
+    moved += spectral.backward_error(points) * np.maximum(bounds, np.abs(slopes)) / near.radii
     if np.isfinite(error := 2 * norm(moved)) and np.isfinite(norm(table)):
         yield _answer(problem, entries, table, error, spectral.INFO)
 

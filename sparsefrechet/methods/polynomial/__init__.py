@@ -3,7 +3,7 @@
 `action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
 takes them. `jacobian.py` and `adjoint.py` do the same for the questions of fitting, and `hermitian.py` is for any
 function of a Hermitian A. They share the error control in `sweeps.py` and the kernel in `solvers/series`. `series.py`
-is the last resort for results far below the size of their terms.
+and `near_scalar.py` are the last resorts for results far below the size of their terms.
 """
 
 from types import UnionType
@@ -16,7 +16,7 @@ from ...problem.questions import Action, Derivative
 from ...solvers.series.speed import is_compiled
 from ...support.memory import fits
 from ..contract import Answer, Method
-from . import action, adjoint, hermitian, jacobian, series, whole
+from . import action, adjoint, hermitian, jacobian, near_scalar, series, whole
 
 # What it costs to bound A, after which the real cost is known.
 SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 1e-3, 2e-9
@@ -94,3 +94,4 @@ JACOBIAN = Method("polynomial", _jacobian_cost, jacobian.run, own_threads=True)
 ADJOINT = Method("polynomial", _adjoint_cost, adjoint.run, own_threads=True)
 HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run, own_threads=True)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)
+NEAR_SCALAR = Method("polynomial", near_scalar.cost, near_scalar.run)

@@ -23,6 +23,7 @@ from ...solvers.series.recurrence import state_norms
 from ...solvers.series.reverse import Drive, Reverse
 from ...solvers.series.speed import Speed
 from ...support.arrays import EPS, LOG_HUGE, grown, log, padded
+from ...support.rounding import Noise
 from ..contract import Answer, Pause
 from ..flows import ONLY_ONE, Flow, answer_of, flows_of, unturned_workspace
 from .action import report_of
@@ -30,7 +31,7 @@ from .jacobian import flows_by_parameters
 from .locality import Locality
 from .route import Route
 from .steps import LEVEL, Steps
-from .sweeps import Sweep, controlled
+from .sweeps import Sweep, controlled, for_run
 
 # The checkpoints, the terms again, the adjoint and the products on the pattern, in units of one series.
 GRADIENT_PASSES, HESSIAN_PASSES = 5.0, 2.5
@@ -69,8 +70,8 @@ class _Plan:
     def terms(self) -> int:
         return 3 * self.steps.terms
 
-    def _reverse(self, ellipse: Ellipse, whole: np.ndarray) -> Reverse:
-        forward = self.steps.recurrence
+    def _reverse(self, ellipse: Ellipse, whole: np.ndarray, noise: Noise | None) -> Reverse:
+        forward = self.steps.recurrence.with_noise(noise)
         backward = replace(forward, operator=forward.operator.transposed())
         if self.target.parameters is not None:
             plain = BlockOperator(forward.operator.matrix, [], [], states_of(()))
@@ -90,25 +91,25 @@ class _Plan:
         )
         return ordered + ordered.T, 2 * log_scale, float(scales @ scales)
 
-    def run(self, widening: float, least: float) -> Sweep:
+    def run(self, noise: Noise | None = None) -> Sweep:
         route, steps, times, shape = self.route, self.steps, self.target.times, self.steps.shape
-        ellipse = replace(shape.ellipse, radius=shape.ellipse.radius * (1 + widening))
-        order, step_of, (edge, tightest, noise) = route.order, steps.step_of_times(), steps.rates(ellipse)
+        (ellipse, least), shaken = for_run(shape.ellipse, noise), noise.on if noise else np.asarray
+        order, step_of, (edge, tightest, drift) = route.order, steps.step_of_times(), steps.rates(ellipse)
         groups = len(route.counts) + 1 if self.target.parameters is None else 2
         level, lengths = (
             LEVEL * order / shape.degree,
             np.append(np.maximum(times - step_of / shape.steps, 0), 1 / shape.steps),
         )
         rows, tails = steps.series(
-            ellipse, lengths, np.full(len(lengths), shape.digits + TWIN_DIGITS * bool(widening)), level
+            ellipse, lengths, np.full(len(lengths), shape.digits + TWIN_DIGITS * bool(noise)), level
         )
         rows = padded(rows, (len(rows), max(rows.shape[1], 3)))
-        weights = padded(self.target.weights, (len(times), *route.start.shape))
+        weights = padded(shaken(self.target.weights), (len(times), *route.start.shape))
         real = route.operator.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
         log_weights = -route.problem.f.integrals * np.log(times)
         drive = Drive(weights, step_of, rows[:-1], log_weights + lengths[:-1] * edge)
-        start = route.start.astype(float if real else complex, copy=False)
-        found = self._reverse(ellipse, rows[-1]).run(start, drive, self.target.pattern, self.target.links, least)
+        start = shaken(route.start).astype(float if real else complex, copy=False)
+        found = self._reverse(ellipse, rows[-1], noise).run(start, drive, self.target.pattern, self.target.links, least)
         values, log_factor, gain = self._scaled(found.values, ellipse.norm)
 
         # Bounds for each time, in the unit of the values; `reach` is the radius of Cauchy's estimate.
@@ -121,14 +122,14 @@ class _Plan:
         amplified = float(masses @ (step_of + 1)) * tail
         truncation = min(amplified, shape.steps * np.exp(min(found.log_mass - found.log_unit, LOG_HUGE / 2)) * tail)
         derivatives = (groups * times) ** order * np.exp(-lgamma(order + 1))
-        rounding = ROUNDING_SAFETY * float(masses @ (derivatives * (4 * EPS * (step_of + 1) + noise * times)))
+        rounding = ROUNDING_SAFETY * float(masses @ (derivatives * (4 * EPS * (step_of + 1) + drift * times)))
         if self.target.parameters is None and ellipse.norm == 2:
             # On the pattern, each entry of one term's error meets only a few entries of the other term.
             longest = max(np.diff(self.target.pattern.indptr).max(), np.bincount(self.target.pattern.indices).max())
-            rounding *= min(2 * found.peak * (longest * len(self.target.links)) ** 0.5, 1.0)
+            rounding *= min(found.peak * (longest * len(self.target.links)) ** 0.5, 1.0)
         rounding += (amplified - truncation) + least * start.size * steps.terms
         log_unit = found.log_unit + log_factor
-        floor = 4 * EPS + noise + EPS * abs(log_unit) * np.sqrt(shape.steps)
+        floor = 4 * EPS + drift + EPS * abs(log_unit) * np.sqrt(shape.steps)
         errors = np.array([[gain * truncation]]), np.array([[gain * rounding]])
         return Sweep(
             values.reshape(1, 1, 1, -1),

@@ -1,7 +1,8 @@
 """The action of any function of a Hermitian A, or of a complex multiple of one, as a Chebyshev series.
 
 If f is analytic and at most M inside the level curve |w| = exp(l) round the interval, its coefficient p is at most
-M exp(-p l). That bounds the tail; the coefficients themselves come from a cosine transform.
+M exp(-p l). That bounds the tail; the coefficients themselves come from a cosine transform. Where the
+singularities of f are not known, a finer transform checks that its values on the interval keep that bound.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -25,21 +26,22 @@ from ...solvers.shared import joukowski
 from ...spectrum.box import Boxes
 from ...support.arrays import EPS, log, norm, power_of_two
 from ...support.memory import require
+from ...support.rounding import Noise
 from ..assembly import answer_with
-from ..contract import Answer, Pause
+from ..contract import Answer, Pause, check_real
 from ..flows import unturned
 from .locality import Locality
 from .steps import LEVEL
-from .sweeps import Sweep, check_growth, controlled, report
+from .sweeps import Sweep, check_growth, controlled, for_run, report
 
 # Level curves are tried from this share of the way to a singularity, or from this level, each this much below the last.
 NEAR_SINGULARITY, HIGHEST_LEVEL, DESCENT = 0.9, 5.0, 0.6
-# Points on a curve, times its level: to find the largest value, and to see whether f is analytic inside.
+# Points on a curve, times its level: to find the largest value; and on the interval, at least, to check the bound.
 PEAK_POINTS, CHECK_POINTS = 128.0, 400.0
 MAX_POINTS, MAX_POINTS_BY_DENSITY = 2**21, 2**11
 SECONDS_PER_POINT = 2e-7
-# The Laurent coefficients must mirror each other to this many roundings, or a singularity is inside.
-MIRROR_ROUNDINGS = 1e3
+# What exceeds the bound must add up to no more than this many roundings of f and of its argument.
+EXCESS_ROUNDINGS = 32.0
 SPARE_DIGITS, SPARE_DIGITS_PER_ORDER = 5.0, 4.0
 # An interval is at least this long, relative to its distance from zero.
 LEAST_WIDTH = 1e-3
@@ -141,17 +143,33 @@ class _Series:
     def plans(self) -> list["_Series"]:
         return [self]
 
-    def _coefficients(self, ellipse: Ellipse) -> np.ndarray:
+    def _transform(self, ellipse: Ellipse, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return at least that many Chebyshev points, f there over its mean, and the coefficients of that."""
         from scipy.fft import dct, next_fast_len
 
-        count = next_fast_len(2 * self.terms)
-        values = self.setting.f(ellipse.centre + 2 * ellipse.radius * np.cos((np.arange(count) + 0.5) * np.pi / count))
-        values = (
-            values.real
-            if self.setting.phase == 1 and (self.setting.problem.real or self.setting.problem.f.real)
-            else values
-        )
-        return dct(values / np.exp(self.log_mean))[: self.terms] / (2 * count)
+        count = next_fast_len(count)
+        points = ellipse.centre + 2 * ellipse.radius * np.cos((np.arange(count) + 0.5) * np.pi / count)
+        values = self.setting.f(points) / np.exp(self.log_mean)
+        return points, values, dct(values) / (2 * count)
+
+    def _coefficients(self, ellipse: Ellipse) -> np.ndarray:
+        problem, phase = self.setting.problem, self.setting.phase
+        points, _, coefficients = self._transform(ellipse, 2 * self.terms)
+        check_real(problem, phase * points)
+        return (coefficients.real if phase == 1 and (problem.real or problem.f.real) else coefficients)[: self.terms]
+
+    def keeps_its_bound(self) -> bool:
+        """A singularity inside the curve, however faint beside the peak, makes the coefficients fall too slowly."""
+        from scipy.fft import idct
+
+        log_ratio = self.log_peak - self.log_mean
+        count = max(2 * (log_ratio - np.log(EPS)), CHECK_POINTS) / self.level
+        points, values, coefficients = self._transform(self.ellipse, int(min(max(count, 64), 2 * MAX_POINTS)))
+        beyond = log(np.abs(coefficients)) > log_ratio - self.level * np.arange(len(points))
+        excess = 2 * len(points) * np.abs(idct(coefficients * beyond)).max()
+        slopes = np.nan_to_num(np.abs(np.diff(values) / np.diff(points)), posinf=0.0)
+        rounding = EPS * (np.abs(values).max() + np.abs(points).max() * slopes.max())
+        return bool(np.isfinite(values).all() and excess <= EXCESS_ROUNDINGS * rounding)
 
     def _rounding(self, coefficients: np.ndarray, sizes: np.ndarray, orders: np.ndarray) -> float:
         """Rounding acts like a change of A and of f. Markov's inequality bounds the derivatives of the series."""
@@ -170,12 +188,8 @@ class _Series:
         left = np.minimum(2 * np.cumsum(np.abs(coefficients[::-1]))[:: -kernel.SAMPLED] / bounds[0], 1)
         return 2 * float(gains @ (left[:, None] * sizes).max(axis=0) + EPS * bounds[0] * sizes[:, -1].max())
 
-    def run(self, widening: float, least: float) -> Sweep:
-        setting, problem, ellipse = (
-            self.setting,
-            self.setting.problem,
-            replace(self.ellipse, radius=self.ellipse.radius * (1 + widening)),
-        )
+    def run(self, noise: Noise | None = None) -> Sweep:
+        setting, problem, (ellipse, least) = self.setting, self.setting.problem, for_run(self.ellipse, noise)
         scales = [self.length / each.bound(2) for each in setting.directions.distinct]
         operator, start, counts = replace(setting.operator, scales=scales), problem.block, setting.directions.counts
         assert start is not None
@@ -184,7 +198,7 @@ class _Series:
         require(16.0 * start.size * 6 * len(operator.states), "the terms of the series", "pass fewer columns at once")
         x, coefficients = operator.started(start / (size := power_of_two(norm(start)))), self._coefficients(ellipse)
         recurrence = Recurrence(
-            operator, len(operator.states) - 1, problem.workers, problem.progress, self.terms, setting.speed
+            operator, len(operator.states) - 1, problem.workers, problem.progress, self.terms, setting.speed, noise
         )
         sums = recurrence.sums(ellipse, x, coefficients[None], coefficients[None][:0], least)
         sums.sizes[0, 0] = length = norm(x)
@@ -217,13 +231,6 @@ class _Series:
         return replace(self, more_digits=self.more_digits + digits) if digits else None
 
 
-def _is_analytic(values: np.ndarray, level: float) -> bool:
-    """On a level curve, a function that is analytic inside has Laurent coefficients a_(-p) = a_p exp(-2 p level)."""
-    modes = np.fft.fft(values / (np.abs(values).max() or 1.0)) / len(values)
-    degrees = np.arange(1, len(values) // 2)
-    return bool(np.abs(modes[-degrees] - modes[degrees] * np.exp(-2 * level * degrees)).max() <= MIRROR_ROUNDINGS * EPS)
-
-
 def _fitted(setting: _Setting, lo: float, hi: float) -> Generator[Pause, None, _Series | None]:
     """Descend the level curves for as long as the series gets shorter."""
     f, ellipse, best = setting.problem.f, Ellipse.with_axes((lo + hi) / 2, (hi - lo) / 2, 0.0), None
@@ -242,11 +249,11 @@ def _fitted(setting: _Setting, lo: float, hi: float) -> Generator[Pause, None, _
             setting.f(ellipse.at(turns[: count // 2]).real),
         )
         logs = log(2 * np.abs(values).max()), log(np.abs(on_interval).mean())
-        if np.isfinite(logs).all() and (not undeclared or _is_analytic(values, level)):
+        if np.isfinite(logs).all():
             series = _Series(setting, ellipse, level, *map(float, logs))
             if best and series.terms >= best.terms:
                 break
-            best = series
+            best = series if not undeclared or series.keeps_its_bound() else best
         level *= DESCENT
     return best
 

@@ -6,7 +6,7 @@ bound on truncation needs no bound on how later steps amplify earlier errors.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,8 +17,9 @@ from ...solvers.series.ellipse import Ellipse, exp_coefficients, exp_degrees
 from ...solvers.series.recurrence import Recurrence, state_norms
 from ...support.arrays import EPS, norm, power_of_two
 from ...support.memory import require
+from ...support.rounding import Noise
 from .locality import HEAD_ROOM
-from .sweeps import Sweep, check_growth
+from .sweeps import Sweep, check_growth, for_run
 
 # The tail of a derivative of order k is bounded on the level curve that is this many times k over the degree out.
 LEVEL = 1.5
@@ -126,13 +127,13 @@ class Steps:
     def _by_order(self, sizes: np.ndarray) -> np.ndarray:
         return sizes @ (self._orders[:, None] == np.arange(self._orders.max() + 1))
 
-    def run(self, widening: float, least: float) -> Sweep:
-        recurrence, operator, count = self.recurrence, self.recurrence.operator, self.shape.steps
-        ellipse = replace(self.shape.ellipse, radius=self.shape.ellipse.radius * (1 + widening))
+    def run(self, noise: Noise | None = None) -> Sweep:
+        recurrence, operator, count = self.recurrence.with_noise(noise), self.recurrence.operator, self.shape.steps
+        ellipse, least = for_run(self.shape.ellipse, noise)
         order, orders, wanted = operator.states.order, self._orders, slice(recurrence.first_wanted, None)
         level = LEVEL * order / self.shape.degree
         reach = ellipse.margin(level) * abs(self.rate) / max(len(operator.directions), 1)
-        weights, (edge, tightest, noise) = reach**orders, self.rates(ellipse)
+        weights, (edge, tightest, drift) = reach**orders, self.rates(ellipse)
 
         x = operator.started(self.start / (size := power_of_two(norm(self.start))))
         require(
@@ -160,7 +161,7 @@ class Steps:
             # Each row's errors, in the unit of this step times exp(length * edge).
             sums.sizes[0], fading = sizes, np.exp(lengths * (tightest - edge))
             left = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED], 1)
-            fresh = self._by_order((left[:, :, None] * sums.sizes).max(axis=1)) * (4 * EPS + noise * lengths[:, None])
+            fresh = self._by_order((left[:, :, None] * sums.sizes).max(axis=1)) * (4 * EPS + drift * lengths[:, None])
             roundings = self._carried(rounded * fading[:, None] + fresh + least * x.size * rows.shape[1], lengths)
             own = len(orders) * tails * (weights @ sizes + truncated)
             spread = ellipse.gain * np.exp(lengths * reach * len(operator.directions) * ellipse.gain)
@@ -187,5 +188,5 @@ class Steps:
         )
         # The 2-norm is at most the 1-norm, and at most sqrt(n) times the maximum norm.
         truncation, rounding = (each * (np.sqrt(len(x)) if ellipse.norm > 2 else 1) for each in bounds)
-        floor = 4 * EPS + noise * self.times + EPS * np.abs(log_units) * np.sqrt(count)
+        floor = 4 * EPS + drift * self.times + EPS * np.abs(log_units) * np.sqrt(count)
         return Sweep(values, log_units, truncation, rounding, floor, growth)

@@ -1,7 +1,7 @@
 """What a run of a series gives, and the error control round such runs.
 
 Truncation is bounded. Rounding is bounded too, by norms, which is often far too much; then it is measured, by
-running the series again on a slightly wider ellipse, so that everything rounds anew.
+reruns with noise in A, in the directions and in the start, on a slightly wider ellipse.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,22 +13,35 @@ import numpy as np
 from ...errors import SolverError, TooLargeError
 from ...info import Info
 from ...problem import Problem
+from ...solvers.series.ellipse import Ellipse
 from ...solvers.series.recurrence import FLUSH, state_norms
 from ...support.arrays import EPS
+from ...support.rounding import FIRST_ROUNDINGS, RERUNS, Noise, estimates
 from ..contract import Answer, Pause, goal
 from ..flows import Flowed
 
 MAX_TRIES = 4
 # A series that is predicted to take longer than this is not started.
 HOPELESS_SECONDS = 86_400.0
-# How much wider the ellipse of each further run is, and what that run drops, so that it shows if this matters.
-WIDENING, TWIN_FLUSH = 1.2345e-7, 1e-250
-# The first difference counts this many times, since it may be small by chance; the larger of two hardly is.
-RERUN_SAFETIES = (100.0, 5.0)
+# A rerun's ellipse is this much wider, so that its coefficients round anew, or as wide as this many times its noise.
+WIDENING, NOISE_WIDENING = 1.2345e-7, 8.0
+# A rerun drops larger entries than the first run, so that it shows if dropping matters.
+RERUN_FLUSH = 1e-250
 # The share of the tolerance that the next try aims its truncation at, and the most digits that it adds.
 AIM, MAX_MORE_DIGITS = 0.01, 60.0
 # A term this many times its bound shows that the ellipse does not hold A.
 MAX_EXCESS = 1.5
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    return np.array([state_norms(each, 2) for each in values])
+
+
+def for_run(ellipse: Ellipse, noise: Noise | None) -> tuple[Ellipse, float]:
+    """Return the ellipse of a first run or of a rerun, and the size below which it drops entries."""
+    if noise is None:
+        return ellipse, FLUSH
+    return replace(ellipse, radius=ellipse.radius * (1 + max(WIDENING, NOISE_WIDENING * noise.amplitude))), RERUN_FLUSH
 
 
 @dataclass(frozen=True)
@@ -45,15 +58,14 @@ class Sweep:
     # The logarithm of how much the solution grew in the step in which it grew least, over the step's share of time.
     growth: float = 0.0
 
-    def change_to(self, other: "Sweep") -> np.ndarray:
-        pairs = zip(self.values, other.values, np.exp(other.log_units - self.log_units), strict=True)
-        return np.array([state_norms(theirs * ratio - mine, 2) for mine, theirs, ratio in pairs])
+    def shift_to(self, other: "Sweep") -> np.ndarray:
+        return other.values * np.exp(other.log_units - self.log_units)[:, None, None, None] - self.values
 
     def sizes(self) -> np.ndarray:
-        return np.array([state_norms(each, 2) for each in self.values])
+        return _sizes(self.values)
 
     def measured(self, change: np.ndarray) -> "Sweep":
-        return replace(self, rounding=np.fmin(self.rounding, change + self.floor[:, None] * self.sizes() + TWIN_FLUSH))
+        return replace(self, rounding=np.fmin(self.rounding, change + self.floor[:, None] * self.sizes() + RERUN_FLUSH))
 
     def flowed(self) -> Flowed:
         errors = {"truncation": self.truncation[:, -1], "rounding": self.rounding[:, -1]}
@@ -67,7 +79,7 @@ class Plan(Protocol):
     @property
     def terms(self) -> int: ...
 
-    def run(self, widening: float, least: float) -> Sweep: ...
+    def run(self, noise: Noise | None = None) -> Sweep: ...
 
 
 class Attempt(Protocol):
@@ -103,6 +115,11 @@ def _shortfall(problem: Problem, answer: Answer, source: str) -> float:
     )
 
 
+def _measured(problem: Problem, plan: Plan, sweep: Sweep) -> Iterator[Sweep]:
+    errors = estimates(lambda noise: sweep.shift_to(plan.run(noise)), _sizes, precision=problem.matrix.precision)
+    return map(sweep.measured, errors)
+
+
 def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | Pause]:
     for _ in range(MAX_TRIES):
         if attempt is None:
@@ -112,7 +129,7 @@ def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | P
         yield Pause(attempt.seconds)
         plans, terms = attempt.plans, sum(plan.terms for plan in attempt.plans)
         problem.progress.plan(terms)
-        sweeps = [plan.run(0.0, FLUSH) for plan in plans]
+        sweeps = [plan.run() for plan in plans]
         problem.progress.plan(0)  # the terms were only predicted
         judge = attempt.judge(sweeps)
         yield (answer := judge(sweeps))
@@ -121,18 +138,14 @@ def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | P
         hopeful = shortfall < 0.5 and (
             problem.options.atol or max(each.floor.max() for each in sweeps) < problem.options.rtol
         )
-        changes = [np.zeros_like(sweep.rounding) for sweep in sweeps]
-        for number, safety in enumerate(RERUN_SAFETIES if hopeful else (), 1):
-            yield Pause(sum(plan.seconds for plan in plans))
-            problem.progress.plan(terms)
-            for place, plan in enumerate(plans):
-                change = sweeps[place].change_to(plan.run(number * WIDENING, TWIN_FLUSH))
-                changes[place] = np.maximum(changes[place], change)
+        measurements = [_measured(problem, plan, sweep) for plan, sweep in zip(plans, sweeps, strict=True)]
+        for reruns in (1, RERUNS - 1) if hopeful else ():
+            yield Pause(reruns * sum(plan.seconds for plan in plans))
+            problem.progress.plan(reruns * terms)
+            answer = judge(list(map(next, measurements)))
             problem.progress.plan(0)
-            yield (
-                answer := judge([each.measured(safety * change) for each, change in zip(sweeps, changes, strict=True)])
-            )
-            if _shortfall(problem, answer, "rounding") > RERUN_SAFETIES[0] / RERUN_SAFETIES[1]:
+            yield answer
+            if _shortfall(problem, answer, "rounding") > FIRST_ROUNDINGS:
                 break
         swamped = not answer.error < answer.size
         more = 0.0 if shortfall < 0.5 else np.fmin(np.log(shortfall / AIM) - swamped * np.log(EPS) / 2, MAX_MORE_DIGITS)

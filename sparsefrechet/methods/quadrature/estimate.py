@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...support.arrays import EPS, log, norm, padded
-from ..contract import Obstacle
+from ...support.rounding import measured
+from ...support.threads import parallel_map
+from ..contract import Obstacle, check_real
 from ..contract import goal as goal_of
 from .algorithm import integrate
 from .chains import VANISHED
@@ -26,9 +28,10 @@ PATIENCE = 2
 MAX_ROUNDS = 12
 # The finer rule is never credited with more than this share of the error of the coarser.
 MIN_ERROR_RATIO = 0.1
-# Rounding is measured at this many nodes, and multiplied by a safety factor because they are so few.
-PROBES = 3
-NOISE_SAFETY = 2.0
+# Rounding is measured at this many nodes first. They stand for the rest only if it is below this share of the goal.
+PROBES, PROBED_SHARE = 3, 0.03
+# Terms below this share of the largest are not measured even then.
+SLIGHT = 1e-4
 # Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
 FAR_OFF = 1e-3
 
@@ -57,21 +60,36 @@ class Estimate:
 
 
 def _floor(integrand: Integrand, total: Sum) -> float:
-    """Return the rounding of the nodes, of the weights and of the sum itself."""
+    """Return the rounding of the nodes, of the weights and of the sum itself, or the rule's defect if larger."""
     nodes = total.rule.nodes
     placing = np.abs(nodes) / np.maximum(integrand.enclosure.distance(nodes), EPS**0.5 * np.abs(nodes) + 1e-300)
-    return 2 * EPS * float(np.hypot.reduce(total.sizes * (1 + integrand.problem.order / 2 + placing)))
+    rounding = 2 * EPS * float(np.hypot.reduce(total.sizes * (1 + integrand.problem.order / 2 + placing)))
+    return max(rounding, total.rule.defect * total.mass)
 
 
-def _noise(integrand: Integrand, total: Sum) -> float:
-    """Return the rounding of the solves and the chains, measured where it should be largest."""
+def _rounding_at(integrand: Integrand, total: Sum, nodes: np.ndarray, negligible: float) -> float:
+    """Return the rounding of all terms, from measurements at these nodes."""
+    schedule, everything = integrand.schedule([total.rule.part(nodes)]), np.hypot.reduce(total.sizes)
+
+    def at(place: int) -> float:
+        shift = integrand.shift(schedule.request.part(slice(place, place + 1)))
+        return measured(shift, negligible / everything, integrand.problem.matrix.precision) if shift else 0.0
+
+    errors = np.array(parallel_map(at, range(len(nodes)), integrand.workers)) * total.sizes[nodes][schedule.place]
+    return float(np.hypot.reduce(errors) * everything / np.hypot.reduce(total.sizes[nodes]))
+
+
+def _rounding(integrand: Integrand, total: Sum, goal: float) -> float:
+    """Return the rounding of the solves and the chains, measured first where it should be largest."""
     if not total.mass:
         return 0.0
     exposure = total.sizes / np.maximum(integrand.enclosure.distance(total.rule.nodes), 1e-300)
     probed = np.unique(np.append(np.argsort(-exposure)[: PROBES - 1], np.argmax(total.sizes)))
-    schedule = integrand.schedule([total.rule.part(probed)])
-    seen = np.hypot.reduce(integrand.noise(schedule.request) * total.sizes[probed][schedule.place])
-    return float(NOISE_SAFETY * seen * np.hypot.reduce(total.sizes) / np.hypot.reduce(total.sizes[probed]))
+    error = _rounding_at(integrand, total, probed, PROBED_SHARE * goal)
+    heavy = np.union1d(probed, np.flatnonzero(total.sizes > SLIGHT * total.sizes.max()))
+    if PROBED_SHARE * goal < error < goal / PROBED_SHARE**0.5 and len(heavy) > len(probed):
+        return _rounding_at(integrand, total, heavy, PROBED_SHARE * goal)
+    return error
 
 
 def _missed(integrand: Integrand, rule: Rule) -> float:
@@ -105,7 +123,9 @@ def _estimate(
         obstacle = Obstacle.NONE if covered else Obstacle.RANGE
         return Estimate(total, nodes, size, goal, quadrature, 1.0, floor, obstacle)
     worth_measuring = stalled or quadrature <= max(FAR_OFF * total.mass, goal)
-    rounding = 0.0 if options.nodes is not None else floor + (_noise(integrand, total) if worth_measuring else 0.0)
+    rounding = (
+        0.0 if options.nodes is not None else floor + (_rounding(integrand, total, goal) if worth_measuring else 0.0)
+    )
     if quadrature + rounding + total.inexact <= SHARE * goal:
         return Estimate(total, nodes, size, goal, quadrature, error_ratio, rounding, Obstacle.NONE)
     others = rounding + total.inexact
@@ -118,6 +138,7 @@ def _estimate(
 
 def summed(integrand: Integrand, rules: list[Rule]) -> list[Sum]:
     problem, executor = integrand.problem, integrand.problem.options.executor
+    check_real(problem, np.concatenate([rule.nodes for rule in rules]))
     problem.progress.plan(sum(len((rule.folded() if problem.real else rule).nodes) for rule in rules))
     sums = over_executor(integrand, rules, executor) if executor and integrand.spreads else integrate(integrand, rules)
     for total in sums:

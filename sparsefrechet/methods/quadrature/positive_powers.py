@@ -20,8 +20,7 @@ from ...problem.questions import Action, Value
 from ...solvers import Workspace
 from ...solvers.cholmod import NotDefinite
 from ...spectrum import hermitian, lanczos
-from ...support.arrays import EPS, multiply, norm
-from ...support.probes import generator
+from ...support.arrays import EPS, norm
 from ..contract import Answer, Pause, goal, judged
 from .control import controlled
 
@@ -70,10 +69,10 @@ class Peeled:
 
 def _gap(matrix: Matrix, block: np.ndarray, rounding: float) -> float:
     """Return a point below which the block has no more weight than its rounding; zero if products show none."""
-    start, gap = block @ generator().choice([-1.0, 1.0], block.shape[1]), 0.0
-    weight = (NULL_ROUNDINGS * rounding / norm(start)) ** 2
+    weight, gap = (NULL_ROUNDINGS * rounding / norm(block)) ** 2, 0.0
     most = GAP_PRODUCTS if matrix.has_entries else hermitian.MAX_PRODUCTS
-    for seen in lanczos.ranges_from(matrix.apply, start, weight, most):
+    # Lanczos takes the block as one long vector, whose weights are the sums of the columns' own, so none can cancel.
+    for seen in lanczos.ranges_from(matrix.apply, block if matrix.real else block + 0j, weight, most):
         gap = max(gap, seen.lo)
         if gap > seen.inner_lo / 8 or seen.inner_lo <= 0:
             break
@@ -130,7 +129,7 @@ def peeled(problem: Problem) -> Peeled | None:
     sizes, products = np.abs(block), int(np.ceil(exponent))
     for _ in range(products):
         block = matrix.apply(block)
-        sizes = multiply(abs(matrix.csr), sizes) if matrix.has_entries else matrix.norm * sizes
+        sizes = matrix.apply_magnitudes(sizes)
     rounding, power = matrix.precision * norm(sizes) / 2, exponent - products
     if not np.isfinite(rounding):
         raise SpectrumError(f"A^{products} b overflows; scale A")

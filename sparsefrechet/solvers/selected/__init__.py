@@ -10,11 +10,14 @@ from ...errors import SolverError
 from ...problem.matrix import Matrix
 from ...support.arrays import EPS
 from ...support.memory import require
+from ...support.rounding import Noise
 from .numeric import factorize, invert
 from .supernodes import Supernodes
 
 # An inverse that shows this relative error has met a bad pivot.
 MAX_ERROR = 1e-5
+# A rerun scales A by a number with a full mantissa: pivots near a round number round alike whatever their noise.
+RESCALING = np.exp(-0.3)
 
 
 class SelectedInverse:
@@ -29,18 +32,23 @@ class SelectedInverse:
             self.tree.places(matrix.csr.indices, self._rows),
         )
 
-    def at(self, z: complex, scale: float) -> tuple[np.ndarray, float]:
+    def at(self, z: complex, scale: float, noise: Noise | None = None) -> tuple[np.ndarray, float]:
         """Return the entries of the inverse of scale (zI - A), and the relative error that its checks show."""
         data, tree = self.matrix.csr.data, self.tree
         dtype = np.result_type(data, z)
         require(tree.size * dtype.itemsize, "selected inversion", "ask for fewer entries")
         values = np.zeros(tree.size, dtype)
-        values[self._entries] = -scale * data
-        values[self._diagonal] += scale * z
+        scale *= RESCALING if noise else 1.0
+        values[self._entries] = -scale * (noise.on(data) if noise else data)
+        # Added to z first, the noise dithers the sum: a small z would otherwise round alike in every row.
+        dither = noise.of(np.abs(values[self._diagonal]) + abs(scale * z)) if noise else 0.0
+        values[self._diagonal] += scale * z + dither
         panels = tree.starts, tree.owner, tree.row_starts, tree.rows, tree.offsets, values
         growth = EPS * np.float64(factorize(*panels)) ** 2  # Z meets both L and U, and their product must cancel
         invert(*panels)
         self.matrix.work.count(factorizations=1)
+        if noise:  # the first run has been checked
+            return RESCALING * values[self._wanted], 0.0
         products = scale * data * values[self._mirrored]
         residual = scale * z * values[self._diagonal] - 1
         residual -= np.bincount(self._rows, products.real, len(residual))

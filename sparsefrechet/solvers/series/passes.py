@@ -1,7 +1,7 @@
 """A block operator as the table of passes that the kernel reads."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ...problem.block import BlockOperator
 from ...problem.directions import Factored
+from ...support.rounding import Noise
 from .kernel import AHEAD, FAN, MAX_COUNT
 from .stencils import Stencils, stencils_of
 
@@ -30,6 +31,10 @@ class _Part:
     @cached_property
     def stencils(self) -> Stencils | None:
         return stencils_of(self.csr)
+
+    def perturbed(self, noise: Noise) -> "_Part":
+        csr = self.csr
+        return replace(self, csr=sp.csr_array((noise.on(csr.data), csr.indices, csr.indptr), csr.shape))
 
 
 class _Fan:
@@ -82,7 +87,7 @@ class Table:
 class Passes:
     """The real matrices of X. A direction U W^T with full vectors goes through extra rows that hold W^T x."""
 
-    def __init__(self, operator: BlockOperator) -> None:
+    def __init__(self, operator: BlockOperator, noise: Noise | None = None) -> None:
         matrix, every = operator.matrix, list(range(len(operator.states)))
         self.n, self.states, self.rank = matrix.n, len(every), 0
         self.parts = list(_real_parts(matrix.transposed if operator.transpose else matrix.csr, 1.0, every, every))
@@ -98,6 +103,8 @@ class Passes:
                 csr = direction.tosparse()
             self.parts += _real_parts(csr, scale, links[0].tolist(), links[1].tolist())
         self.inner = list(_real_parts(sp.vstack(rights, format="csr"), 1.0, every, every)) if rights else []
+        if noise:
+            self.parts, self.inner = ([part.perturbed(noise) for part in parts] for parts in (self.parts, self.inner))
 
     @cached_property
     def _fans(self) -> list[_Fan]:

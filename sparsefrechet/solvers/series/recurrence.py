@@ -1,7 +1,7 @@
 """Sums of c_p F_p(X) x, by the compiled kernel where A has entries, and by its products otherwise."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from math import prod
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from ...problem.matrix import Matrix
 from ...support.arrays import norm as frobenius
 from ...support.arrays import span
 from ...support.progress import Progress
+from ...support.rounding import Noise
 from ...support.threads import parallel_map
 from . import kernel
 from .ellipse import Ellipse
@@ -142,10 +143,14 @@ class Recurrence:
     # The terms of all calls together, which say how much preparing pays.
     planned: int
     speed: Speed
+    noise: Noise | None = None
+
+    def with_noise(self, noise: Noise | None) -> "Recurrence":
+        return replace(self, noise=noise) if noise else self
 
     @cached_property
     def _passes(self) -> Passes:
-        return Passes(self.operator)
+        return Passes(self.operator, self.noise)
 
     @cached_property
     def _table(self) -> Callable[[int, float, float, int], Table]:
@@ -246,6 +251,7 @@ class Recurrence:
     def sums(self, ellipse: Ellipse, x: np.ndarray, whole: np.ndarray, wanted: np.ndarray, least: float) -> Sums:
         """Sum the series with the rows of coefficients `whole` and `wanted`; entries below `least` are dropped."""
         x = x.astype(complex) if complex(ellipse.centre).imag else x
+        x = self.noise.on(x) if self.noise else x
         run, (n, states, columns) = self._start(ellipse, x, whole.shape[1], least), x.shape
         per_state, lanes = columns * x.itemsize // 8, run.own_rows[0]
         first_lane = self.first_wanted * per_state
@@ -278,7 +284,7 @@ class Recurrence:
         for term in degrees:
             new = vectors[term % 2, :, :used]
             x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)
-            image = np.ascontiguousarray(self.operator.apply(x))
+            image = np.ascontiguousarray(self.operator.apply(self.noise.on(x) if self.noise else x))
             image -= (ellipse.centre if like.dtype.kind == "c" else ellipse.centre.real) * x
             new *= -ellipse.d * (2 if term == 2 else 1)
             new += image.reshape(len(x), -1).view(float) / ellipse.radius

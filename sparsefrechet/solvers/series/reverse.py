@@ -92,8 +92,12 @@ def _is_fanned(links: np.ndarray, dtype: np.dtype) -> bool:
     return dtype.kind != "c" and len(links) >= FAN - 1 and np.array_equal(links.T, [0 * numbers, numbers + 1, numbers])
 
 
-def _peak(term: np.ndarray) -> float:
-    return float(np.abs(term).max()) / (norm(term) or 1.0)
+def _peak(record: np.ndarray, term: np.ndarray) -> float:
+    """Return a bound on the entries of all recorded terms, over the 2-norm of this one of them."""
+    from scipy.linalg.blas import idamax
+
+    numbers = record.view(float).ravel()
+    return abs(float(numbers[idamax(numbers)])) * (record.itemsize / 8) ** 0.5 / (norm(term) or 1.0)
 
 
 def backwards(
@@ -139,7 +143,7 @@ class Gradient:
     log_unit: float
     # The logarithm of the largest product of the sizes of x_0 and of what drives y, in any step.
     log_mass: float
-    # The largest share of a term's 2-norm that one of its entries has, among one term of each piece.
+    # The largest entry of any term, as a share of the 2-norm that the terms beside it reach.
     peak: float
 
 
@@ -233,7 +237,8 @@ class Reverse:
             ahead.keep(number + 1, number + terms)
             ahead.record[terms:] = back.record[: size - terms] = 0
             back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], sources)
-            peak = max(peak, _peak(state.vectors[0]), _peak(back.vectors[1]))
+            if not fanned:
+                peak = max(peak, _peak(ahead.record, state.vectors[0]), _peak(back.record, back.vectors[1]))
             given = ahead.record, back.record, terms, *paired, float(np.exp(log_step - log_unit)), values
             rows = [(*span, ahead.lanes, back.lanes) for span in spans]
             parallel_map(lambda span, given=given: contract(indices, span, *given), rows, threads)  # type: ignore[misc]

@@ -13,6 +13,7 @@ from ....solvers.contract import Request
 from ....solvers.workspace import Shifted
 from ....support.arrays import EPS, norm, padded
 from ....support.memory import fits
+from ....support.rounding import Shift
 from ....support.threads import parallel_map
 from ..rules import Rule
 from ..sums import Schedule, Sum, Terms
@@ -20,6 +21,10 @@ from .contract import Bases, Form, Integrand, Solutions
 
 # A node with fewer multiplications does not repay a thread.
 THREADED_WORK = 1e7
+
+
+def relative_shift(first: np.ndarray, rerun: np.ndarray) -> np.ndarray:
+    return (rerun - first) / max(norm(first), np.finfo(float).tiny)
 
 
 class ArrayForm(Form, Protocol):
@@ -112,13 +117,7 @@ class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
         values = parallel_map(lambda z: self.form.term(self.factor(z), unit, self.refinements), nodes, self.workers)
         return ArrayTerms.of(index, values, np.zeros(len(index)), self.problem.order, unit)
 
-    def noise(self, request: Request) -> np.ndarray:
-        def twice(z: complex) -> float:
-            factor = self.factor(z)
-            first = self.form.term(factor, request.unit, self.refinements)
-            # A unit that is no power of two makes every product round anew.
-            second = self.form.term(factor, 0.75 * request.unit, self.refinements + 1)
-            change = norm(second / 0.75 ** (self.problem.order + 1) - first)
-            return change and change / np.float64(norm(first))
-
-        return np.array(parallel_map(twice, request.nodes.tolist(), self.workers))
+    def shift(self, request: Request) -> Shift:
+        factor, unit = self.factor(request.nodes[0]), request.unit
+        first = self.form.term(factor, unit, self.refinements)
+        return lambda noise: relative_shift(first, self.form.term(factor.with_noise(noise), unit, self.refinements + 1))

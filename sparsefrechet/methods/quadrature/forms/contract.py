@@ -11,6 +11,7 @@ from ....problem.enclosure import Enclosure
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Request
+from ....support.rounding import Shift
 from ..rules import Rule
 from ..sums import Schedule, Sum, Terms
 
@@ -42,6 +43,8 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
     spreads, whole = True, True
     # The rows of a window, if the solver works on one.
     rows: np.ndarray | None = None
+    # The nodes that may be worked on side by side.
+    workers = 1
 
     def __init__(self, form: Form, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
         self.form, self.problem = form, form.problem
@@ -64,8 +67,8 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
         """Add the rule's constant times b, a term of f(A) b that every derivative loses."""
 
     @abstractmethod
-    def noise(self, request: Request) -> np.ndarray:
-        """Return the relative rounding error that each term shows when it is computed twice."""
+    def shift(self, request: Request) -> Shift | None:
+        """Return what noise does to the term at a request's one node, relative to it; None if the errors cover that."""
 
     @abstractmethod
     def merge(self, sums: list[Sum], parts: list[Sum], bases: Bases) -> None:

@@ -18,7 +18,7 @@ from ....problem.enclosure import Enclosure
 from ....problem.layout import Layout
 from ....solvers import Chooser
 from ....solvers.arnoldi import PROBE_WEIGHT, PROBES, Arnoldi
-from ....solvers.contract import Batch, Request, Sources
+from ....solvers.contract import Batch, Request, Rerun, Sources
 from ....solvers.coupled import ByStates, CoupledWorkspace
 from ....solvers.per_node import PerNode
 from ....support.arrays import EPS, norm, power_of_two
@@ -57,7 +57,7 @@ class _Balanced:
     def __init__(self, form: "CoupledForm", solver: PerNode | Arnoldi, unit: float) -> None:
         self.form, self.solver, self.unit = form, solver, unit
         self.problem, self.layout, self.block_norm, self.work = form.problem, form.layout, form.block_norm, form.work
-        self.integrand = form.integrand
+        self.integrand, self.workers = form.integrand, solver.workers
 
     @cached_property
     def _probed(self) -> dict[complex, np.ndarray]:
@@ -100,8 +100,8 @@ class _Balanced:
     def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
         return self._by_states.solve(sources, request)
 
-    def probe(self, sources: Sources, request: Request) -> tuple[Batch, Batch] | None:
-        return self._by_states.probe(sources, request)
+    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
+        return self._by_states.rerun(sources, request)
 
 
 class CoupledForm:

@@ -14,6 +14,7 @@ from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Batch, Expansions, Multishift, Request, Vectors
 from ....support.arrays import EPS, padded, row_norms, span
+from ....support.rounding import Shift
 from ....support.threads import parallel_map
 from ...assembly import assembled
 from ..chains import source_cores
@@ -173,11 +174,15 @@ class Factored(Integrand[Batch, FactoredTerms]):
             shape = (self.left.size, self.right.size)
             total.core = padded(total.core, shape) + padded(core, shape)
 
-    def noise(self, request: Request) -> np.ndarray:
-        pair = self.solver.probe(self.sources, request)
-        if pair is None:
-            return np.zeros(len(request.nodes))
-        return self._products(pair[0], request.unit).change_to(self._products(pair[1], request.unit))
+    @property
+    def workers(self) -> int:  # type: ignore[override]
+        return self.solver.workers
+
+    def shift(self, request: Request) -> Shift | None:
+        if (rerun := self.solver.rerun(self.sources, request)) is None:
+            return None
+        first = self._products(rerun(None), request.unit)
+        return lambda noise: first.shift_to(self._products(rerun(noise), request.unit))
 
     def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
         return assembled(self.problem, self.rows, self.left, total.core, self.right, total.log_scale, allowed)

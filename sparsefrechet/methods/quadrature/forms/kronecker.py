@@ -1,7 +1,7 @@
 """The form for the derivative in all directions at once: the dense resolvents at the nodes of a rule.
 
 For directions with independent Gaussian entries, the mean of ||L(E_1, ..., E_k)||_F^2 is ||K||_F^2, and the same holds
-for the error. So the sums that judge a rule are those of one such sample.
+for the error. So the sums that judge a rule are those of a few such samples.
 """
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ....problem import Problem
 from ....problem.directions import Directions, Entrywise
 from ....problem.questions import Resolvents, Value
+from ....solvers.workspace import Shifted
 from ....support.arrays import log, norm, normalized
 from ....support.memory import require
 from ....support.probes import generator
@@ -19,12 +20,20 @@ from .contract import Integrand
 
 # The stack of resolvents, a basis of it, and the products of one step.
 STACK_COPIES = 7
+# Even an error of rank one shows in this many samples at a hundredth of its size, but for a chance of 1e-6.
+SAMPLES = 3
 
 
 class ResolventForm(BlockForm):
     def __init__(self, problem: Problem) -> None:
-        sample = generator(1).standard_normal((problem.order, problem.matrix.n, problem.matrix.n))
-        super().__init__(problem, Directions.of([Entrywise(each) for each in sample]))
+        samples = generator(1).standard_normal((SAMPLES, problem.order, problem.matrix.n, problem.matrix.n))
+        counts, sizes = (1,) * problem.order, (1.0,) * problem.order
+        sets = [Directions(tuple(map(Entrywise, each)), counts, sizes) for each in samples]
+        super().__init__(problem, sets[0])
+        self._samples = [BlockForm(problem, each) for each in sets]
+
+    def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
+        return np.concatenate([each.term(factor, unit, refinements) for each in self._samples]) / SAMPLES**0.5
 
     def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]:
         assert isinstance(integrand, Factorizing)

@@ -10,8 +10,9 @@ from ....solvers import Choice, costs
 from ....solvers.contract import Multishift, Request
 from ....support.arrays import norm
 from ....support.memory import fits
+from ....support.rounding import Noise, Shift
 from ....support.threads import parallel_map
-from .arrays import ArrayIntegrand, ArrayTerms
+from .arrays import ArrayIntegrand, ArrayTerms, relative_shift
 
 if TYPE_CHECKING:
     from .trace import TraceForm
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
 # the distance from the spectrum.
 COMPLEX_STEP, RADIUS = 1e-15, 3e-4
 _CIRCLE = np.array([1, 1j, -1, -1j])
-# A second inverse is scaled by this, which is no power of two, so that everything rounds anew.
-RESCALING = 0.75
+# A rerun takes a wider circle, so that it shows what the four points cut off too.
+RERUN_RADIUS = 4 / 3
 PROBED_NODES = 3
 
 
@@ -46,16 +47,15 @@ class Selected(ArrayIntegrand[tuple[np.ndarray, Request]]):
     _latest: dict[tuple[complex, float], np.ndarray] = {}
 
     @property
-    def _workers(self) -> int:
+    def workers(self) -> int:  # type: ignore[override]
         return self.problem.workers if fits(2 * 16.0 * self.form.selected.tree.size * self.problem.workers) else 1
 
-    def _term(self, z: complex, distance: float, unit: float, rescaling: float = 1.0) -> tuple[np.ndarray, float]:
+    def _term(self, z: complex, distance: float, unit: float, noise: Noise | None = None) -> tuple[np.ndarray, float]:
         """Return the term, and the relative error that the residual shows."""
         entries, z = self.form.entries, z if z.imag else z.real
 
         def resolvent(point: complex) -> tuple[np.ndarray, float]:
-            values, residual = self.form.selected.at(point, rescaling / unit)
-            return rescaling * values, residual
+            return self.form.selected.at(point, 1 / unit, noise)
 
         if not entries.order:
             first, residual = resolvent(z)
@@ -64,31 +64,27 @@ class Selected(ArrayIntegrand[tuple[np.ndarray, Request]]):
             first, residual = resolvent(z + 1j * COMPLEX_STEP * distance)
             second = first.imag * (-unit / (COMPLEX_STEP * distance))
         else:
-            radius = RADIUS * distance / rescaling
+            radius = RADIUS * distance * (RERUN_RADIUS if noise else 1)
             values, residuals = zip(*map(resolvent, (z + radius * _CIRCLE).tolist()), strict=True)
             first = second = _CIRCLE.conj() @ np.array(values) * (-unit / (len(_CIRCLE) * radius))
             residual = max(residuals)
         return entries.term(first, second), residual
 
     def solve(self, request: Request) -> Iterator[tuple[np.ndarray, Request]]:
-        for start in range(0, len(request.nodes), size := self._workers):
+        for start in range(0, len(request.nodes), size := self.workers):
             index = np.arange(start, min(start + size, len(request.nodes)))
             yield index, request.part(index)
 
     def chain(self, solutions: tuple[np.ndarray, Request], unit: float) -> ArrayTerms:
         index, request = solutions
         tasks = list(zip(request.nodes.tolist(), request.distance.tolist(), strict=True))
-        found = parallel_map(lambda task: self._term(*task, unit), tasks, self._workers)
+        found = parallel_map(lambda task: self._term(*task, unit), tasks, self.workers)
         self._latest = {(z, unit): term for (z, _), (term, _) in zip(tasks, found, strict=True)}
         errors = np.array([residual * norm(term) for term, residual in found])
         return ArrayTerms.of(index, [term for term, _ in found], errors, self.problem.order, unit)
 
-    def noise(self, request: Request) -> np.ndarray:
-        def twice(task: tuple[complex, float]) -> float:
-            first = self._latest.get((task[0], request.unit))
-            first = self._term(*task, request.unit)[0] if first is None else first
-            change = norm(self._term(*task, request.unit, RESCALING)[0] - first)
-            return change and change / np.float64(norm(first))
-
-        tasks = list(zip(request.nodes.tolist(), request.distance.tolist(), strict=True))
-        return np.array(parallel_map(twice, tasks, self._workers))
+    def shift(self, request: Request) -> Shift:
+        node = complex(request.nodes[0]), float(request.distance[0]), request.unit
+        first = self._latest.get((node[0], request.unit))
+        term = self._term(*node)[0] if first is None else first
+        return lambda noise: relative_shift(term, self._term(*node, noise)[0])

@@ -72,12 +72,16 @@ class Products:
         errors = errors * _shift(self.exponents + self.offset - exponents)
         return errors + self.size_of(change, self.left_norms + left, self.right_norms + right), exponents - self.offset
 
-    def change_to(self, other: "Products") -> np.ndarray:
-        """Return the relative difference from the same terms, computed again with full vectors."""
-        left, right = (
-            _lengths(theirs.mapped(np.asarray) - mine.mapped(np.asarray))
-            for mine, theirs in ((self.left, other.left), (self.right, other.right))
+    def shift_to(self, other: "Products") -> np.ndarray:
+        """Return the changes of the core and of both sides at one node, weighted by their shares of the term."""
+        left, right, sizes = self.left_norms[0], self.right_norms[0], np.abs(self.cores[0])
+        core = other.cores[0] * _shift(other.exponents - self.exponents)[0] - self.cores[0]
+        shifts = [core * left[:, None] * right]
+        for mine, theirs, weights in (
+            (self.left, other.left, np.hypot.reduce(sizes * right, axis=1)),
+            (self.right, other.right, np.hypot.reduce(sizes.T * left, axis=1)),
+        ):
+            shifts.append(weights[:, None] * (theirs.mapped(np.asarray)[0] - mine.mapped(np.asarray)[0]))
+        return np.concatenate([each.ravel() for each in shifts]) / max(
+            self.size_of(self.cores)[0], np.finfo(float).tiny
         )
-        change = self.size_of(other.cores * _shift(other.exponents - self.exponents)[:, None, None] - self.cores)
-        change += self.size_of(self.cores, left) + self.size_of(self.cores, None, right)
-        return np.where(change == 0, 0, change / self.size_of(self.cores))

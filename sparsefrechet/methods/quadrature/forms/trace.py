@@ -140,8 +140,8 @@ class _Shared(ArrayIntegrand[Tables]):
         error = np.array([norm(entries.term_error(np.abs(values), errors))])
         return ArrayTerms.of(index, [entries.term(*values)], error, entries.order, unit)
 
-    def noise(self, request: Request) -> np.ndarray:
-        return np.zeros(len(request.nodes))  # the solver's bounds cover rounding
+    def shift(self, request: Request) -> None:
+        return None
 
 
 class TraceForm:

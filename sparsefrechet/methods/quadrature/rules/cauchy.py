@@ -16,15 +16,16 @@ WIDTH_PREMIUM = 30.0
 # Cauchy's formula must hold to this many roundings, or a singularity is inside.
 CAUCHY_ROUNDINGS = 1e3
 MAX_CHECK_NODES = 2**15
+TEST_POINTS, MAX_TEST_TERMS = 256, 2**20
 SCOUT_NODES = 13
 # The circle round a pole, relative to the nearest eigenvalue: smaller needs fewer nodes but cancels more.
 POLE_RADIUS = 0.3
 
 
-def _on_ellipse(target: Target, ellipse: Ellipse, m: int) -> Rule:
+def _on_ellipse(target: Target, ellipse: Ellipse, m: int, defect: float = 0.0) -> Rule:
     offsets, slopes = ellipse.at(midpoints(m))
     nodes = ellipse.tip + offsets
-    return Rule(nodes, target.f(nodes) * slopes / (1j * m))
+    return Rule(nodes, target.f(nodes) * slopes / (1j * m), defect=defect)
 
 
 def _deepest(points: np.ndarray, clearance: float) -> tuple[Ellipse, float]:
@@ -40,22 +41,37 @@ def _check_nodes(target: Target, depth: float) -> int:
     return max(256, int(60 / max(depth, 1e-9)), 2 * (target.f.degree or 0))
 
 
-def _cauchy_holds(target: Target, ellipse: Ellipse, depth: float) -> bool:
+def _test_points(target: Target, m: int) -> np.ndarray:
+    """Return points all round the spectrum, so that one is near any singularity that comes close to it."""
+    enclosure, count = target.enclosure, min(TEST_POINTS, MAX_TEST_TERMS // m)
+    if not enclosure.convex:
+        return thinned(enclosure.points, count)
+    corners = np.append(enclosure.points, enclosure.points[:1])
+    lengths = np.append(0, np.cumsum(np.abs(np.diff(corners))))
+    return np.append(thinned(enclosure.outline, 24), np.interp(np.linspace(0, lengths[-1], count), lengths, corners))
+
+
+def _cauchy_defect(target: Target, ellipse: Ellipse, depth: float) -> float:
+    """Return the largest error of Cauchy's formula, relative to its terms."""
     singular = np.array(target.f.singularities, dtype=complex)
     m = _check_nodes(target, depth)
     if m > MAX_CHECK_NODES or (ellipse.depth(singular) >= 0).any():
-        return False
-    rule, points = _on_ellipse(target, ellipse, m), thinned(target.enclosure.outline, 24)
-    points = np.append(points, ellipse.tip - np.array([0.7, 1.3]) * ellipse.a)  # one point cannot show an even pole
-    with np.errstate(all="ignore"):
+        return np.inf
+    rule = _on_ellipse(target, ellipse, m)
+
+    def defect(points: np.ndarray) -> float:
         terms = rule.weights / (rule.nodes - points[:, None])
         errors = np.abs(terms.sum(axis=1) - target.f(points))
-        return bool((errors <= CAUCHY_ROUNDINGS * EPS * np.abs(terms).sum(axis=1)).all() and np.isfinite(errors).all())
+        return float(np.nan_to_num(np.where(errors == 0, 0, errors / np.abs(terms).sum(axis=1)), nan=np.inf).max())
+
+    with np.errstate(all="ignore"):  # most ellipses that fail do so anywhere; one point cannot show an even pole
+        first = defect(ellipse.tip - np.array([0.7, 1.3]) * ellipse.a)
+        return first if first > CAUCHY_ROUNDINGS * EPS else max(first, defect(_test_points(target, m)))
 
 
 def _family(target: Target, clearance: float, home: float) -> Family | None:
     ellipse, depth = _deepest(target.enclosure.outline, clearance)
-    if not _cauchy_holds(target, ellipse, depth):
+    if (defect := _cauchy_defect(target, ellipse, depth)) > CAUCHY_ROUNDINGS * EPS:
         return None
     # The Fourier coefficients of f on the ellipse say how many nodes f itself takes.
     size = 4 * _check_nodes(target, depth)
@@ -68,7 +84,7 @@ def _family(target: Target, clearance: float, home: float) -> Family | None:
 
     return Family(
         "ellipse",
-        lambda m: _on_ellipse(target, ellipse, m),
+        lambda m: _on_ellipse(target, ellipse, m, defect * (target.f.real is None)),
         count,
         scout=lambda: _on_ellipse(target, ellipse, SCOUT_NODES),
         reshape=lambda p, q: None if q else _family(target, home * 2**p, home),

@@ -19,6 +19,8 @@ class Rule:
     log_scale: float = 0.0
     # Whether the contour was cut short, so that the terms at its ends must be negligible.
     truncated: bool = False
+    # The error that Cauchy's formula keeps however many nodes it has, as a share of the terms: a faint singularity.
+    defect: float = 0.0
 
     def folded(self) -> "Rule":
         """Return a rule in the upper half plane whose sum has the same real part, for real data."""

@@ -31,7 +31,7 @@ def elliptic_points(lo: float, hi: float, m: int) -> np.ndarray:
 
 
 def discretized(cut: measures.Cut, lo: float, hi: float, m: int) -> tuple[np.ndarray, np.ndarray]:
-    step = min(measures.FINE_STEP, (np.log(hi / lo) + 6) / (4 * m))
+    step = min(cut.step, (np.log(hi / lo) + 6) / (4 * m))
     return measures.discretize(cut, lo, hi, np.sqrt(lo) * np.sqrt(hi), 2, step)
 
 
