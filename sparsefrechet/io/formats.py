@@ -37,10 +37,7 @@ def read(source: Source, options: Options, read_table: TableReader[Read]) -> Rea
         raise InputError("it is empty; name a matrix file")
     foreign.refuse_by_signature(head)
     if options.format == "xlsx" or is_workbook(source):
-        text, sheet, doubts = workbook.text_of(source, options)
-        table_options = replace(options, delimiter="\t", format=None if options.format == "xlsx" else options.format)
-        found = read_table(decode(text.encode(errors="replace"), "utf-8"), ".xlsx", table_options)
-        return replace(found, how=f"{found.how}; on the sheet {sheet!r}", doubts=(*doubts, *found.doubts))
+        return _read_workbook(source, options, read_table)
     by_suffix = "hb" if _BOEING_SUFFIX.fullmatch(source.suffix) else _SUFFIXES.get(source.suffix)
     name = options.format or next((name for name, magic in _SIGNATURES.items() if magic.match(head)), None)
     # MATLAB's version 4 has no signature, and a damaged file may have lost its own.
@@ -57,6 +54,13 @@ def read(source: Source, options: Options, read_table: TableReader[Read]) -> Rea
     if name in (None, "mtx") and options.encoding is None and (plain := market.read_plain(source, options.decimal)):
         return _as_stored(plain, options)
     return _read_text(source, name, by_suffix, options, read_table)
+
+
+def _read_workbook(source: Source, options: Options, read_table: TableReader[Read]) -> Read:
+    text, sheet, doubts = workbook.text_of(source, options)
+    table_options = replace(options, delimiter="\t", format=None if options.format == "xlsx" else options.format)
+    found: Read = read_table(decode(text.encode(errors="replace"), "utf-8"), ".xlsx", table_options)
+    return replace(found, how=f"{found.how}; on the sheet {sheet!r}", doubts=doubts + found.doubts)
 
 
 def _as_stored(reading: Reading, options: Options) -> Reading:

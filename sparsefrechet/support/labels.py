@@ -1,5 +1,6 @@
 """Matching what has labels to the rows of A."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -20,7 +21,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReadWarning, stacklevel=level)
 

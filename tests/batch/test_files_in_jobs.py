@@ -1,10 +1,12 @@
 import errno
 
 import numpy as np
+import pandas as pd
 import pytest
 from batch_helpers import assert_close, block_derivative, read_csv, read_summary, run, unit, write_jobs
 from scipy.linalg import expm
 
+from sparsefrechet import frechet, load
 from sparsefrechet.batch import outputs
 
 PATH = np.eye(4, k=1) + np.eye(4, k=-1)
@@ -33,6 +35,7 @@ def values(tmp_path, table="values"):
         "node,value\ndee,4\ncy,3\nann,1\n=bob,2\n",
         "value,node\n4,dee\n3,cy\n1,ann\n2,=bob\n",
         ",node,x\n0,dee,4\n1,cy,3\n2,ann,1\n3,=bob,2\n",
+        "node,origin,value\ndee,x,4\ncy,x,3\nann,,1\n=bob,y,2\nTotal,,10\n",
         "Id,Label,x\ndee,D,4\ncy,C,3\nann,A,1\n=bob,B,2\n",
         "row,row_label,value\n0,dee,4\n1,cy,3\n2,ann,1\n3,'=bob,2\n",
         "row,value\n0,1\n1,2\n2,3\n3,4\n",
@@ -132,3 +135,12 @@ def test_pairs_from_an_array(job, tmp_path):
     np.save(tmp_path / "p.npy", [[3, 0], [1, 2]])
     job("task: trace_gradient, index_base: 0, pairs: {file: p.npy}")
     assert_close(values(tmp_path), expm(PATH)[[0, 2], [3, 1]])
+
+
+def test_results_keep_their_labels_and_are_matched_by_them(job, tmp_path):
+    names, order = ["ann", "=bob", "cy", "dee"], [2, 0, 3, 1]
+    frechet("exp", pd.DataFrame(PATH, names, names).iloc[order], [("ann", "cy")]).save(tmp_path / "E.npz")
+    job("directions: [{result: E.npz}]")
+    L = load(tmp_path / "results/a.npz")
+    assert L.labels == tuple(names)
+    assert_close(L.toarray(), block_derivative(PATH, [block_derivative(PATH, [unit(4, 0, 2)])]))

@@ -167,3 +167,11 @@ def test_many_jobs_print_as_a_table_and_results_keep_their_labels():
         assert lines[0] == ["job", "status", "time", "error", "result"]
         assert [line[:2] for line in lines[1:-1]] == [[f"a_scale={k}", "ok"] for k in range(1, 7)]
     assert "ann -> bob" in command("show", "results/a_scale=1.npz", "--top", "1").stdout
+
+
+def test_the_output_folder_is_printed_without_a_detour():
+    Path("configs").mkdir()
+    Path("configs/a.yaml").write_text(
+        "output: ../out\njobs: [{name: a, matrix: {gallery: lesp, n: 3}, task: cond, function: exp}]"
+    )
+    assert "Results: out" in command("run", "configs/a.yaml").stdout

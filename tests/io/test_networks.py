@@ -123,7 +123,7 @@ def test_every_spelling_of_a_number_in_gml(file, value):
 @pytest.mark.parametrize("owner", ["", 'for="all"', 'for="edge"'])
 def test_defaults_and_cdata_in_graphml(file, owner):
     keys = f'<key id="w" {owner} attr.name="weight" attr.type="int"><default>5</default></key>'
-    keys += '<key id="d"><desc><![CDATA[<!ENTITY <edge>]]></desc></key>'
+    keys += '<key id="d"><desc><![CDATA[<!DOCTYPE <!ENTITY <edge>]]></desc></key>'
     edges = '<edge source="a" target="b"/><edge source="b" target="c"><data key="w"><![CDATA[7]]></data></edge>'
     text = GRAPHML.format(edges).replace("<graph ", keys + "<graph ")
     assert_array_equal(read_matrix(file(text)).toarray(), WEIGHTED)

@@ -128,9 +128,17 @@ def test_means_of_the_data_behind_the_cells_warn(saved):
     [
         (",b,a,\na,2,1,\nb,5,3,check this\n", [[1, 2], [3, 5]]),
         (",b,a,\na,2,1,good\nb,5,3,check this\n", [[1, 2], [3, 5]]),
+        ("b,a,\n2,1,a\n5,3,b\n", [[1, 2], [3, 5]]),
+        ("b,a,info\n2.5,1,a\n5,3,b\n", [[1, 2.5], [3, 5]]),
+        ("Flows,,\n,weight,weight\nto,b,a\nfrom,,\na,2,1\nb,5,3\n", [[1, 2], [3, 5]]),
         (",a,b,Total\na,1,2,3\nb,3,5,8\nTotal,4,7,\n", [[1, 2], [3, 5]]),
         ("node,value,origin\na,1,x\nb,2,x\nc,5,y\nSum,8,\n", [[1], [2], [5]]),
     ],
 )
 def test_tables_as_people_type_them(file, text, expected):
     assert sf.read_matrix(file(text, "a.csv")).toarray().tolist() == expected
+
+
+@pytest.mark.parametrize("header", ["x,y,", "x,y,unit", "x,y,city"])
+def test_the_only_words_of_a_block_are_its_labels(file, header):
+    assert read_file(file(header + "\n1,2,c\n3,4,a\n5,6,b\n"), Options(), 3).labels == ("c", "a", "b")

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
+from xml.parsers import expat
 
 from ...errors import InputError
 from ..messages import shown
@@ -54,12 +55,19 @@ def _required(element: Element, name: str) -> str:
     return value
 
 
+def _refuse_entity(*_: object) -> None:
+    raise InputError("it defines XML entities, which can expand without limit; save it again without them")
+
+
 def _document(text: str) -> tuple[Element, Element]:
     """Return the root and its graph, with no namespaces: they differ between versions, and some writers omit them."""
-    if "<!ENTITY" in text and "<!DOCTYPE" in text:
-        raise InputError("it defines XML entities, which can expand without limit; save it again without them")
-    declaration = _DECLARATION.match(text)  # the encoding that it names is already undone
-    root = fromstring(text[declaration.end() if declaration else 0 :])
+    if declaration := _DECLARATION.match(text):  # the encoding that it names is already undone
+        text = text[declaration.end() :]
+    if "<!ENTITY" in text:  # which may be mere text, as in CDATA
+        parser = expat.ParserCreate()
+        parser.EntityDeclHandler = _refuse_entity
+        parser.Parse(text, True)
+    root = fromstring(text)
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     if len(graphs := root.findall("graph")) != 1:

@@ -19,6 +19,12 @@ def _joined(rows: Iterable[Row], count: int) -> Iterator[Row]:
 
 def flattened(sample: list[Row], rest: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
     """Return the first rows and the others, changed only if they start with such a header."""
+    titles = next((k for k, (_, row) in enumerate(sample) if any(row[1:])), 0)
+    below, rest = _flattened(sample[titles:], rest)
+    return sample[:titles] + below, rest
+
+
+def _flattened(sample: list[Row], rest: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
     rows = [row for _, row in sample[: MOST_LEVELS + 2]]
     width = len(sample[-1][1])
     if len(rows) < 3 or any(len(row) != width for row in rows) or not all(sample[-1][1][-1:]):

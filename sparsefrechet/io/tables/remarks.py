@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def _could_label(cells: np.ndarray) -> bool:
 
 
 def without_unheaded(sample: list[Row], rest: Iterator[Row]) -> tuple[list[Row], Iterator[Row]]:
-    """Cut off the words that stand to the right of the numbers, under empty cells of the header."""
+    """Cut off words to the right of the numbers that have no name. If they are the labels, put them first."""
     rows = [row for _, row in sample]
     top = next((k for k, row in enumerate(rows[:-1]) if sum(map(bool, row)) > 1), None)
     if top is None or len(set(map(len, rows))) > 1:
@@ -38,17 +39,28 @@ def without_unheaded(sample: list[Row], rest: Iterator[Row]) -> tuple[list[Row],
     beside = np.array([row[width:] for row in rows[top:]], object).ravel()
     if not (is_text(beside) and is_number(rows[top + 1][width - 1])):
         return sample, rest
+    first = np.array([row[0] for row in rows[top + 1 :]], object)
+    has_labels = names.holds_words(first) or not rows[top][0] or names.ROW_LABELS.fullmatch(rows[top][0])
+    if not has_labels and len(rows[top]) == width + 1 and _could_label(beside[1:]):
+        labels_first = ((number, [row[-1], *row[:-1]]) for number, row in chain(sample[top:], rest))
+        return [*sample[:top], *islice(labels_first, len(sample) - top)], labels_first
     later = ((number, row[:width] if is_text(np.array(row[width:], object)) else row) for number, row in rest)
     return [(number, row[:width]) for number, row in sample], later
 
 
 def without_named(cells: Cells) -> Cells:
-    """Drop the columns whose names call them remarks, unless the first of them is all that labels the rows."""
+    """Drop the columns whose names call them remarks, unless one of them may be all that labels the rows."""
     text, width = cells.text, cells.text.shape[1]
     spare = [k for k in range(width) if len(text) > 1 and _is_remark(text, k)]
     kept = [k for k in range(width) if k not in spare]
-    if 0 in spare and _could_label(text[1:, 0]) and not (kept and names.holds_words(text[1:, kept[0]])):
-        kept.insert(0, 0)
+    if spare and not any(names.holds_words(text[1:, k]) or names.ROW_LABELS.fullmatch(text[0, k]) for k in kept):
+        is_square = len(text) - 1 in (len(kept), len(kept) - (not text[0, 0])) and len(kept) > 1
+        kept = sorted(
+            kept
+            + [k for k in spare if _could_label(text[1:, k]) and not (k and is_square and text[1, k] not in text[0])][
+                :1
+            ]
+        )
     return cells.part(columns=kept) if 0 < len(kept) < width else cells
 
 
@@ -65,6 +77,8 @@ def without_text(cells: Cells, top: int, length: int | None) -> Cells:
     values = [k for k in range(int(has_numbers or is_first), width) if k not in texts]
     fit = [k for k in texts if _could_label(body[:, k])]
     fit.sort(key=lambda k: (not set(body[:, k]) <= set(header), not (top and names.ROW_LABELS.fullmatch(header[k]))))
+    if top and len(values) == height and not length and any(texts[:1]):  # the header labels a square
+        fit = [k for k in fit if not set(body[:, k]).isdisjoint(header)]
     label = [0] if is_first else fit[:1] or [0] * (has_numbers or 0 in texts)
     if len(values) not in (1, height) and not (length and values):
         return cells
