@@ -101,13 +101,8 @@ def _with_labels_first(sheet: Sheet) -> Sheet:
     if len(text) < 2 or width < 2 or is_labelled_square(sheet.cells):
         return sheet
     labels = [k for k, name in enumerate(header) if names.ROW_LABELS.fullmatch(name)]
-    if (
-        width == 2
-        and not names.holds_words(text[1:, 0])
-        and names.holds_words(text[1:, 1])
-        and names.is_distinct(text[1:, 1])
-        and not labels
-    ):
+    is_last = width == 2 and not names.holds_words(text[1:, 0]) and names.holds_words(text[1:, 1])
+    if is_last and names.is_distinct(text[1:, 1]):
         labels = [1]
     is_named = header[0] == "row" or (bool(labels) and bool(names.ROW_NUMBERS.fullmatch(header[0])))
     numbered = is_named and (names.counts_up(text[1:, 0]) if header[0] == "row" else names.holds_numbers(text[1:, 0]))
