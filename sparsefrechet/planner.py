@@ -14,7 +14,7 @@ import numpy as np
 
 from . import spectrum
 from .errors import SolverError, TooLargeError
-from .functions import constant
+from .functions import constant, less_one
 from .info import Info
 from .methods import by_parts, dense, polynomial, quadrature
 from .methods.contract import Answer, Method, NoContour, Obstacle, Pause, affordable_seconds, judged, worst_report
@@ -141,7 +141,7 @@ def _may_be_singular(problem: Problem) -> bool:
 
 
 def _settled(problem: Problem) -> Problem:
-    """Refuse a false `spectrum`, whichever method runs; and replace a sign that cannot change by its value."""
+    """Refuse a false `spectrum`, whichever method runs; and take out of a step the constant that it is close to."""
     f, claimed = problem.f, problem.options.spectrum
     if f.jumps:
         enclosure = spectrum.enclose(problem.workspace, f)
@@ -149,6 +149,8 @@ def _settled(problem: Problem) -> Problem:
             return replace(problem, f=constant(f.name, side))
     elif claimed is not None and not f.pole_order and not _may_be_singular(problem) and problem.matrix.has_adjoint:
         spectrum.enclose(problem.workspace, f, claimed)
+    if f.step and f.step.mean > 0 and problem.order and problem.matrix.has_entries:
+        return replace(problem, f=less_one(f)) if problem.matrix.diagonal.real.max() < f.step.centre else problem
     return problem
 
 

@@ -1,5 +1,6 @@
 """The entry points: `frechet`, `frechet_action` and `prepare`."""
 
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from numbers import Real
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import functions
-from ..errors import InputError
+from ..errors import AccuracyWarning, InputError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
@@ -65,20 +66,27 @@ class Prepared:
         self._f, self._workspace, self._options = functions.resolve(f), workspace, options
         self.info: Info | None = None
 
+    def _current(self) -> Workspace:
+        if (matrix := self._workspace.matrix.afresh()) is not self._workspace.matrix:
+            message = "the LinearOperator has changed since `prepare`; this result is for the operator as it is now"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            self._workspace = Workspace(matrix, self._workspace.budget)
+        return self._workspace
+
     def with_options(self, f: FunctionLike | None = None, **options: Unpack[Keywords]) -> "Prepared":
         """Return a sibling with another function or other options, which shares what is kept of A."""
         return Prepared(self._f if f is None else f, self._workspace, checked(options, self._options))
 
     def frechet(self, directions: DirectionsLike) -> LowRankMatrix:
         """Return the derivative in these directions; see `frechet`."""
-        result = derivative(self._f, self._workspace, directions, self._options)
+        result = derivative(self._f, self._current(), directions, self._options)
         self.info = result.info
         warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
         return result
 
     def action(self, directions: DirectionsLike, b: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Return the derivative times b; see `frechet_action`."""
-        product, self.info = action(self._f, self._workspace, directions, b, self._options, times)
+        product, self.info = action(self._f, self._current(), directions, b, self._options, times)
         warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
         return product
 
@@ -90,7 +98,7 @@ def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **op
     ----------
     f, A, **options
         As for `frechet`. A is copied, so later changes to it have no effect.
-        A LinearOperator cannot be copied, and must not change while the object is in use.
+        A LinearOperator cannot be: if it changes, a call warns, and answers for the operator as it is then.
     memory : float, optional
         The bytes that kept factorisations may take; by default a quarter of the free memory.
     """

@@ -213,6 +213,13 @@ def fermi(mu: float, kT: float) -> Function:
     return Function("fermi", values, singularities=poles, step=Step(mu, np.pi * kT, 0.5, -0.5))
 
 
+def less_one(f: Function) -> Function:
+    """Return the Fermi function less one, which has the same derivatives, and keeps their digits below the step."""
+    assert f.step is not None
+    centre = f.step.centre
+    return replace(f, values=lambda z: -f.values(2 * centre - z), step=replace(f.step, mean=-0.5), recipe=None)
+
+
 @_picklable
 def sign() -> Function:
     """Return the sign of the real part of z. A must have no eigenvalue on the imaginary axis."""

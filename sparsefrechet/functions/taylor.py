@@ -17,6 +17,8 @@ _UNTURNED = np.exp(-2j * np.pi * TURN * np.arange(POINTS) / POINTS)
 ROUNDINGS = 8.0
 # A circle shrinks by this factor, up to this many times, while its coefficients alias or f grows this much on it.
 SHRINKING, MAX_SHRINKINGS, MAX_GROWTH = 4.0, 12, 30.0
+# Aliasing of this many times the rounding shows a singularity.
+SINGULAR = 30.0
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,14 @@ def _on_circles(f: Function, points: np.ndarray, values: np.ndarray, radii: np.n
     """Return the radii, the coefficients, the change of f, its rounding, and the aliasing."""
     around = f(points[:, None, None] + radii[:, None, None] * CIRCLES)
     modes = np.fft.fft(around) / POINTS
-    aliasing = np.abs(modes[:, 1] * _UNTURNED - modes[:, 0]).max(axis=1)
+    aliasing = np.abs(modes[:, 1] * _UNTURNED - modes[:, 0]).max(axis=1) + np.abs(modes[:, 0, 0] - values)
     changes = np.abs(around[:, 0] - values[:, None]).max(axis=1)
-    return [radii, modes[:, 0], changes, ROUNDINGS * EPS * np.abs(around[:, 0]).max(axis=1), aliasing]
+    rounding = EPS * (ROUNDINGS * np.abs(around[:, 0]).max(axis=1) + np.abs(points) * changes / radii)
+    return [radii, modes[:, 0], changes, rounding, aliasing]
 
 
 def expansions(f: Function, points: np.ndarray) -> Expansions | None:
-    """Return None if f is not finite round the points. Each keeps the circle that gives the best slope."""
+    """Return None if f is not analytic round the points. Each keeps the circle that gives the best slope."""
     values, trial = f(points), RADIUS * reach(f, points)
     radii, modes, changes, rounding, aliasing = best = _on_circles(f, points, values, trial.copy())
     active = np.ones(len(points), bool)
@@ -66,10 +69,14 @@ def expansions(f: Function, points: np.ndarray) -> Expansions | None:
         trial /= SHRINKING
         found = _on_circles(f, points[chosen], values[chosen], trial[chosen])
         better = ~((found[3] + found[4]) / found[0] >= ((rounding + aliasing) / radii)[chosen] / 2)
-        active[chosen] = better | (aliasing > EPS**0.5 * changes)[chosen]  # a pole inside may take a few steps to leave
+        # However faint a singularity inside a circle is, it can rule the derivatives at the centre.
+        singular = ~(aliasing <= SINGULAR * rounding)[chosen]
+        better |= singular & (found[4] <= SINGULAR * found[3])
+        active[chosen] = better | singular
         for kept, new in zip(best, found, strict=True):
             kept[chosen[better]] = new[better]
-    if not np.isfinite(errors := rounding + 2 * aliasing).all() or not np.isfinite(values).all():
+    if not (aliasing <= SINGULAR * rounding + np.finfo(float).tiny).all() or not np.isfinite(rounding).all():
         return None
     real = f.real and points.dtype.kind != "c"
-    return Expansions(values.real if real else values, modes.T.real if real else modes.T, radii, changes, errors)
+    values, coefficients = (values.real, modes.T.real) if real else (values, modes.T)
+    return Expansions(values, coefficients, radii, changes, rounding + 2 * aliasing)

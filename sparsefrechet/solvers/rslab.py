@@ -11,9 +11,8 @@ import scipy.sparse as sp
 
 from ..errors import SolverError, TooLargeError
 from ..problem.matrix import Matrix
-from ..support.arrays import EPS, norm
+from ..support.arrays import EPS
 from ..support.memory import require
-from ..support.probes import generator
 from . import superlu
 from .contract import Backend, Factor
 
@@ -85,12 +84,11 @@ class _Pattern:
 
 
 def _is_accurate(matrix: Matrix, z: complex, block: np.ndarray, solution: np.ndarray, transpose: bool) -> bool:
-    """Check one random combination of the columns, each scaled to size one."""
-    sizes = np.array([np.abs(column).max() for column in np.ascontiguousarray(solution.T)])
-    weights = generator().uniform(1, 2, len(sizes)) / np.maximum(sizes, np.finfo(float).tiny / EPS)
-    x = solution @ weights
-    residual = norm(block @ weights - z * x + matrix.apply(x, transpose))
-    return residual <= MAX_BACKWARD_ERROR * (matrix.norm + abs(z)) * max(norm(x), 1.0) < np.inf
+    """Check the backward error of each column."""
+    scales = np.maximum(np.abs(solution).max(axis=0), np.finfo(float).tiny / EPS)
+    residuals = np.linalg.norm((block - z * solution + matrix.apply(solution, transpose)) / scales, axis=0)
+    sizes = np.maximum(np.linalg.norm(solution / scales, axis=0), 1.0)
+    return bool((residuals / sizes <= MAX_BACKWARD_ERROR * (matrix.norm + abs(z))).all())
 
 
 def analyze(matrix: Matrix) -> Backend:

@@ -1,6 +1,5 @@
 """What is known of one matrix and kept between calls: analyses, factorisations, enclosures."""
 
-import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -16,6 +15,7 @@ from ..support.arrays import as_double, row_norms
 from ..support.memory import available_bytes, fits, format_bytes
 from ..support.progress import Work
 from ..support.rounding import Noise, measured
+from ..support.threads import new_lock
 from . import banded, structure, superlu
 from .contract import Backend, Factor
 
@@ -59,7 +59,7 @@ class Workspace:
         self._backends: dict[Hashable, tuple[Solver, Backend]] = {}
         self._factors: dict[tuple[int, complex], tuple[Factor, int]] = {}
         self._call = 0
-        self._lock = threading.RLock()
+        self._lock = new_lock()
         self._counted_fill: float | None = None
 
     def restricted(self, rows: np.ndarray) -> "Workspace":

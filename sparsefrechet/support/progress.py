@@ -1,11 +1,12 @@
 """The progress of a call, and the count of its work."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-_counting = threading.Lock()
+from .threads import new_lock
+
+_counting = new_lock()
 
 
 @dataclass

@@ -20,7 +20,7 @@ from benchmarks.large_sweep.problems import problem
 from benchmarks.sweep import FAILURES
 
 # The first plain problems, and a quick one of each hard kind.
-QUICK_NUMBERS = [*(number for number in range(40) if kind_of(number) == PLAIN), 2, 59, 62, 38, 14, 17, 47, 104, 107]
+QUICK_NUMBERS = [*(number for number in range(40) if kind_of(number) == PLAIN), 380, 59, 440, 38, 554, 17, 47, 23, 512]
 # Of so few calls, this many may be flagged or refused by chance.
 QUICK_UNANSWERED = 2
 # Generous, since the first call compiles and the machine may be busy.

@@ -20,12 +20,18 @@ def vector(n):
 
 
 @pytest.mark.parametrize("kT", [0.002, 0.007, 0.03])
-def test_the_far_tail_of_the_fermi_function(kT):
-    (H, levels), mu, sites = chain(60), -0.5, np.arange(60)
-    occupied = np.exp((mu - levels) / kT)
+@pytest.mark.parametrize("mu", [-0.5, 4.5])
+def test_the_far_tails_of_the_fermi_function(mu, kT):
+    (H, levels), sites = chain(60), np.arange(60)
+    occupied = np.exp(-abs(mu - levels) / kT)
     exact = in_modes(-occupied / (1 + occupied) ** 2 / kT, np.eye(60))
     assert relative_error(sf.trace_gradient(F.fermi(mu, kT), H, np.c_[sites, sites]), exact.diagonal()) < 1e-8
-    assert relative_error(sf.frechet(F.fermi(mu, kT), H, [np.eye(60)]).toarray(), exact) < 1e-8
+    for solver in ("auto", "banded"):
+        assert relative_error(sf.frechet(F.fermi(mu, kT), H, [np.eye(60)], solver=solver).toarray(), exact) < 1e-8
+
+
+def test_a_power_that_aliases_on_every_circle_has_no_expansion():
+    assert taylor.expansions(F.analytic(lambda z: (z - 2) ** 33), np.array([2.0])) is None
 
 
 @pytest.mark.parametrize(
@@ -33,7 +39,6 @@ def test_the_far_tail_of_the_fermi_function(kT):
     [
         (F.fermi(0, 0.01), lambda z: 1 / (1 + mpmath.exp(100 * z))),
         (F.analytic(lambda z: 1 / (z - 2.001)), lambda z: 1 / (z - mpmath.mpf(2.001))),
-        (F.analytic(lambda z: (z - 2) ** 33), lambda z: (z - 2) ** 33),
     ],
 )
 def test_taylor_coefficients_are_within_their_errors(f, exact):

@@ -100,3 +100,12 @@ def test_an_adjoint_that_is_right_only_on_real_vectors_is_refused():
     A = np.random.default_rng(0).standard_normal((6, 12)).view(complex)
     with pytest.raises(sf.InputError, match="phase"):
         sf.frechet("exp", LinearOperator(A.shape, A.dot, lambda x: (A.T @ x).conj(), dtype=complex), [(0, 1)])
+
+
+def test_a_prepared_operator_that_changes_is_noticed():
+    levels, b = np.linspace(-1, 0, 500), np.ones(500)
+    prepared = sf.prepare("exp", LinearOperator((500, 500), levels.__mul__, levels.__mul__, dtype=float))
+    assert np.allclose(prepared.action([], b), np.exp(levels), 1e-7, 0)
+    levels[7] = 3
+    with pytest.warns(sf.AccuracyWarning, match="changed"):
+        assert np.allclose(prepared.action([], b), np.exp(levels), 1e-7, 0)

@@ -8,14 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...errors import SolverError
-from ...functions import Function
 from ...functions.taylor import Expansions, expansions, reach
 from ...info import Info
 from ...problem import Problem
 from ...support.arrays import EPS, multiply, norm
 from ...support.memory import require
 from ..assembly import answer_with
-from ..contract import Answer, Pause
+from ..contract import Answer, Pause, check_real
 
 # Eigenvalues that are closer than this share of a circle's radius take so many Taylor terms, not a difference.
 CLOSE, TERMS = 1 / 16, 9
@@ -44,13 +43,16 @@ def backward_error(points: np.ndarray) -> float:
     return ROUNDINGS * EPS * float(np.abs(points).max())
 
 
-def expanded(f: Function, points: np.ndarray) -> Expansions | None:
+def expanded(problem: Problem, points: np.ndarray) -> Expansions | None:
+    f = problem.f
     singular = not f.exponentials and not reach(f, points).min() > backward_error(points)
-    return None if singular else expansions(f, points)
+    if (found := None if singular else expansions(f, points)) is not None:
+        check_real(problem, np.append(points, points + 1j * found.radii))
+    return found
 
 
 def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: np.ndarray | None) -> Answer | None:
-    if (near := expanded(problem.f, points)) is None:
+    if (near := expanded(problem, points)) is None:
         return None
     n, block = len(points), problem.block
     values, taylor, radii, changes, noise = vars(near).values()
@@ -80,8 +82,8 @@ def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: 
 
 def cost(problem: Problem) -> float | str:
     f, matrix, n = problem.f, problem.matrix, problem.matrix.n
-    if problem.order > 1 or f.real is None or (f.cut and f.cut.by_density):
-        return "it is for first derivatives of functions whose singularities are known"
+    if problem.order > 1 or (f.cut and f.cut.by_density):
+        return "it is for first derivatives of functions that have values all round the spectrum"
     if not (matrix.hermitian or matrix.hermitian_multiple):
         return "A is no multiple of a Hermitian matrix"
     real = matrix.real and matrix.hermitian or matrix.real_multiple

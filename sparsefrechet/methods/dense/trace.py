@@ -28,7 +28,7 @@ def _answer(problem: Problem, entries: TraceEntries, table: np.ndarray, error: f
 
 def _by_eigenvectors(problem: Problem, entries: TraceEntries) -> Iterator[Answer]:
     points, vectors = spectral.decomposed(problem)
-    if (near := spectral.expanded(problem.f, points)) is None:
+    if (near := spectral.expanded(problem, points)) is None:
         return
     slopes, bounds = near.coefficients[1] / near.radii, near.changes / near.radii
     table = (vectors * slopes) @ vectors[entries.sources].conj().T

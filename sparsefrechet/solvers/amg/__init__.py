@@ -1,6 +1,5 @@
 """Iterative solves, preconditioned by one multigrid hierarchy for all shifts, and judged by their true residuals."""
 
-import threading
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -11,6 +10,7 @@ from ...errors import SolverError
 from ...problem.matrix import Matrix
 from ...support.arrays import norm
 from ...support.probes import RISK, generator
+from ...support.threads import new_lock
 from ..contract import Backend, Factor
 from . import iterations
 from .hierarchy import Cycle, Hierarchy
@@ -116,7 +116,7 @@ class _System:
 
 def analyze(matrix: Matrix) -> Backend:
     """A LinearOperator has no entries to coarsen, and goes without a preconditioner."""
-    hierarchy, lock = cache(partial(Hierarchy, matrix)), threading.Lock()
+    hierarchy, lock = cache(partial(Hierarchy, matrix)), new_lock()
     threaded = matrix.has_entries and len(spans(matrix.n)) > 1
 
     def cycle(z: complex, transpose: bool) -> Cycle | None:

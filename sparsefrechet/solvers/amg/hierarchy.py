@@ -4,7 +4,6 @@ With the prolongation P, the coarse matrix of B + s I is P^H B P + s P^H P. The 
 so a shift changes nothing but the diagonals of the levels.
 """
 
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +15,7 @@ import scipy.sparse as sp
 from ...errors import SolverError
 from ...problem.matrix import Matrix
 from ...support.arrays import absolute_row_sums, power_of_two
-from ...support.threads import ignoring_warnings
+from ...support.threads import ignoring_warnings, new_lock
 from .kernels import Rows, Stages, Team, Values, sweep_stages
 
 # A level with at most this many rows is inverted.
@@ -110,7 +109,7 @@ class Hierarchy:
         self._levels, self.entries = [Level.of(B, np.ones(matrix.n), None)], B.nnz
         # The last level so far and its slow modes, unless coarsening has ended.
         self._last: tuple | None = B, np.ones((matrix.n, 1), B.dtype)
-        self._lock = threading.Lock()
+        self._lock = new_lock()
 
     def _coarsen(self, B: sp.csr_matrix, modes: np.ndarray) -> tuple | None:
         mass = self._levels[-1].mass

@@ -4,13 +4,15 @@ tanh(pi y / (2 h)) is 4 h / pi times the sum of y / (y^2 + w^2) over the odd mul
 That is y times a Stieltjes function of y^2, whose Gauss rule has few nodes.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ....functions import power
+from ....functions import exp, power
 from ...contract import NoContour
+from . import exponential
 from .rule import Family, Rule, Target
 from .stieltjes import MARGIN, MAX_GAUSS_NODES, discretized, elliptic_rate, rational_gauss
 
@@ -20,6 +22,8 @@ SINGLE_POLES, BLOCK_POINTS = 256, 32
 FARTHEST = 1e17
 # Poles that lie level with the spectrum are nodes themselves, up to this many.
 MAX_LEVEL_POLES = 5000
+# A contour in the tail must stay this many kT short of the step.
+TAIL_CLEARANCE = 4.0
 
 
 @cache
@@ -37,10 +41,38 @@ def _poles(first: int, last: float) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(numbers), np.concatenate([np.ones(SINGLE_POLES), *(_block_rule(each)[1] for each in lengths)])
 
 
+def _in_tail(target: Target, side: float, family: Family | None) -> Family | None:
+    """Turn rules for exp(rate z) into those for a Fermi function, which differs from it only near the step."""
+    step = target.f.step
+    assert step is not None
+    rate = -side * np.pi / step.spacing
+    if family is None or not ((rate * (family.rule(1).nodes - step.centre)).real < -TAIL_CLEARANCE).all():
+        return None
+
+    def weighted(rule: Rule) -> Rule:
+        weights = side * rule.weights / (1 + np.exp(rate * (rule.nodes - step.centre)))
+        return replace(rule, weights=weights, log_scale=rule.log_scale - rate * step.centre)
+
+    rule, scout, reshape = family.rule, family.scout, family.reshape
+    assert scout and reshape
+    return replace(
+        family,
+        rule=lambda m: weighted(rule(m)),
+        scout=lambda: weighted(scout()),
+        reshape=lambda p, q: _in_tail(target, side, reshape(p, q)),
+    )
+
+
 def fitted(target: Target) -> Family | None:
     step, enclosure = target.f.step, target.enclosure
     if step is None:
         return None
+    # Far from the step, f or its derivatives are so small that the terms at its poles would cancel.
+    side = 1.0 if enclosure.real_range[0] > step.centre else -1.0 if enclosure.real_range[1] < step.centre else 0.0
+    if step.spacing and (side > 0 or (side and target.order)):
+        decay = exponential.fitted(replace(target, f=exp(-side * np.pi / step.spacing)))
+        if family := _in_tail(target, side, decay):
+            return family
     y, spacing = enclosure.outline - step.centre, step.spacing
     straddles = enclosure.convex and y.real.min() <= 0 <= y.real.max()
     height = float(np.abs(y.imag[straddles | (np.abs(y.real) < np.abs(y.imag))]).max(initial=0))
