@@ -15,7 +15,7 @@ except ImportError as error:
     raise ImportError("sparsefrechet.jax needs JAX; install the extra [jax]") from error
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from .api.options import Keywords
 from .api.times import checked_times
@@ -39,14 +39,15 @@ Abstract: TypeAlias = jax.core.ShapedArray
 _operation = Primitive("sparsefrechet")
 
 
+def _mesh(array: Array) -> Mesh | AbstractMesh:
+    return (jax.typeof(array) if _is_traced(array) else array).sharding.mesh
+
+
 def _whole(array: Array) -> Array:
     """Gather an array whose type says that it is sharded: the work is done on one host."""
-    sharding = jax.typeof(array).sharding
-    if not any(sharding.spec) and not sharding.spec.unreduced and not sharding.spec.reduced:
-        return array
-    return jax.sharding.reshard(
-        array, NamedSharding((sharding if _is_traced(array) else array.sharding).mesh, PartitionSpec())
-    )
+    spec = jax.typeof(array).sharding.spec
+    sharded = any(spec) or spec.unreduced or spec.reduced
+    return jax.sharding.reshard(array, NamedSharding(_mesh(array), PartitionSpec())) if sharded else array
 
 
 def _varying_alike(operands: Sequence[Array]) -> list[Array]:
@@ -70,6 +71,14 @@ def _evaluate(*operands: Array, static: StaticArguments, times: tuple[float, ...
     if arrays[2].dtype != static.dtype:
         raise InputError("JAX passed single precision for double; enable it with jax.config.update, not in a context")
     return batches.evaluate(static, open_slot, [*arrays[:3], np.array([times]), *arrays[3:]])
+
+
+def _eager(*operands: Array, **parameters: Any) -> Array:
+    result = _evaluate(*operands, **parameters)
+    for each in operands:
+        if jax.typeof(each).sharding.mesh.explicit_axes:
+            return jax.device_put(result, NamedSharding(_mesh(each), PartitionSpec()))
+    return jnp.asarray(result)
 
 
 def _abstract(*operands: Abstract, static: StaticArguments, times: tuple[float, ...], open_slot: str) -> Abstract:
@@ -133,13 +142,12 @@ def _batched(
     result = _bind(flat[:3], Slots.of(open_slot, flat[3:]), **parameters)
     result = result.reshape(*shape, *result.shape[1:])
     for each in stacked:  # vmap wants its axis sharded as it was
-        if (sharding := jax.typeof(each).sharding).spec[0]:
-            mesh = (sharding if _is_traced(each) else each.sharding).mesh
-            return jax.sharding.reshard(result, NamedSharding(mesh, PartitionSpec(sharding.spec[0]))), 0
+        if axis := jax.typeof(each).sharding.spec[0]:
+            return jax.sharding.reshard(result, NamedSharding(_mesh(each), PartitionSpec(axis))), 0
     return result, 0
 
 
-_operation.def_impl(lambda *operands, **parameters: jnp.asarray(_evaluate(*operands, **parameters)))
+_operation.def_impl(_eager)
 _operation.def_abstract_eval(_abstract)
 mlir.register_lowering(_operation, mlir.lower_fun(_lowered, multiple_results=False), cacheable=False)
 ad.primitive_jvps[_operation] = _jvp

@@ -56,6 +56,11 @@ def _static(text: str) -> StaticArguments:
     return passed[1] if passed and passed[0] == text else serialization.loads(text)
 
 
+def _unpacked(tensor: Tensor) -> forward_ad.UnpackedDualTensor:
+    """Forward mode has one level. It is named, since a compiled graph enters it without telling `forward_ad`."""
+    return forward_ad.unpack_dual(tensor, level=-1 if tensor.is_inference() else 0)
+
+
 class _Rules(torch.autograd.Function):
     """The operator's derivatives in both modes, and its rule for batches."""
 
@@ -95,7 +100,7 @@ class _Rules(torch.autograd.Function):
             raise InputError(_BY_A_TIME)
         # PyTorch turns forward mode off here, and an outer one would then see a constant. It has no public switch.
         with forward_ad._set_fwd_grad_enabled(True):
-            operands = [forward_ad.unpack_dual(each).primal for each in ctx.saved_tensors]
+            operands = [_unpacked(each).primal for each in ctx.saved_tensors]
             shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.open_slot, operands[_FIRST_SLOT:])
             moved = [slots.with_one(place, each) for place, each in enumerate(of_slots) if each is not None]
             moved += [] if of_values is None else [slots.along(of_values)]
@@ -133,8 +138,7 @@ def _abstract(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
 def _under_autograd(keys: torch.DispatchKeySet, operands: list[Tensor], open_slot: str, text: str) -> Tensor:
     """Both modes are off in `_Rules.forward`, so its call of the operator goes on to the next kernel."""
     if any(
-        (each.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(each).tangent is not None
-        for each in operands
+        (each.requires_grad and torch.is_grad_enabled()) or _unpacked(each).tangent is not None for each in operands
     ):
         return _Rules.apply(_static(text), open_slot, *operands)
     return _operator.redispatch(keys.remove(keys.highestPriorityTypeId()), operands, open_slot, text)
@@ -229,15 +233,29 @@ _outside_the_graph = torch.compiler.disable(
 )
 
 
+def _constant(given: Any) -> Any:
+    """torch.compile makes a number symbolic once it has changed. Asking for its value compiles for that value alone."""
+    if isinstance(given, list | tuple):
+        return [_constant(each) for each in given]
+    if isinstance(given, dict):
+        return {name: _constant(each) for name, each in given.items()}
+    return (
+        float(given) if isinstance(given, torch.SymFloat) else int(given) if isinstance(given, torch.SymInt) else given
+    )
+
+
 @torch.compiler.allow_in_graph
-def _inside_the_graph(recipe: serialization.Recipe, *rest: Any) -> Tensor:
+def _inside_the_graph(*given: Any) -> Tensor:
     """torch.compile runs this on fake tensors without reading its source, so the checks may use NumPy."""
+    recipe, *rest = _constant(given)
     return _frechet_action(serialization.function_of(recipe), *rest)
 
 
 def _without_numpy(given: Any) -> Any:
     if isinstance(given, list | tuple):
         return [_without_numpy(each) for each in given]
+    if isinstance(given, np.ndarray) and torch.compiler.is_exporting():
+        raise InputError("a strict torch.export loses the data of NumPy arrays; pass tensors")
     return torch.as_tensor(given) if isinstance(given, np.ndarray) else given
 
 

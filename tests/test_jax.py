@@ -1,3 +1,4 @@
+import doctest
 import subprocess
 import sys
 import tracemalloc
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from front_ends import BAD_INPUT, INDICES, KINDS, B, arguments, values_of
 from oracle import relative_error
+from scipy.linalg import expm
 
 import sparsefrechet as sf
 from sparsefrechet.api import call
@@ -17,10 +19,13 @@ pytestmark = pytest.mark.jax
 with suppress(ImportError):
     import jax
     import jax.numpy as jnp
-    from jax.experimental import sparse
+    from jax.experimental import checkify, sparse
+    from jax.sharding import AxisType, NamedSharding
+    from jax.sharding import PartitionSpec as P
     from jax.test_util import check_grads
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
 
 
 def ours(a, b, f="exp", **options):
@@ -104,6 +109,94 @@ def test_nested_batches_of_matrices_and_vectors():
 
     found, exact = (jax.grad(loss, (1, 2))(g, matrices, vectors) for g in (ours, dense))
     assert max(map(relative_error, found, exact)) <= 1e-8
+
+
+def squares(function):
+    return lambda a, batch: (jax.vmap(function, (None, 0))(a, batch) ** 2).sum()
+
+
+@pytest.fixture(scope="module")
+def training():
+    a, b = given("nonsymmetric")
+    batch = jnp.stack([b, b[::-1] ** 2])
+    return a, batch, jax.jit(jax.value_and_grad(squares(dense), (0, 1)))(a, batch)
+
+
+def check(loss, a, batch, exact):
+    found = jax.jit(jax.value_and_grad(loss, (0, 1)))(a, batch)
+    assert (
+        max(jax.tree.leaves(jax.tree.map(lambda x, y: relative_error(np.ravel(x), np.ravel(y)), found, exact))) <= 1e-7
+    )
+
+
+@pytest.mark.parametrize("check_vma", [True, False])
+def test_a_gradient_sums_over_the_devices_of_shard_map(training, check_vma):
+    mesh = jax.make_mesh((2,), ("x",), (AxisType.Auto,))
+    specs = {"mesh": mesh, "in_specs": (P(), P("x")), "out_specs": P(), "check_vma": check_vma}
+    check(jax.shard_map(lambda a, part: jax.lax.psum(squares(ours)(a, part), "x"), **specs), *training)
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_sharded_arguments(training, kind):
+    (a, batch, exact), mesh = training, jax.make_mesh((2,), ("x",), (getattr(AxisType, kind),))
+    with jax.set_mesh(mesh):
+        check(squares(ours), *jax.device_put((a, batch), NamedSharding(mesh, P("x"))), exact)
+
+
+def with_custom_jvp(function):
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return wrapped
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda a, batch: (jax.pmap(ours, in_axes=(None, 0))(a, batch) ** 2).sum(),
+        lambda a, batch: squares(jax.checkpoint(ours))(a, batch),
+        lambda a, batch: squares(with_custom_jvp(ours))(a, batch),
+        lambda a, batch: checkify.checkify(squares(ours))(a, batch)[1],
+        squares(lambda a, b: jax.lax.scan(lambda x, _: (ours(a / 2, x), None), b, length=2)[0]),
+        squares(lambda a, b: jax.lax.cond(b[0] > 0, ours, lambda a, b: b, a, b)),
+    ],
+    ids=["pmap", "checkpoint", "custom_jvp", "checkify", "scan", "cond"],
+)
+def test_other_transformations(training, loss):
+    check(loss, *training)
+
+
+def test_linear_maps_loops_and_shapes(training):
+    a, batch, (_, (by_a, _)) = training
+
+    def twice(a, b):
+        return jax.lax.while_loop(lambda x: x[0] < 2, lambda x: (x[0] + 1, ours(a / 2, x[1])), (0, b))[1]
+
+    assert jax.linearize(lambda a: squares(ours)(a, batch), a)[1](a) == pytest.approx(by_a @ a, 1e-7)
+    assert jax.jvp(lambda a: squares(twice)(a, batch), (a,), (a,))[1] == pytest.approx(by_a @ a, 1e-7)
+    (transposed,) = jax.linear_transpose(lambda b: ours(a, b), B)(B)
+    assert relative_error(transposed, expm(KINDS["nonsymmetric"]).T @ B) <= 1e-8
+    assert jax.eval_shape(lambda a: ours(a, B, times=[1, 2, 3]), a).shape == (3, 4)
+    with pytest.raises(NotImplementedError, match="host_callbacks"):
+        jax.export.export(jax.jit(ours))(a, B)
+
+
+def test_the_backward_pass_does_not_see_later_changes():
+    def gradients(change):
+        a, b, rows, times = values_of("repeated"), B.copy(), INDICES[0].copy(), np.array([0.5, 1.0])
+        spectrum = np.array([0.5, 2.5])
+        backward = jax.vjp(
+            lambda a, b: sf.jax.action("exp", a, (rows, INDICES[1]), b, times=times, spectrum=spectrum), a, b
+        )[1]
+        for each in (a, b, rows, times, spectrum) if change else ():
+            each //= 2
+        return np.concatenate(backward(np.ones((2, 4))))
+
+    assert relative_error(gradients(True), gradients(False)) <= 1e-12
+
+
+def test_the_examples_in_the_docstrings():
+    failed, attempted = doctest.testmod(sf.jax)
+    assert attempted and not failed
 
 
 def test_single_precision():

@@ -46,7 +46,9 @@ def _is_safe(sizes: np.ndarray) -> np.ndarray:
     return (sizes > SAFE_SIZE) & (sizes < 1 / SAFE_SIZE)
 
 
-def _together(compute: Compute, slots: Slots[np.ndarray], members: int, options: Options) -> list[Estimate]:
+def _together(
+    compute: Compute, slots: Slots[np.ndarray], times: np.ndarray, members: int, options: Options
+) -> list[Estimate]:
     """The members are scaled to one size and share a run. One that could not bear its whole error is done alone."""
     if members == 1:
         return [_alone(compute, slots, options)]
@@ -60,8 +62,8 @@ def _together(compute: Compute, slots: Slots[np.ndarray], members: int, options:
     # Even a run that reports no error leaves the rounding of the large members in the small ones.
     found = replace(found, errors=np.maximum(found.errors, EPS * results.max(axis=0)))
     met = _shortfalls(found, slots.open == "u", replace(options, atol=stricter.atol)) <= 1
-    # Scaling back must neither lose digits nor magnify an underflow. A derivative at time zero is exactly zero.
-    in_range = (_is_safe(results) | (results == 0)).all(axis=1) & _is_safe(scales)
+    # Scaling back must neither underflow nor magnify an underflow. At time zero a derivative is truly zero.
+    in_range = (_is_safe(results) | (times == 0 if slots.open == "u" else False)).all(axis=1) & _is_safe(scales)
     return [
         Estimate(scale * found.values[[i]], found.errors, "")
         if met[i] and in_range[i] and not found.cause
@@ -109,7 +111,9 @@ def evaluate(static: StaticArguments, open_slot: str, operands: Sequence[np.ndar
     shared = [rows, cols, as_double(values, "values"), as_double(times, "times")]
     # A traced graph may be run on other shapes than those that the front end saw.
     lists = {"values": values, "rows": rows, "cols": cols} | {f"directions[{i}]": e for i, e in enumerate(slots.e)}
-    check_shapes({"b": filled[0].shape[-2:]} | {name: each.shape[1:] for name, each in lists.items()})
+    check_shapes(
+        {"b": filled[0].shape[1 if open_slot == "u" else 2 :]} | {name: each.shape[1:] for name, each in lists.items()}
+    )
     (members,) = np.broadcast_shapes(*((len(each),) for each in operands))
     result = np.zeros((members, *slots.result_shape(values.shape[1], times.shape[1])), static.dtype)
     nonzero = [each.reshape(len(each), -1).any(axis=1) for each in slots.arrays if members]
@@ -121,7 +125,7 @@ def evaluate(static: StaticArguments, open_slot: str, operands: Sequence[np.ndar
         entries = _entries_of(static, rows, cols, values, filled[0].shape[-2])
         compute = partial(BY_OPEN_SLOT[open_slot], static.f, entries, times)
         with np.errstate(all="ignore"):
-            found = _together(compute, _members(slots, chosen), len(chosen), static.options)
+            found = _together(compute, _members(slots, chosen), times, len(chosen), static.options)
             causes += [
                 _store(result[i : i + 1], each.values, open_slot == "u", static) or each.cause
                 for i, each in zip(chosen, found, strict=True)

@@ -49,7 +49,7 @@ def recipe_of(f: object) -> Recipe | None:
 
 
 def function_of(recipe: Recipe) -> Function:
-    name, parameters = recipe[0], [float(each) for each in recipe[1]]
+    name, parameters = recipe
     if not parameters:
         return functions.resolve(name)
     if name == "fermi":
