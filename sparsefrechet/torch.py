@@ -87,8 +87,8 @@ class _Rules(torch.autograd.Function):
         def gradient(place: int | None, like: Tensor, needed: bool) -> Tensor | None:
             if not needed or cotangent is None:
                 return None
-            opened = slots.transposed(place, cotangent.conj_physical())
-            return _call(ctx.static, opened.open, [*shared, *opened.arrays]).conj_physical().sum_to_size(like.shape)
+            opened = slots.transposed(place, cotangent.conj())
+            return _call(ctx.static, opened.open, [*shared, *opened.arrays]).conj().sum_to_size(like.shape)
 
         of_slots = map(gradient, range(len(by_slots)), slots.arrays, by_slots)
         return None, None, None, None, gradient(None, operands[2], by_values), None, *of_slots

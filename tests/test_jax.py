@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from front_ends import BAD_INPUT, INDICES, KINDS, B, arguments, values_of
 from oracle import relative_error
-from scipy.linalg import expm
 
 import sparsefrechet as sf
 from sparsefrechet.api import call
@@ -20,7 +19,7 @@ with suppress(ImportError):
     import jax
     import jax.numpy as jnp
     from jax.experimental import checkify, sparse
-    from jax.sharding import AxisType, NamedSharding
+    from jax.sharding import AxisType
     from jax.sharding import PartitionSpec as P
     from jax.test_util import check_grads
 
@@ -140,11 +139,13 @@ def test_a_gradient_sums_over_the_devices_of_shard_map(training, check_vma):
 def test_sharded_arguments(training, kind):
     (a, batch, exact), mesh = training, jax.make_mesh((2,), ("x",), (getattr(AxisType, kind),))
     with jax.set_mesh(mesh):
-        check(squares(ours), *jax.device_put((a, batch), NamedSharding(mesh, P("x"))), exact)
+        check(squares(ours), jax.device_put(a, P()), jax.device_put(batch, P("x")), exact)
+        found = jax.jit(ours)(*jax.device_put((a, B), P("x")))
+    assert relative_error(found, dense(a, B)) <= 1e-8
 
 
 def with_custom_jvp(function):
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(lambda a, b: function(a, b))
     wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return wrapped
 
@@ -171,10 +172,10 @@ def test_linear_maps_loops_and_shapes(training):
     def twice(a, b):
         return jax.lax.while_loop(lambda x: x[0] < 2, lambda x: (x[0] + 1, ours(a / 2, x[1])), (0, b))[1]
 
-    assert jax.linearize(lambda a: squares(ours)(a, batch), a)[1](a) == pytest.approx(by_a @ a, 1e-7)
-    assert jax.jvp(lambda a: squares(twice)(a, batch), (a,), (a,))[1] == pytest.approx(by_a @ a, 1e-7)
+    assert jax.linearize(lambda a: squares(ours)(a, batch), a)[1](a) == pytest.approx(float(by_a @ a), 1e-7)
+    assert jax.jvp(lambda a: squares(twice)(a, batch), (a,), (a,))[1] == pytest.approx(float(by_a @ a), 1e-7)
     (transposed,) = jax.linear_transpose(lambda b: ours(a, b), B)(B)
-    assert relative_error(transposed, expm(KINDS["nonsymmetric"]).T @ B) <= 1e-8
+    assert relative_error(transposed, dense(a, np.eye(4)).T @ B) <= 1e-8
     assert jax.eval_shape(lambda a: ours(a, B, times=[1, 2, 3]), a).shape == (3, 4)
     with pytest.raises(NotImplementedError, match="host_callbacks"):
         jax.export.export(jax.jit(ours))(a, B)

@@ -170,7 +170,7 @@ def test_a_graph_follows_its_inputs_and_has_both_modes(tracer, f):
 def test_a_graph_follows_its_times_and_indices(tracer):
     a, b = (each.detach() for each in given("nonsymmetric"))
     graph = TRACERS[tracer](lambda t, *places: sf.torch.action("exp", a, places, b, times=t), torch.ones(1), *PLACES)
-    exact = torch.linalg.matrix_exp(torch.tensor(KINDS["nonsymmetric"]).T / 2) @ b
+    exact = dense(a / 2, torch.eye(4, dtype=a.dtype)).T @ b
     assert error(graph(torch.tensor([0.5]), *PLACES[::-1])[0], exact) <= 1e-8
 
 
