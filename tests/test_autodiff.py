@@ -55,7 +55,7 @@ def test_narrow_indices_of_a_large_matrix_do_not_overflow():
     assert matrix[0, 99_999] == 2 and matrix[99_999, 0] == 3
 
 
-BUILT_IN = [*functions.NAMES, functions.power(-0.3), functions.power(2), functions.fermi(0.3, 0.7)] + [
+BUILT_IN = [*functions.NAMES, functions.power(-0.3), functions.power(np.int64(2)), functions.fermi(0.3, kT=0.7)] + [
     make(t)
     for make in (functions.exp, functions.cos, functions.sin, lambda t: functions.phi(2, t))
     for t in (0, -2, 0.5 + 1j)

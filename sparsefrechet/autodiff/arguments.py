@@ -14,8 +14,8 @@ from ..problem.options import Options
 
 # The default tolerance in single precision: a few of its roundings.
 SINGLE_RTOL = 1e-6
-# Where a user's function is sampled: two points, and then their conjugates.
-SAMPLE = np.array([0.61 + 0.37j, 1.3 - 0.2j, 0.61 - 0.37j, 1.3 + 0.2j])
+# Where a user's callable is sampled, to tell later whether it has changed.
+SAMPLE = np.array([0.61 + 0.37j, 0.23 - 0.2j])
 # Samples that differ by less than this differ by rounding.
 SAMPLE_RTOL = 1e-13
 
@@ -24,7 +24,7 @@ def _fingerprint(f: Function) -> np.ndarray:
     """Return some values of the user's callable in f, or none if f is built in."""
     if f.cut and f.cut.by_density:
         with np.errstate(all="ignore"):
-            return np.array(f.cut.density(min(f.cut.length, 1.0) * SAMPLE.imag[[0, 3]]), complex)
+            return np.array(f.cut.density(min(f.cut.length, 1.0) * SAMPLE.real), complex)
     return np.array(f(SAMPLE) if f.real is None else (), complex)
 
 
@@ -58,16 +58,14 @@ def static_arguments(f: FunctionLike, dtypes: Mapping[str, np.dtype], options: M
             raise InputError(
                 f"{name} has dtype {dtype}, which cannot be differentiated; convert it to float32 or float64"
             )
-    # The samples only choose the dtype. A result that turns out complex is refused when it is stored.
-    samples = _fingerprint(resolved)
-    real = resolved.real or (resolved.real is None and np.allclose(samples[2:], samples[:2].conj(), SAMPLE_RTOL, 0))
+    # That f seems real only chooses the dtype. A result that turns out complex is refused when it is stored.
     dtype = np.result_type(
-        np.float32 if real else np.complex64, *(each for each in dtypes.values() if each.kind in "fc")
+        np.float32 if resolved.seems_real else np.complex64, *(each for each in dtypes.values() if each.kind in "fc")
     )
     chosen = checked(options, Options(rtol=SINGLE_RTOL) if np.finfo(dtype).bits == 32 else None)
     if chosen.spectrum is not None:  # it may be the caller's own array
         chosen = replace(chosen, spectrum=chosen.spectrum.copy())
-    return StaticArguments(resolved, chosen, dtype, samples)
+    return StaticArguments(resolved, chosen, dtype, _fingerprint(resolved))
 
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:

@@ -20,6 +20,8 @@ from .slots import Slots
 SHARED_MEMBERS = 16
 # Sizes between this and its inverse can be multiplied in pairs without underflow or overflow.
 SAFE_SIZE = 1e-140
+# An imaginary part within this share of the tolerance is dropped from a real result.
+IMAGINARY_SHARE = 0.1
 
 Compute = Callable[[Slots[np.ndarray], int, Options], Estimate]
 
@@ -88,17 +90,15 @@ def _entries_of(static: StaticArguments, rows: np.ndarray, cols: np.ndarray, val
 
 def _store(target: np.ndarray, values: np.ndarray, by_time: bool, static: StaticArguments) -> str:
     """Round one member's values into the result, and say if that misses the tolerance at any time."""
+    allowed = static.options.rtol * norms(values, by_time) + static.options.atol
     if values.dtype.kind == "c" and target.dtype.kind != "c":
-        if values.imag.any():
+        if (norms(values.imag, by_time) > IMAGINARY_SHARE * allowed).any():
             raise InputError(f"{static.f.label} is complex on this matrix; pass complex values")
         values = values.real
     target[...] = values
     if not np.isfinite(target).all():
         raise SpectrumError(f"the result would overflow {target.dtype}; use double precision, or scale A")
-    lost = (
-        np.finfo(target.dtype).bits == 32
-        and (norms(target - values, by_time) > static.options.rtol * norms(values, by_time) + static.options.atol).any()
-    )
+    lost = np.finfo(target.dtype).bits == 32 and (norms(target - values, by_time) > allowed).any()
     return f"{target.dtype} cannot hold the result to that" if lost else ""
 
 

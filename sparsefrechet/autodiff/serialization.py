@@ -5,8 +5,8 @@ this process, and the text has a random token for it. So reading a text never ru
 """
 
 import json
-import math
-from numbers import Integral, Real
+from collections.abc import Sequence
+from numbers import Complex, Integral, Real
 from typing import Any
 from uuid import uuid4
 
@@ -19,9 +19,9 @@ from ..functions import Function
 from ..problem.options import Options
 from .arguments import StaticArguments
 
-Recipe = tuple[str, list[float]]
+# The name of the call in `functions` that makes f, and its arguments.
+Recipe = tuple[str, Sequence[Any], dict[str, Any]]
 
-_WITH_ONE_PARAMETER = {"exp": functions.exp, "cos": functions.cos, "sin": functions.sin, "power": functions.power}
 _DEFAULTS = vars(Options())
 # The objects that graphs refer to, and their tokens by id. Nothing tells when a graph is gone, so they stay.
 _objects: dict[str, object] = {}
@@ -31,32 +31,21 @@ _tokens: dict[int, str] = {}
 def is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(is_plain(each) for each in value)
-    return value is None or isinstance(value, str | int | float)
+    return value is None or isinstance(value, (str, int, float, complex, np.number))
 
 
 def recipe_of(f: object) -> Recipe | None:
-    """Return the name and parameters of a built-in function. torch.compile traces this, so it uses no NumPy."""
+    """Return how to make a built-in function. torch.compile traces this."""
     if not isinstance(f, Function):
-        return (f, []) if isinstance(f, str) else None
-    if f.name == "fermi" and f.step is not None:
-        return f.name, [f.step.centre, f.step.spacing / math.pi]
-    if f.parameter is None:
-        return (f.name, []) if f.name in functions.NAMES else None
-    parts = [f.parameter.real, f.parameter.imag] if isinstance(f.parameter, complex) else [f.parameter]
-    if f.integrals:
-        return "phi", [f.integrals, *parts]
-    return (f.name, parts) if f.name in _WITH_ONE_PARAMETER else None
+        return ("resolve", [f], {}) if isinstance(f, str) else None
+    return f.recipe if f.recipe and is_plain([*f.recipe[1], *f.recipe[2].values()]) else None
 
 
 def function_of(recipe: Recipe) -> Function:
-    name, parameters = recipe
-    if not parameters:
-        return functions.resolve(name)
-    if name == "fermi":
-        return functions.fermi(*parameters)
-    if name == "phi":
-        return functions.phi(int(parameters[0]), complex(*parameters[1:]))
-    return _WITH_ONE_PARAMETER[name](complex(*parameters) if parameters[1:] else parameters[0])  # type: ignore[operator]
+    maker, arguments, keywords = recipe
+    if maker not in ("resolve", *functions.__all__):
+        raise InputError(f"this graph uses functions.{maker}, which this version of sparsefrechet does not have")
+    return getattr(functions, maker)(*arguments, **keywords)
 
 
 def dumps(static: StaticArguments, keep_objects: bool) -> str:
@@ -67,25 +56,24 @@ def dumps(static: StaticArguments, keep_objects: bool) -> str:
             return {"real": value.real.tolist(), "imag": value.imag.tolist()}
         if isinstance(value, Real):
             return int(value) if isinstance(value, Integral) else float(value)
+        if isinstance(value, Complex):
+            return {"complex": [float(value.real), float(value.imag)]}
         if not keep_objects:
             return {"object": None}
         token = _tokens.setdefault(id(value), uuid4().hex)
         _objects[token] = value
         return {"object": token}
 
-    options = {
-        name: value if is_plain(value) and not isinstance(value, list | tuple) else encoded(value)
-        for name, value in vars(static.options).items()
-        if value is not _DEFAULTS[name] or name == "rtol"
-    }
-    f = recipe_of(static.f) or encoded(static.f)
-    return json.dumps([f, options, static.dtype.char, encoded(static.fingerprint)])
+    options = {name: each for name, each in vars(static.options).items() if each is not _DEFAULTS[name]}
+    fields = [recipe_of(static.f) or static.f, options, static.dtype.char, static.fingerprint]
+    return json.dumps(fields, default=encoded)
 
 
 def _decoded(fields: dict[str, Any]) -> object:
     if "imag" in fields:
-        parts = np.array([fields["real"], fields["imag"]], float)
-        return parts.T.copy().view(complex).ravel()
+        return np.array(list(map(complex, fields["real"], fields["imag"])), complex)
+    if "complex" in fields:
+        return complex(*fields["complex"])
     if "object" not in fields:
         return fields
     if fields["object"] not in _objects:
