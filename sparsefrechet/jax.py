@@ -89,19 +89,21 @@ def _abstract(*operands: Abstract, static: StaticArguments, times: tuple[float, 
     return operands[2].update(shape=(*members, *shape), weak_type=False, sharding=NamedSharding(mesh, PartitionSpec()))
 
 
-def _called_back(*operands: Array, **parameters: Any) -> np.ndarray:
+def _called_back(result: Abstract, *operands: Array, **parameters: Any) -> np.ndarray:
     try:
         return _evaluate(*operands, **parameters)
     except SparseFrechetError as error:
         # JAX does not promise to pass an exception on from compiled code, so a warning goes ahead of it.
         warnings.warn(f"{type(error).__name__} in compiled code: {error}", stacklevel=1)
+        if result.sharding.mesh.size > 1:  # the other devices would wait for this one, until XLA ends the process
+            return np.full(result.shape, np.nan, result.dtype)
         raise
 
 
 def _lowered(*operands: Array, **parameters: Any) -> Array:
     result = _abstract(*map(jax.typeof, operands), **parameters)
     return jax.pure_callback(
-        partial(_called_back, **parameters), jax.ShapeDtypeStruct(result.shape, result.dtype), *operands
+        partial(_called_back, result, **parameters), jax.ShapeDtypeStruct(result.shape, result.dtype), *operands
     )
 
 

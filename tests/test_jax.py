@@ -144,6 +144,13 @@ def test_sharded_arguments(training, kind):
     assert relative_error(found, dense(a, B)) <= 1e-8
 
 
+def test_an_error_on_one_device_warns_and_does_not_hold_up_the_others(training):
+    (a, batch, _), mesh = training, jax.make_mesh((2,), ("x",), (AxisType.Auto,))
+    total = jax.shard_map(lambda b: jax.lax.psum(ours(a, b[0]), "x"), mesh=mesh, in_specs=P("x"), out_specs=P())
+    with pytest.warns(UserWarning, match="InputError.*b holds NaN"):
+        assert np.isnan(jax.jit(total)(batch.at[1, 0].set(np.inf))).all()
+
+
 def with_custom_jvp(function):
     wrapped = jax.custom_jvp(lambda a, b: function(a, b))
     wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
