@@ -24,8 +24,8 @@ from sparsefrechet import functions, planner
 from sparsefrechet.api import fitting
 from sparsefrechet.api.options import checked
 from sparsefrechet.methods.contract import Answer, Method, Pause
-from sparsefrechet.problem.matrix import as_matrix
-from sparsefrechet.solvers import Workspace
+from sparsefrechet.methods.polynomial import short
+from sparsefrechet.operators.matrix_free import as_operator
 from tests.oracle import STEP_BITS, relative_error
 
 from .problems import TOLERANCES, Problem, problem
@@ -92,7 +92,7 @@ def _fitting(case: Problem, task: str, **options: Any) -> tuple[sf.Info, bool, f
     n, smalls, given = case.A.shape[0], case.small_directions[:2], case.directions[:2]
     small_u, small_v = np.random.default_rng(len(case.places)).standard_normal((2, len(case.places)))
     u, v = (np.bincount(case.places, each, n) for each in (small_u, small_v))
-    known, settings = (functions.resolve(function_of(case.f)), Workspace(as_matrix(case.A))), checked(options)
+    known, settings = (functions.resolve(function_of(case.f)), as_operator(case.A)), checked(options)
     whole = partial(exact, case.f, case.small_A)
     if task == "jacobian":
         found, info = fitting.jacobian_of(*known, given, v, None, settings)
@@ -164,19 +164,27 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--count", type=int, default=2000, help="number of problems (default: 2000)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--solver", default="auto")
-    parser.add_argument("--method", choices=sorted({each.name for each in ALL_METHODS}), help="allow no other method")
+    parser.add_argument(
+        "--method",
+        choices=sorted({each.name for row in ALL_METHODS.values() for each in row} - {"by parts"}),
+        help="allow no other method",
+    )
     parser.add_argument("--replay", type=int, nargs="+", metavar="NUMBER", help="run these problems at every rtol")
     options = parser.parse_args(argv)
     if options.count < 1 or min(options.seed, *(options.replay or [0])) < 0:
         parser.error("--count must be positive, and --seed and --replay must not be negative")
     numbers, outcomes, start = options.replay or range(options.count), [], time.perf_counter()
-    methods = tuple(alone(each) for each in ALL_METHODS if each.name == options.method) or ALL_METHODS
+    methods, first = ALL_METHODS, short.solve
+    if options.method:
+        allowed = (options.method, "by parts")
+        methods = {kind: tuple(alone(each) for each in row if each.name in allowed) for kind, row in methods.items()}
+        first = first if options.method == "polynomial" else lambda problem: None
     for number in numbers:
         case = problem(options.seed, number)
         calls = [(rtol, "") for rtol in (TOLERANCES if options.replay else sorted({case.rtol, DEFAULT_RTOL}))]
         calls += [(case.rtol, task)] if (task := FITTING[number % len(FITTING)]) and case.directions else []
         for rtol, task in calls:
-            with patch.object(planner, "METHODS", methods):
+            with patch.object(planner, "METHODS", methods), patch.object(short, "solve", first):
                 outcome = judge(case, rtol, options.solver, task)
             outcomes.append(outcome)
             expected = ("within rtol", "solver refused", *(["flagged"] if rtol < DEFAULT_RTOL else []))

@@ -16,11 +16,11 @@ from .errors import (
 
 if TYPE_CHECKING:
     from . import baselines, functions, gallery, plot
-    from .api.condition import cond, kronecker_form
     from .api.derivative import frechet, frechet_action, prepare
     from .api.fitting import hessian, jacobian, pattern_gradient
     from .api.parsing import edge
     from .api.sensitivity import gradient, trace_gradient, trace_hessian
+    from .condition import cond, kronecker_form
     from .info import Info
     from .io import read_labelled, read_matrix
     from .lowrank import LowRankMatrix, load
@@ -62,7 +62,7 @@ _MODULES = ("baselines", "functions", "gallery", "plot")
 # Not in __all__, since they need their extras.
 _FRONT_ENDS = ("jax", "torch")
 _HOMES = {
-    "api.condition": ("cond", "kronecker_form"),
+    "condition": ("cond", "kronecker_form"),
     "api.derivative": ("frechet", "frechet_action", "prepare"),
     "api.fitting": ("hessian", "jacobian", "pattern_gradient"),
     "api.parsing": ("edge",),
@@ -78,7 +78,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f".{home}", __name__), name)
+            return globals().setdefault(name, getattr(import_module(f".{home}", __name__), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

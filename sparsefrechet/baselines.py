@@ -18,7 +18,7 @@ from .api.objects import unpacked
 from .api.parsing import DirectionsLike, parse
 from .errors import InputError, SpectrumError, TooLargeError
 from .functions import FunctionLike
-from .problem.matrix import Matrix, MatrixLike
+from .operators.operator import MatrixLike, Operator
 from .support import memory
 from .support.arrays import EPS
 
@@ -96,7 +96,7 @@ def _derivative(
     f: FunctionLike, A: MatrixLike, directions: DirectionsLike, method: str, by_complex_step: bool
 ) -> np.ndarray:
     recipe, (entries, nodes) = _recipe(functions.resolve(f)), unpacked(A)
-    matrix = Matrix(entries)
+    matrix = Operator(entries)
     n, parsed = matrix.n, parse(directions, matrix.n, nodes)
     if method not in ("auto", "dense", "action"):
         raise InputError(f"method must be 'auto', 'dense' or 'action', not {method!r}")

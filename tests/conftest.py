@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import pytest
 
 from sparsefrechet import planner
+from sparsefrechet.methods.polynomial import short
 from sparsefrechet.solvers import cholmod, rslab
 
 OPTIONAL = {"cholmod": cholmod.available, "rslab": rslab.available}
@@ -27,4 +28,10 @@ def pytest_runtest_setup(item):
 def only(monkeypatch):
     """Let the planner use the methods of one name, and no other."""
     every = planner.METHODS
-    return lambda name: monkeypatch.setattr(planner, "METHODS", tuple(each for each in every if each.name == name))
+
+    def restrict(name):
+        table = {kind: [each for each in row if each.name in (name, "by parts")] for kind, row in every.items()}
+        monkeypatch.setattr(planner, "METHODS", table)
+        monkeypatch.setattr(short, "solve", lambda problem: None)
+
+    return restrict

@@ -12,12 +12,11 @@ import sparsefrechet as sf
 from sparsefrechet import planner
 from sparsefrechet.methods import quadrature
 from sparsefrechet.methods.contract import Answer, Method, Pause
+from sparsefrechet.operators.directions import Directions
+from sparsefrechet.operators.operator import Operator
 from sparsefrechet.problem import Problem
-from sparsefrechet.problem.directions import Directions
-from sparsefrechet.problem.matrix import Matrix
 from sparsefrechet.problem.options import Options
 from sparsefrechet.problem.questions import Action
-from sparsefrechet.solvers import Workspace
 
 A, B = sf.gallery.lesp(6), np.arange(6.0)[:, None]
 EXACT = scipy.linalg.expm(A.toarray()) @ B
@@ -25,7 +24,7 @@ EXACT = scipy.linalg.expm(A.toarray()) @ B
 
 def solve(*methods):
     question = Action(Directions.of([]), B)
-    return planner.solve(Problem(sf.functions.exp(), Workspace(Matrix(A)), question, Options(), True), methods)
+    return planner.solve(Problem(sf.functions.exp(), Operator(A), question, Options(), True), methods)
 
 
 def method(name, cost, *steps):
@@ -46,8 +45,8 @@ def method(name, cost, *steps):
 
 
 def test_the_cheapest_method_that_applies_is_chosen():
-    value, info = solve(quadrature.METHOD, method("unfit", "it does not apply", 0), method("mine", 1e-9, 1e-12))
-    assert (info.method, info.converged, info.attempts) == ("mine", True, ())
+    value, info = solve(quadrature.METHOD, method("unfit", "too odd", 0), method("mine", 1e-9, 1e-12))
+    assert (info.method, info.converged, info.attempts) == ("mine", True, (("unfit", "does not apply: too odd"),))
     assert np.array_equal(value, (1 + 1e-12) * EXACT)
     assert solve(quadrature.METHOD, method("dear", 100.0, 0))[1].method == "quadrature"
 

@@ -11,45 +11,51 @@ from ..errors import AccuracyWarning, InputError
 from ..functions import Function
 from ..info import Info
 from ..methods.contract import NotReal, judged
+from ..methods.polynomial import short
+from ..operators.operator import Operator
 from ..problem import Problem
-from ..problem.fitting import Jacobian
 from ..problem.options import Options
-from ..problem.questions import Action, Question
-from ..solvers import Workspace
+from ..problem.questions import Question, Value
+from ..solvers.factors import trimmed
 from ..support.memory import refusing
 from ..support.progress import reporting
 from ..support.records import changed
-from ..support.threads import available_cores, blas_threads
+from ..support.threads import blas_threads
 
 # Below this many rows of a sparse and of a full A, BLAS threads cost more in waiting than they save.
-THREADED_BLAS_ROWS, THREADED_FULL_ROWS = 1000, 250
+THREADED_BLAS_ROWS, THREADED_DENSE_ROWS = 1000, 250
 
 
-def ask(f: Function, workspace: Workspace, question: Question, options: Options) -> tuple[Any, Info]:
-    """Return the value, whose type follows the question, and its report. The caller warns."""
-    started, matrix = time.perf_counter(), workspace.matrix
-    if not matrix.has_adjoint and (
-        not f.exponentials or not isinstance(question, Action | Jacobian) or options.select_quadrature
+def _planned(problem: Problem) -> tuple[Value, Info]:
+    operator, options = problem.operator, problem.options
+    threaded = operator.n >= (THREADED_DENSE_ROWS if operator.dense else THREADED_BLAS_ROWS)
+    operator.work.threads = problem.workers if threaded else 1
+    with (
+        np.errstate(all="ignore"),  # overflow on a poor contour is expected, and judged from the sums
+        blas_threads(operator.work.threads),
+        refusing("the derivative", "raise rtol, or free some"),
+        reporting(options.progress) as progress,
+        trimmed(operator, problem.budget),
     ):
+        try:
+            return planner.solve(changed(problem, progress=progress))
+        except NotReal:
+            return planner.solve(changed(problem, progress=progress, real=False))
+
+
+def ask(f: Function, operator: Operator, question: Question, options: Options) -> tuple[Any, Info]:
+    """Return the value, whose type follows the question, and its report. The caller warns."""
+    started, work = time.perf_counter(), operator.work
+    if not operator.has_adjoint and (not f.exponentials or not question.forward_only or options.select_quadrature):
         raise InputError(
             "A is a LinearOperator without rmatvec, which only actions of exp, phi, cos and sin can do without; "
             "give it one (matvec again, if Hermitian)"
         )
-    threaded = matrix.n >= (THREADED_FULL_ROWS if matrix.full else THREADED_BLAS_ROWS)
-    threads = (options.workers or available_cores()) if threaded else 1
-    with (
-        np.errstate(all="ignore"),  # overflow on a poor contour is expected, and judged from the sums
-        blas_threads(threads),
-        refusing("the derivative", "raise rtol, or free some"),
-        reporting(options.progress) as progress,
-        workspace.call() as work,
-    ):
-        work.threads = threads
-        problem = Problem(f, workspace, question, options, matrix.real and question.real and f.seems_real, progress)
-        try:
-            value, info = planner.solve(problem)
-        except NotReal:
-            value, info = planner.solve(changed(problem, real=False))
+    work.start()
+    problem = Problem(
+        f, operator, question, options, operator.real and question.real and f.seems_real, budget=options.memory
+    )
+    value, info = short.solve(problem) or _planned(problem)
     if f.cut and f.cut.error > options.rtol and info.converged:
         cause = "the density is not smooth; split its support at each jump, kink or spike, and add up the results"
         info = judged(info, f.cut.error, cause)

@@ -14,42 +14,43 @@ from ..errors import AccuracyWarning, InputError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
-from ..problem.directions import Directions
-from ..problem.matrix import MatrixLike
-from ..problem.options import Options, Solver, UsersRule
+from ..operators.directions import Directions
+from ..operators.operator import MatrixLike, Operator
+from ..problem.options import Options
 from ..problem.questions import Action, Derivative
-from ..solvers.workspace import DEFAULT_MEMORY_SHARE, Workspace
-from ..support.memory import available_bytes
+from ..support.memory import default_budget
+from ..support.protocols import Solver, UsersRule
+from ..support.records import changed
 from .call import ask, warn_if_missed
-from .objects import matrix_of
+from .objects import operator_of
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, is_vector, parse
 from .times import checked_times, over_times
 
 
-def derivative(f: Function, workspace: Workspace, directions: DirectionsLike, options: Options) -> LowRankMatrix:
-    parsed = parse(directions, workspace.matrix.n, workspace.matrix.nodes)
+def derivative(f: Function, operator: Operator, directions: DirectionsLike, options: Options) -> LowRankMatrix:
+    parsed = parse(directions, operator.n, operator.nodes)
     if not parsed:
         raise InputError("directions is empty; give at least one, or use frechet_action(f, A, [], b) for f(A) b")
-    result, info = ask(f, workspace, Derivative(Directions.of(parsed)), options)
-    result.info, result._nodes = info, workspace.matrix.nodes
+    result, info = ask(f, operator, Derivative(Directions.of(parsed)), options)
+    result.info, result._nodes = info, operator.nodes
     return result
 
 
 def action(
     f: Function,
-    workspace: Workspace,
+    operator: Operator,
     directions: DirectionsLike,
     b: ArrayLike,
     options: Options,
     times: ArrayLike | None = None,
 ) -> tuple[np.ndarray, Info]:
-    block = as_block(b, workspace.matrix.n, "b", workspace.matrix.nodes)
-    question = Action(Directions.of(parse(directions, len(block), workspace.matrix.nodes)), block)
+    block = as_block(b, operator.n, "b", operator.nodes)
+    question = Action(Directions.of(parse(directions, len(block), operator.nodes)), block)
     if times is None:
-        product, info = ask(f, workspace, question, options)
+        product, info = ask(f, operator, question, options)
     else:
-        product, info = over_times(f, workspace, question, checked_times(f, times), options)
+        product, info = over_times(f, operator, question, checked_times(f, times), options)
     return product[..., 0] if is_vector(b) else product, info
 
 
@@ -62,20 +63,20 @@ class Prepared:
         The report of the latest call.
     """
 
-    def __init__(self, f: FunctionLike, workspace: Workspace, options: Options) -> None:
-        self._f, self._workspace, self._options = functions.resolve(f), workspace, options
+    def __init__(self, f: FunctionLike, operator: Operator, options: Options) -> None:
+        self._f, self._operator, self._options = functions.resolve(f), operator, options
         self.info: Info | None = None
 
-    def _current(self) -> Workspace:
-        if (matrix := self._workspace.matrix.afresh()) is not self._workspace.matrix:
+    def _current(self) -> Operator:
+        if (operator := self._operator.afresh()) is not self._operator:
             message = "the LinearOperator has changed since `prepare`; this result is for the operator as it is now"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-            self._workspace = Workspace(matrix, self._workspace.budget)
-        return self._workspace
+            self._operator = operator
+        return self._operator
 
     def with_options(self, f: FunctionLike | None = None, **options: Unpack[Keywords]) -> "Prepared":
         """Return a sibling with another function or other options, which shares what is kept of A."""
-        return Prepared(self._f if f is None else f, self._workspace, checked(options, self._options))
+        return Prepared(self._f if f is None else f, self._operator, checked(options, self._options))
 
     def frechet(self, directions: DirectionsLike) -> LowRankMatrix:
         """Return the derivative in these directions; see `frechet`."""
@@ -105,8 +106,7 @@ def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **op
     if memory is not None and (isinstance(memory, bool) or not isinstance(memory, Real) or not memory >= 0):
         raise InputError(f"memory must be a number of bytes, not {memory!r}")
     settings, resolved = checked(options), functions.resolve(f)
-    budget = DEFAULT_MEMORY_SHARE * available_bytes() if memory is None else memory
-    return Prepared(resolved, Workspace(matrix_of(A), budget), settings)
+    return Prepared(resolved, operator_of(A), changed(settings, memory=default_budget() if memory is None else memory))
 
 
 def frechet(
@@ -161,7 +161,7 @@ def frechet(
     """
     given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress)
     options = checked(dict(zip(Keywords.__annotations__, given, strict=True)))
-    result = derivative(functions.resolve(f), Workspace(matrix_of(A)), directions, options)
+    result = derivative(functions.resolve(f), operator_of(A), directions, options)
     warn_if_missed(rtol, result.info.error_estimate, result.info.message)
     return result
 
@@ -188,6 +188,6 @@ def frechet_action(
         Any order will do, with zero and negative times too. The tolerance holds for each.
     """
     settings = checked(options)
-    product, info = action(functions.resolve(f), Workspace(matrix_of(A)), directions, b, settings, times)
+    product, info = action(functions.resolve(f), operator_of(A), directions, b, settings, times)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return product

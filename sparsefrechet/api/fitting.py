@@ -11,14 +11,14 @@ from .. import functions
 from ..errors import InputError
 from ..functions import Function, FunctionLike, at_time
 from ..info import Info
-from ..problem.directions import Direction, Directions
+from ..operators.directions import Direction, Directions
+from ..operators.matrix_free import as_operator
+from ..operators.operator import MatrixLike, Operator
 from ..problem.fitting import Hessian, Jacobian, PatternGradient
-from ..problem.matrix import Matrix, MatrixLike, as_matrix
 from ..problem.options import Options
-from ..solvers import Workspace
 from ..support.arrays import as_double, stored_places
 from .call import ask, warn_if_missed
-from .objects import is_labelled, matrix_of, matrix_on, unpacked, vectors_on
+from .objects import is_labelled, matrix_on, operator_of, unpacked, vectors_on
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, parse
 from .times import checked_times, over_times
@@ -33,9 +33,7 @@ def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
     return stored_places(given)
 
 
-def on_pattern(
-    f: Function, workspace: Workspace, question: PatternGradient, options: Options
-) -> tuple[np.ndarray, Info]:
+def on_pattern(f: Function, operator: Operator, question: PatternGradient, options: Options) -> tuple[np.ndarray, Info]:
     """Answer a question whose times are still the caller's: of any size, in any order, zero too."""
     times, weights = question.times, question.weights
     if len(times) != 1 or times[0] != 1:
@@ -45,12 +43,12 @@ def on_pattern(
         f, weights = at_time(f, longest), np.zeros((len(times), *weights.shape[1:]), weights.dtype)
         for target, w in zip(place, question.weights[moving], strict=False):
             weights[target] += w
-    return ask(f, workspace, replace(question, times=times, weights=weights), options)
+    return ask(f, operator, replace(question, times=times, weights=weights), options)
 
 
 def gradient_on_pattern(
     f: Function,
-    workspace: Workspace,
+    operator: Operator,
     u: ArrayLike,
     v: ArrayLike,
     directions: DirectionsLike,
@@ -58,7 +56,7 @@ def gradient_on_pattern(
     times: ArrayLike | None,
     options: Options,
 ) -> tuple[sp.csr_array, Info]:
-    n, nodes = workspace.matrix.n, workspace.matrix.nodes
+    n, nodes = operator.n, operator.nodes
     v = vectors_on(v, n, nodes, "v")
     if times is not None:  # its nodes run along the second axis
         u = np.transpose(vectors_on(u.T, n, nodes, "u")) if is_labelled(u) else u  # type: ignore[union-attr]
@@ -72,7 +70,7 @@ def gradient_on_pattern(
         raise InputError(f"u and v have {weights.shape[2]} and {block.shape[1]} columns; they must agree")
     weights = weights.reshape(len(moments), *block.shape).conj()
     question = PatternGradient(Directions.of(parse(directions, n, nodes)), block, weights, moments, pattern)
-    values, info = on_pattern(f, workspace, question, options)
+    values, info = on_pattern(f, operator, question, options)
     return sp.csr_array((values[0].conj(), pattern.indices, pattern.indptr), pattern.shape), info
 
 
@@ -105,46 +103,46 @@ def pattern_gradient(
         For exp and phi: u has a row for each t, and G is for the sum of the terms with z -> f(t z).
     """
     settings, resolved, (entries, nodes) = checked(options), functions.resolve(f), unpacked(A)
-    matrix = as_matrix(entries)
-    matrix.nodes = nodes
-    if on is None and not matrix.has_entries:
+    operator = as_operator(entries)
+    operator.nodes = nodes
+    if on is None and not operator.has_entries:
         raise InputError("A is a LinearOperator, which has no stored entries; give the pattern with on=")
     if on is None:
-        pattern = stored_entries(entries, matrix.n, "A")
+        pattern = stored_entries(entries, operator.n, "A")
     else:
-        pattern = stored_entries(matrix_on(on, matrix.n, nodes, "on"), matrix.n, "on")
-    result, info = gradient_on_pattern(resolved, Workspace(matrix), u, v, directions, pattern, times, settings)
+        pattern = stored_entries(matrix_on(on, operator.n, nodes, "on"), operator.n, "on")
+    result, info = gradient_on_pattern(resolved, operator, u, v, directions, pattern, times, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return result
 
 
-def _vector(given: ArrayLike, matrix: Matrix, what: str) -> np.ndarray:
-    if (block := as_block(given, matrix.n, what, matrix.nodes)).shape[1] != 1:
+def _vector(given: ArrayLike, operator: Operator, what: str) -> np.ndarray:
+    if (block := as_block(given, operator.n, what, operator.nodes)).shape[1] != 1:
         raise InputError(f"{what} has {block.shape[1]} columns; it must be one vector")
     return block
 
 
-def _parameters(directions: DirectionsLike, matrix: Matrix) -> tuple[tuple[Direction, ...], np.ndarray]:
+def _parameters(directions: DirectionsLike, operator: Operator) -> tuple[tuple[Direction, ...], np.ndarray]:
     """Return the directions that are not zero, and which those are."""
-    if not (parsed := parse(directions, matrix.n, matrix.nodes)):
+    if not (parsed := parse(directions, operator.n, operator.nodes)):
         raise InputError("directions is empty; give one for each parameter")
     return tuple(each for each in parsed if each.size), np.array([each.size > 0 for each in parsed])
 
 
 def jacobian_of(
     f: Function,
-    workspace: Workspace,
+    operator: Operator,
     directions: DirectionsLike,
     b: ArrayLike,
     times: ArrayLike | None,
     options: Options,
 ) -> tuple[np.ndarray, Info]:
-    parameters, used = _parameters(directions, workspace.matrix)
-    question = Jacobian(parameters, _vector(b, workspace.matrix, "b"))
+    parameters, used = _parameters(directions, operator)
+    question = Jacobian(parameters, _vector(b, operator, "b"))
     if times is None:
-        found, info = ask(f, workspace, question, options)
+        found, info = ask(f, operator, question, options)
     else:
-        found, info = over_times(f, workspace, question, checked_times(f, times), options)
+        found, info = over_times(f, operator, question, checked_times(f, times), options)
     if used.all():
         return found, info
     values = np.zeros((*found.shape[:-1], len(used)), found.dtype)
@@ -175,18 +173,17 @@ def jacobian(
         As for `frechet_action`: one Jacobian for each t, along a new first axis.
     """
     settings = checked(options)
-    values, info = jacobian_of(functions.resolve(f), Workspace(matrix_of(A)), directions, b, times, settings)
+    values, info = jacobian_of(functions.resolve(f), operator_of(A), directions, b, times, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values
 
 
 def hessian_of(
-    f: Function, workspace: Workspace, directions: DirectionsLike, u: ArrayLike, v: ArrayLike, options: Options
+    f: Function, operator: Operator, directions: DirectionsLike, u: ArrayLike, v: ArrayLike, options: Options
 ) -> tuple[np.ndarray, Info]:
-    matrix = workspace.matrix
-    parameters, used = _parameters(directions, matrix)
+    parameters, used = _parameters(directions, operator)
     found, info = ask(
-        f, workspace, Hessian(parameters, _vector(v, matrix, "v"), _vector(u, matrix, "u").conj()), options
+        f, operator, Hessian(parameters, _vector(v, operator, "v"), _vector(u, operator, "u").conj()), options
     )
     values = np.zeros((len(used),) * 2, found.dtype)
     values[np.ix_(used, used)] = found
@@ -208,6 +205,6 @@ def hessian(
         Two vectors.
     """
     settings = checked(options)
-    values, info = hessian_of(functions.resolve(f), Workspace(matrix_of(A)), directions, u, v, settings)
+    values, info = hessian_of(functions.resolve(f), operator_of(A), directions, u, v, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values

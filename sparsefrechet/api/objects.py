@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..problem.matrix import Matrix, as_matrix
+from ..operators.matrix_free import as_operator
+from ..operators.operator import Operator
 from ..support.frames import dense, is_a, numbers
 from ..support.labels import Nodes, is_row_numbers, placed, warn
 from ..support.memory import refusing
@@ -143,12 +144,12 @@ def unpacked(A: Any) -> tuple[Any, Nodes | None]:
 
 
 @refusing("copying A", "pass it as a sparse matrix, or free some")
-def matrix_of(A: object) -> Matrix:
+def operator_of(A: object) -> Operator:
     """Return A in any form that users give, with its labels."""
     entries, nodes = unpacked(A)
-    matrix = as_matrix(entries)
-    matrix.nodes = nodes or matrix.nodes
-    return matrix
+    operator = as_operator(entries)
+    operator.nodes = nodes or operator.nodes
+    return operator
 
 
 def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterable[int]:

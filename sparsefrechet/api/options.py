@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from .. import solvers
 from ..errors import InputError
 from ..methods.quadrature import rules
-from ..problem.options import Options, Solver, UsersRule
+from ..problem.options import Options
 from ..spectrum import claims
+from ..support.protocols import Solver, UsersRule
 from ..support.records import changed
 
 # No rule needs more, and a slip of the finger should not fill the memory.

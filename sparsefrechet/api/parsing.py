@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..lowrank.matrix import LowRankMatrix, in_order_of
-from ..problem.directions import Column, Direction, Entrywise, Factored
+from ..operators.directions import Column, Direction, Entrywise, Factored
+from ..operators.operator import MatrixLike
 from ..problem.entries import Edge
-from ..problem.matrix import MatrixLike
 from ..support.arrays import (
     as_double,
     canonical_csr,

@@ -12,14 +12,13 @@ from ..errors import InputError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
+from ..operators.operator import MatrixLike, Operator
 from ..problem.entries import Edge, TraceEntries
-from ..problem.matrix import MatrixLike
 from ..problem.options import Options
-from ..solvers import Workspace
 from ..support.labels import Nodes
 from .call import ask, warn_if_missed
 from .derivative import derivative
-from .objects import listed_pairs, matrix_of
+from .objects import listed_pairs, operator_of
 from .options import Keywords, checked
 from .parsing import as_block, rows_of
 
@@ -38,12 +37,12 @@ def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **optio
     u, v : array
         Two vectors, or two n-by-r blocks for trace(u^H f(A) v).
     """
-    matrix = matrix_of(A)
-    left, right = as_block(u, matrix.n, "u", matrix.nodes), as_block(v, matrix.n, "v", matrix.nodes)
+    operator = operator_of(A)
+    left, right = as_block(u, operator.n, "u", operator.nodes), as_block(v, operator.n, "v", operator.nodes)
     if left.shape != right.shape:
         raise InputError(f"u and v have {left.shape[1]} and {right.shape[1]} columns; they must agree")
     settings = checked(options)
-    result = derivative(functions.resolve(f), Workspace(matrix), [(right, left)], settings)
+    result = derivative(functions.resolve(f), operator, [(right, left)], settings)
     warn_if_missed(settings.rtol, result.info.error_estimate, result.info.message)
     return result.H
 
@@ -65,11 +64,11 @@ def _by_rows(pairs: Any, nodes: Nodes) -> Any:
 
 
 def of_trace(
-    f: Function, workspace: Workspace, pairs: Pairs, symmetric: bool, order: int, options: Options
+    f: Function, operator: Operator, pairs: Pairs, symmetric: bool, order: int, options: Options
 ) -> tuple[np.ndarray, Info]:
-    matrix, pairs = workspace.matrix, listed_pairs(pairs)
-    pairs = pairs if matrix.nodes is None else _by_rows(pairs, matrix.nodes)
-    return ask(f, workspace, TraceEntries.of(matrix, pairs, symmetric, order), options)
+    operator, pairs = operator, listed_pairs(pairs)
+    pairs = pairs if operator.nodes is None else _by_rows(pairs, operator.nodes)
+    return ask(f, operator, TraceEntries.of(operator, pairs, symmetric, order), options)
 
 
 def trace_gradient(
@@ -87,7 +86,7 @@ def trace_gradient(
         Take each pair as ``edge(i, j)``, which moves ``A[i, j]`` and ``A[j, i]`` together.
     """
     settings = checked(options)
-    values, info = of_trace(functions.resolve(f), Workspace(matrix_of(A)), pairs, symmetric, 1, settings)
+    values, info = of_trace(functions.resolve(f), operator_of(A), pairs, symmetric, 1, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values
 
@@ -101,6 +100,6 @@ def trace_hessian(
     Each distinct index is solved for once, however many pairs there are.
     """
     settings = checked(options)
-    values, info = of_trace(functions.resolve(f), Workspace(matrix_of(A)), pairs, symmetric, 2, settings)
+    values, info = of_trace(functions.resolve(f), operator_of(A), pairs, symmetric, 2, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return values

@@ -10,17 +10,17 @@ from ..errors import InputError
 from ..functions import Function, at_time
 from ..info import Info
 from ..methods.contract import judged, worst_report
+from ..operators.operator import Operator
 from ..problem.fitting import Jacobian
 from ..problem.options import Options
 from ..problem.questions import Action
-from ..solvers import Workspace
-from ..support.arrays import as_double
+from ..support.arrays import TINY, as_double
 from ..support.memory import require
 from .call import ask
 
 
 def check_takes_times(f: Function) -> None:
-    if f.name != "exp" and not f.integrals:
+    if f.name != "exp" and not f.phi_index:
         raise InputError(f"times is for exp and phi, not for {f.label}; make one call for each time")
 
 
@@ -34,10 +34,10 @@ def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
 
 
 def over_times(
-    f: Function, workspace: Workspace, question: Action | Jacobian, times: np.ndarray, options: Options
+    f: Function, operator: Operator, question: Action | Jacobian, times: np.ndarray, options: Options
 ) -> tuple[np.ndarray, Info]:
-    block, shape = question.block, question.zero(workspace.matrix.n, bool).shape
-    dtype = np.dtype(float if workspace.matrix.real and question.real and f.real else complex)
+    block, shape = question.block, question.zero(operator.n, bool).shape
+    dtype = np.dtype(float if operator.real and question.real and f.real else complex)
     require(
         2.0 * dtype.itemsize * len(times) * prod(shape), f"the results at {len(times):,} times", "ask for fewer at once"
     )
@@ -48,9 +48,9 @@ def over_times(
     for side in (1.0, -1.0):
         if (chosen := np.flatnonzero(moving & (side * times > 0))).size:
             longest = side * np.abs(times[chosen]).max()
-            shares, place = np.unique(np.maximum(times[chosen] / longest, np.finfo(float).tiny), return_inverse=True)
+            shares, place = np.unique(np.maximum(times[chosen] / longest, TINY), return_inverse=True)
             found, info = ask(
-                at_time(f, longest), workspace, replace(question, times=shares if len(shares) > 1 else None), options
+                at_time(f, longest), operator, replace(question, times=shares if len(shares) > 1 else None), options
             )
             for target, source in zip(chosen.tolist(), place.tolist(), strict=True):
                 values[target] = found[source] if len(shares) > 1 else found

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from ..errors import AccuracyWarning, InputError, SpectrumError
-from ..methods.contract import Obstacle
 from ..problem.options import Options
 from ..support.arrays import EPS, as_double, norm
 from .arguments import StaticArguments, check_shapes
@@ -36,14 +35,6 @@ def _shortfalls(found: Estimate, by_time: bool, options: Options) -> np.ndarray:
     return np.where(found.errors > 0, found.errors / allowed, 0).max(axis=1, initial=0)
 
 
-def _alone(compute: Compute, slots: Slots[np.ndarray], options: Options) -> Estimate:
-    found = compute(slots, 1, options)
-    if slots.open != "b" or found.cause or (shortfall := _shortfalls(found, False, options)[0]) <= 1:
-        return found
-    found = compute(slots, 1, replace(options, rtol=max(options.rtol / shortfall / 30, EPS)))  # the times cancel
-    return replace(found, cause=found.cause or Obstacle.ROUNDING * bool(_shortfalls(found, False, options)[0] > 1))
-
-
 def _is_safe(sizes: np.ndarray) -> np.ndarray:
     return (sizes > SAFE_SIZE) & (sizes < 1 / SAFE_SIZE)
 
@@ -53,7 +44,7 @@ def _together(
 ) -> list[Estimate]:
     """The members are scaled to one size and share a run. One that could not bear its whole error is done alone."""
     if members == 1:
-        return [_alone(compute, slots, options)]
+        return [compute(slots, 1, options)]
     sizes = [np.array([norm(member) if len(each) > 1 else 1.0 for member in each]) for each in slots.arrays]
     sizes = [np.where(_is_safe(each), each, 1.0) for each in sizes]
     scaled = Slots.of(slots.open, [(each.T / size).T for each, size in zip(slots.arrays, sizes, strict=True)])
@@ -69,7 +60,7 @@ def _together(
     return [
         Estimate(scale * found.values[[i]], found.errors, "")
         if met[i] and in_range[i] and not found.cause
-        else _alone(compute, _members(slots, [i]), options)
+        else compute(_members(slots, [i]), 1, options)
         for i, scale in enumerate(scales)
     ]
 

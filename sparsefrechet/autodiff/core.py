@@ -1,20 +1,21 @@
 """Each operation as a question to the core. No other file of this package knows the core's classes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..api.call import ask
 from ..api.derivative import action
 from ..api.fitting import jacobian_of, on_pattern
 from ..api.parsing import parse
-from ..functions import Function
+from ..functions import Function, at_time
 from ..info import Info
-from ..problem.directions import Directions
-from ..problem.fitting import PatternGradient
-from ..problem.matrix import Matrix
+from ..operators.directions import Directions
+from ..operators.operator import Operator
+from ..problem.fitting import ActionSum, PatternGradient
 from ..problem.options import Options
-from ..solvers import Workspace
+from ..problem.questions import Action, Question
 from ..support.arrays import norm
 from .arguments import check_indices
 from .slots import Slots
@@ -33,7 +34,7 @@ class Entries:
         arrays = (keys % n).astype(index), np.searchsorted(keys, n * np.arange(n + 1, dtype=np.int64)).astype(index)
         self.pattern = sp.csr_array((np.ones(len(keys), bool), *arrays), (n, n))
         self.rows, self.cols, self.values = rows.copy(), cols.copy(), values.copy()
-        self.workspaces: dict[bool, Workspace] = {}
+        self.operators: dict[bool, Operator] = {}
 
     def equals(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, n: int) -> bool:
         own = self.rows, self.cols, self.values
@@ -46,10 +47,10 @@ class Entries:
         matrix = sp.csr_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
         return matrix.T if transpose else matrix
 
-    def workspace(self, transpose: bool = False) -> Workspace:
-        if transpose not in self.workspaces:
-            self.workspaces[transpose] = Workspace(Matrix(self.matrix(self.values, transpose)))
-        return self.workspaces[transpose]
+    def operator(self, transpose: bool = False) -> Operator:
+        if transpose not in self.operators:
+            self.operators[transpose] = Operator(self.matrix(self.values, transpose))
+        return self.operators[transpose]
 
 
 @dataclass(frozen=True)
@@ -91,12 +92,12 @@ def _unless_one(times: list[float]) -> list[float] | None:
 def _by_u(
     f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray], members: int, options: Options
 ) -> Estimate:
-    b, workspace, asked = slots.arrays[0], entries.workspace(), _unless_one(times.tolist())
+    b, operator, asked = slots.arrays[0], entries.operator(), _unless_one(times.tolist())
     if slots.e and len(slots.e[0]) > 1:
-        found, info = jacobian_of(f, workspace, list(map(entries.matrix, slots.e[0])), b[0], asked, options)
+        found, info = jacobian_of(f, operator, list(map(entries.matrix, slots.e[0])), b[0], asked, options)
     else:
         directions = [entries.matrix(each[0]) for each in slots.e]
-        found, info = action(f, workspace, directions, _side_by_side(b, members), options, asked)
+        found, info = action(f, operator, directions, _side_by_side(b, members), options, asked)
     return Estimate.of(_apart(found[None] if asked is None else found, members), info, by_time=True)
 
 
@@ -104,13 +105,11 @@ def _by_b(
     f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray], members: int, options: Options
 ) -> Estimate:
     directions, weights = [entries.matrix(each[0], True) for each in slots.e], _side_by_side(slots.arrays[0], members)
-    total, errors, cause = np.zeros(weights.shape[1:]), np.zeros(1), ""
-    options = replace(options, atol=options.atol / len(weights))
-    for time, block in zip(times.tolist(), weights, strict=True):
-        product, info = action(f, entries.workspace(True), directions, block, options, _unless_one([time]))
-        found = Estimate.of(product.reshape(1, *block.shape), info, by_time=False)
-        total, errors, cause = total + found.values[0], errors + found.errors, cause or found.cause
-    return Estimate(_apart(total, members), errors, cause)
+    question: Question = ActionSum(parsed := Directions.of(parse(directions, weights.shape[1])), weights, times)
+    if len(times) == 1:
+        f, question = f if times[0] == 1 else at_time(f, times[0]), Action(parsed, weights[0])
+    total, info = ask(f, entries.operator(True), question, options)
+    return Estimate.of(_apart(total, members), info, by_time=False)
 
 
 def _by_e(
@@ -119,7 +118,7 @@ def _by_e(
     weights, block = (_side_by_side(each, members) for each in slots.arrays[:2])
     directions = Directions.of(parse([entries.matrix(each[0]) for each in slots.e], len(block)))
     question = PatternGradient(directions, block, weights, times, entries.pattern, members)
-    values, info = on_pattern(f, entries.workspace(), question, options)
+    values, info = on_pattern(f, entries.operator(), question, options)
     return Estimate.of(values if entries.place is None else values[:, entries.place], info, by_time=False)
 
 

@@ -8,8 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
-from .. import solvers
-from ..api import condition
+from .. import condition, solvers
 from ..api.options import checked
 from ..errors import InputError
 from ..io.options import Options as ReaderOptions

@@ -12,14 +12,14 @@ import scipy.sparse as sp
 
 from ..api import fitting, sensitivity
 from ..api.call import warn_if_missed
-from ..api.condition import cond, kronecker_form
 from ..api.derivative import Prepared, prepare
 from ..api.options import checked
+from ..condition import cond, kronecker_form
 from ..errors import AccuracyWarning, InputError
 from ..functions import resolve
 from ..info import Info
-from ..problem.matrix import Matrix, as_matrix
-from ..solvers import Workspace
+from ..operators.matrix_free import as_operator
+from ..operators.operator import Operator
 from . import outputs
 from .arguments import Arguments
 from .inputs import LoadedMatrix
@@ -36,9 +36,9 @@ class Session:
         self.matrix = matrix
         self._prepared: Prepared | None = None
 
-    def labelled(self) -> Matrix:
+    def labelled(self) -> Operator:
         """Return A as the library holds it, so that results get its labels."""
-        A = as_matrix(self.matrix.A)
+        A = as_operator(self.matrix.A)
         A.nodes = self.matrix.nodes
         return A
 
@@ -68,7 +68,7 @@ class _Call:
     def reported(self, compute: Callable[..., tuple[Any, Info]], *arguments: Any) -> tuple[Any, Info]:
         """Call one of the inner functions of `api`, which return their report too."""
         (f, A), options = self.problem, checked(self.options)
-        value, info = compute(resolve(f), Workspace(A), *arguments, options)
+        value, info = compute(resolve(f), A, *arguments, options)
         warn_if_missed(options.rtol, info.error_estimate, info.message)
         return value, info
 

@@ -149,7 +149,7 @@ def cond(matrix: str, function: str, level: int, relative: bool, as_json: bool, 
 
     MATRIX is a path, or a matrix as in a job file: '{file: A.mtx, scale: -1}'.
     """
-    from ..api import condition
+    from .. import condition
     from ..batch.inputs import load_matrix
     from ..batch.schema import Function
 

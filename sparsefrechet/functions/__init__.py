@@ -1,5 +1,6 @@
 """The functions f, each described by the traits that rules need: growth, a cut, or poles."""
 
+from cmath import isfinite
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import wraps
@@ -60,7 +61,7 @@ class Function:
     singularities: tuple[complex, ...] = field(default=(), repr=False)
     # Pairs (w, t), if f is the sum of w phi_k(t z) for k = `integrals`; phi_0 is exp.
     exponentials: tuple[tuple[complex, complex], ...] = field(default=(), repr=False)
-    integrals: int = field(default=0, repr=False)
+    phi_index: int = field(default=0, repr=False)
     step: Step | None = field(default=None, repr=False)
     # The name of the call that made f, and its arguments; this is what is pickled.
     recipe: tuple[str, tuple, dict[str, Any]] | None = field(default=None, repr=False, compare=False)
@@ -125,7 +126,7 @@ def _picklable(maker: Callable[Arguments, Function]) -> Callable[Arguments, Func
 
 
 def _finite(value: Any, kind: type, what: str) -> Any:
-    if isinstance(value, bool) or not isinstance(value, kind) or not np.isfinite(complex(value)):  # type: ignore[call-overload]
+    if isinstance(value, bool) or not isinstance(value, kind) or not isfinite(complex(value)):  # type: ignore[call-overload]
         raise InputError(f"{what} must be a finite {kind.__name__.lower()} number, not {value!r}")
     number = complex(value)  # type: ignore[call-overload]
     return number if number.imag else number.real
@@ -167,14 +168,14 @@ def phi(k: int, t: complex = 1.0) -> Function:
     if k == 0:
         return exp(t)
     if t == 0:
-        return replace(constant(f"phi{k}", 1 / factorial(k)), parameter=t, integrals=k)
+        return replace(constant(f"phi{k}", 1 / factorial(k)), parameter=t, phi_index=k)
     real = not isinstance(t, complex)
-    return Function(f"phi{k}", lambda z: _phi(k, t * z), t, real=real, exponentials=((1.0, t),), integrals=k)
+    return Function(f"phi{k}", lambda z: _phi(k, t * z), t, real=real, exponentials=((1.0, t),), phi_index=k)
 
 
 def at_time(f: Function, time: float) -> Function:
     """Return z -> f(time z), for exp and phi."""
-    return phi(f.integrals, time * (f.growth or 0.0))
+    return phi(f.phi_index, time * (f.growth or 0.0))
 
 
 def _wave(name: str, wave: np.ufunc, t: complex, weight: complex) -> Function:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import EPS
+from ..support.arrays import EPS, TINY
 from . import Function
 
 # A circle has this many points, and at first a radius of this share of the reach of f.
@@ -75,7 +75,7 @@ def expansions(f: Function, points: np.ndarray) -> Expansions | None:
         active[chosen] = better | singular
         for kept, new in zip(best, found, strict=True):
             kept[chosen[better]] = new[better]
-    if not (aliasing <= SINGULAR * rounding + np.finfo(float).tiny).all() or not np.isfinite(rounding).all():
+    if not (aliasing <= SINGULAR * rounding + TINY).all() or not np.isfinite(rounding).all():
         return None
     real = f.real and points.dtype.kind != "c"
     values, coefficients = (values.real, modes.T.real) if real else (values, modes.T)

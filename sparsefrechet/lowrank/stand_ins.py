@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from ..errors import SolverError
-from ..support.arrays import EPS, TILE, norm
+from ..support.arrays import EPS, TILE, TINY, norm
 from ..support.memory import require
 from .tall import Tall
 
@@ -42,7 +42,7 @@ class StandIns:
     def of_rows(blocks: list[np.ndarray]) -> "StandIns":
         gram = reduce(np.add, (tile @ tile.conj().T for _, tile in _tiles(blocks)))
         scales = np.sqrt(gram.diagonal().real)
-        if not (np.isfinite(gram).all() and scales.min() > np.sqrt(np.finfo(float).tiny / EPS)):
+        if not (np.isfinite(gram).all() and scales.min() > np.sqrt(TINY / EPS)):
             raise SolverError("the inner products of the solutions are out of range")
         blur = PRODUCT_ROUNDINGS * EPS * len(scales)
         return StandIns.of_gram(gram / scales / scales[:, None], blur, [len(block) for block in blocks], scales)

@@ -7,12 +7,17 @@ from ..lowrank import LowRankMatrix
 from ..lowrank.basis import Basis
 from ..lowrank.matrix import from_entries, from_svd
 from ..lowrank.truncation import truncated_svd
+from ..operators.directions import Directions
 from ..problem import Problem
 from ..support.arrays import LOG_HUGE, log, padded, times_exp
 from .contract import Answer, goal, overflow
 
 # A derivative is compressed if some direction has at most this share of the full rank; an SVD costs more than the rest.
 LOW_RANK_SHARE = 0.25
+
+
+def is_stored_whole(directions: Directions, n: int) -> bool:
+    return all(LOW_RANK_SHARE * n < each.rank for each in directions.distinct)
 
 
 def assembled(
@@ -25,7 +30,7 @@ def assembled(
     allowed: float,
 ) -> tuple[LowRankMatrix | np.ndarray, float]:
     """Return left^T core right exp(log_scale) on the rows `rows`, and the error within `allowed` of compressing it."""
-    n, core = problem.matrix.n, core.astype(float if problem.real else complex, copy=False)
+    n, core = problem.operator.n, core.astype(float if problem.real else complex, copy=False)
     if problem.block is not None:
         product = np.zeros((n, problem.block.shape[1]), core.dtype)
         columns = padded(left.combine(core.T).T, (left.n, right.n))
@@ -49,7 +54,7 @@ def answer_with(
     array = array.astype(float if problem.real else complex, copy=False)
     if problem.block is not None:
         value: LowRankMatrix | np.ndarray = times_exp(array, log_unit)
-    elif all(LOW_RANK_SHARE * len(array) < each.rank for each in problem.directions.distinct):
+    elif is_stored_whole(problem.directions, len(array)):
         value = from_entries(times_exp(array, log_unit))
     else:
         left, right = (Basis(len(array), problem.real, whole=True) for _ in range(2))

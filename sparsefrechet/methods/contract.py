@@ -10,7 +10,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from ..errors import SpectrumError
+from ..errors import SolverError, SpectrumError, TooLargeError
 from ..info import Info
 from ..problem import Problem
 from ..problem.questions import Value
@@ -23,6 +23,10 @@ EFFORT, EFFORT_SECONDS = 10.0, 5.0
 
 class NoContour(SpectrumError):
     """No rule suits f on this spectrum. Another method may still have an answer."""
+
+
+# What a method raises to leave the problem to the others.
+GIVING_UP = (SolverError, TooLargeError, NoContour, MemoryError)
 
 
 class NotReal(Exception):
@@ -120,12 +124,14 @@ class Method:
     # Predicted seconds up to the first answer or pause, or the reason why the method does not apply. It must be quick.
     cost: Callable[[Problem, Answer | None], float | str]
     # Yields answers, with a pause before each costly step; the planner resumes it only while nothing else is cheaper.
-    # It raises SolverError, TooLargeError or NoContour to give up, and SpectrumError if the problem has no answer.
+    # It raises one of GIVING_UP, or SpectrumError if the problem has no answer.
     run: Callable[[Problem, Answer | None], Iterator[Answer | Pause]]
     # Whether it is the method for any problem, and so worth a longer wait after others have failed.
     general: bool = False
     # Whether it keeps the cores busy itself, so that waiting BLAS threads would only be in its way.
     own_threads: bool = False
+    # Whether it runs only when nothing else can help, and then however long it takes.
+    last_resort: bool = False
 
 
 def worst_report(infos: Sequence[Info]) -> Info:

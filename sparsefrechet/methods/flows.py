@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..info import Info
+from ..operators.directions import Directions
+from ..operators.matrix_free import MatrixFree
+from ..operators.operator import Dense, Operator
 from ..problem import Problem
-from ..problem.directions import Directions
-from ..problem.matrix import Matrix, as_matrix
-from ..solvers import Workspace
 from ..support.arrays import norm, power_of_two
 from .assembly import answer_with
 from .contract import Answer
@@ -26,7 +26,7 @@ ONLY_ONE = np.ones(1)
 class Flow:
     """`weight` times the derivative of exp(rate A) in these directions, times the block if there is one."""
 
-    workspace: Workspace
+    operator: Operator
     directions: Directions
     block: np.ndarray | None
     rate: complex
@@ -42,67 +42,68 @@ class Flowed:
     log_units: np.ndarray
 
 
-def _bordered(matrix: Matrix, border: sp.csr_array) -> Matrix:
+def _bordered(operator: Operator, border: sp.csr_array) -> Operator:
     """Return [[A], [0]] with the columns `border` beside it."""
-    n, size = matrix.n, border.shape[0]
-    if matrix.has_entries:
-        entries = sp.hstack([sp.vstack([matrix.csr, sp.csr_array((size - n, n))]), border], format="csr")
-        return as_matrix(entries.toarray() if matrix.full else entries)
+    n, size = operator.n, border.shape[0]
+    if operator.has_entries:
+        entries = sp.hstack([sp.vstack([operator.csr, sp.csr_array((size - n, n))]), border], format="csr")
+        return Dense(entries.toarray(), operator.work) if operator.dense else Operator(entries, operator.work)
 
     def product(x: np.ndarray) -> np.ndarray:
-        return border @ x[n:] + np.concatenate([matrix.apply(x[:n]), np.zeros_like(x[n:])])
+        return border @ x[n:] + np.concatenate([operator.apply(x[:n]), np.zeros_like(x[n:])])
 
     def adjoint(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([matrix.apply(x[:n].conj(), transpose=True).conj(), border.conj().T @ x])
+        return np.concatenate([operator.apply(x[:n].conj(), transpose=True).conj(), border.conj().T @ x])
 
-    dtype = border.dtype if matrix.real else complex
-    bordered = as_matrix(LinearOperator((size, size), product, adjoint if matrix.has_adjoint else None, dtype=dtype))
-    bordered.precision = max(bordered.precision, matrix.precision)
+    dtype = border.dtype if operator.real else complex
+    linear = LinearOperator((size, size), product, adjoint if operator.has_adjoint else None, dtype=dtype)
+    bordered = MatrixFree(linear, operator.work)
+    bordered.precision = max(bordered.precision, operator.precision)
     return bordered
 
 
-def _integrated(flow: Flow, integrals: int) -> Flow:
-    matrix, directions = flow.workspace.matrix, flow.directions
-    block = np.eye(matrix.n) if flow.block is None else flow.block
+def _integrated(flow: Flow, phi_index: int) -> Flow:
+    operator, directions = flow.operator, flow.directions
+    block = np.eye(operator.n) if flow.block is None else flow.block
     width, size = block.shape[1], power_of_two(float(np.abs(block).sum(axis=0).max()))
-    added = integrals * width
-    top = sp.hstack([sp.csr_array(block / size), sp.csr_array((matrix.n, added - width))])
+    added = phi_index * width
+    top = sp.hstack([sp.csr_array(block / size), sp.csr_array((operator.n, added - width))])
     border = sp.csr_array(sp.vstack([top, sp.eye_array(added, k=width)])) / abs(flow.rate)
     return Flow(
-        flow.workspace.related(_bordered(matrix, border)),
-        replace(directions, distinct=tuple(each.padded(matrix.n + added) for each in directions.distinct)),
-        np.eye(matrix.n + added, width, width - matrix.n - added),
+        _bordered(operator, border),
+        replace(directions, distinct=tuple(each.padded(operator.n + added) for each in directions.distinct)),
+        np.eye(operator.n + added, width, width - operator.n - added),
         flow.rate,
-        flow.weight * size * (abs(flow.rate) / flow.rate) ** integrals,
+        flow.weight * size * (abs(flow.rate) / flow.rate) ** phi_index,
     )
 
 
-def unturned(directions: Directions, phase: complex) -> tuple[complex, Directions]:
+def factor_out_phase(directions: Directions, phase: complex) -> tuple[complex, Directions]:
     """Return directions for A / phase, real ones where that is possible, and the factor that the derivative needs."""
     if phase == 1 and directions.real:
         return 1.0, directions
-    turned = [each.unturned() for each in directions.distinct]
+    turned = [each.factor_out_phase() for each in directions.distinct]
     factor = np.prod([(own / phase) ** count for (own, _), count in zip(turned, directions.counts, strict=True)])
     return complex(factor), replace(directions, distinct=tuple(each for _, each in turned))
 
 
-def unturned_workspace(problem: Problem) -> tuple[complex, Workspace]:
+def without_phase(problem: Problem) -> tuple[complex, Operator]:
     """Return a phase, and the workspace of a real or Hermitian A / phase if A is complex and there is one."""
-    matrix = problem.matrix
-    if multiple := not matrix.real and (matrix.real_multiple or matrix.hermitian_multiple):
-        return multiple[0], problem.workspace.of_multiple(multiple[1])
-    return 1.0, problem.workspace
+    operator = problem.operator
+    if multiple := not operator.real and (operator.real_multiple or operator.hermitian_multiple):
+        return multiple
+    return 1.0, problem.operator
 
 
 def flows_of(problem: Problem) -> list[Flow]:
     """Return the flows that add up to the answer; for a real problem, to something whose real part it is."""
-    terms, (phase, workspace) = problem.f.exponentials, unturned_workspace(problem)
-    factor, directions = unturned(problem.directions, phase)
+    terms, (phase, operator) = problem.f.exponentials, without_phase(problem)
+    factor, directions = factor_out_phase(problem.directions, phase)
     if problem.real and len(terms) == 2:  # the second is the conjugate of the first
         terms, factor = terms[:1], 2 * factor
-    flows = [Flow(workspace, directions, problem.block, rate * phase, weight * factor) for weight, rate in terms]
+    flows = [Flow(operator, directions, problem.block, rate * phase, weight * factor) for weight, rate in terms]
     flows = [flow if flow.rate.imag else replace(flow, rate=flow.rate.real) for flow in flows]
-    return [_integrated(flow, problem.f.integrals) for flow in flows] if problem.f.integrals else flows
+    return [_integrated(flow, problem.f.phi_index) for flow in flows] if problem.f.phi_index else flows
 
 
 def answer_of(problem: Problem, flows: Sequence[Flow], flowed: Sequence[Flowed], info: Info) -> Answer:
@@ -112,12 +113,12 @@ def answer_of(problem: Problem, flows: Sequence[Flow], flowed: Sequence[Flowed],
         logs = [each.log_units[place] + np.log(abs(flow.weight)) for flow, each in zip(flows, flowed, strict=True)]
         log_unit, errors, terms = float(max(logs)), dict.fromkeys(flowed[0].errors, 0.0), []
         for flow, each, own in zip(flows, flowed, logs, strict=True):
-            share, values = float(np.exp(own - log_unit)), each.values[place, : problem.matrix.n]
+            share, values = float(np.exp(own - log_unit)), each.values[place, : problem.operator.n]
             weight = share * flow.weight / abs(flow.weight)
             terms.append(values if weight == 1 else values * (weight if weight.imag else weight.real))
             errors = {source: error + share * float(each.errors[source][place]) for source, error in errors.items()}
         total = sum(terms[1:], terms[0])
         total = total.real if problem.real else total
-        log_unit -= problem.f.integrals * np.log(time)
+        log_unit -= problem.f.phi_index * np.log(time)
         answers.append(answer_with(problem, total, norm(total), errors, log_unit, info))
     return answers[0] if problem.times is None else Answer.joined(answers)

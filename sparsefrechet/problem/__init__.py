@@ -1,37 +1,35 @@
-"""What is to be computed: the matrix, the directions, the question about them, and the options."""
+"""What is to be computed: a question about f at an operator, with a tolerance and a memory budget."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TypeVar, cast
 
 import numpy as np
 
 from ..functions import Function, at_time
+from ..operators.directions import Directions
+from ..operators.operator import Operator
 from ..support.progress import Progress
 from ..support.threads import available_cores
-from .directions import Directions
-from .matrix import Matrix
 from .options import Options
-from .questions import Action, Derivative, Question, Value
+from .questions import Action, Part, Question, Value
 
-if TYPE_CHECKING:
-    from ..solvers import Workspace
+Asked = TypeVar("Asked", bound=Question)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A checked question about f at A. The workspace holds A, and what has been found out about it."""
+    """A checked question about f at A."""
 
     f: Function
-    workspace: "Workspace"
+    operator: Operator
     question: Question
     options: Options
     # Whether f, A and the question's own data are all real.
     real: bool
     progress: Progress = field(default_factory=Progress)
 
-    @property
-    def matrix(self) -> Matrix:
-        return self.workspace.matrix
+    # The bytes that factorisations may take, if they are kept for later solves.
+    budget: float = 0.0
 
     @property
     def order(self) -> int:
@@ -42,23 +40,26 @@ class Problem:
         return self.options.workers or available_cores()
 
     def zero(self) -> Value:
-        return self.question.zero(self.matrix.n, float if self.real else complex)
+        return self.question.zero(self.operator.n, float if self.real else complex)
+
+    def asked(self, kind: type[Asked]) -> Asked:
+        """Return the question, which the planner's table has made sure is of this kind."""
+        return cast(Asked, self.question)
 
     @property
     def directions(self) -> Directions:
-        assert isinstance(self.question, Derivative | Action)
-        return self.question.directions
+        return self.asked(Action).directions
 
     @property
     def block(self) -> np.ndarray | None:
-        """The vectors that the derivative multiplies, if an action is asked for."""
-        return self.question.block if isinstance(self.question, Action) else None
+        return self.question.block
 
     @property
     def times(self) -> np.ndarray | None:
-        return self.question.times if isinstance(self.question, Action) else None
+        return self.question.times
 
-    def at(self, time: float) -> "Problem":
-        """Return the problem for one of its times."""
-        assert isinstance(self.question, Action)
-        return replace(self, f=at_time(self.f, time), question=replace(self.question, times=None))
+    def of(self, part: Part) -> "Problem":
+        return replace(self, f=self.f if part.time == 1 else at_time(self.f, part.time), question=part.question)
+
+    def at_each_time(self) -> list["Problem"]:
+        return [self] if self.times is None else list(map(self.of, self.question.parts()))

@@ -7,7 +7,7 @@ With E_p = e_i e_j^T for (i, j) = (i_p, j_p), a node contributes
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..operators.graph import closure, components
+from ..operators.operator import Operator
 from ..support.memory import require
-from .graph import components, reachable
-from .matrix import Matrix
+from .questions import Question
 
 # Indices, the tables of one node, their products and the running sums, for each number of a term.
 BYTES_PER_NUMBER = 200
@@ -66,7 +67,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class TraceEntries:
+class TraceEntries(Question):
     """The derivatives of trace f(A) by the entries `pairs`.
 
     They need the entries R[rows, columns], sorted by column; R[j_p, i_q] is number index[p, q] among them.
@@ -80,25 +81,25 @@ class TraceEntries:
     index: np.ndarray
     # If given, the entries of f(A) times this stand for the first derivatives of the trace of its antiderivative.
     slope: complex | None = None
-    real = True
+    block = times = None
 
     @staticmethod
-    def of(matrix: Matrix, given: object, symmetric: bool, order: int) -> "TraceEntries":
+    def of(operator: Operator, given: object, symmetric: bool, order: int) -> "TraceEntries":
         if not isinstance(symmetric, bool | np.bool_):
             raise InputError(f"symmetric must be True or False, not {symmetric!r:.60}")
         if not symmetric and isinstance(given, list | tuple) and any(isinstance(pair, Edge) for pair in given):
             raise InputError("pairs holds an edge(i, j), but symmetric is False; pass symmetric=True")
-        pairs = _checked(given, matrix.n)
+        pairs = _checked(given, operator.n)
         shape = (len(pairs),) * order
         pairs = np.concatenate([pairs, pairs[:, ::-1]]) if symmetric else pairs
         require(BYTES_PER_NUMBER * len(pairs) ** order, f"order {order} over {shape[0]:,} pairs", "pass fewer pairs")
         columns, rows = pairs.T
         rows = rows[:, None] if order == 2 else rows
-        if matrix.symmetric:  # so is R, and one triangle serves
+        if operator.symmetric:  # so is R, and one triangle serves
             rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        keys = columns * matrix.n + rows
+        keys = columns * operator.n + rows
         distinct, index = np.unique(keys.ravel(), return_inverse=True)
-        return TraceEntries(pairs, shape, distinct % matrix.n, distinct // matrix.n, index.reshape(keys.shape))
+        return TraceEntries(pairs, shape, distinct % operator.n, distinct // operator.n, index.reshape(keys.shape))
 
     @property
     def order(self) -> int:
@@ -108,12 +109,12 @@ class TraceEntries:
         return np.zeros(self.shape, dtype)
 
     @cached_property
-    def sources(self) -> np.ndarray:
+    def distinct_columns(self) -> np.ndarray:
         return np.unique(self.columns)
 
     def blocks(self, width: int) -> Iterator[Block]:
-        for start in range(0, len(self.sources), width):
-            columns = self.sources[start : start + width]
+        for start in range(0, len(self.distinct_columns), width):
+            columns = self.distinct_columns[start : start + width]
             span = slice(*np.searchsorted(self.columns, [columns[0], columns[-1] + 1]))
             rows, row_of = np.unique(self.rows[span], return_inverse=True)
             yield Block(span, rows, columns, row_of, np.searchsorted(columns, self.columns[span]))
@@ -134,32 +135,42 @@ class TraceEntries:
         from_second = self.term(sizes[0] + errors[0], errors[1])
         return from_second if self.order == 1 else from_second + self.term(errors[0], sizes[1])
 
-    def _walks(self, matrix: Matrix, block: Block, longest: int) -> np.ndarray:
+    def _walks(self, operator: Operator, block: Block, longest: int) -> np.ndarray:
         """Return, for each length up to `longest`, which entries of the block a walk of just that length reaches."""
-        pattern = matrix.transposed.astype(bool)
-        reached = sp.csr_array(sp.eye_array(matrix.n, dtype=bool, format="csr")[block.columns])
+        pattern = operator.transposed.astype(bool)
+        reached = sp.csr_array(sp.eye_array(operator.n, dtype=bool, format="csr")[block.columns])
         found = []
         for length in range(longest + 1):
             reached = reached @ pattern if length else reached
             found.append(np.asarray(reached[block.column_of, self.rows[block.span]]).ravel())
         return np.array(found, dtype=float)
 
-    def vanish(self, matrix: Matrix, degree: int | None) -> bool:
+    def of_slope(self, factor: complex) -> Question | None:
+        return replace(self, slope=factor) if self.order == 1 else None
+
+    def rows_in_play(self, operator: Operator) -> np.ndarray:
+        starts, ends = (np.bincount(side, minlength=operator.n) for side in self.pairs.T)
+        return np.flatnonzero(closure(operator.pattern.transposed, starts) | closure(operator.pattern, ends))
+
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        return "the trace does not depend on these entries" * self._vanish(operator, degree)
+
+    def _vanish(self, operator: Operator, degree: int | None) -> bool:
         """Say whether no walk in A closes a cycle through the pairs, of just that length if f is z^degree."""
-        if not matrix.has_entries:
+        if not operator.has_entries:
             return False
         if degree is not None and degree >= self.order:
             walks = np.zeros((degree - self.order + 1, len(self.rows)))
             for block in self.blocks(WALKED_COLUMNS):
-                walks[:, block.span] = self._walks(matrix, block, degree - self.order)
+                walks[:, block.span] = self._walks(operator, block, degree - self.order)
                 splits = zip(walks, walks[::-1], strict=True) if self.order == 2 else [(walks[0], walks[-1])]
                 if any(self.term(first, second).any() for first, second in splits):
                     return False
             return True
-        labels = components(matrix)[self.pairs]
+        labels = components(operator.pattern)[self.pairs]
         if (labels[:, 0] == labels[:, 1]).any():
             return False
         linked = np.zeros(len(self.rows))
         for block in self.blocks(1):
-            linked[block.span] = np.isin(self.rows[block.span], reachable(matrix.transposed, block.columns))
+            linked[block.span] = closure(operator.pattern.transposed, block.units(operator.n)[0])[self.rows[block.span]]
         return not self.term(linked, linked).any()

@@ -1,31 +1,34 @@
 """The questions that fitting a model asks. Each is linear in some plain derivatives or actions, its `parts`."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..lowrank import LowRankMatrix
+from ..operators.directions import Column, Direction, Directions, Factored
+from ..operators.graph import closure
+from ..operators.operator import Operator
 from ..support.arrays import norm
-from .directions import Column, Direction, Directions, Factored
-from .plain import Action, Derivative
-
-if TYPE_CHECKING:
-    from ..lowrank import LowRankMatrix
+from .questions import Action, Derivative, Part, Question
 
 
-@dataclass(frozen=True)
-class Part:
-    """A question for z -> f(time z). What is `taken` of its answer adds to a `place`, with errors times `gain`."""
+def _reached(operator: Operator, links: Sequence[Direction], order: int, rows: Any, transpose: bool) -> np.ndarray:
+    """Return the rows that walks through A and up to `order` of the links reach."""
+    pattern = operator.pattern if transpose else operator.pattern.transposed
+    links = [each.transposed() if transpose else each for each in links]
+    for _ in range(order):
+        rows = closure(pattern, rows)
+        rows = np.logical_or.reduce([rows, *(each.image(rows) for each in links)])
+    return closure(pattern, rows)
 
-    question: "Action | Derivative | PatternGradient"
-    taken: Callable[[Any], np.ndarray]
-    place: Any = ...
-    gain: float = 1.0
-    time: float = 1.0
+
+def _first_reason(**zeros: bool) -> str:
+    return next((f"{name.replace('_', ' ')} is zero" for name, is_zero in zeros.items() if is_zero), "")
 
 
 def _outer(left: np.ndarray, right: np.ndarray) -> Factored:
@@ -34,7 +37,7 @@ def _outer(left: np.ndarray, right: np.ndarray) -> Factored:
 
 
 @dataclass(frozen=True, eq=False)
-class PatternGradient:
+class PatternGradient(Question):
     """The derivatives of the sum over m of trace(weights[m]^T L_m block), by the stored entries of `pattern`.
 
     L_m is the derivative of z -> f(times[m] z) in the `directions`. The times are not zero; they rise, and the largest
@@ -63,7 +66,17 @@ class PatternGradient:
     def rows(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.block)), np.diff(self.pattern.indptr))
 
-    def _entries(self, derivative: "LowRankMatrix") -> np.ndarray:
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        empty = _first_reason(b=not self.block.any(), u=not self.weights.any(), the_pattern=not self.pattern.nnz)
+        return empty or self.directions.why_zero()
+
+    def is_cut_off(self, operator: Operator) -> bool:
+        links = operator, self.directions.distinct, self.order
+        forward = _reached(*links, self.block.any(axis=1), False)
+        backward = _reached(*links, self.weights.any(axis=(0, 2)), True)
+        return not (backward[self.rows] & forward[self.pattern.indices]).any()
+
+    def _entries(self, derivative: LowRankMatrix) -> np.ndarray:
         return derivative.entries(self.pattern.indices, self.rows)
 
     def parts(self) -> list[Part]:
@@ -73,7 +86,7 @@ class PatternGradient:
             ]
             ends = [float(self.times[chosen][-1]) for chosen in sides]
             return [
-                Part(replace(self, weights=self.weights[chosen], times=self.times[chosen] / end), np.asarray, time=end)
+                Part(replace(self, weights=self.weights[chosen], times=self.times[chosen] / end), time=end)
                 for chosen, end in zip(sides, ends, strict=True)
             ]
         given = [
@@ -81,27 +94,46 @@ class PatternGradient:
             for each, count in zip(self.directions.distinct, self.directions.counts, strict=True)
             for _ in range(count)
         ]
-        groups = np.split(np.arange(self.block.shape[1]), self.groups)
-        return [
-            Part(
-                Derivative(Directions.of([*given, _outer(self.block[:, group], w[:, group])])),
-                self._entries,
-                row,
-                time=time,
-            )
-            for time, w in zip(self.times.tolist(), self.weights, strict=True)
-            for row, group in enumerate(groups)
-        ]
+        parts = []
+        for time, w in zip(self.times.tolist(), self.weights, strict=True):
+            for row, group in enumerate(np.split(np.arange(self.block.shape[1]), self.groups)):
+                question = Derivative(Directions.of([*given, _outer(self.block[:, group], w[:, group])]))
+                parts.append(Part(question, self._entries, row, time=time, sampled=True))
+        return parts
 
 
 @dataclass(frozen=True, eq=False)
-class Jacobian:
+class ActionSum(Question):
+    """The sum over m of L_m block[m], for any `times`: the transpose of an action at many times."""
+
+    directions: Directions
+    block: np.ndarray
+    times: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return self.directions.order
+
+    @property
+    def real(self) -> bool:
+        return self.directions.real and np.isrealobj(self.block)
+
+    def zero(self, n: int, dtype: type) -> np.ndarray:
+        return np.zeros(self.block.shape[1:], dtype)
+
+    def parts(self) -> list[Part]:
+        pairs = zip(self.block, self.times.tolist(), strict=True)
+        return [Part(Action(self.directions, block), time=time) for block, time in pairs]
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian(Question):
     """L(A; E) block for each E of `parameters`, side by side. The block is one column; `times` as for an action."""
 
     parameters: tuple[Direction, ...]
     block: np.ndarray
     times: np.ndarray | None = None
-    order = 1
+    order, forward_only = 1, True
 
     @property
     def real(self) -> bool:
@@ -110,21 +142,28 @@ class Jacobian:
     def zero(self, n: int, dtype: type) -> np.ndarray:
         return np.zeros((*(() if self.times is None else self.times.shape), n, len(self.parameters)), dtype)
 
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        return _first_reason(b=not self.block.any(), each_direction=not self.parameters)
+
+    def is_cut_off(self, operator: Operator) -> bool:
+        start = closure(operator.pattern.transposed, self.block.any(axis=1))
+        return not any(each.image(start).any() for each in self.parameters)
+
     def parts(self) -> list[Part]:
         return [
-            Part(Action(Directions.of([each]), self.block, self.times), np.asarray, (..., slice(j, j + 1)))
+            Part(Action(Directions.of([each]), self.block, self.times), place=(..., slice(j, j + 1)))
             for j, each in enumerate(self.parameters)
         ]
 
 
 @dataclass(frozen=True, eq=False)
-class Hessian:
+class Hessian(Question):
     """weights^T L(A; E, F) block for all E and F of `parameters`, where both blocks are one column."""
 
     parameters: tuple[Direction, ...]
     block: np.ndarray
     weights: np.ndarray
-    order = 2
+    order, times = 2, None
 
     @property
     def real(self) -> bool:
@@ -133,6 +172,12 @@ class Hessian:
     def zero(self, n: int, dtype: type) -> np.ndarray:
         return np.zeros((len(self.parameters),) * 2, dtype)
 
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        return _first_reason(b=not self.block.any(), u=not self.weights.any(), each_direction=not self.parameters)
+
+    def is_cut_off(self, operator: Operator) -> bool:
+        return not self.weights[_reached(operator, self.parameters, 2, self.block.any(axis=1), False)].any()
+
     def _taken(self, product: np.ndarray) -> np.ndarray:
         return (self.weights * product).sum()
 
@@ -140,8 +185,5 @@ class Hessian:
         gain, parts = norm(self.weights), []
         for i, j in combinations_with_replacement(range(len(self.parameters)), 2):
             question = Action(Directions.of([self.parameters[i], self.parameters[j]]), self.block)
-            parts.append(Part(question, self._taken, ([i, j], [j, i]), gain * (1 if i == j else 2**0.5)))
+            parts.append(Part(question, self._taken, ([i, j], [j, i]), gain * (1 if i == j else 2**0.5), sampled=True))
         return parts
-
-
-Composite = PatternGradient | Jacobian | Hessian

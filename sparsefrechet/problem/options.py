@@ -1,28 +1,12 @@
-"""The options that every entry point takes, and what users' own solvers and rules must offer."""
+"""The options that every entry point takes."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
-
-class UsersFactor(Protocol):
-    def solve(self, block: np.ndarray, transpose: bool) -> ArrayLike: ...
-
-
-class UsersSolver(Protocol):
-    def analyze(self, A: sp.csr_array) -> Callable[[complex], UsersFactor]: ...
-
-
-class UsersRule(Protocol):
-    def nodes_and_weights(self, f: Callable, spectrum: np.ndarray, m: int) -> tuple[ArrayLike, ArrayLike]: ...
-
-
-Solver = str | UsersSolver
+from ..support.protocols import Solver, UsersRule
 
 
 @dataclass(frozen=True)
@@ -36,6 +20,8 @@ class Options:
     workers: int | None = None
     executor: Executor | None = None
     progress: bool | Callable[[int, int], None] = False
+    # The bytes that factorisations may take between calls; only `prepare` sets it.
+    memory: float = 0.0
 
     @property
     def select_quadrature(self) -> bool:

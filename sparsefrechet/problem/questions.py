@@ -1,13 +1,21 @@
-"""The things that can be asked about a derivative. Each knows its order, and what its answer looks like if zero."""
+"""What can be asked about a derivative. Each question knows its own zeros, and the parts that it is a sum of."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..lowrank import LowRankMatrix
-from .entries import TraceEntries
-from .fitting import Composite
-from .plain import Action, Derivative
+from ..lowrank.matrix import from_svd
+from ..operators.directions import Directions
+from ..operators.graph import closure
+from ..operators.operator import Operator
+from ..support.arrays import norm
+
+# The test for a zero runs once for each subset of the directions.
+MAX_STATES = 2**13
 
 
 @dataclass(frozen=True)
@@ -23,16 +31,149 @@ class Resolvents:
     doubtful: bool = False
 
 
+Value = LowRankMatrix | np.ndarray | Resolvents
+
+
 @dataclass(frozen=True)
-class KroneckerForm:
+class Part:
+    """A question for z -> f(time z). What is `taken` of its answer adds to a `place`, with errors times `gain`."""
+
+    question: "Question"
+    taken: Callable[[Any], np.ndarray] = np.asarray
+    place: Any = ...
+    gain: float = 1.0
+    time: float = 1.0
+    # Whether what is taken is a small share of the answer: entries on a pattern, or one inner product.
+    sampled: bool = False
+
+
+class Question(ABC):
+    # The vectors that the derivative multiplies, and the times at which it is wanted; None for neither.
+    block: Any
+    times: Any
+    # Whether it asks for one derivative or its action; and whether a series could answer it with no adjoint of A.
+    plain: ClassVar[bool] = False
+    forward_only: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def order(self) -> int: ...
+
+    @property
+    def real(self) -> bool:
+        return True
+
+    @abstractmethod
+    def zero(self, n: int, dtype: type) -> Value: ...
+
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        """Return why the answer is zero, where that is quick to see; `degree` is that of a power f."""
+        return ""
+
+    def is_cut_off(self, operator: Operator) -> bool:
+        """Say whether the answer is zero because no path in A links the directions."""
+        return False
+
+    def rows_in_play(self, operator: Operator) -> np.ndarray:
+        """Return the rows that the resolvents reach; eigenvalues of the rest do not matter."""
+        return np.arange(operator.n)
+
+    def norms(self, value: Any) -> np.ndarray:
+        """Return the sizes that the tolerance is relative to: one, or one for each time."""
+        return np.array([norm(each) for each in (value if self.forward_only and self.times is not None else [value])])
+
+    def parts(self) -> list[Part]:
+        return []
+
+    def of_slope(self, factor: complex) -> "Question | None":
+        """Return the same question, asked of g where f' = factor g, if there is one."""
+        return None
+
+
+class _Plain(Question):
+    directions: Directions
+    plain = True
+
+    @property
+    def order(self) -> int:
+        return self.directions.order
+
+    @property
+    def real(self) -> bool:
+        return self.directions.real and np.isrealobj(self.block)
+
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        return "b is zero" if self.block is not None and not self.block.any() else self.directions.why_zero()
+
+    def is_cut_off(self, operator: Operator) -> bool:
+        if self.directions.states > MAX_STATES:
+            return False
+        known: dict[bytes, np.ndarray] = {}
+
+        def resolved(mask: np.ndarray) -> np.ndarray:
+            if (key := np.packbits(mask).tobytes()) not in known:
+                known[key] = closure(operator.pattern.transposed, mask)
+            return known[key]
+
+        start = np.ones(operator.n, dtype=bool) if self.block is None else resolved(self.block.any(axis=1))
+        level = {(0,) * len(self.directions.counts): start}
+        for _ in range(self.order):
+            following: dict[tuple[int, ...], np.ndarray] = {}
+            for used, mask in level.items():
+                for g, state in self.directions.successors(used):
+                    following[state] = following.get(state, False) | self.directions.distinct[g].image(mask)
+            level = {state: resolved(mask) for state, mask in following.items() if mask.any()}
+        return not level
+
+    def rows_in_play(self, operator: Operator) -> np.ndarray:
+        starts, ends = np.zeros((2, operator.n), dtype=bool)
+        for u, w in (pair for direction in self.directions.distinct for pair in direction.pairs):
+            starts[u.rows], ends[w.rows] = True, self.block is None
+        starts |= self.block is not None and self.block.any(axis=1)
+        return np.flatnonzero(closure(operator.pattern.transposed, starts) | closure(operator.pattern, ends))
+
+
+@dataclass(frozen=True)
+class Derivative(_Plain):
+    """All of L(A; directions), as a factored matrix."""
+
+    directions: Directions
+    block = times = None
+
+    def zero(self, n: int, dtype: type) -> LowRankMatrix:
+        rows = np.zeros(0, dtype=int)
+        return from_svd((n, n), rows, np.zeros((0, 0), dtype), np.zeros(0), rows, np.zeros((0, 0), dtype))
+
+    def norms(self, value: LowRankMatrix) -> np.ndarray:
+        return np.array([value.norm()])
+
+
+@dataclass(frozen=True)
+class Action(_Plain):
+    """L(A; directions) times the columns of `block`; with no directions, f(A) times them.
+
+    With `times`, which are positive and rise to 1, the same for each z -> f(t z), along a first axis.
+    """
+
+    directions: Directions
+    block: np.ndarray
+    times: np.ndarray | None = None
+    forward_only = True
+
+    def zero(self, n: int, dtype: type) -> np.ndarray:
+        return np.zeros(self.block.shape if self.times is None else (len(self.times), *self.block.shape), dtype)
+
+    def parts(self) -> list[Part]:
+        times = [] if self.times is None else self.times.tolist()
+        return [Part(replace(self, times=None), place=place, time=time) for place, time in enumerate(times)]
+
+
+@dataclass(frozen=True)
+class KroneckerForm(Question):
     """The derivative in all directions at once, in a form that can be multiplied with them."""
 
-    order: int
-    real = True
+    order: int = 1
+    block = times = None
 
     def zero(self, n: int, dtype: type) -> Resolvents:
         return Resolvents(np.zeros((1, n, n)), np.zeros(1), 0.0, True, -np.inf)
-
-
-Question = Derivative | Action | TraceEntries | KroneckerForm | Composite
-Value = LowRankMatrix | np.ndarray | Resolvents

@@ -7,25 +7,25 @@ A solve at step j may leave a residual s_j, which adds at most |y_j| ||s_j|| to 
 the steps, later solves can be ever looser.
 """
 
-import operator
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.enclosure import Enclosure
-from ..problem.options import Solver
+from ..operators.enclosure import Enclosure
+from ..operators.operator import Operator
 from ..support.arrays import EPS, norm, recombine, row_norms
 from ..support.jit import kernel
 from ..support.memory import available_bytes
 from ..support.probes import generator
 from ..support.threads import blas_threads, parallel_map
-from .contract import Request, Sources
+from .contract import Request, RightHandSides
+from .factors import Factorize, Shifted
 from .shared import SharedBasis, Solved, dominant_rows
-from .workspace import Shifted, Workspace
 
 # Orthogonalisation costs the square of the steps.
 MAX_STEPS = 500
@@ -38,7 +38,7 @@ REORTHOGONALIZE = 0.1
 PROBES, PROBE_WEIGHT = 2, 0.01
 # Stands for an error with no bound; unlike infinity, it leaves the sums finite.
 UNBOUNDED = 1e20
-# Measured: the basis loses less than this share of eps * ||A|| * ||(zI - A)^-1||.
+# Measured: the basis loses less than this share of eps * ||A|| * ||(zM - A)^-1||.
 ROUNDING = 1.0
 # Rounding that is measured on a few vectors counts this many times.
 NOISE_SAFETY = 2.0
@@ -108,12 +108,12 @@ class _Projection(NamedTuple):
 
 
 class _Space:
-    """The Krylov space of one source, for the matrix A / unit."""
+    """The Krylov space of one start, for the matrix A / unit."""
 
-    def __init__(self, source: np.ndarray, dtype: np.dtype, most: int) -> None:
-        self.size = norm(source)
-        self.Q = np.empty((most + 1, len(source)), dtype)  # untouched rows take no memory
-        self.Q[0] = source / self.size
+    def __init__(self, operator: Operator, start: np.ndarray, dtype: np.dtype, most: int) -> None:
+        self.operator, self.size = operator, norm(start)
+        self.Q = np.empty((most + 1, len(start)), dtype)  # untouched rows take no memory
+        self.Q[0] = start / self.size
         self.K, self.H = np.zeros((most + 1, most), dtype), np.zeros((most + 1, most), dtype)
         self.steps = 0
         self.invariant = False
@@ -126,12 +126,12 @@ class _Space:
         step, basis = self.steps, self.Q[: self.steps + 1]
         h = np.zeros(step + 2, basis.dtype)
         vector = np.multiply(image, scale, out=self.Q[step + 1])
-        original = length = float(np.linalg.norm(vector))
+        original = length = self.operator.length(vector)
         for _ in range(2):
-            overlap = (basis @ vector.conj()).conj()
+            overlap = (basis @ self.operator.apply_mass(vector).conj()).conj()
             vector -= overlap @ basis
             h[:-1] += overlap
-            before, length = length, float(np.linalg.norm(vector))
+            before, length = length, self.operator.length(vector)
             if length > REORTHOGONALIZE * before:
                 break
         self.invariant = not length > BREAKDOWN * original
@@ -166,7 +166,7 @@ class _Space:
 
 @dataclass(frozen=True)
 class _Gains:
-    """What unit * (zI - A)^-1 does at each node: a bound on its norm, and how it magnifies rounding errors."""
+    """What unit * (zM - A)^-1 does at each node: a bound on its norm, and how it magnifies rounding errors."""
 
     bound: np.ndarray
     # The gain of the worst vector, and of a random one.
@@ -179,20 +179,23 @@ class _Gains:
 
 @dataclass(frozen=True)
 class Arnoldi(SharedBasis):
-    """The poles take turns. `solver` factorises at each finite one; infinity is a product with A."""
+    """The poles take turns. Each finite one is factorised; infinity is a product with A."""
 
-    workspace: Workspace
+    operator: Operator
     enclosure: Enclosure
     workers: int = 1
     poles: Iterable[complex] = (np.inf,)
-    solver: Solver = "auto"
+    factorize: Factorize | None = None
     # For the block operator: given the nodes and bounds on the resolvent of A there, bounds on its own.
     coupling: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     _probed: dict[bytes, _Gains] = field(default_factory=dict)
 
+    def factors(self) -> list[Shifted | None]:
+        return [self.factorize(z).for_many_solves() if self.factorize and np.isfinite(z) else None for z in self.poles]
+
     def _gains(self, factors: list[Shifted | None], request: Request) -> _Gains:
-        """If (zI - A) Y = G - S for Gaussian G, the resolvent's norm is at most ||Y|| / (PROBE_WEIGHT - ||S||)."""
-        nearest, n = request.unit / request.distance, self.workspace.matrix.n
+        """If (zM - A) Y = G - S for Gaussian G, the resolvent's norm is at most ||Y|| / (PROBE_WEIGHT - ||S||)."""
+        nearest, n = request.unit / request.distance, self.operator.n
         known = request.unit * self.enclosure.resolvent_bound(request.nodes, request.distance)
         unknown = ~(known <= np.sqrt(n) / PROBE_WEIGHT * nearest)
         known = request.unit * self.coupling(request.nodes, known / request.unit) if self.coupling else known
@@ -210,7 +213,7 @@ class Arnoldi(SharedBasis):
             found = [space.solve(nodes) for space in spaces]
             size = np.hypot.reduce([row_norms(each.coordinates) for each in found])
             residual = np.hypot.reduce([np.abs(each.residual) for each in found])
-            residual += self.workspace.matrix.precision * self.workspace.matrix.norm / request.unit * size
+            residual += self.operator.precision * self.operator.norm / request.unit * size
             bound = np.where(residual < PROBE_WEIGHT, size / (PROBE_WEIGHT - residual), np.inf)
             gains.bound[unknown] = np.minimum(known[unknown], bound)
             gains.worst[unknown] = np.fmax(nearest[unknown], size)
@@ -220,9 +223,9 @@ class Arnoldi(SharedBasis):
 
     def _projected(self, space: _Space, request: Request, gains: _Gains) -> tuple[_Projection, np.ndarray]:
         """Return the solutions, and their relative rounding errors."""
-        matrix, found = self.workspace.matrix, space.solve(request.nodes / request.unit)
+        operator, found = self.operator, space.solve(request.nodes / request.unit)
         magnified = np.minimum(gains.worst, np.maximum(gains.typical, found.gain))
-        return found, EPS * space.steps + ROUNDING * matrix.precision * matrix.norm / request.unit * magnified
+        return found, EPS * space.steps + ROUNDING * operator.precision * operator.norm / request.unit * magnified
 
     def _shortfalls(self, request: Request, gains: _Gains, space: _Space) -> np.ndarray:
         """Return each node's error over what it may be."""
@@ -293,8 +296,8 @@ class Arnoldi(SharedBasis):
         moments = Q[:, tests[0]] @ tests[1].T
         values = coordinates @ moments
         noise = rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(coordinates) @ np.abs(moments)
-        last, matrix = Q[-1].copy(), self.workspace.matrix
-        backward = (EPS * space.steps * request.distance + ROUNDING * matrix.precision * matrix.norm) / request.unit
+        last, operator = Q[-1].copy(), self.operator
+        backward = (EPS * space.steps * request.distance + ROUNDING * operator.precision * operator.norm) / request.unit
         del Q
         basis = space.cut_down(combinations)
         return Solved(basis, short, length, error, backward, values, noise, last, residual, defect)
@@ -309,27 +312,27 @@ class Arnoldi(SharedBasis):
         done: Callable[[_Space], bool],
         allowed: Callable[[_Space, complex], float] | None = None,
     ) -> list[_Space]:
-        matrix = self.workspace.matrix
-        real = matrix.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
+        operator = self.operator
+        real = operator.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
         dtype = np.dtype(float if real else complex)
-        most = min(MAX_STEPS, matrix.n, int(room / (matrix.n * dtype.itemsize)))
-        spaces = [_Space(source, dtype, max(most, 1)) for source in block]
+        most = min(MAX_STEPS, operator.n, int(room / (operator.n * dtype.itemsize)))
+        spaces = [_Space(operator, start, dtype, max(most, 1)) for start in block]
         active, next_check, stacked = spaces, 0, np.empty(block.shape, dtype)
         for step in range(max(most, 1)):
             factor, rows = factors[step % len(factors)], [space.Q[step] for space in active]
             # Solves go by columns, products by rows.
             last = np.stack(rows, out=stacked[: len(rows)]).T if factor else np.stack(rows, axis=1)
-            defects = np.zeros(len(active))
+            last, defects = operator.apply_mass(last) if factor else last, np.zeros(len(active))
             if factor and factor.factor.loosely and allowed and step:
                 images, defects = factor.loosely(last, transpose, np.array([allowed(s, factor.z) for s in active]))
             else:
-                images = factor.solve(last, transpose) if factor else matrix.apply(last, transpose)
+                images = factor.solve(last, transpose) if factor else operator.apply(last, transpose)
             scale, pole = (request.unit, factor.z / request.unit) if factor else (1 / request.unit, None)
             steps = [
                 partial(space.extend, image, scale, pole, defect)
                 for space, image, defect in zip(active, images.T, defects, strict=True)
             ]
-            parallel_map(operator.call, steps, self.workers if _are_threaded(factors) else 1)
+            parallel_map(call, steps, self.workers if _are_threaded(factors) else 1)
             active = [space for space in active if not space.invariant]
             if step >= next_check:
                 next_check = step + 1 + int(CHECK_EVERY * step)
@@ -338,14 +341,13 @@ class Arnoldi(SharedBasis):
                 break
         return spaces
 
-    def expand(self, sources: Sources, request: Request) -> list[Solved]:
-        matrix, tests = self.workspace.matrix, sources.test_vectors()
-        factors = [
-            self.workspace.factor(self.solver, pole, keep=True).for_many_solves() if np.isfinite(pole) else None
-            for pole in self.poles
-        ]
-        workers = self.workers if matrix.has_entries and matrix.n >= THREADED_ROWS and not _are_threaded(factors) else 1
-        groups, gains = sources.groups(GROUP, workers), self._gains(factors, request)
+    def expand(self, rhs: RightHandSides, request: Request) -> list[Solved]:
+        operator, tests = self.operator, rhs.test_vectors()
+        factors = self.factors()
+        workers = (
+            self.workers if operator.has_entries and operator.n >= THREADED_ROWS and not _are_threaded(factors) else 1
+        )
+        groups, gains = rhs.groups(GROUP, workers), self._gains(factors, request)
         room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..errors import SolverError
-from ..problem.matrix import Matrix
+from ..operators.operator import Operator
+from ..operators.orderings import Band, narrowest_band
+from ..operators.pencil import Pencil
 from ..support.memory import require
 from .contract import Backend, Factor, singular
-from .structure import Band
 
 # Multiplications of one factorisation: a minute or so, and a rule takes dozens.
 MAX_WORK = 2e11
@@ -26,29 +27,24 @@ def factor_bytes(n: int, band: Band) -> float:
     return 16.0 * n * (2 * band.lower + band.upper + 2)
 
 
-def _diagonals(matrix: Matrix, band: Band, lower: int, upper: int) -> np.ndarray:
-    """Return -A in band storage: entry (i, j) stands at [upper + i - j, j]."""
-    rows, columns = np.repeat(np.arange(matrix.n), np.diff(matrix.csr.indptr)), matrix.csr.indices
+def _in_band_storage(operator: Operator, band: Band, lower: int, upper: int) -> Pencil:
+    """Entry (i, j) stands at [upper + i - j, j] of an array with n columns."""
+    pencil = Pencil.of(operator)
+    rows, columns = pencil.columns.indices, pencil.columns.rows()
     if band.order is not None:
         place = np.argsort(band.order)
         rows, columns = place[rows], place[columns]
-    storage = np.zeros((lower + upper + 1, matrix.n), matrix.csr.dtype)
-    storage[upper + rows - columns, columns] = -matrix.csr.data
-    return storage
+    return pencil.scattered((upper - columns + rows) * operator.n + columns, (lower + upper + 1) * operator.n)
 
 
-def _cholesky(storage: np.ndarray, upper: int, z: float) -> Solve | None:
-    """Factorise sign * (zI - A) as U^H U; None if it is not definite."""
-    lapack = _LAPACK[storage.dtype.kind]
-    sign = 1.0 if z + storage[upper, 0].real > 0 else -1.0
-    diagonal = sign * (z + storage[upper].real)
+def _cholesky(storage: np.ndarray, upper: int) -> Solve | None:
+    """Factorise the matrix or its negative as U^H U; None if it is not definite."""
+    lapack, sign = _LAPACK[storage.dtype.kind], 1.0 if storage[upper, 0].real > 0 else -1.0
     if upper == 1:
-        *factors, info = lapack["pttrf"](diagonal, sign * storage[0, 1:])
+        *factors, info = lapack["pttrf"](sign * storage[1].real, sign * storage[0, 1:])
         substitute = lapack["pttrs"]
     else:
-        triangle = np.asfortranarray(sign * storage[: upper + 1])
-        triangle[upper] = diagonal
-        *factors, info = lapack["pbtrf"](triangle, overwrite_ab=True)
+        *factors, info = lapack["pbtrf"](np.multiply(sign, storage[: upper + 1], order="F"), overwrite_ab=True)
         substitute = lapack["pbtrs"]
     if info:
         return None
@@ -62,9 +58,8 @@ def _cholesky(storage: np.ndarray, upper: int, z: float) -> Solve | None:
 
 
 def _tridiagonal(storage: np.ndarray, z: complex) -> Solve:
-    diagonal = z + storage[1]
-    lapack = _LAPACK[diagonal.dtype.kind]
-    *factors, info = lapack["gttrf"](storage[2, :-1], diagonal, storage[0, 1:])
+    lapack = _LAPACK[storage.dtype.kind]
+    *factors, info = lapack["gttrf"](storage[2, :-1], storage[1], storage[0, 1:], True, True, True)
     if info:
         raise singular(z)
     return lambda block, transpose: lapack["gttrs"](*factors, block, "T" if transpose else "N")[0]
@@ -72,9 +67,8 @@ def _tridiagonal(storage: np.ndarray, z: complex) -> Solve:
 
 def _general(storage: np.ndarray, lower: int, upper: int, z: complex) -> Solve:
     # Pivoting fills `lower` more diagonals above the band.
-    room = np.zeros((2 * lower + upper + 1, storage.shape[1]), np.result_type(storage, z), order="F")
+    room = np.zeros((2 * lower + upper + 1, storage.shape[1]), storage.dtype, order="F")
     room[lower:] = storage
-    room[lower + upper] += z
     lapack = _LAPACK[room.dtype.kind]
     lu, pivots, info = lapack["gbtrf"](room, lower, upper, overwrite_ab=True)
     if info:
@@ -82,17 +76,19 @@ def _general(storage: np.ndarray, lower: int, upper: int, z: complex) -> Solve:
     return lambda block, transpose: lapack["gbtrs"](lu, lower, upper, block, pivots.copy(), trans=int(transpose))[0]
 
 
-def analyze(matrix: Matrix, band: Band) -> Backend:
-    nbytes = factor_bytes(matrix.n, band)
-    if matrix.n * band.lower * (band.lower + band.upper) > MAX_WORK:
+def analyze(operator: Operator) -> Backend:
+    band = narrowest_band(operator.pattern)
+    nbytes = factor_bytes(operator.n, band)
+    if operator.n * band.lower * (band.lower + band.upper) > MAX_WORK:
         raise SolverError(f"solver 'banded' does not suit A: its bandwidth is {band.width} at best")
     require(1.5 * nbytes, f"solver 'banded', at bandwidth {band.width},", "the band is too wide")
-    tridiagonal = band.width <= 1 and matrix.n > 2  # SciPy's tridiagonal wrappers refuse smaller ones
+    tridiagonal = band.width <= 1 and operator.n > 2  # SciPy's tridiagonal wrappers refuse smaller ones
     lower, upper = (1, 1) if tridiagonal else (band.lower, band.upper)
-    storage = _diagonals(matrix, band, lower, upper)
+    pencil = _in_band_storage(operator, band, lower, upper)
 
     def factor(z: complex) -> Factor:
-        solve = _cholesky(storage, upper, z.real) if matrix.hermitian and not z.imag else None
+        storage = pencil.at(z).reshape(-1, operator.n)
+        solve = _cholesky(storage, upper) if operator.hermitian and not z.imag else None
         definite = solve is not None
         ordered = solve or (_tridiagonal(storage, z) if tridiagonal else _general(storage, lower, upper, z))
 

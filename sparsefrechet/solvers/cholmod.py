@@ -1,7 +1,7 @@
 """CHOLMOD through scikit-sparse, for real shifts of a Hermitian matrix that leave it definite."""
 
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from types import ModuleType
@@ -11,7 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolverError, TooLargeError
-from ..problem.matrix import Matrix
+from ..operators.operator import Operator
+from ..operators.orderings import predicted_fill
+from ..operators.pattern import Opaque, Pattern, per_pattern
+from ..operators.pencil import Pencil
 from ..support.threads import blas_threads, ignoring_warnings, in_new_thread
 from . import triangular
 from .contract import Backend, Factor
@@ -46,12 +49,12 @@ def available() -> bool:
 class _Cholesky:
     """A factor of scikit-sparse 0.4. When done with, it goes to `spare`: factorising in place spares fresh memory."""
 
-    def __init__(self, analysis: Any, spare: list[Any], matrix: sp.csc_matrix, beta: float) -> None:
+    def __init__(self, analysis: Any, spare: list[Any], matrix: sp.csc_array) -> None:
         try:
             factor = spare.pop()
         except IndexError:
             factor = analysis.copy()
-        factor.cholesky_inplace(matrix, beta=beta)
+        factor.cholesky_inplace(sp.csc_matrix(matrix))
         self.factor, self.solve = factor, factor.solve_A
         self.extractable = matrix.dtype.kind != "c" and matrix.shape[0] >= EXTRACT_FROM_ROWS
         self.release = weakref.finalize(self, spare.__setitem__, slice(None), [factor])
@@ -65,9 +68,9 @@ class _Cholesky:
 class _NewCholesky:
     """A factor of scikit-sparse 0.5."""
 
-    def __init__(self, analysis: Any, matrix: sp.csc_matrix, beta: float) -> None:
+    def __init__(self, analysis: Any, matrix: sp.csc_array) -> None:
         self.factor = analysis.copy()
-        self.factor.factorize(sp.csc_array(matrix), beta=beta)
+        self.factor.factorize(matrix)
         if self.factor.rcond == 0:  # its solves would raise this
             raise _module().CholmodNotPositiveDefiniteError
 
@@ -80,15 +83,13 @@ class _NewCholesky:
         """Its own solves are used throughout."""
 
 
-def _symbolic(
-    cholmod: ModuleType, pattern: sp.csc_matrix
-) -> Callable[[sp.csc_matrix, float], _Cholesky | _NewCholesky]:
-    """Analyse once; the result factorises matrix + beta I. Only the supernodal mode notices an indefinite one."""
+@per_pattern
+def _symbolic(pattern: Pattern, dtype: np.dtype, cholmod: ModuleType) -> Opaque:
+    """Only the supernodal mode notices an indefinite matrix."""
+    csc, nbytes = pattern.csr(np.ones(pattern.nnz, dtype)).T, 100.0 * pattern.n + predicted_fill(pattern)[0]
     if hasattr(cholmod, "cho_factor"):
-        return partial(
-            _NewCholesky, cholmod.CholeskyFactor(sp.csc_array(pattern), supernodal_mode="supernodal", order="amd")
-        )
-    return partial(_Cholesky, cholmod.analyze(pattern, mode="supernodal", ordering_method="amd"), [])
+        return Opaque(cholmod.CholeskyFactor(csc, supernodal_mode="supernodal", order="amd"), nbytes)
+    return Opaque(cholmod.analyze(sp.csc_matrix(csc), mode="supernodal", ordering_method="amd"), nbytes)
 
 
 @contextmanager
@@ -100,26 +101,27 @@ def _reporting_size(cholmod: ModuleType) -> Iterator[None]:
         raise TooLargeError(f"CHOLMOD ran out of memory or indices ({error})") from None
 
 
-def analyze(matrix: Matrix, entries: float) -> Backend:
-    """`entries` is the predicted size of a factor."""
+def analyze(operator: Operator) -> Backend:
     cholmod = _module()
     if cholmod is None:
         raise SolverError(f"solver 'cholmod' needs scikit-sparse: {INSTALL_HINT}")
-    if not matrix.hermitian:
+    if not operator.hermitian:
         raise SolverError("solver 'cholmod' does not suit A, which is not Hermitian")
-    # scikit-sparse 0.5 refuses a matrix with no stored entry, whatever the shift.
-    csc = sp.csc_matrix(matrix.transposed.T if matrix.nnz else 0.0 * sp.eye_array(matrix.n, format="csc"))
-    signed = {-1.0: csc, 1.0: -csc}
+    pencil, entries = Pencil.of(operator), predicted_fill(operator.pattern)[0]
     with _reporting_size(cholmod):
-        numeric = _symbolic(cholmod, csc)
+        analysis = _symbolic(pencil.columns, pencil.negated.dtype, cholmod).value
+    numeric: Any = (
+        partial(_NewCholesky, analysis) if hasattr(cholmod, "cho_factor") else partial(_Cholesky, analysis, [])
+    )
 
     def factor(z: complex) -> Factor:
         if z.imag:
             raise SolverError("solver 'cholmod' needs real nodes, and the rule for this function has complex ones")
-        sign = 1.0 if z.real > matrix.diagonal[0].real else -1.0
+        values = pencil.at(z)
+        sign = 1.0 if values[pencil.mass_places[0]].real > 0 else -1.0
         try:
             with _reporting_size(cholmod):
-                cholesky = in_new_thread(partial(numeric, signed[sign], sign * z.real))
+                cholesky = in_new_thread(partial(numeric, pencil.csc(sign * values)))
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotDefinite(f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}") from None
 
@@ -128,6 +130,6 @@ def analyze(matrix: Matrix, entries: float) -> Backend:
             solution *= sign
             return solution.conj() if transpose else solution
 
-        return Factor(solve, 1.5 * entries * csc.dtype.itemsize, lambda: True, cholesky.settle)
+        return Factor(solve, 1.5 * entries * pencil.negated.itemsize, lambda: True, cholesky.settle)
 
     return Backend(factor, releases_gil=False)

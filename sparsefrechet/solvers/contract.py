@@ -1,6 +1,6 @@
 """What a method asks of a solver.
 
-A back end factorises zI - A at one node. A multishift solver answers for many nodes at once: with full
+A back end factorises zM - A at one node. A multishift solver answers for many nodes at once: with full
 vectors, from one factorisation a node, or with coordinates in a basis that all nodes share.
 """
 
@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ..errors import SpectrumError
-from ..problem.layout import Sources
+from ..operators.layout import RightHandSides
 from ..support.arrays import row_norms
 from ..support.rounding import Noise
 
@@ -21,12 +21,12 @@ COARSEST_SOLVE = 1e-2
 
 @dataclass(frozen=True)
 class Factor:
-    """zI - A, ready to solve with."""
+    """zM - A, ready to solve with."""
 
     # (n-by-r block, transpose) -> solution. The block is complex exactly if z or A is.
     solve: Callable[[np.ndarray, bool], np.ndarray]
     nbytes: float
-    # Whether the factorisation proves that zI - A is Hermitian and definite. An iteration that cannot tell raises.
+    # Whether the factorisation proves that zM - A is Hermitian and definite. An iteration that cannot tell raises.
     definite: Callable[[], bool] = lambda: False
     # Does work that repays itself only over many solves.
     settle: Callable[[], None] = lambda: None
@@ -58,17 +58,17 @@ class Vectors:
 
     values: np.ndarray
 
-    def select(self, sources: np.ndarray) -> "Vectors":
-        in_a_row = len(sources) and sources[-1] - sources[0] == len(sources) - 1 and (np.diff(sources) == 1).all()
-        return Vectors(self.values[:, sources[0] : sources[-1] + 1] if in_a_row else self.values.take(sources, axis=1))
+    def select(self, rhs: np.ndarray) -> "Vectors":
+        in_a_row = len(rhs) and rhs[-1] - rhs[0] == len(rhs) - 1 and (np.diff(rhs) == 1).all()
+        return Vectors(self.values[:, rhs[0] : rhs[-1] + 1] if in_a_row else self.values.take(rhs, axis=1))
 
     def norms(self) -> np.ndarray:
         return row_norms(self.values)
 
     def mapped(self, operation: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a linear map of row vectors to every solution."""
-        nodes, sources, n = self.values.shape
-        return operation(self.values.reshape(-1, n)).reshape(nodes, sources, -1)
+        nodes, rhs, n = self.values.shape
+        return operation(self.values.reshape(-1, n)).reshape(nodes, rhs, -1)
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ class Expansions:
     coordinates: list[np.ndarray]
     lengths: np.ndarray
 
-    def select(self, sources: np.ndarray) -> "Expansions":
-        bases, coordinates = [self.bases[s] for s in sources], [self.coordinates[s] for s in sources]
-        return Expansions(bases, coordinates, self.lengths[:, sources])
+    def select(self, rhs: np.ndarray) -> "Expansions":
+        bases, coordinates = [self.bases[s] for s in rhs], [self.coordinates[s] for s in rhs]
+        return Expansions(bases, coordinates, self.lengths[:, rhs])
 
     def norms(self) -> np.ndarray:
         return self.lengths
@@ -97,7 +97,7 @@ class Batch:
     # Which nodes of the request these are.
     index: np.ndarray
     solutions: Vectors | Expansions
-    # w^T (zI - A)^-1 u: nodes by right sources by left sources.
+    # w^T (zM - A)^-1 u: nodes by right sources by left sources.
     gram: np.ndarray
     # Bounds on the errors of the solutions and of `gram`; None where only rounding is left.
     error: np.ndarray | None = None
@@ -128,7 +128,7 @@ class Multishift(Protocol):
     @property
     def workers(self) -> int: ...
 
-    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]: ...
+    def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]: ...
 
-    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
+    def rerun(self, rhs: RightHandSides, request: Request) -> Rerun | None:
         """Return the means to measure the rounding at a request's one node; None if `error` covers it."""

@@ -5,62 +5,51 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..problem.block import BlockOperator
-from ..problem.matrix import Matrix
-from ..problem.options import Solver
-from .contract import COARSEST_SOLVE, Batch, Expansions, Multishift, Request, Rerun, Sources, Vectors
+from ..operators.block import BlockOperator, Level
+from ..operators.operator import Operator
+from .contract import COARSEST_SOLVE, Batch, Expansions, Multishift, Request, Rerun, RightHandSides, Vectors
+from .factors import Factorize, Shifted
 from .shared import lengths
-from .workspace import Shifted, Workspace
 
 
-class Stacked(Matrix):
+class Stacked(Operator):
     """X on long vectors that hold the states one after another. Its transpose is that of A and of each direction."""
 
     hermitian = symmetric = False
 
-    def __init__(self, operator: BlockOperator) -> None:
-        matrix, self.operators, self.states = operator.matrix, {False: operator}, len(operator.states)
-        self.n, self.nnz, self.real = matrix.n * self.states, matrix.nnz * self.states, operator.real
-        self.work, self.precision, self.has_entries = matrix.work, matrix.precision, matrix.has_entries
-        self.norm = matrix.norm + operator.coupling
+    def __init__(self, augmented: BlockOperator) -> None:
+        operator, self._by_side, self.states = augmented.operator, {False: augmented}, len(augmented.states)
+        self._start(operator.n * self.states, operator.nnz * self.states, augmented.real, operator.work)
+        self.precision, self.has_entries = operator.precision, operator.has_entries
+        self.norm = operator.norm + augmented.coupling
 
-    def operator(self, transpose: bool) -> BlockOperator:
-        if transpose not in self.operators:
-            self.operators[transpose] = self.operators[False].transposed()
-        return self.operators[transpose]
-
-    def by_states(self, block: np.ndarray) -> np.ndarray:
-        """Return a copy as rows by states by columns."""
-        dtype = block.dtype if self.real else complex
-        return np.array(block.reshape(self.states, self.n // self.states, -1), dtype, order="C").swapaxes(0, 1)
+    def augmented(self, transpose: bool) -> BlockOperator:
+        if transpose not in self._by_side:
+            self._by_side[transpose] = self._by_side[False].transposed()
+        return self._by_side[transpose]
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return self.operator(transpose).apply(self.by_states(block)).swapaxes(0, 1).reshape(block.shape)
+        states = np.array(block.reshape(self.states, self.n // self.states, -1), block.dtype if self.real else complex)
+        return self.augmented(transpose).apply(states.swapaxes(0, 1)).swapaxes(0, 1).reshape(block.shape)
 
     def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
-        matrix = self.operators[False].matrix
-        return np.concatenate([matrix.apply_magnitudes(state, transpose) for state in np.split(sizes, self.states)])
+        operator = self._by_side[False].operator
+        return np.concatenate([operator.apply_magnitudes(state, transpose) for state in np.split(sizes, self.states)])
 
-
-class CoupledWorkspace(Workspace):
-    """Factorises through the workspace of A; with `keep`, once for the whole call."""
-
-    matrix: Stacked
-
-    def __init__(self, inner: Workspace, operator: BlockOperator, keep: bool) -> None:
-        super().__init__(Stacked(operator))
-        self.inner, self.keep = inner, keep
-
-    def factor(self, solver: Solver, z: complex, keep: bool = False) -> Shifted:
-        shifted = self.inner.factor(solver, z, keep=self.keep)
+    def through(self, factorize: Factorize, z: complex) -> Shifted:
+        """Return the factorisation of zM - X, by one of zM - A. The states of one order are solved for together."""
+        shifted = factorize(z)
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-            solved = self.matrix.operator(transpose).solve(
-                lambda part: shifted.solve(part, transpose), self.matrix.by_states(block)
-            )
-            return solved.swapaxes(0, 1).reshape(block.shape)
+            def resolve(sums: Level) -> Level:
+                solved = shifted.solve(np.hstack(list(sums.values())), transpose)
+                return dict(zip(sums, np.hsplit(solved, len(sums)), strict=True))
 
-        return Shifted(self.matrix, shifted.z, replace(shifted.factor, solve=solve, loosely=None), solver)
+            levels = self.augmented(transpose).substitute(resolve, dict(enumerate(np.split(block, self.states))))
+            solved = {state: each for level in levels for state, each in level.items()}
+            return np.concatenate([solved[state] for state in range(self.states)])
+
+        return Shifted(self, shifted.z, replace(shifted.factor, solve=solve, loosely=None), shifted.solver)
 
 
 @dataclass(frozen=True)
@@ -77,15 +66,14 @@ class ByStates:
     def workers(self) -> int:
         return self.inner.workers
 
-    def _stacked(self, sources: Sources) -> Sources:
+    def _stacked(self, rhs: RightHandSides) -> RightHandSides:
         plain, transposed = (
-            np.pad(side, ((0, 0), (0, side.shape[1] * (self.states - 1))))
-            for side in (sources.plain, sources.transposed)
+            np.pad(side, ((0, 0), (0, side.shape[1] * (self.states - 1)))) for side in (rhs.plain, rhs.transposed)
         )
-        return Sources(plain, transposed, np.arange(len(sources.plain)), np.zeros(0, dtype=int))
+        return RightHandSides(plain, transposed, np.arange(len(rhs.plain)), np.zeros(0, dtype=int))
 
-    def _split(self, sources: Sources, batch: Batch) -> Batch:
-        found, n, nodes = batch.solutions, sources.plain.shape[1], len(batch.index)
+    def _split(self, rhs: RightHandSides, batch: Batch) -> Batch:
+        found, n, nodes = batch.solutions, rhs.plain.shape[1], len(batch.index)
         solutions: Vectors | Expansions
         if isinstance(found, Vectors):
             solutions = Vectors(found.values[:, :, -self.kept * n :].reshape(nodes, -1, n))
@@ -94,17 +82,17 @@ class ByStates:
             bases = [basis[:, start : start + n] for basis in found.bases for start in starts]
             coordinates = [each for each in found.coordinates for _ in starts]
             solutions = Expansions(bases, coordinates, np.stack(list(map(lengths, bases, coordinates)), axis=1))
-        gram = np.zeros((nodes, len(sources.right), len(sources.left)))
+        gram = np.zeros((nodes, len(rhs.right), len(rhs.left)))
         return Batch(
             batch.index, solutions, gram, None if batch.error is None else np.repeat(batch.error, self.kept, axis=1)
         )
 
-    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
+    def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
         # The bounds for X are so cautious that a node of next to no weight can do with any below its solution.
         accuracy = np.where(request.accuracy < COARSEST_SOLVE, self.margin * request.accuracy, 0.5)
-        for batch in self.inner.solve(self._stacked(sources), replace(request, accuracy=accuracy)):
-            yield self._split(sources, batch)
+        for batch in self.inner.solve(self._stacked(rhs), replace(request, accuracy=accuracy)):
+            yield self._split(rhs, batch)
 
-    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
-        rerun = self.inner.rerun(self._stacked(sources), request)
-        return rerun and (lambda noise: self._split(sources, rerun(noise)))
+    def rerun(self, rhs: RightHandSides, request: Request) -> Rerun | None:
+        rerun = self.inner.rerun(self._stacked(rhs), request)
+        return rerun and (lambda noise: self._split(rhs, rerun(noise)))

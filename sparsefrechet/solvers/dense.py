@@ -1,21 +1,20 @@
 """LAPACK's LU, for matrices that are small or full."""
 
-import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from ..problem.matrix import Matrix
+from ..operators.operator import Operator
+from ..operators.pencil import Pencil
 from ..support.memory import require
 from .contract import Backend, Factor, singular
 
 
-def analyze(matrix: Matrix) -> Backend:
-    require(48.0 * matrix.n**2, f"solver 'dense' on {matrix.n:,} rows", "A is too large for it")
-    negated = -matrix.csr.toarray(order="F")
-    diagonal = np.diag_indices(matrix.n)
+def analyze(operator: Operator) -> Backend:
+    require(48.0 * operator.n**2, f"solver 'dense' on {operator.n:,} rows", "A is too large for it")
+    pencil, n = Pencil.of(operator), operator.n
+    pencil = pencil.scattered(n * pencil.columns.rows() + pencil.columns.indices, n * n)
 
     def factor(z: complex) -> Factor:
-        shifted = negated.astype(np.result_type(negated, z), order="F")
-        shifted[diagonal] += z
+        shifted = pencil.at(z).reshape(n, n).T
         getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (shifted,))
         lu, pivots, info = getrf(shifted, overwrite_a=True)
         if info:

@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..problem.enclosure import Enclosure
+from ..operators.enclosure import Enclosure
 from .arnoldi import MAX_STEPS
 from .chebyshev import interval
 from .contract import Request
@@ -21,10 +21,8 @@ STAND_IN = (0.2, 4.0)
 
 def _rates(enclosure: Enclosure, nodes: np.ndarray, pole: float, gap: float) -> np.ndarray:
     """Return the gain of one step at each node: that of a polynomial in (pole - A)^-1, on the image of the spectrum."""
-    spectrum, images = (
-        gap / (pole - enclosure.outline[:: 1 + len(enclosure.outline) // 64]),
-        gap / (pole - nodes + 1e-9 * gap),
-    )
+    spectrum = gap / (pole - enclosure.outline[:: 1 + len(enclosure.outline) // 64])
+    images = gap / (pole - nodes + 1e-9 * gap)
     lo, hi = interval(Enclosure(spectrum, convex=False))
     lengths = 1 / np.maximum(joukowski(images - 1j * spectrum.imag.mean(), lo, hi).real, 1e-300)
     if height := float(np.ptp(spectrum.imag)) / 2:
@@ -34,13 +32,13 @@ def _rates(enclosure: Enclosure, nodes: np.ndarray, pole: float, gap: float) -> 
 
 def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> list[tuple[float, np.ndarray]]:
     """Return sets of real poles beside the spectrum, each with its predicted steps; `held` are factorised already."""
-    digits = np.log(1 / request.accuracy)
+    log_tolerance = np.log(1 / request.accuracy)
     if len(request.nodes) == 1:
         return [(2.0, request.nodes)]
     if np.abs(request.nodes).max() < enclosure.hole:  # the nodes crowd round zero
-        return [(float(digits.max()), np.zeros(1, dtype=complex))]
+        return [(float(log_tolerance.max()), np.zeros(1, dtype=complex))]
     lo, hi = interval(enclosure)
-    hardest = request.nodes[np.argmax(digits * decay_lengths(enclosure, request))]
+    hardest = request.nodes[np.argmax(log_tolerance * decay_lengths(enclosure, request))]
     edge, side = (hi, 1.0) if 2 * hardest.real > lo + hi else (lo, -1.0)
     nearest = float(request.distance.min())
     gaps = 2.0 ** np.arange(np.floor(np.log2(nearest)), np.log2(max(hi - lo, 16 * nearest)) + 1)
@@ -56,7 +54,7 @@ def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> li
     sets = []
     for count in range(1, MAX_POLES + 1):
         chosen = np.rint(np.linspace(spans[:, 0], spans[:, 1], count, axis=1)).astype(int)
-        steps = (digits / sum(rates[column] for column in chosen.T) * count).max(axis=1) + 2
+        steps = (log_tolerance / sum(rates[column] for column in chosen.T) * count).max(axis=1) + 2
         kinds = (True, free_last, free_last & (spans[:, 0] == 0) & bool(kept))
         for best in sorted({int(np.argmin(np.where(among, steps, np.inf))) for among in kinds}):
             sets.append((float(steps[best]), places[np.unique(chosen[best])] + 0j))

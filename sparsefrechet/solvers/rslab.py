@@ -10,8 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolverError, TooLargeError
-from ..problem.matrix import Matrix
-from ..support.arrays import EPS
+from ..operators.operator import Operator
+from ..operators.pattern import Opaque, Pattern, per_pattern
+from ..operators.pencil import Pencil
+from ..support.arrays import EPS, TINY
 from ..support.memory import require
 from . import superlu
 from .contract import Backend, Factor
@@ -55,57 +57,54 @@ def _module() -> Any:
     return rslab
 
 
-class _Pattern:
-    """zI - A with its whole diagonal stored, analysed for one kind of factorisation."""
-
-    def __init__(self, matrix: Matrix, path: str) -> None:
-        entries = sp.coo_array(sp.tril(matrix.csr) if path == "ldlt" else matrix.csr)
-        places = (np.append(each, np.arange(matrix.n)) for each in (entries.row, entries.col))
-        csc = sp.csc_matrix((np.append(-entries.data, np.zeros(matrix.n)), tuple(places)), entries.shape)
-        self.values = csc.data
-        self.diagonal = np.flatnonzero(csc.indices == np.repeat(np.arange(matrix.n), np.diff(csc.indptr)))
-        # The analysis looks at values too, and must keep the diagonal for the pivots of every shift.
-        dominant = sp.csc_matrix((np.ones(csc.nnz), csc.indices, csc.indptr), csc.shape)
-        dominant.data[self.diagonal] = matrix.n
-        self.analysis = _module().analyze(dominant, path, threads=matrix.work.threads)
-        self.threads = matrix.work.threads if self.analysis.factor_nnz > THREADED_FILL * matrix.n else 1
-
-    def factor(self, z: complex) -> Any:
-        values = self.values.astype(np.result_type(self.values, z))
-        values[self.diagonal] += z
-        nbytes = PEAK_SHARE * values.itemsize * self.analysis.factor_nnz
-        require(nbytes, "a factorisation by rslab", "use solver='auto'")  # Rust ends the process if memory runs out
-        try:
-            return self.analysis.factor(values, threads=self.threads)
-        except MemoryError:
-            raise TooLargeError("rslab ran out of memory") from None
-        except (RuntimeError, ValueError) as error:  # a zero pivot need not mean a singular matrix
-            raise SolverError(f"rslab could not factorise zI - A at z = {z:.6g} ({error})") from None
+@per_pattern
+def _symbolic(columns: Pattern, symmetric: bool, threads: int) -> tuple[Opaque, np.ndarray]:
+    """Return the analysis, and which entries it takes: for a symmetric matrix, the lower triangle."""
+    offsets = columns.indices - columns.rows()
+    taken = (offsets >= 0) | (not symmetric)
+    # The analysis looks at values too, and must keep the diagonal for the pivots of every shift.
+    dominant = sp.csc_matrix(columns.csr(np.where(offsets, 1.0, columns.n) * taken).T, copy=True)
+    dominant.eliminate_zeros()
+    analysis = _module().analyze(dominant, "ldlt" if symmetric else "lu", threads=threads)
+    return Opaque(analysis, 40.0 * columns.nnz + 2.0 * analysis.factor_nnz), taken
 
 
-def _is_accurate(matrix: Matrix, z: complex, block: np.ndarray, solution: np.ndarray, transpose: bool) -> bool:
+def _numeric(analysis: Any, values: np.ndarray, z: complex, threads: int) -> Any:
+    nbytes = PEAK_SHARE * values.itemsize * analysis.factor_nnz
+    require(nbytes, "a factorisation by rslab", "use solver='auto'")  # Rust ends the process if memory runs out
+    try:
+        return analysis.factor(values, threads=threads)
+    except MemoryError:
+        raise TooLargeError("rslab ran out of memory") from None
+    except (RuntimeError, ValueError) as error:  # a zero pivot need not mean a singular matrix
+        raise SolverError(f"rslab could not factorise zI - A at z = {z:.6g} ({error})") from None
+
+
+def _is_accurate(operator: Operator, z: complex, block: np.ndarray, solution: np.ndarray, transpose: bool) -> bool:
     """Check the backward error of each column."""
-    scales = np.maximum(np.abs(solution).max(axis=0), np.finfo(float).tiny / EPS)
-    residuals = np.linalg.norm((block - z * solution + matrix.apply(solution, transpose)) / scales, axis=0)
+    scales = np.maximum(np.abs(solution).max(axis=0), TINY / EPS)
+    residuals = np.linalg.norm(operator.residual(z, block, solution, transpose) / scales, axis=0)
     sizes = np.maximum(np.linalg.norm(solution / scales, axis=0), 1.0)
-    return bool((residuals / sizes <= MAX_BACKWARD_ERROR * (matrix.norm + abs(z))).all())
+    return bool((residuals / sizes <= MAX_BACKWARD_ERROR * operator.shifted_norm(z)).all())
 
 
-def analyze(matrix: Matrix) -> Backend:
+def analyze(operator: Operator) -> Backend:
     """In a forked child SuperLU does the work, also that of an analysis or a factor which the parent made."""
-    stand_in = cache(lambda: superlu.analyze(matrix))
+    stand_in = cache(lambda: superlu.analyze(operator))
     if _inherited:
         return stand_in()
     _module()
-    pattern = _Pattern(matrix, "ldlt" if matrix.symmetric else "lu")
+    pencil = Pencil.of(operator)
+    (analysis, _), taken = _symbolic(pencil.columns, operator.symmetric, operator.work.threads)
+    threads = operator.work.threads if analysis.factor_nnz > THREADED_FILL * operator.n else 1
 
     def factor(z: complex) -> Factor:
         if _inherited:
             return stand_in().factor(z)
-        made, remade = pattern.factor(z), cache(lambda: stand_in().factor(z))
+        made, remade = _numeric(analysis, pencil.at(z)[taken], z, threads), cache(lambda: stand_in().factor(z))
 
         def substitute(block: np.ndarray, transpose: bool) -> np.ndarray:
-            if transpose and not matrix.symmetric:
+            if transpose and not operator.symmetric:
                 return np.stack([made.solve_transpose(column) for column in np.ascontiguousarray(block.T)], axis=1)
             return made.solve_many(np.ascontiguousarray(block))
 
@@ -114,18 +113,16 @@ def analyze(matrix: Matrix) -> Backend:
                 return remade().solve(block, transpose)
             solution = substitute(block, transpose)
             for _ in range(MAX_REFINEMENTS):
-                if _is_accurate(matrix, z, block, solution, transpose):
+                if _is_accurate(operator, z, block, solution, transpose):
                     return solution
-                solution = solution + substitute(block - z * solution + matrix.apply(solution, transpose), transpose)
+                solution = solution + substitute(operator.residual(z, block, solution, transpose), transpose)
             raise SolverError(f"a solve by rslab at z = {z:.6g} failed its residual check")
 
         def definite() -> bool:
-            if z.imag or not (matrix.real and matrix.symmetric):
+            if z.imag or not (operator.real and operator.symmetric):
                 raise SolverError("rslab shows the inertia of real symmetric matrices only")
-            return matrix.n in made.inertia[:2]
+            return operator.n in made.inertia[:2]
 
-        return Factor(
-            solve, made.factor_nnz * (np.dtype(made.dtype).itemsize + 4.0), definite, threaded=pattern.threads > 1
-        )
+        return Factor(solve, made.factor_nnz * (np.dtype(made.dtype).itemsize + 4.0), definite, threaded=threads > 1)
 
-    return Backend(factor, releases_gil=pattern.threads == 1)
+    return Backend(factor, releases_gil=threads == 1)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import EPS, TILE, row_norms
-from .contract import Batch, Expansions, Request, Sources
+from ..support.arrays import EPS, TILE, TINY, row_norms
+from .contract import Batch, Expansions, Request, RightHandSides
 
 # Nodes that share one basis; the table of their coordinates must stay small.
 MAX_NODES = 1000
@@ -24,12 +24,12 @@ class Solved:
     coordinates: np.ndarray
     lengths: np.ndarray
     error: np.ndarray
-    # Rounding acts like a change of this size in (zI - A) / unit.
+    # Rounding acts like a change of this size in (zM - A) / unit.
     backward_error: np.ndarray
     # w^T x for each test vector w, before the basis was cut down, and the rounding in that if no walks cancel.
     moments: np.ndarray
     moment_error: np.ndarray
-    # u - (zI - A) x / unit = residual_size * residual
+    # u - (zM - A) x / unit = residual_size * residual
     residual: np.ndarray
     residual_size: np.ndarray
     # The norm of what loose solves add to that residual.
@@ -43,9 +43,7 @@ def lengths(basis: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
 
 def dominant_rows(coefficients: np.ndarray, accuracy: np.ndarray, real: bool) -> np.ndarray:
     """Return few orthonormal rows that span each row of `coefficients` to its relative accuracy."""
-    allowed = np.maximum(accuracy, NOISE * np.sqrt(len(accuracy))) * np.maximum(
-        row_norms(coefficients), np.finfo(float).tiny / EPS
-    )
+    allowed = np.maximum(accuracy, NOISE * np.sqrt(len(accuracy))) * np.maximum(row_norms(coefficients), TINY / EPS)
     weighted = coefficients / allowed[:, None]
     if real and weighted.dtype.kind == "c":
         weighted = np.concatenate([weighted.real, weighted.imag])
@@ -55,7 +53,7 @@ def dominant_rows(coefficients: np.ndarray, accuracy: np.ndarray, real: bool) ->
 
 def _envelopes(solved: Solved, groups: list[np.ndarray]) -> np.ndarray:
     """Return how large each entry of a solution gets in each group of nodes, relative to the solution's length."""
-    shares = np.abs(solved.coordinates) / np.maximum(solved.lengths, np.finfo(float).tiny)[:, None]
+    shares = np.abs(solved.coordinates) / np.maximum(solved.lengths, TINY)[:, None]
     largest, n = np.array([shares[group].max(axis=0) for group in groups]), solved.basis.shape[1]
     envelopes = np.empty((len(groups), n))
     for start in range(0, n, TILE):
@@ -63,19 +61,19 @@ def _envelopes(solved: Solved, groups: list[np.ndarray]) -> np.ndarray:
     return envelopes
 
 
-def _cancelled_rounding(sources: Sources, request: Request, solved: Sequence[Solved]) -> np.ndarray:
+def _cancelled_rounding(rhs: RightHandSides, request: Request, solved: Sequence[Solved]) -> np.ndarray:
     """Return the rounding of the inner products, which follows |R^T w|^T |R u| however much w^T R u cancels."""
     groups = np.array_split(np.argsort(request.distance), min(NODE_GROUPS, len(request.nodes)))
     envelopes = [_envelopes(each, groups) for each in solved]
-    overlaps = np.empty((len(request.nodes), len(sources.right), len(sources.left)))
+    overlaps = np.empty((len(request.nodes), len(rhs.right), len(rhs.left)))
     for number, group in enumerate(groups):
-        overlaps[group] = [[envelopes[t][number] @ envelopes[s][number] for s in sources.left] for t in sources.right]
-    right = np.stack([solved[t].lengths for t in sources.right], axis=1)
-    left = np.stack([solved[s].lengths * solved[s].backward_error for s in sources.left], axis=1)
+        overlaps[group] = [[envelopes[t][number] @ envelopes[s][number] for s in rhs.left] for t in rhs.right]
+    right = np.stack([solved[t].lengths for t in rhs.right], axis=1)
+    left = np.stack([solved[s].lengths * solved[s].backward_error for s in rhs.left], axis=1)
     return right[:, :, None] * np.minimum(overlaps, 1.0) * left[:, None, :]
 
 
-def assemble(sources: Sources, request: Request, index: np.ndarray, solved: Sequence[Solved]) -> Batch:
+def assemble(rhs: RightHandSides, request: Request, index: np.ndarray, solved: Sequence[Solved]) -> Batch:
     """Join the sources; the residuals correct the inner products to the square of the error."""
     solutions = Expansions(
         [each.basis for each in solved],
@@ -83,34 +81,34 @@ def assemble(sources: Sources, request: Request, index: np.ndarray, solved: Sequ
         np.stack([each.lengths for each in solved], axis=1),
     )
     error = np.stack([each.error for each in solved], axis=1)
-    left = [solved[s] for s in sources.left]
+    left = [solved[s] for s in rhs.left]
     gram = np.stack([each.moments for each in left], axis=2)
     gram_error = np.stack([each.moment_error for each in left], axis=2)
-    if len(sources.right):
-        gram_error = np.maximum(gram_error, _cancelled_rounding(sources, request, solved))
+    if len(rhs.right):
+        gram_error = np.maximum(gram_error, _cancelled_rounding(rhs, request, solved))
         residuals = np.stack([each.residual for each in left])
         sizes = np.stack([each.residual_size for each in left], axis=1)
-        gram = gram + solutions.select(sources.right).mapped(lambda rows: rows @ residuals.T) * sizes[:, None]
-        gram_error = gram_error + error[:, sources.right, None] * (np.abs(sizes) * row_norms(residuals))[:, None]
+        gram = gram + solutions.select(rhs.right).mapped(lambda rows: rows @ residuals.T) * sizes[:, None]
+        gram_error = gram_error + error[:, rhs.right, None] * (np.abs(sizes) * row_norms(residuals))[:, None]
         for column, each in enumerate(left):
             if each.defect is not None:
-                gram_error[:, :, column] += (solutions.lengths + error)[:, sources.right] * each.defect[:, None]
+                gram_error[:, :, column] += (solutions.lengths + error)[:, rhs.right] * each.defect[:, None]
     return Batch(index, solutions, gram, error, gram_error)
 
 
 class SharedBasis:
     """A multishift solver whose errors, rounding too, are all in the bounds that it reports."""
 
-    def expand(self, sources: Sources, request: Request) -> list[Solved]:
+    def expand(self, rhs: RightHandSides, request: Request) -> list[Solved]:
         raise NotImplementedError
 
-    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
+    def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
         for start in range(0, len(request.nodes), MAX_NODES):
             index = np.arange(start, min(start + MAX_NODES, len(request.nodes)))
             part = request.part(index)
-            yield assemble(sources, part, index, self.expand(sources, part))
+            yield assemble(rhs, part, index, self.expand(rhs, part))
 
-    def rerun(self, sources: Sources, request: Request) -> None:
+    def rerun(self, rhs: RightHandSides, request: Request) -> None:
         return None
 
 

@@ -5,7 +5,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..errors import TooLargeError
-from ..problem.matrix import Matrix
+from ..operators.operator import Operator
+from ..operators.pencil import Pencil
 from ..support.arrays import EPS, norm
 from ..support.memory import address_limits
 from ..support.probes import generator
@@ -33,12 +34,12 @@ def _panel_columns(n: int, itemsize: int) -> int:
     return max(min(PANEL_COLUMNS, (per_row // 4 - 7) // 2, per_row // itemsize - 1), 0)
 
 
-def can_index(matrix: Matrix) -> bool:
-    """Say whether SuperLU's integers suffice to start on zI - A."""
-    entries = matrix.nnz + matrix.n
+def can_index(operator: Operator) -> bool:
+    """Say whether SuperLU's integers suffice to start on zM - A."""
+    entries = operator.nnz + operator.n
     if FILL_GUESS * entries > MAX_INT:
-        entries -= int(np.count_nonzero(matrix.diagonal))
-    return FILL_GUESS * entries <= MAX_INT and _panel_columns(matrix.n, 16) > 0
+        entries -= int(np.count_nonzero(operator.diagonal))
+    return FILL_GUESS * entries <= MAX_INT and _panel_columns(operator.n, 16) > 0
 
 
 def reserved_bytes(entries: int, itemsize: int) -> float:
@@ -56,28 +57,26 @@ def _decompose(shifted: sp.csc_array, z: complex, options: dict[str, object]) ->
         raise TooLargeError("SuperLU ran out of memory" + (f" ({error})" if str(error) else "")) from None
 
 
-def analyze(matrix: Matrix) -> Backend:
-    if not can_index(matrix):
+def analyze(operator: Operator) -> Backend:
+    if not can_index(operator):
         raise TooLargeError(
-            f"A has {matrix.n:,} rows and {matrix.nnz:,} entries, too many for the 32-bit integers of SuperLU"
+            f"A has {operator.n:,} rows and {operator.nnz:,} entries, too many for the 32-bit integers of SuperLU"
         )
-    negated = -matrix.transposed.T
-    identity = sp.eye_array(matrix.n, format="csc")
-    nearly_symmetric = matrix.graph.nnz < 1.3 * matrix.nnz + 1
-    probe = generator().standard_normal(matrix.n)
+    pencil, nearly_symmetric = Pencil.of(operator), operator.pattern.graph.nnz < 1.3 * operator.nnz + 1
+    probe = generator().standard_normal(operator.n)
 
     def is_stable(owned: Owned, shifted: sp.csc_array, z: complex) -> bool:
         solution = owned.value.solve(probe.astype(shifted.dtype))
-        return norm(shifted @ solution - probe) <= MAX_BACKWARD_ERROR * (matrix.norm + abs(z)) * norm(solution)
+        return norm(shifted @ solution - probe) <= MAX_BACKWARD_ERROR * operator.shifted_norm(z) * norm(solution)
 
     def factor(z: complex) -> Factor:
-        shifted = (negated + z * identity).tocsc()
+        shifted = pencil.csc(pencil.at(z))
         owned = _decompose(shifted, z, _SYMMETRIC if nearly_symmetric else {})
         if nearly_symmetric and not is_stable(owned, shifted, z):
             owned = _decompose(shifted, z, {})
 
         def definite() -> bool:
-            return matrix.hermitian and not z.imag and _one_signed(owned)
+            return operator.hermitian and not z.imag and _one_signed(owned)
 
         itemsize = shifted.dtype.itemsize
         nbytes = max(owned.value.nnz * (itemsize + 4.0), reserved_bytes(shifted.nnz, itemsize))

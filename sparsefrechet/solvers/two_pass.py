@@ -12,32 +12,29 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
+from ..kernels.cost_model import CostModel
+from ..kernels.recurrence import CACHE_BYTES, Recurrence, wide_band_factor
 from ..lowrank.stand_ins import StandIns
 from ..lowrank.tall import Tall
-from ..problem.block import BlockOperator, states_of
-from ..problem.enclosure import Enclosure
-from ..problem.matrix import Matrix
+from ..operators.block import BlockOperator, states_of
+from ..operators.enclosure import Enclosure
+from ..operators.operator import Operator
+from ..support import rates
 from ..support.arrays import EPS, TILE, padded
 from ..support.memory import fits, require
 from ..support.progress import Progress
-from .chebyshev import MAX_GROWTH, Plan, degree, interval, outside, resolvent_series
-from .contract import Batch, Expansions, Request, Sources
-from .series.ellipse import Ellipse
-from .series.recurrence import CACHE_BYTES, Recurrence, wide_band_factor
-from .series.speed import THREADS, Speed
+from .chebyshev import MAX_GROWTH, ResolventSeries, degree, ellipse_of, outside, resolvent_series
+from .contract import Batch, Expansions, Request, RightHandSides
 from .shared import MAX_NODES, lengths
 
 # A moment is a compensated sum of short sums, and right to this many roundings of the lengths of its two sources.
 MOMENT_ROUNDINGS = 16.0
 # The rank of a result is typically this many times the root of the number of sources.
 RANK_PER_ROOT = 9.0
-# Once the sums outgrow the cache, each term has to fetch every number of them, at this cost.
-FETCH_SECONDS = 4e-10
-MULTIPLICATION_SECONDS, SET_UP_SECONDS, PLAN_SECONDS = 6e-11, 0.01, 3e-9
-# Up to so many vectors are kept from the first pass, at this cost for each number.
-MAX_KEPT, KEEPING_SECONDS = 160, 3e-9
+# Up to so many vectors are kept from the first pass.
+MAX_KEPT = 160
 # On fewer rows, stored vectors cost little. The moments take the square of the sources for each step.
-MIN_ROWS, MAX_SOURCES, MAX_STEPS = 5000, 24, 5000
+MIN_ROWS, MAX_RHS, MAX_STEPS = 5000, 24, 5000
 
 
 def _stand_ins(moments: np.ndarray, combinations: np.ndarray) -> StandIns:
@@ -67,69 +64,66 @@ class TwoPass:
     """
 
     def __init__(
-        self, matrix: Matrix, enclosure: Enclosure, request: Request, sources: Sources, workers: int, progress: Progress
+        self,
+        operator: Operator,
+        enclosure: Enclosure,
+        request: Request,
+        rhs: RightHandSides,
+        workers: int,
+        progress: Progress,
     ) -> None:
-        self.matrix, self.enclosure, self.request, self.sources = matrix, enclosure, request, sources
+        self.operator, self.enclosure, self.request, self.rhs = operator, enclosure, request, rhs
         self.workers, self.progress = workers, progress
-
-    @property
-    def _ellipse(self) -> Ellipse:
-        lo, hi = interval(self.enclosure)
-        return Ellipse((lo + hi) / 2, (hi - lo) / 4, 1.0)
 
     def seconds(self) -> float:
         """Predict both passes, for a result of the usual rank; infinite where the method does not apply."""
-        matrix, sources, steps = self.matrix, self.sources, degree(self.enclosure, self.request)
-        suits = matrix.hermitian and matrix.has_entries and not matrix.full and matrix.n >= MIN_ROWS
-        count, real = len(sources.plain) + len(sources.transposed), matrix.real and sources.plain.dtype.kind != "c"
-        if not suits or count > MAX_SOURCES or len(self.request.nodes) > MAX_NODES or steps > MAX_STEPS:
+        operator, rhs, steps = self.operator, self.rhs, degree(self.enclosure, self.request)
+        suits = operator.hermitian and operator.has_entries and not operator.dense and operator.n >= MIN_ROWS
+        count, real = len(rhs.plain) + len(rhs.transposed), operator.real and rhs.plain.dtype.kind != "c"
+        if not suits or count > MAX_RHS or len(self.request.nodes) > MAX_NODES or steps > MAX_STEPS:
             return np.inf
         lanes, columns = count * (2 - real), RANK_PER_ROOT * count**0.5 * (2 - real)
-        term = Speed(self._operator, count).term(not real)
-        products = matrix.n * (2 * max(lanes, 4) * lanes + lanes * columns) * MULTIPLICATION_SECONDS
-        products += FETCH_SECONDS * matrix.n * columns * (8 * matrix.n * columns > CACHE_BYTES)
-        planning = SET_UP_SECONDS + len(self.request.nodes) ** 2 * steps * PLAN_SECONDS
+        term = CostModel(BlockOperator(operator, [], [], states_of(())), count).term(not real)
+        products = operator.n * (2 * max(lanes, 4) * lanes + lanes * columns) * rates.MATMUL
+        products += rates.FETCH * operator.n * columns * (8 * operator.n * columns > CACHE_BYTES)
+        planning = 10 * rates.SET_UP + len(self.request.nodes) ** 2 * steps * 1.5 * rates.PASS
         passes = 2 - self._keeps_terms(steps, lanes, term)
-        each = (passes * term + products) * (wide_band_factor(matrix) if passes == 2 else 1)
-        return steps * each / THREADS + 4 * matrix.n * columns**2 * MULTIPLICATION_SECONDS + planning
-
-    @cached_property
-    def _operator(self) -> BlockOperator:
-        return BlockOperator(self.matrix, [], [], states_of(()))
+        each = (passes * term + products) * (wide_band_factor(operator) if passes == 2 else 1)
+        return steps * each / rates.THREADS + 4 * operator.n * columns**2 * rates.MATMUL + planning
 
     @cached_property
     def combinations(self) -> np.ndarray:
-        return Plan.of(self.matrix, self.enclosure, self.request).combinations
+        return ResolventSeries.of(self.operator, self.enclosure, self.request).combinations
 
     @cached_property
     def _start(self) -> np.ndarray:
         """T_p(A^T) w is the conjugate of T_p(A) conj(w), so all sources go through A itself."""
-        plain, transposed = self.sources.plain, self.sources.transposed
+        plain, transposed = self.rhs.plain, self.rhs.transposed
         block = np.concatenate([plain, transposed.conj()]) if len(transposed) else plain
-        return (block if self.matrix.real else block.astype(complex, copy=False)).T[:, None]
+        return (block if self.operator.real else block.astype(complex, copy=False)).T[:, None]
 
     @cached_property
     def _recurrence(self) -> Recurrence:
-        operator, steps = self._operator, self.combinations.shape[1]
-        return Recurrence(operator, 0, self.workers, self.progress, 2 * steps, Speed(operator, self._start.shape[2]))
+        terms = 2 * self.combinations.shape[1]
+        return Recurrence.plain(self.operator, False, self._start.shape[2], self.workers, self.progress, terms)
 
     def _keeps_terms(self, steps: float, lanes: int, term: float) -> bool:
         """A few dear terms are better kept than computed again."""
-        numbers = lanes * self.matrix.n
-        return steps * lanes <= MAX_KEPT and term > KEEPING_SECONDS * numbers and fits(4 * 8.0 * steps * numbers)
+        numbers = lanes * self.operator.n
+        return steps * lanes <= MAX_KEPT and term > 1.5 * rates.PASS * numbers and fits(4 * 8.0 * steps * numbers)
 
     @cached_property
     def _record(self) -> np.ndarray | None:
         steps, lanes = self.combinations.shape[1], self._start[0].nbytes // 8
-        term = self._recurrence.speed.term(self._start.dtype.kind == "c")
-        return np.zeros((steps, self.matrix.n, lanes)) if self._keeps_terms(steps, lanes, term) else None
+        term = self._recurrence.cost_model.term(self._start.dtype.kind == "c")
+        return np.zeros((steps, self.operator.n, lanes)) if self._keeps_terms(steps, lanes, term) else None
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """x_a^T T_p conj(x_b) for the columns of the start, to twice the degree; and w_a^T T_p u_b for the sources."""
         steps = self.combinations.shape[1]
         self.progress.total += steps * (1 + (self._record is None))
-        found = self._recurrence.moments(self._ellipse, self._start, steps, self._record) / 2
+        found = self._recurrence.moments(ellipse_of(self.enclosure), self._start, steps, self._record) / 2
         lanes = np.empty((2 * steps - 1, *found.shape[2:]))
         lanes[0], lanes[1] = 2 * found[0, 0], found[1, 1]
         lanes[2::2], lanes[3::2] = found[1:, 0] - lanes[0], found[2:, 1] - lanes[1]
@@ -140,49 +134,49 @@ class TwoPass:
         squares = np.abs(conjugated.diagonal(axis1=1, axis2=2))
         if not (squares <= MAX_GROWTH**2 * squares[0]).all():
             raise outside(self.enclosure)
-        return conjugated, conjugated.conj() if len(self.sources.transposed) else plain
+        return conjugated, conjugated.conj() if len(self.rhs.transposed) else plain
 
     @cached_property
     def sides(self) -> tuple[StandIns, StandIns]:
-        left, right = (self._moments[0][:, each[:, None], each] for each in (self.sources.left, self.sources.right))
-        right = right.conj() if len(self.sources.transposed) else right
+        left, right = (self._moments[0][:, each[:, None], each] for each in (self.rhs.left, self.rhs.right))
+        right = right.conj() if len(self.rhs.transposed) else right
         return _stand_ins(left, self.combinations), _stand_ins(right, self.combinations)
 
     @property
-    def numbered(self) -> Sources:
+    def numbered(self) -> RightHandSides:
         """The sources, with `left` and `right` pointing into the solutions."""
-        left, right = len(self.sources.left), len(self.sources.right)
-        return replace(self.sources, left=np.arange(left), right=left + np.arange(right))
+        left, right = len(self.rhs.left), len(self.rhs.right)
+        return replace(self.rhs, left=np.arange(left), right=left + np.arange(right))
 
-    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
-        plan = Plan.of(self.matrix, self.enclosure, request, self.combinations)
-        left, right, count = self.sources.left, self.sources.right, len(self.sources.left)
+    def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
+        series = ResolventSeries.of(self.operator, self.enclosure, request, self.combinations)
+        left, right, count = self.rhs.left, self.rhs.right, len(self.rhs.left)
         bases = [rows for side in self.sides for rows in side.blocks]
         sizes = np.sqrt(np.abs(self._moments[0][0].diagonal()))[np.append(left, right)]
-        found = np.stack([lengths(rows, plan.coordinates) for rows in bases], axis=1)
-        error = np.stack([plan.error(*each) for each in zip(found.T, sizes, strict=True)], axis=1)
+        found = np.stack([lengths(rows, series.coordinates) for rows in bases], axis=1)
+        error = np.stack([series.error(*each) for each in zip(found.T, sizes, strict=True)], axis=1)
         moments = self._moments[1][:, right[:, None], left]
         coefficients, residual = resolvent_series(self.enclosure, request, len(moments))
         bounds, noise = found + error, MOMENT_ROUNDINGS * EPS * np.abs(coefficients).sum(axis=1)
-        per_left = plan.backward_error[:, None] * bounds[:, :count] + np.outer(np.abs(residual), sizes[:count])
+        per_left = series.backward_error[:, None] * bounds[:, :count] + np.outer(np.abs(residual), sizes[:count])
         gram_error = bounds[:, count:, None] * per_left[:, None] + noise[:, None, None] * np.outer(
             sizes[count:], sizes[:count]
         )
-        solutions = Expansions(bases, [plan.coordinates] * len(bases), found)
+        solutions = Expansions(bases, [series.coordinates] * len(bases), found)
         yield Batch(np.arange(len(found)), solutions, np.tensordot(coefficients, moments, 1), error, gram_error)
 
-    def rerun(self, sources: Sources, request: Request) -> None:
+    def rerun(self, rhs: RightHandSides, request: Request) -> None:
         return None
 
     def _mix(self, right: bool, stand_ins: np.ndarray) -> tuple[int, np.ndarray]:
         """Return the first lane, and real weights of terms by lanes by columns, for the kernel."""
-        places, is_complex = self.sources.right if right else self.sources.left, self._start.dtype.kind == "c"
+        places, is_complex = self.rhs.right if right else self.rhs.left, self._start.dtype.kind == "c"
         combined = (stand_ins @ self.sides[right].inverse).reshape(len(stand_ins), len(places), -1) @ self.combinations
         combined[:, :, 1:] /= 2  # the terms are 2 T_p
         weights = np.zeros((combined.shape[2], np.ptp(places) + 1, len(stand_ins)), combined.dtype)
         weights[:, places - places.min()] = combined.transpose(2, 1, 0)
         if is_complex:
-            turn = -1j if right and len(self.sources.transposed) else 1j
+            turn = -1j if right and len(self.rhs.transposed) else 1j
             weights = np.stack([weights, turn * weights], axis=2).reshape(len(weights), -1, len(stand_ins))
         weights = (weights.conj() if right else weights).view(float)
         terms, lanes, columns = weights.shape
@@ -190,11 +184,11 @@ class TwoPass:
 
     def formed(self, left: np.ndarray, right: np.ndarray) -> list[Tall]:
         """Return the vectors for these rows of stand-ins as columns; those of the right side conjugated."""
-        n, mixes = self.matrix.n, [self._mix(False, left), self._mix(True, right)]
+        n, mixes = self.operator.n, [self._mix(False, left), self._mix(True, right)]
         columns = sum(weights.shape[2] for _, weights in mixes) + 2 * self._start[0].nbytes // 8
         require(8.0 * n * columns, f"a result of rank {len(left)} with {n:,} rows", "raise rtol")
         if self._record is None:
-            sums = self._recurrence.mixed(self._ellipse, self._start, mixes)
+            sums = self._recurrence.mixed(ellipse_of(self.enclosure), self._start, mixes)
         else:
             sums = [_mixed(self._record, *mix) for mix in mixes]
         return [Tall(each, n, len(left), left.dtype) for each in sums]

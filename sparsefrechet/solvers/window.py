@@ -1,17 +1,16 @@
-"""Locality: solve on the rows near the directions, and bound what leaks past the rim."""
+"""Solves on a window of rows near the directions, with a bound on what leaks past the rim."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..problem.enclosure import Enclosure
-from ..problem.graph import ball
+from ..operators.enclosure import Enclosure
+from ..operators.locality import Locality
 from ..support.arrays import row_norms
 from .chebyshev import interval
-from .contract import Batch, Multishift, Request, Rerun, Sources
+from .contract import Batch, Multishift, Request, Rerun, RightHandSides
 from .shared import joukowski
-from .workspace import Workspace
 
 # On fewer rows a window saves less than it costs to cut out.
 MIN_ROWS = 2000
@@ -29,16 +28,13 @@ def decay_lengths(enclosure: Enclosure, request: Request) -> np.ndarray:
     )
 
 
-def find(workspace: Workspace, enclosure: Enclosure, seeds: np.ndarray, request: Request) -> tuple | None:
+def find(locality: Locality, enclosure: Enclosure, request: Request, budget: float) -> tuple | None:
     """Return the rows of a window and the places of its rim among them, or None if all rows matter."""
-    matrix = workspace.matrix
-    most = int(matrix.n * (MAX_SHARE_IF_KEPT if workspace.budget else MAX_SHARE))
-    if not matrix.has_entries or matrix.n < MIN_ROWS or len(seeds) > most or enclosure.gain == np.inf:
+    if not (operator := locality.operator).has_entries or operator.n < MIN_ROWS or enclosure.gain == np.inf:
         return None
-    digits = np.log(2 / request.accuracy) + np.log1p(enclosure.gain * matrix.norm / request.distance)
-    radius = min(float((digits * decay_lengths(enclosure, request)).max()) + 1, matrix.n)
-    found = ball(matrix.graph, seeds, int(radius), most)
-    return found and (found[0], np.searchsorted(*found))
+    log_tolerance = np.log(2 / request.accuracy) + np.log1p(enclosure.gain * operator.norm / request.distance)
+    radius = float((log_tolerance * decay_lengths(enclosure, request)).max()) + 1
+    return locality.window(radius, MAX_SHARE_IF_KEPT if budget else MAX_SHARE)
 
 
 @dataclass(frozen=True)
@@ -54,15 +50,15 @@ class Windowed:
     def workers(self) -> int:
         return self.inner.workers
 
-    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
-        for batch in self.inner.solve(sources, request):
+    def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
+        for batch in self.inner.solve(rhs, request):
             # Outside the window the residual is A times the rim; the inner products lose the product of two.
             leak = self.norm * row_norms(batch.solutions.mapped(lambda rows: rows[:, self.rim]))
             error = leak * (self.gain / request.distance[batch.index, None])
-            gram_error = error[:, sources.right, None] * (leak[:, None, sources.left] / request.unit)
+            gram_error = error[:, rhs.right, None] * (leak[:, None, rhs.left] / request.unit)
             if batch.error is not None:
                 error, gram_error = error + batch.error, gram_error + batch.gram_error
             yield replace(batch, error=error, gram_error=gram_error)
 
-    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
-        return self.inner.rerun(sources, request)
+    def rerun(self, rhs: RightHandSides, request: Request) -> Rerun | None:
+        return self.inner.rerun(rhs, request)

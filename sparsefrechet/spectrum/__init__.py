@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..functions import Function
-from ..problem.enclosure import Enclosure
-from ..solvers import Workspace
+from ..operators.enclosure import Enclosure
+from ..operators.operator import Operator
+from ..support import rates
 from ..support.arrays import EPS
+from ..support.steps import Stepwise
 from . import claims, general, hermitian
-from .edges import SpectralEdge
 from .eigenvalues import eigenvalues
+from .request import Search, SupportRequest
 
-__all__ = ["SpectralEdge", "claims", "enclose", "is_known"]
+__all__ = ["SupportRequest", "claims", "enclose", "is_known", "search"]
 
 # Up to here the eigenvalues cost less than bounds on them.
 TINY = 32
@@ -24,60 +26,87 @@ MAX_RESOLVED = 1e13
 AXIS_ROUNDINGS = 64.0
 
 
-def _beside_axis(workspace: Workspace, edge: SpectralEdge) -> Enclosure:
+def _beside_axis(operator: Operator, request: SupportRequest) -> Enclosure:
     """Enclose a spectrum that must keep clear of the imaginary axis."""
-    matrix = workspace.matrix
-    if matrix.n > general.QUICK_BLOCK:
-        region = general.round_pole(workspace, edge)
-        if matrix.hermitian or region.side() or np.abs(region.points.imag).max() < region.hole / 2:
+    if operator.n > general.QUICK_BLOCK:
+        region = general.round_pole(operator, request)
+        if operator.hermitian or region.side() or np.abs(region.points.imag).max() < region.hole / 2:
             return region
-        if matrix.n > general.MAX_BLOCK:
+        if operator.n > general.MAX_BLOCK:
             return replace(region, doubt="the eigenvalues could not be bounded away from the imaginary axis")
-    found = eigenvalues(matrix, edge)
-    for value in found.points[np.abs(found.points.real) <= AXIS_ROUNDINGS * EPS * matrix.norm * (not matrix.hermitian)]:
-        raise edge.violated(value)
+    found = eigenvalues(operator, request)
+    for value in found.points[
+        np.abs(found.points.real) <= AXIS_ROUNDINGS * EPS * operator.norm * (not operator.hermitian)
+    ]:
+        raise request.violated(value)
     return found
 
 
-def _enclose(workspace: Workspace, edge: SpectralEdge, sharp: bool) -> Enclosure:
-    matrix = workspace.matrix
-    if edge.axis:
-        return _beside_axis(workspace, edge)
-    small = matrix.n <= general.QUICK_BLOCK
-    if matrix.hermitian and matrix.has_entries and edge.rate * matrix.norm > MAX_RESOLVED:
-        return hermitian.free_interval(workspace, edge, hopeful=False) or hermitian.interval(workspace, edge)
-    if matrix.n <= TINY or (small and edge.pole):
-        return eigenvalues(matrix, edge)
-    if edge.pole:
-        return general.round_pole(workspace, edge)
-    if not matrix.hermitian:
-        return general.enclose(workspace, edge, sharp)
-    if not sharp and (free := hermitian.free_interval(workspace, edge, hopeful=not small)):
+def _enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search:
+    if request.axis:
+        return _beside_axis(operator, request)
+    small = operator.n <= general.QUICK_BLOCK
+    if operator.hermitian and operator.has_entries and request.rate * operator.norm > MAX_RESOLVED:
+        return hermitian.free_interval(operator, request, hopeful=False) or hermitian.interval(operator, request)
+    if operator.n <= TINY or (small and request.pole):
+        return eigenvalues(operator, request)
+    if request.pole:
+        return general.round_pole(operator, request)
+    if not operator.hermitian:
+        return (yield from general.enclose(operator, request, sharp))
+    if not sharp and (free := hermitian.free_interval(operator, request, hopeful=not small)):
         return free
-    return eigenvalues(matrix, edge) if small else hermitian.interval(workspace, edge)
+    yield rates.EIGENVALUES * operator.n**3 / 4 if small else rates.LANCZOS * operator.nnz
+    return eigenvalues(operator, request) if small else hermitian.interval(operator, request)
 
 
 def _key(f: Function, claimed: np.ndarray | None, sharp: bool) -> Hashable:
-    edge = SpectralEdge.of(f)  # at a pole, what matters is the hole, which a claim does not give
-    return edge, None if claimed is None or edge.pole else claimed.tobytes(), sharp
+    request = SupportRequest.of(f)  # at a pole, what matters is the hole, which a claim does not give
+    return request, None if claimed is None or request.pole else claimed.tobytes(), sharp
 
 
-def is_known(workspace: Workspace, f: Function, claimed: np.ndarray | None) -> bool:
-    return _key(f, claimed, False) in workspace.enclosures
+def is_known(operator: Operator, f: Function, claimed: np.ndarray | None) -> bool:
+    return _key(f, claimed, False) in operator.enclosures
 
 
-def enclose(workspace: Workspace, f: Function, claimed: np.ndarray | None = None, sharp: bool = False) -> Enclosure:
+def _from_earlier_values(operator: Operator, request: SupportRequest, key: Hashable) -> Enclosure | None:
+    """Return the enclosure of earlier values on this pattern, if Weyl's inequality confirms it."""
+    kept, change = operator.recall(key)
+    if kept is None:
+        return None
+    earlier, was_hermitian, factorized = kept
+    if not change:  # the search's factorisations serve as poles, and a repeated call must give the same bits
+        return None if factorized else earlier
+    if not (was_hermitian and operator.hermitian) or earlier.doubt or request.pole:
+        return None
+    lo, hi = earlier.real_range
+    confirmed = change <= request.slack(-lo if request.direction.real < 0 else hi) / 2
+    return Enclosure.interval(lo - change, hi + change) if confirmed else None
+
+
+def search(operator: Operator, f: Function, claimed: np.ndarray | None = None, sharp: bool = False) -> Search:
+    """Do what `enclose` does, and announce the seconds of each costly step."""
+    request, key, work = SupportRequest.of(f), _key(f, claimed, sharp), operator.work
+    if key not in operator.enclosures:
+        started, before = time.perf_counter(), work.factorizations
+        found: Enclosure | None
+        if claimed is not None and not request.pole:
+            found = claims.accept(operator, claimed, request)
+        elif (found := None if sharp else _from_earlier_values(operator, request, key)) is None:
+            steps = Stepwise(_enclose(operator, request, sharp))
+            for seconds in steps:
+                work.spectrum_seconds += time.perf_counter() - started
+                yield seconds
+                started = time.perf_counter()
+            operator.remember(key, (found := steps.result, operator.hermitian, work.factorizations > before))
+        operator.enclosures[key] = found
+        work.spectrum_seconds += time.perf_counter() - started
+    return operator.enclosures[key]
+
+
+def enclose(operator: Operator, f: Function, claimed: np.ndarray | None = None, sharp: bool = False) -> Enclosure:
     """Return a region that holds the spectrum; raise SpectrumError if f is singular on the spectrum.
 
     `sharp` asks for a tighter one than the first, whatever it costs.
     """
-    edge, key = SpectralEdge.of(f), _key(f, claimed, sharp)
-    if key not in workspace.enclosures:
-        started = time.perf_counter()
-        workspace.enclosures[key] = (
-            _enclose(workspace, edge, sharp)
-            if claimed is None or edge.pole
-            else claims.accept(workspace.matrix, claimed, edge)
-        )
-        workspace.matrix.work.spectrum_seconds += time.perf_counter() - started
-    return workspace.enclosures[key]
+    return Stepwise(search(operator, f, claimed, sharp)).finish()

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError, SpectrumError
-from ..problem.enclosure import Enclosure
-from ..problem.matrix import Matrix
+from ..operators.enclosure import Enclosure
+from ..operators.operator import Operator
 from ..support.arrays import EPS, as_double
 from ..support.probes import generator
-from .edges import SpectralEdge
 from .eigenvalues import eigenvalues
 from .general import QUICK_BLOCK, hull
+from .request import SupportRequest
 
 # Users round their bounds; this much, relative to the nearer end and to the width, is forgiven.
 LEEWAY = 1e-3
@@ -27,18 +27,18 @@ def parse(spectrum: object) -> np.ndarray:
     return points
 
 
-def _leeway(enclosure: Enclosure, edge: SpectralEdge, values: np.ndarray) -> np.ndarray:
-    lo, hi = enclosure.moduli(edge.branch or 0.0)
-    leeway = LEEWAY * np.maximum(np.abs(values - (edge.branch or 0.0)), lo)
-    if edge.rate:
-        leeway = np.minimum(leeway + LEEWAY / edge.rate, 0.1 / edge.rate)
+def _leeway(enclosure: Enclosure, request: SupportRequest, values: np.ndarray) -> np.ndarray:
+    lo, hi = enclosure.moduli(request.branch or 0.0)
+    leeway = LEEWAY * np.maximum(np.abs(values - (request.branch or 0.0)), lo)
+    if request.rate:
+        leeway = np.minimum(leeway + LEEWAY / request.rate, 0.1 / request.rate)
     return leeway + 64 * EPS * hi
 
 
 def _refuse(
-    enclosure: Enclosure, edge: SpectralEdge, values: np.ndarray, uncertainty: np.ndarray | float = 0.0
+    enclosure: Enclosure, request: SupportRequest, values: np.ndarray, uncertainty: np.ndarray | float = 0.0
 ) -> None:
-    excess = enclosure.distance(values) - _leeway(enclosure, edge, values) - uncertainty
+    excess = enclosure.distance(values) - _leeway(enclosure, request, values) - uncertainty
     if (excess > 0).any():
         value = complex(values[np.argmax(excess)])
         raise SpectrumError(
@@ -47,63 +47,69 @@ def _refuse(
         )
 
 
-def check_on(matrix: Matrix, enclosure: Enclosure, edge: SpectralEdge, vectors: np.ndarray) -> None:
+def check_on(operator: Operator, enclosure: Enclosure, request: SupportRequest, vectors: np.ndarray) -> None:
     """Raise if the Ritz values on the span of the columns contradict the enclosure."""
     if not vectors.size:
         return
     basis = np.linalg.qr(vectors)[0]
-    image = matrix.apply(basis)
+    image = operator.apply(basis)
     projected = basis.conj().T @ image
-    if matrix.hermitian:
-        _refuse(enclosure, edge, np.linalg.eigvalsh(projected) + 0j)
+    if operator.hermitian:
+        _refuse(enclosure, request, np.linalg.eigvalsh(projected) + 0j)
         return
     values, coordinates = np.linalg.eig(projected)
-    residuals = np.linalg.norm((image - basis @ projected) @ coordinates, axis=0) + EPS**0.5 * matrix.norm * RITZ_MARGIN
-    _refuse(enclosure, edge, values + 0j, residuals / RITZ_MARGIN)
+    residuals = (
+        np.linalg.norm((image - basis @ projected) @ coordinates, axis=0) + EPS**0.5 * operator.norm * RITZ_MARGIN
+    )
+    _refuse(enclosure, request, values + 0j, residuals / RITZ_MARGIN)
 
 
-def _krylov_vectors(matrix: Matrix) -> np.ndarray:
-    vectors = np.zeros((KRYLOV_STEPS, matrix.n), float if matrix.real else complex)
-    vector = generator().standard_normal(matrix.n)
+def _krylov_vectors(operator: Operator) -> np.ndarray:
+    vectors = np.zeros((KRYLOV_STEPS, operator.n), float if operator.real else complex)
+    vector = generator().standard_normal(operator.n)
     for step in range(KRYLOV_STEPS):
         vector = vector - (vectors[:step] @ vector.conj()).conj() @ vectors[:step]
         if not vector.any():
             return vectors[:step].T
         vectors[step] = vector / np.linalg.norm(vector)
-        vector = matrix.apply(vectors[step]) / (matrix.norm or 1.0)
+        vector = operator.apply(vectors[step]) / (operator.norm or 1.0)
     return vectors.T
 
 
-def accept(matrix: Matrix, points: np.ndarray, edge: SpectralEdge) -> Enclosure:
+def accept(operator: Operator, points: np.ndarray, request: SupportRequest) -> Enclosure:
     """Return the enclosure that the user claims, unless a quick look shows it to be false."""
     if points.dtype.kind == "c":
-        enclosure = replace(hull(points, edge), gain=1.0 if matrix.hermitian else np.inf)
+        enclosure = replace(hull(points, request), gain=1.0 if operator.hermitian else np.inf)
     else:
-        enclosure = Enclosure.interval(points.min(), points.max(), 1.0 if matrix.hermitian else np.inf)
-    if edge.branch is not None and enclosure.distance_to_ray(edge.branch) == 0:
+        enclosure = Enclosure.interval(points.min(), points.max(), 1.0 if operator.hermitian else np.inf)
+    if request.branch is not None and enclosure.distance_to_ray(request.branch) == 0:
         raise SpectrumError(
-            f"`spectrum` touches the cut (-inf, {edge.branch + 0.0:.6g}] of f; narrow it, or leave it out"
+            f"`spectrum` touches the cut (-inf, {request.branch + 0.0:.6g}] of f; narrow it, or leave it out"
         )
-    if matrix.has_entries:
-        _refuse(enclosure, edge, (matrix.diagonal if matrix.hermitian else matrix.diagonal.mean(keepdims=True)) + 0j)
-    if matrix.n <= QUICK_BLOCK:
-        found = eigenvalues(matrix, edge)
-        if matrix.hermitian:
-            _refuse(enclosure, edge, found.points)
-        elif (enclosure.distance(found.points) > _leeway(enclosure, edge, found.points)).any():
-            if _well_conditioned(matrix):
-                _refuse(enclosure, edge, found.points, EPS**0.5 * matrix.norm)
+    if operator.has_entries:
+        _refuse(
+            enclosure,
+            request,
+            (operator.diagonal if operator.hermitian else operator.diagonal.mean(keepdims=True)) + 0j,
+        )
+    if operator.n <= QUICK_BLOCK:
+        found = eigenvalues(operator, request)
+        if operator.hermitian:
+            _refuse(enclosure, request, found.points)
+        elif (enclosure.distance(found.points) > _leeway(enclosure, request, found.points)).any():
+            if _well_conditioned(operator):
+                _refuse(enclosure, request, found.points, EPS**0.5 * operator.norm)
             return found  # the computed eigenvalues have scattered; a contour must clear them all the same
     else:
-        check_on(matrix, enclosure, edge, _krylov_vectors(matrix))
-    if not matrix.hermitian:
+        check_on(operator, enclosure, request, _krylov_vectors(operator))
+    if not operator.hermitian:
         return enclosure
     lo, hi = enclosure.real_range  # what is forgiven must be enclosed
-    room = _leeway(enclosure, edge, np.array([lo, hi]))
+    room = _leeway(enclosure, request, np.array([lo, hi]))
     return Enclosure.interval(
-        lo - min(room[0], np.inf if edge.branch is None else (lo - edge.branch) / 2), hi + room[1]
+        lo - min(room[0], np.inf if request.branch is None else (lo - request.branch) / 2), hi + room[1]
     )
 
 
-def _well_conditioned(matrix: Matrix) -> bool:
-    return bool(np.linalg.cond(np.linalg.eig(matrix.apply(np.eye(matrix.n)))[1]) < EPS**-0.5)
+def _well_conditioned(operator: Operator) -> bool:
+    return bool(np.linalg.cond(np.linalg.eig(operator.apply(np.eye(operator.n)))[1]) < EPS**-0.5)

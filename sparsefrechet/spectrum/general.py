@@ -7,16 +7,17 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from ..errors import SpectrumError
-from ..problem.enclosure import Enclosure, polygon
-from ..problem.graph import components
-from ..problem.matrix import Matrix, Operator
-from ..solvers import Workspace
+from ..operators.enclosure import Enclosure, polygon
+from ..operators.graph import components
+from ..operators.operator import Operator
+from ..solvers import factors
+from ..support import rates
 from ..support.arrays import EPS, norm
 from ..support.probes import generator
 from ..support.threads import ignoring_warnings
-from . import bounds, hermitian, lanczos
-from .edges import SpectralEdge
+from . import bounds, hermitian, lanczos, numerical_range
 from .eigenvalues import eigenvalues
+from .request import Search, SupportRequest
 
 # All eigenvalues of a block this large take a fraction of a second, a few seconds, and a minute.
 QUICK_BLOCK, SLOW_BLOCK, MAX_BLOCK = 400, 1200, 4000
@@ -43,33 +44,33 @@ ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
 class _HalfPlanes:
     """The tightest bounds found so far, and a point that the edge is known to reach."""
 
-    def __init__(self, matrix: Matrix, edge: SpectralEdge) -> None:
-        self.edge, self.n = edge, matrix.n
-        self.normals = bounds.normals(edge.direction)
+    def __init__(self, operator: Operator, request: SupportRequest) -> None:
+        self.request, self.n = request, operator.n
+        self.normals = bounds.normals(request.direction)
         self.support = np.full(len(self.normals), np.inf)
         # Bounds in the maximum norm hold in the 2-norm up to this factor.
-        self.gain = float(np.sqrt(matrix.n)) if matrix.has_entries else 1.0
+        self.gain = float(np.sqrt(operator.n)) if operator.has_entries else 1.0
         self.numerical_range: Enclosure | None = None
         self.inner = -np.inf
-        self.perron = matrix.has_entries and bounds.is_own_majorant(matrix, complex(edge.direction))
-        if matrix.has_entries:
-            self.inner = float((matrix.diagonal.mean() / edge.direction).real)
+        self.perron = operator.has_entries and bounds.is_own_majorant(operator, complex(request.direction))
+        if operator.has_entries:
+            self.inner = float((operator.diagonal.mean() / request.direction).real)
             if self.perron:
-                signed = edge.direction.real * matrix.diagonal
+                signed = request.direction.real * operator.diagonal
                 offset = signed - np.abs(signed)
-                sums = (float((each + offset).min()) for each in (matrix.row_sums, matrix.column_sums))
+                sums = (float((each + offset).min()) for each in (operator.row_sums, operator.column_sums))
                 self.inner = max(float(signed.max()), *sums)
 
     def add(self, support: np.ndarray, where: np.ndarray | slice = slice(None)) -> None:
         self.support[where] = np.fmin(self.support[where], support)
 
-    def add_matrix(self, matrix: Matrix, where: np.ndarray | slice = slice(None)) -> None:
-        self.add(bounds.discs(matrix, self.normals))
-        self.add(support := bounds.numerical_range(matrix, self.normals[where]), where)
+    def add_matrix(self, operator: Operator, where: np.ndarray | slice = slice(None)) -> None:
+        self.add(bounds.discs(operator, self.normals))
+        self.add(support := numerical_range.support(operator, self.normals[where]), where)
         self.numerical_range = self.numerical_range or polygon(self.normals[where], support, 1.0)  # before any scaling
 
-    def add_scaled(self, matrix: Matrix, logs: np.ndarray) -> Matrix:
-        scaled, spread = bounds.rescaled(matrix, logs), float(np.ptp(logs))
+    def add_scaled(self, operator: Operator, logs: np.ndarray) -> Operator:
+        scaled, spread = bounds.rescaled(operator, logs), float(np.ptp(logs))
         self.add_matrix(scaled)
         self.gain *= np.exp(spread) if spread < MAX_LOG_GAIN else np.inf
         return scaled
@@ -80,20 +81,20 @@ class _HalfPlanes:
         return polygon(self.normals[known], self.support[known], self.gain)
 
     @property
-    def edge_is_tight(self) -> bool:
-        if self.edge.branch is not None:
-            return self.support[0] < -self.edge.branch
-        return self.edge.accepts_free(self.inner, self.support[0])
+    def support_is_tight(self) -> bool:
+        if self.request.branch is not None:
+            return self.support[0] < -self.request.branch
+        return self.request.accepts_free(self.inner, self.support[0])
 
     def suffices(self, region: Enclosure, trial_slack: float = 0.0) -> bool:
-        edge = self.edge
-        if edge.branch is not None:
-            return _avoids_cut(region, edge.branch, CUT_ANGLE)
-        if not edge.rate:
-            return edge.entire or trial_slack == np.inf
-        turned = region.outline * (edge.rate / edge.direction)
+        request = self.request
+        if request.branch is not None:
+            return _avoids_cut(region, request.branch, CUT_ANGLE)
+        if not request.rate:
+            return request.entire or trial_slack == np.inf
+        turned = region.outline * (request.rate / request.direction)
         heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
-        near = self.edge_is_tight or edge.rate * (self.support[0] - self.inner) <= trial_slack
+        near = self.support_is_tight or request.rate * (self.support[0] - self.inner) <= trial_slack
         # A dissipative matrix behaves as its numerical range says, however far left its eigenvalues lie.
         near = near or (self.n > QUICK_BLOCK and abs(self.support[0]) <= hermitian.ZERO_EDGE * self.support.max())
         return near and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
@@ -104,47 +105,48 @@ def _avoids_cut(region: Enclosure, branch: float, angle: float) -> bool:
     return bool(clear and np.abs(np.angle(region.points - branch)).max() <= np.pi - angle)
 
 
-def hull(points: np.ndarray, edge: SpectralEdge) -> Enclosure:
+def hull(points: np.ndarray, request: SupportRequest) -> Enclosure:
     normals = np.append(
-        bounds.normals(edge.direction), edge.direction * np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
+        bounds.normals(request.direction), request.direction * np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
     )
     return polygon(normals, np.array([(points * normal.conj()).real.max() for normal in normals]), np.inf)
 
 
-def _all_eigenvalues(matrix: Matrix, edge: SpectralEdge, labels: np.ndarray) -> Enclosure:
-    exact = eigenvalues(matrix, edge, labels)
-    if len(exact.points) <= MAX_POINTS or edge.pole:
+def _all_eigenvalues(operator: Operator, request: SupportRequest, labels: np.ndarray) -> Search:
+    yield rates.EIGENVALUES * float((np.bincount(labels) ** 3.0).sum())
+    exact = eigenvalues(operator, request, labels)
+    if len(exact.points) <= MAX_POINTS or request.pole:
         return exact
-    region = hull(exact.points, edge)
-    return region if edge.branch is None or _avoids_cut(region, edge.branch, CUT_ANGLE) else exact
+    region = hull(exact.points, request)
+    return region if request.branch is None or _avoids_cut(region, request.branch, CUT_ANGLE) else exact
 
 
-def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
+def _perron_scalings(operator: Operator, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
     """Scale by ever better Perron vectors of the majorant: from products, then from solves."""
-    normal = complex(planes.edge.direction)
-    majorant = bounds.majorant(matrix, normal)
+    normal = complex(planes.request.direction)
+    majorant = bounds.majorant(operator, normal)
 
     def normalized(vector: np.ndarray) -> np.ndarray:
         return np.maximum(vector / np.bincount(labels, vector)[labels], 1e-150)
 
     def use(vector: np.ndarray) -> None:
-        planes.add_scaled(matrix, np.log(vector))
+        planes.add_scaled(operator, np.log(vector))
         if planes.perron:  # Collatz and Wielandt: each block's root is at least its smallest ratio
             least = np.full(labels.max() + 1, np.inf)
             np.minimum.at(least, labels, majorant @ vector / vector)
             planes.inner = max(planes.inner, float(least.max()))
 
     lift = 0.1 * float(abs(majorant).max()) - min(float(majorant.diagonal().min()), 0.0)
-    vector = np.ones(matrix.n)
+    vector = np.ones(operator.n)
     for _ in range(POWER_STEPS):
         vector = normalized(majorant @ vector + lift * vector)
     use(vector)
     yield
-    related = workspace.related(Matrix(majorant))
+    related = Operator(majorant, operator.work)
     for _ in range(INVERSE_STEPS):
-        shift = float((majorant @ vector / vector).max()) + 1e-10 * matrix.norm
-        if planes.edge.branch is not None:
-            shift = min(shift, -planes.edge.branch)
+        shift = float((majorant @ vector / vector).max()) + 1e-10 * operator.norm
+        if planes.request.branch is not None:
+            shift = min(shift, -planes.request.branch)
         try:
             factor = hermitian.factorize(related, shift, definite=False) if _cheap_to_factorize(related) else None
         except SpectrumError:
@@ -157,171 +159,150 @@ def _perron_scalings(workspace: Workspace, matrix: Matrix, labels: np.ndarray, p
         yield
 
 
-def _cheap_to_factorize(workspace: Workspace) -> bool:
+def _cheap_to_factorize(operator: Operator) -> bool:
     """Say whether a factorisation costs no more than the products that would stand in for it."""
-    options = hermitian.affordable(workspace, definite=False)
-    return bool(options) and options[0].factor <= 1 + hermitian.MAX_PRODUCTS * 1e-9 * workspace.matrix.nnz
+    options = hermitian.affordable(operator, definite=False)
+    return bool(options) and options[0].factor <= 1 + hermitian.MAX_PRODUCTS * rates.SPARSE * operator.nnz
 
 
-class _HermitianPart(Operator):
-    """The Hermitian part of turn * A, for an operator A. It may be all rounding, so it is not probed."""
-
-    hermitian, real = True, False
-
-    def __init__(self, whole: Matrix, turn: complex) -> None:
-        self.whole, self.turn, self.work = whole, turn, whole.work
-        self.n, self.nnz, self.norm, self.precision = whole.n, 2 * whole.nnz, whole.norm, whole.precision
-
-    def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return self.turn * self.whole.apply(block) + (self.turn * self.whole.apply(block.conj(), True)).conj()
-
-
-def _hermitian_part(matrix: Matrix, normal: complex) -> Matrix:
-    turn = normal.conjugate() / 2 if abs(normal.imag) > EPS else normal.real / 2
-    if not matrix.has_entries:
-        return _HermitianPart(matrix, turn)
-    turned = turn * matrix.csr
-    return Matrix(turned + turned.conj().T)
-
-
-def _add_numerical_range(workspace: Workspace, matrix: Matrix, planes: _HalfPlanes) -> None:
+def _add_numerical_range(operator: Operator, planes: _HalfPlanes) -> None:
     """Bound the numerical range by Lanczos: tightly at the edge that matters, roughly at the sides."""
     for axis in (0, 1):
-        part = workspace.related(_hermitian_part(matrix, planes.normals[bounds.AXES[axis]]))
-        found = hermitian.tighten(part, planes.edge if axis == 0 else SpectralEdge(), 1.0, strict=False)
+        part = numerical_range.hermitian_part(operator, planes.normals[bounds.AXES[axis]])
+        found = hermitian.tighten(part, planes.request if axis == 0 else SupportRequest(), 1.0, strict=False)
         planes.add(np.array([found.hi, -found.lo]), bounds.AXES[[axis, axis + 2]])
 
 
-def _ritz_values(matrix: Matrix, apply: object, which: str) -> np.ndarray:
-    operator = LinearOperator((matrix.n, matrix.n), apply, dtype=float if matrix.real else complex)
-    start = generator().standard_normal(matrix.n)
+def _ritz_values(operator: Operator, apply: object, which: str) -> np.ndarray:
+    linear = LinearOperator((operator.n, operator.n), apply, dtype=float if operator.real else complex)
+    start = generator().standard_normal(operator.n)
     try:
         with ignoring_warnings(module="scipy|numpy"):
-            return eigs(operator, ARPACK_VALUES, which=which, v0=start, tol=1e-8, maxiter=ARPACK_RESTARTS)[0]
+            return eigs(linear, ARPACK_VALUES, which=which, v0=start, tol=1e-8, maxiter=ARPACK_RESTARTS)[0]
     except ArpackError as error:  # its non-convergence carries the values that did converge
         return np.asarray(getattr(error, "eigenvalues", ()), dtype=complex)
 
 
-def _guess(workspace: Workspace, planes: _HalfPlanes) -> Enclosure:
+def _guess(operator: Operator, planes: _HalfPlanes) -> Enclosure:
     """Return a few extreme eigenvalues, with the doubt that others may lie beyond."""
-    matrix, edge = workspace.matrix, planes.edge
-    turn = edge.direction if edge.direction.imag else edge.direction.real
+    operator, request = operator, planes.request
+    turn = request.direction if request.direction.imag else request.direction.real
     far_end = (
-        -planes.support[bounds.AXES[2]] * edge.direction if edge.branch is None else matrix.norm + abs(edge.branch)
+        -planes.support[bounds.AXES[2]] * request.direction
+        if request.branch is None
+        else operator.norm + abs(request.branch)
     )
     found = [np.array([far_end], dtype=complex)]
-    if not edge.direction.imag or not matrix.real:
-        found.append(turn * _ritz_values(matrix, lambda x: matrix.apply(x) / turn, "LR"))
-    shift = edge.branch if edge.branch is not None else 1 / (edge.rate or 1.0) * edge.direction.real
-    if factor := hermitian.factorize(workspace, shift, definite=False):
-        found.append(shift - 1 / _ritz_values(matrix, lambda x: factor.solve(x.reshape(-1, 1)), "LM"))
+    if not request.direction.imag or not operator.real:
+        found.append(turn * _ritz_values(operator, lambda x: operator.apply(x) / turn, "LR"))
+    shift = request.branch if request.branch is not None else 1 / (request.rate or 1.0) * request.direction.real
+    if factor := hermitian.factorize(operator, shift, definite=False):
+        found.append(shift - 1 / _ritz_values(operator, lambda x: factor.solve(x.reshape(-1, 1)), "LM"))
     points = np.concatenate(found)
-    if edge.branch is not None:
-        distances = np.abs(points - np.minimum(points.real, edge.branch))
-        for value in points[distances <= 16 * EPS * matrix.typical_row]:
-            raise edge.violated(value)
+    if request.branch is not None:
+        distances = np.abs(points - np.minimum(points.real, request.branch))
+        for value in points[distances <= 16 * EPS * operator.typical_row]:
+            raise request.violated(value)
     doubt = (
         "no bound on the spectrum is tight enough, and the eigenvalues found may not be the outermost; pass `spectrum`"
     )
     return Enclosure(points, convex=False, doubt=doubt)
 
 
-def _improvements(workspace: Workspace, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
-    planes.add_matrix(workspace.matrix)
+def _improvements(operator: Operator, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
+    planes.add_matrix(operator)
     yield
-    matrix = bounds.within_blocks(workspace.matrix, labels)
-    if matrix is not workspace.matrix:
+    whole, operator = operator, bounds.within_blocks(operator, labels)
+    if operator is not whole:
         planes.gain = np.inf
     # The scaling with the smallest Frobenius norm is the nearest to normal.
-    scalings = [np.zeros(matrix.n), bounds.balancing_logs(matrix), bounds.symmetrizing_logs(matrix)]
-    logs = min(scalings, key=lambda logs: norm(bounds.rescaled(matrix, logs).csr.data) * (1.01 if logs.any() else 1))
+    scalings = [np.zeros(operator.n), bounds.balancing_logs(operator), bounds.symmetrizing_logs(operator)]
+    logs = min(scalings, key=lambda logs: norm(bounds.rescaled(operator, logs).csr.data) * (1.01 if logs.any() else 1))
     if logs.any():
-        matrix = planes.add_scaled(matrix, logs)
+        operator = planes.add_scaled(operator, logs)
         yield
-    if not planes.edge_is_tight:
-        for _ in _perron_scalings(workspace, matrix, labels, planes):
+    if not planes.support_is_tight:
+        for _ in _perron_scalings(operator, labels, planes):
             yield
-            if planes.edge_is_tight:
+            if planes.support_is_tight:
                 break
-    _add_numerical_range(workspace, matrix, planes)
+    _add_numerical_range(operator, planes)
     yield
 
 
-def enclose(workspace: Workspace, edge: SpectralEdge, sharp: bool) -> Enclosure:
+def enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search:
     """With `sharp`, the first answer was too wide: find eigenvalues, at any price."""
-    planes = _HalfPlanes(workspace.matrix, edge)
-    region, outer = _enclose(workspace, planes, sharp), planes.numerical_range
-    if edge.branch is not None and outer is not None and region.convex and region.gain == np.inf and not sharp:
+    planes = _HalfPlanes(operator, request)
+    region, outer = (yield from _enclose(operator, planes, sharp)), planes.numerical_range
+    if request.branch is not None and outer is not None and region.convex and region.gain == np.inf and not sharp:
         # Far from normal, A behaves as its numerical range says, and rules and solvers must be chosen for that.
-        reach, gap = outer.real_range[0] - edge.branch, region.real_range[0] - edge.branch
-        if -hermitian.ZERO_EDGE * workspace.matrix.norm <= reach < gap / 2 and gap > 0:
-            region = hull(np.append(region.points, edge.branch + max(reach, NEAREST_SHARE * gap)), edge)
+        reach, gap = outer.real_range[0] - request.branch, region.real_range[0] - request.branch
+        if -hermitian.ZERO_EDGE * operator.norm <= reach < gap / 2 and gap > 0:
+            region = hull(np.append(region.points, request.branch + max(reach, NEAREST_SHARE * gap)), request)
     return replace(region, numerical_range=outer)
 
 
-def dear_work(matrix: Matrix, edge: SpectralEdge) -> float | None:
-    """Return the cubes of the sizes of the irreducible blocks, summed; None if the first polygon will do."""
-    planes = _HalfPlanes(matrix, edge)
-    planes.add_matrix(matrix, bounds.AXES)
-    return None if planes.suffices(planes.region) else float((np.bincount(components(matrix)) ** 3.0).sum())
-
-
-def _enclose(workspace: Workspace, planes: _HalfPlanes, sharp: bool) -> Enclosure:
-    matrix, edge = workspace.matrix, planes.edge
-    if not matrix.has_entries:
-        if matrix.n <= QUICK_BLOCK:
-            return eigenvalues(matrix, edge)
-        _add_numerical_range(workspace, matrix, planes)
+def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:
+    operator, request = operator, planes.request
+    if not operator.has_entries:
+        if operator.n <= QUICK_BLOCK:
+            return eigenvalues(operator, request)
+        _add_numerical_range(operator, planes)
     else:
-        planes.add_matrix(matrix, bounds.AXES)
+        yield rates.FIRST_POLYGON * operator.nnz
+        planes.add_matrix(operator, bounds.AXES)
         if not sharp and planes.suffices(region := planes.region):
             return region
-        labels = components(matrix)
+        labels = components(operator.pattern)
         sizes = np.bincount(labels)
         work = float((sizes[sizes > 1].astype(float) ** 3 + 50**3).sum())
         if work <= 2 * QUICK_BLOCK**3 or (sharp and work <= MAX_BLOCK**3):
-            return _all_eigenvalues(matrix, edge, labels)
-        for _ in _improvements(workspace, labels, planes):
+            return (yield from _all_eigenvalues(operator, request, labels))
+        yield rates.SCALED_POLYGON * operator.nnz
+        for _ in _improvements(operator, labels, planes):
             # Only a Perron root is known to be real; another eigenvalue that far left may lie beside the cut.
-            on_cut = edge.branch is not None and planes.inner >= -edge.branch - 4 * EPS * matrix.typical_row
-            if on_cut and planes.perron and not planes.edge_is_tight:
-                raise edge.violated(-planes.inner, "at or below")
+            on_cut = request.branch is not None and planes.inner >= -request.branch - 4 * EPS * operator.typical_row
+            if on_cut and planes.perron and not planes.support_is_tight:
+                raise request.violated(-planes.inner, "at or below")
             if not sharp and planes.suffices(region := planes.region):
                 return region
         trial_slack = TRIAL_SLACK if work <= SLOW_BLOCK**3 else np.inf
         if work <= MAX_BLOCK**3 and not planes.suffices(planes.region, trial_slack):
-            return _all_eigenvalues(matrix, edge, labels)
+            return (yield from _all_eigenvalues(operator, request, labels))
     region = planes.region
-    usable = _avoids_cut(region, edge.branch, 0.0) if edge.branch is not None else not sharp or planes.edge_is_tight
-    return region if usable else _guess(workspace, planes)
+    usable = (
+        _avoids_cut(region, request.branch, 0.0) if request.branch is not None else not sharp or planes.support_is_tight
+    )
+    return region if usable else _guess(operator, planes)
 
 
-def round_pole(workspace: Workspace, edge: SpectralEdge) -> Enclosure:
+def round_pole(operator: Operator, request: SupportRequest) -> Enclosure:
     """Return a polygon with a hole at zero, from the smallest singular value."""
-    matrix = workspace.matrix
-    planes = _HalfPlanes(matrix, edge)
-    if matrix.has_entries:
-        planes.add_matrix(matrix, bounds.AXES)
+    planes = _HalfPlanes(operator, request)
+    if operator.has_entries:
+        planes.add_matrix(operator, bounds.AXES)
     else:
-        _add_numerical_range(workspace, matrix, planes)
+        _add_numerical_range(operator, planes)
     region = planes.region
     if region.moduli(0.0)[0] > 1e-6 * region.moduli(0.0)[1]:
         return region
     try:
-        factor = hermitian.factorize(workspace, 0.0, definite=False, keep=True) or workspace.factor("amg", 0.0)
+        factor = hermitian.factorize(operator, 0.0, definite=False, keep=True) or factors.factorize(
+            operator, "amg", 0.0
+        )
     except SpectrumError:
-        raise edge.violated(0j) from None
+        raise request.violated(0j) from None
     # Rows are scaled first, so that a graded matrix is not taken for singular.
     largest: list[float] = []
-    for scale in (matrix.row_sums[:, None], matrix.norm) if matrix.has_entries else (matrix.norm,):
+    for scale in (operator.row_sums[:, None], operator.norm) if operator.has_entries else (operator.norm,):
 
         def apply(x: np.ndarray, scale: np.ndarray | float = scale) -> np.ndarray:
             return (scale * factor.solve(factor.solve(scale * x[:, None]).conj(), transpose=True).conj())[:, 0]
 
-        for seen in lanczos.ranges(apply, matrix.n, hermitian.MAX_SOLVES):
+        for seen in lanczos.ranges(apply, operator.n, hermitian.MAX_SOLVES):
             if not seen.inner_hi < (hermitian.ROUNDINGS * EPS) ** -2 and not largest:
-                raise edge.violated(0j)
+                raise request.violated(0j)
             if seen.hi <= 2 * seen.inner_hi:
                 break
         largest.append(seen.hi)
-    return replace(region, hole=matrix.norm / np.sqrt(largest[-1]), gain=np.inf)
+    return replace(region, hole=operator.norm / np.sqrt(largest[-1]), gain=np.inf)

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..problem.matrix import Matrix
+from ..operators.operator import Operator
 from ..support.arrays import EPS, norm
 from ..support.probes import RISK, generator
 from ..support.threads import blas_threads, parallel_map
@@ -40,9 +40,9 @@ class Range:
         inner = min(self.inner_lo, other.inner_lo), max(self.inner_hi, other.inner_hi)
         return Range(max(self.lo, other.lo), *inner, min(self.hi, other.hi))
 
-    def contradicts(self, matrix: Matrix) -> bool:
+    def contradicts(self, operator: Operator) -> bool:
         """Say whether an eigenvalue has been seen beyond a bound, so that the start vector must have missed it."""
-        blur = BLUR * matrix.precision * max(matrix.norm, abs(self.inner_lo), abs(self.inner_hi))
+        blur = BLUR * operator.precision * max(operator.norm, abs(self.inner_lo), abs(self.inner_hi))
         return self.inner_lo < self.lo - blur or self.inner_hi > self.hi + blur
 
     def times(self, sign: float) -> "Range":
@@ -75,21 +75,23 @@ def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iter
     return ranges_from(apply, generator().standard_normal(n), RISK**2 / n, most)
 
 
-def ranges_of(matrix: Matrix, most: int) -> Iterator[Range]:
+def ranges_of(operator: Operator, most: int) -> Iterator[Range]:
     """The same for a Hermitian A; the rows of a large one are shared among threads."""
-    threads = min(matrix.work.threads, matrix.nnz // THREAD_ENTRIES) if matrix.has_entries and not matrix.full else 1
+    threads = (
+        min(operator.work.threads, operator.nnz // THREAD_ENTRIES) if operator.has_entries and not operator.dense else 1
+    )
     if threads < 2:
-        yield from ranges(matrix.apply, matrix.n, most)
+        yield from ranges(operator.apply, operator.n, most)
         return
-    csr = matrix.csr
-    ends = [0, *np.searchsorted(csr.indptr, np.arange(1, threads) * (matrix.nnz // threads)), matrix.n]
+    csr = operator.csr
+    ends = [0, *np.searchsorted(csr.indptr, np.arange(1, threads) * (operator.nnz // threads)), operator.n]
     parts = [csr[first:last] for first, last in pairwise(ends)]
 
     def apply(vector: np.ndarray) -> np.ndarray:
-        matrix.work.count(products=1)
+        operator.work.count(products=1)
         return np.concatenate(parallel_map(lambda part: part @ vector, parts, threads))
 
-    steps = ranges(apply, matrix.n, most)
+    steps = ranges(apply, operator.n, most)
     while True:
         with blas_threads(1):  # waiting BLAS threads would take the cores
             found = next(steps, None)

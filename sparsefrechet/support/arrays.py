@@ -1,5 +1,6 @@
 """Small array helpers that every layer uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 
-EPS = float(np.finfo(float).eps)
+EPS, TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
 # The natural logarithm of the largest double, and of a few times the smallest.
 LOG_HUGE = 709.0
 LOG_SMALLEST = -741.0
@@ -65,7 +66,7 @@ def norm(array: np.ndarray) -> float:
     return largest * float(np.linalg.norm(array / largest))
 
 
-def unturned(values: np.ndarray) -> tuple[complex, np.ndarray]:
+def factor_out_phase(values: np.ndarray) -> tuple[complex, np.ndarray]:
     """Return a number of modulus one and real values whose product is `values`, to rounding; or 1 and `values`."""
     if values.dtype.kind != "c" or not values.size:
         return 1.0, values
@@ -109,12 +110,12 @@ def log(values: Any) -> Any:
 def times_exp(values: np.ndarray, log_scale: float) -> np.ndarray:
     """Return values * exp(log_scale), where the factor alone may be beyond a double."""
     size = norm(values)
-    return values / size * np.exp(log_scale + np.log(size)) if size > np.finfo(float).tiny else np.zeros_like(values)
+    return values / size * np.exp(log_scale + math.log(size)) if size > TINY else np.zeros_like(values)
 
 
 def power_of_two(value: float) -> float:
     """Return a power of two near `value`, by which one can scale without rounding."""
-    return 2.0 ** min(max(int(np.frexp(value)[1]) - 1, -1000), 1000)
+    return 2.0 ** min(max(math.frexp(value)[1] - 1, -1000), 1000)
 
 
 def normalized(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,9 @@ from .labels import warn
 
 
 def is_a(value: object, package: str, *names: str) -> bool:
-    kinds = (getattr(sys.modules.get(package), name, None) for name in names)
+    if isinstance(value, np.ndarray) or package not in sys.modules:
+        return False
+    kinds = (getattr(sys.modules[package], name, None) for name in names)
     return any(isinstance(kind, type) and isinstance(value, kind) for kind in kinds)
 
 

@@ -5,7 +5,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -26,6 +26,9 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+_njit: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` without the GIL, and cache it on disk where any folder allows that."""
     return _compiled(function, fastmath=False)
@@ -36,8 +39,13 @@ def reordering_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compiled(function, fastmath={"reassoc", "contract"})
 
 
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same, for one that only kernels call. It needs no wrapper and no cache of its own, and so compiles faster."""
+    return _njit(no_cpython_wrapper=True, fastmath={"contract"})(function)
+
+
 def _compiled(function: Callable[..., Any], fastmath: bool | set[str]) -> Callable[..., Any]:
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    dispatcher = _njit(nogil=True, fastmath=fastmath)(function)
     with suppress(Exception):  # as where no folder is writable
         dispatcher._cache = _HarmlessCache(function)  # where cache=True puts Numba's own
     return dispatcher

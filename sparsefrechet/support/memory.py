@@ -59,3 +59,8 @@ def refusing(what: str, way_out: str) -> Iterator[None]:
     except MemoryError as error:
         detail = f" ({error})" if str(error) else ""
         raise TooLargeError(f"{what} ran out of memory{detail}; {way_out}") from None
+
+
+def default_budget() -> float:
+    """Return the bytes that kept factorisations may fill, unless the user says otherwise."""
+    return available_bytes() / 4

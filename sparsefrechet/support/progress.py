@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from .threads import new_lock
 
@@ -18,6 +19,13 @@ class Work:
     spectrum_seconds: float = 0.0
     # The threads that the call may use.
     threads: int = 1
+    calls: int = 0
+    # Guards what the operator keeps.
+    lock: Any = field(default_factory=new_lock)
+
+    def start(self) -> None:
+        self.factorizations, self.products, self.spectrum_seconds, self.threads = 0, 0, 0.0, 1
+        self.calls += 1
 
     def count(self, factorizations: int = 0, products: int = 0) -> None:
         with _counting:

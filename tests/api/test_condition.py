@@ -11,7 +11,7 @@ from small_matrices import MATRICES, unit
 
 import sparsefrechet as sf
 from benchmarks.paper_matrices import build
-from sparsefrechet.api.condition import norms
+from sparsefrechet.condition import norms
 
 
 def block_form(f, A, order):

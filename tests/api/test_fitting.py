@@ -11,8 +11,8 @@ from small_matrices import MATRICES
 
 import sparsefrechet as sf
 from sparsefrechet import functions, gallery, planner
+from sparsefrechet.kernels import reverse
 from sparsefrechet.methods import polynomial
-from sparsefrechet.solvers.series import reverse
 
 FUNCTIONS = {
     "exp": functions.exp(-1.3),
@@ -49,9 +49,12 @@ def by_blocks(t, A, directions, b):
 @pytest.fixture(params=["series", "parts"])
 def route(request, monkeypatch):
     """The series alone, or everything else."""
-    own = (polynomial.ADJOINT, polynomial.JACOBIAN)
-    methods = [each for each in planner.METHODS if (each in own) == (request.param == "series")]
-    monkeypatch.setattr(planner, "METHODS", tuple(methods))
+    own, series = (polynomial.GRADIENT, polynomial.HESSIAN, polynomial.JACOBIAN), request.param == "series"
+    table = {
+        kind: [each for each in row if (each in own) == series or each.name == "by parts"]
+        for kind, row in planner.METHODS.items()
+    }
+    monkeypatch.setattr(planner, "METHODS", table)
     return request.param
 
 

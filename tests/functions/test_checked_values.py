@@ -148,3 +148,15 @@ def test_the_root_of_a_laplacian_on_columns_that_cancel(sign):
 def test_functions_survive_pickling(f):
     copy, z = pickle.loads(pickle.dumps(f)), np.array([0.4, 2 + 1j])
     assert copy.label == f.label and np.array_equal(copy(z), f(z))
+
+
+def test_a_wider_contour_does_not_hide_the_pole_that_a_narrower_one_showed():
+    levels, f = np.linspace(0, 7.4, 12), F.analytic(lambda z: np.cos(3 * z) + 1e-4 / (z - 7.42))
+    exact = -9 * np.cos(3 * 7.4) + 2e-4 / (7.4 - 7.42) ** 3
+    assert sf.frechet(f, np.diag(levels), [(11, 11)] * 2, rtol=1e-3)[11, 11] == pytest.approx(exact, rel=1e-3)
+
+
+def test_the_root_of_a_large_laplacian_on_a_zero_column():
+    n = 600
+    L, B = sp.csr_array(n * np.eye(n) - 1), np.c_[np.zeros(n), vector(n)]
+    assert relative_error(sf.frechet_action("sqrt", L, [], B, solver="krylov"), n**0.5 * (B - B.mean(axis=0))) < 1e-8

@@ -16,8 +16,10 @@ from references import BACKENDS, hermitian_first_derivative
 import sparsefrechet as sf
 from benchmarks.timing import cases
 from sparsefrechet import gallery
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, amg, arnoldi, cholmod, costs, owners, structure, superlu
+from sparsefrechet.operators import orderings
+from sparsefrechet.operators.operator import Operator
+from sparsefrechet.solvers import amg, arnoldi, cholmod, costs, owners, superlu
+from sparsefrechet.solvers.factors import factorize
 from sparsefrechet.support import memory
 
 SHUFFLE = np.random.default_rng(0).permutation(40)
@@ -41,12 +43,12 @@ MATRICES = {
 @pytest.mark.parametrize("solver", BACKENDS)
 def test_solves_and_transposed_solves(solver, kind, z):
     A = MATRICES[kind]
-    workspace, n = Workspace(Matrix(A)), A.shape[0]
+    operator, n = Operator(A), A.shape[0]
     if solver == "cholmod" and (z.imag or kind in ("convection", "lopsided")):
         with pytest.raises(sf.SolverError, match="real nodes|not Hermitian"):
-            workspace.factor(solver, z)
+            factorize(operator, solver, z)
         return
-    factor, shifted = workspace.factor(solver, z), z * np.eye(n) - A.toarray()
+    factor, shifted = factorize(operator, solver, z), z * np.eye(n) - A.toarray()
     for block in (np.cos(np.arange(2.0 * n)).reshape(n, 2), np.exp(1j * np.arange(n))[:, None]):
         assert relative_error(factor.solve(block), np.linalg.solve(shifted, block)) <= 1e-11
         assert relative_error(factor.solve(block, transpose=True), np.linalg.solve(shifted.T, block)) <= 1e-11
@@ -64,20 +66,20 @@ def test_derivative_on_a_grid(solver):
 @pytest.mark.parametrize("n", [2, 5])
 def test_singular_shift_is_reported(solver, n):
     with pytest.raises(sf.SpectrumError, match="singular"):
-        Workspace(Matrix(sp.eye_array(n))).factor(solver, 1.0)
+        factorize(Operator(sp.eye_array(n)), solver, 1.0)
 
 
 @pytest.mark.parametrize("solver", ["banded", "superlu"])
 def test_definiteness_is_proved_not_assumed(solver):
-    workspace = Workspace(Matrix(gallery.laplacian(6)))
-    assert workspace.factor(solver, 0.0).factor.definite()
-    assert not workspace.factor(solver, 0.5).factor.definite()
+    operator = Operator(gallery.laplacian(6))
+    assert factorize(operator, solver, 0.0).factor.definite()
+    assert not factorize(operator, solver, 0.5).factor.definite()
 
 
 @pytest.mark.cholmod
 def test_cholmod_refuses_an_indefinite_shift():
     with pytest.raises(sf.SolverError, match="not definite"):
-        Workspace(Matrix(gallery.tridiag(30))).factor("cholmod", 0.5)
+        factorize(Operator(gallery.tridiag(30)), "cholmod", 0.5)
 
 
 def test_without_cholmod_auto_goes_on_and_the_name_says_how_to_install(monkeypatch):
@@ -89,7 +91,7 @@ def test_without_cholmod_auto_goes_on_and_the_name_says_how_to_install(monkeypat
 
 def test_superlu_leaves_the_diagonal_when_pivots_are_tiny():
     A = gallery.path_graph(30) + gallery.path_graph(30) @ gallery.path_graph(30) - 2 * sp.eye_array(30)
-    solution = Workspace(Matrix(A)).factor("superlu", 1e-14).solve(np.ones((30, 1)))
+    solution = factorize(Operator(A), "superlu", 1e-14).solve(np.ones((30, 1)))
     assert relative_error(solution, np.linalg.solve(-A.toarray(), np.ones((30, 1)))) <= 1e-10
 
 
@@ -135,7 +137,7 @@ def test_superlu_works_where_no_thread_can_start(no_owners_yet, monkeypatch):
 
     monkeypatch.setattr(threading.Thread, "start", refuse)
     A = gallery.laplacian(5)
-    solution = Workspace(Matrix(A)).factor("superlu", 1j).solve(np.eye(25))
+    solution = factorize(Operator(A), "superlu", 1j).solve(np.eye(25))
     assert relative_error(solution, np.linalg.inv(1j * np.eye(25) - A.toarray())) <= 1e-13
 
 
@@ -168,7 +170,7 @@ def test_superlu_narrows_its_panel_before_the_work_size_overflows(monkeypatch):
     assert [superlu._panel_columns(n, 8) for n in (11_422_785, 11_422_786)] == [20, 19]
     monkeypatch.setattr(superlu, "PANEL_COLUMNS", 1)
     A = gallery.convection_diffusion(6)
-    solution = Workspace(Matrix(A)).factor("superlu", 1j).solve(np.eye(36))
+    solution = factorize(Operator(A), "superlu", 1j).solve(np.eye(36))
     assert relative_error(solution, np.linalg.inv(1j * np.eye(36) - A.toarray())) <= 1e-13
 
 
@@ -188,7 +190,7 @@ def test_interpreter_exits_cleanly_with_a_live_superlu_factor():
 
 @pytest.mark.parametrize("solver", BACKENDS)
 def test_factor_is_freed_without_the_cycle_collector(solver):
-    factor = Workspace(Matrix(gallery.laplacian(6))).factor(solver, -0.1).factor
+    factor = factorize(Operator(gallery.laplacian(6)), solver, -0.1).factor
     solve = weakref.ref(factor.solve)
     del factor
     assert solve() is None
@@ -202,18 +204,18 @@ def test_amg_never_uses_a_solve_that_did_not_converge(monkeypatch):
 
 def test_amg_leaves_the_global_generator_alone():
     np.random.seed(3)
-    Workspace(Matrix(gallery.laplacian(25))).factor("amg", -0.01).solve(np.ones((625, 1)))
+    factorize(Operator(gallery.laplacian(25)), "amg", -0.01).solve(np.ones((625, 1)))
     assert np.random.random() == np.random.RandomState(3).random()
 
 
 def test_reordering_finds_the_band():
-    assert structure.narrowest_band(Matrix(MATRICES["shuffled"])).width == 1
+    assert orderings.narrowest_band(Operator(MATRICES["shuffled"]).pattern).width == 1
 
 
 def test_counted_fill_is_that_of_superlu():
     A = gallery.laplacian(30)
     lu = sp.linalg.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    assert structure.counted_fill(Matrix(A), np.inf) == np.count_nonzero(lu.L.data)
+    assert orderings.counted_fill(Operator(A).pattern, np.inf) == np.count_nonzero(lu.L.data)
 
 
 def test_no_factorization_starts_that_cannot_fit(monkeypatch):

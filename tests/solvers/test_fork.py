@@ -16,8 +16,9 @@ import scipy.fft
 from numba.core.compiler_lock import global_compiler_lock
 
 import sparsefrechet as sf
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, structure
+from sparsefrechet.operators import operator as operators
+from sparsefrechet.operators import pattern
+from sparsefrechet.operators.operator import Operator
 from sparsefrechet.support import jit, threads
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
@@ -75,11 +76,11 @@ def multiply():
 
 def while_another_thread_holds_locks():
     inside, forked, forking = threading.Event(), threading.Event(), threading.Event()
-    narrowest_band = structure.narrowest_band
+    row_sums = operators.absolute_row_sums
 
     def stalled(matrix):
-        structure.narrowest_band = narrowest_band
-        with threads.ignoring_warnings(), threads.blas_threads(1), threads.blas_threads.lock:
+        operators.absolute_row_sums = row_sums
+        with threads.ignoring_warnings(), threads.blas_threads(1), threads.blas_threads.lock, pattern._lock:
             with global_compiler_lock:
                 inside.set()
                 forking.wait()
@@ -92,9 +93,9 @@ def while_another_thread_holds_locks():
         multiply()
 
     multiply()
-    structure.narrowest_band = stalled
+    operators.absolute_row_sums = stalled
     os.register_at_fork(before=forking.set, after_in_parent=forked.set)
-    threading.Thread(target=lambda: Workspace(Matrix(A)).band).start()
+    threading.Thread(target=lambda: Operator(A).row_sums).start()
     inside.wait()
     in_child(work)
 

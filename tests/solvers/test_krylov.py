@@ -1,4 +1,5 @@
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,11 +12,11 @@ from threadpoolctl import threadpool_info
 
 import sparsefrechet as sf
 from sparsefrechet import gallery, spectrum
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace
+from sparsefrechet.operators.operator import Operator
 from sparsefrechet.solvers.arnoldi import Arnoldi
 from sparsefrechet.solvers.chebyshev import Chebyshev
-from sparsefrechet.solvers.contract import Request, Sources
+from sparsefrechet.solvers.contract import Request, RightHandSides
+from sparsefrechet.solvers.factors import factorize
 from sparsefrechet.solvers.per_node import PerNode
 
 NODES = np.array([-0.05, -1 + 2j, -30.0])
@@ -24,19 +25,19 @@ NODES = np.array([-0.05, -1 + 2j, -30.0])
 def sources(n):
     block = np.zeros((3, n))
     block[0, 5], block[1, [6, 50]], block[2, 60] = 1.0, 0.5, 1.0
-    return Sources(block[:2], block[2:], np.arange(2), np.array([2]))
+    return RightHandSides(block[:2], block[2:], np.arange(2), np.array([2]))
 
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-9])
 @pytest.mark.parametrize("method", ["chebyshev", "polynomial", "rational"])
 def test_reported_errors_bound_the_true_ones(method, accuracy):
     A = gallery.laplacian(12) if method == "chebyshev" else gallery.convection_diffusion(12, peclet=0.2)
-    workspace = Workspace(Matrix(A))
-    enclosure = spectrum.enclose(workspace, sf.functions.resolve("log"))
+    operator = Operator(A)
+    enclosure = spectrum.enclose(operator, sf.functions.resolve("log"))
     sampler = {
-        "chebyshev": Chebyshev(workspace.matrix, enclosure, 1),
-        "polynomial": Arnoldi(workspace, enclosure),
-        "rational": Arnoldi(workspace, enclosure, 1, [-0.2, -3.0], "superlu"),
+        "chebyshev": Chebyshev(operator, enclosure, 1),
+        "polynomial": Arnoldi(operator, enclosure),
+        "rational": Arnoldi(operator, enclosure, 1, [-0.2, -3.0], partial(factorize, operator, "superlu")),
     }[method]
     given = sources(144)
     (batch,) = sampler.solve(given, Request(NODES, np.full(3, accuracy), enclosure.distance(NODES), 0.25))
@@ -106,8 +107,10 @@ def test_local_problem_takes_memory_for_its_window_only(solver):
 
 
 def test_decaying_solutions_hold_no_subnormal_numbers():
-    workspace = Workspace(Matrix(gallery.tridiag(30_000)))
-    (batch,) = PerNode(workspace, "banded", 1).solve(sources(30_000), Request(NODES, np.ones(3), np.ones(3), 1.0))
+    operator = Operator(gallery.tridiag(30_000))
+    (batch,) = PerNode(operator, partial(factorize, operator, "banded"), 1).solve(
+        sources(30_000), Request(NODES, np.ones(3), np.ones(3), 1.0)
+    )
     magnitudes = np.abs(batch.solutions.values.view(float))
     assert magnitudes[magnitudes > 0].min() > np.finfo(float).tiny
 
@@ -124,5 +127,5 @@ def test_results_do_not_depend_on_the_workers(solver):
 def test_matrix_that_is_hermitian_but_for_rounding_counts_as_hermitian():
     graph = gallery.preferential_attachment(300)
     scale = sp.diags_array(graph.sum(axis=1) ** -0.5)
-    assert Matrix(scale @ (0.3 * graph) @ scale).hermitian
-    assert not Matrix(graph + 1e-12 * sp.triu(graph)).hermitian
+    assert Operator(scale @ (0.3 * graph) @ scale).hermitian
+    assert not Operator(graph + 1e-12 * sp.triu(graph)).hermitian

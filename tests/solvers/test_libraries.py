@@ -12,8 +12,9 @@ from references import hermitian_first_derivative
 
 import sparsefrechet as sf
 from sparsefrechet import gallery
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, cholmod
+from sparsefrechet.operators.operator import Operator
+from sparsefrechet.solvers import cholmod
+from sparsefrechet.solvers.factors import factorize
 from sparsefrechet.support.threads import ignoring_warnings
 
 
@@ -81,7 +82,7 @@ MATRICES = {
 def test_cholmod_solves(either_cholmod, kind, z, index):
     A = sp.csr_array(MATRICES[kind], copy=True)
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
-    factor, shifted = Workspace(Matrix(A)).factor("cholmod", z), z * np.eye(36) - A.toarray()
+    factor, shifted = factorize(Operator(A), "cholmod", z), z * np.eye(36) - A.toarray()
     block = np.cos(np.arange(108.0)).reshape(36, 3)
     for rhs in (block, np.asfortranarray(block), block[:, ::2], 1j * block[:, :1]):
         assert relative_error(factor.solve(rhs), np.linalg.solve(shifted, rhs)) <= 1e-13
@@ -91,7 +92,7 @@ def test_cholmod_solves(either_cholmod, kind, z, index):
 @pytest.mark.filterwarnings("error")
 def test_cholmod_is_silent_on_a_graded_matrix(either_cholmod):
     diagonal = np.logspace(0, 20, 30)
-    solution = Workspace(Matrix(sp.diags_array(diagonal))).factor("cholmod", 0.0).solve(np.ones((30, 1)))
+    solution = factorize(Operator(sp.diags_array(diagonal)), "cholmod", 0.0).solve(np.ones((30, 1)))
     np.testing.assert_allclose(solution[:, 0], -1 / diagonal, rtol=1e-14)
 
 
@@ -99,10 +100,10 @@ def test_cholmod_is_silent_on_a_graded_matrix(either_cholmod):
 def test_a_reused_cholmod_factor_spoils_no_other_and_still_notices_an_indefinite_shift(monkeypatch):
     monkeypatch.setattr(cholmod, "EXTRACT_FROM_ROWS", 0)
     A, block = gallery.tridiag(30), np.cos(np.arange(150.0)).reshape(30, 5)
-    workspace = Workspace(Matrix(A))
-    factors = {z: workspace.factor("cholmod", z).for_many_solves() for z in (-1.0, 9.0)}
+    operator = Operator(A)
+    factors = {z: factorize(operator, "cholmod", z).for_many_solves() for z in (-1.0, 9.0)}
     with pytest.raises(cholmod.NotDefinite):
-        workspace.factor("cholmod", 0.5)
+        factorize(operator, "cholmod", 0.5)
     for z, factor in factors.items():
         assert relative_error(factor.solve(block), np.linalg.solve(z * np.eye(30) - A.toarray(), block)) <= 1e-13
 
@@ -116,7 +117,7 @@ def test_derivative_with_the_new_cholmod(new_cholmod):
 @pytest.mark.parametrize("diagonal", [[1.0, -1.0], [1e-200, 1e200]])
 def test_new_cholmod_refuses_when_factorizing_not_when_solving(new_cholmod, diagonal):
     with pytest.raises(cholmod.NotDefinite):
-        Workspace(Matrix(sp.diags_array(diagonal))).factor("cholmod", 0.0)
+        factorize(Operator(sp.diags_array(diagonal)), "cholmod", 0.0)
 
 
 @pytest.mark.parametrize("step", ["__init__", "factorize"])
@@ -127,7 +128,7 @@ def test_cholmod_out_of_room_is_reported(new_cholmod, monkeypatch, step, error):
 
     monkeypatch.setattr(NewCholmod.CholeskyFactor, step, fail)
     with pytest.raises(sf.TooLargeError, match="CHOLMOD ran out"):
-        Workspace(Matrix(gallery.laplacian(4))).factor("cholmod", -1.0)
+        factorize(Operator(gallery.laplacian(4)), "cholmod", -1.0)
 
 
 def test_threads_that_silence_a_library_leave_the_filters_as_they_were():

@@ -8,9 +8,10 @@ from scipy.sparse.linalg import spsolve
 import sparsefrechet as sf
 from benchmarks.timing import cases
 from sparsefrechet import gallery
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, arnoldi, cholmod, costs, rslab
+from sparsefrechet.operators.operator import Operator
+from sparsefrechet.solvers import arnoldi, cholmod, costs, rslab
 from sparsefrechet.solvers.amg import hierarchy, iterations, kernels
+from sparsefrechet.solvers.factors import converges, factorize
 
 
 @pytest.fixture
@@ -29,7 +30,7 @@ def test_iteration_counts_do_not_grow_with_the_mesh(steps, dim, sides, z):
         A = gallery.rough_diffusion(side, dim=dim, contrast=1e4)
         b = probes(A.shape[0])
         steps.clear()
-        x, left = Workspace(Matrix(A)).factor("amg", z).loosely(b, False, 1e-6 * np.linalg.norm(b, axis=0))
+        x, left = factorize(Operator(A), "amg", z).loosely(b, False, 1e-6 * np.linalg.norm(b, axis=0))
         assert np.allclose(left, np.linalg.norm(b - z * x + A @ x, axis=0), rtol=1e-4)
         assert (left <= 1e-6 * np.linalg.norm(b, axis=0)).all()
         counts.append(len(steps))
@@ -57,7 +58,7 @@ def test_blocks_of_any_width_need_no_slower_iteration(monkeypatch, kind, shift, 
     z = shift * abs(A).max()
     shifted = sp.csc_array(z * sp.eye_array(900) - (A.T if transpose else A))
     b[:, 3] = 0
-    found = Workspace(Matrix(A)).factor("amg", z).solve(b, transpose)
+    found = factorize(Operator(A), "amg", z).solve(b, transpose)
     assert relative_error(found * abs(z), spsolve(shifted, b) * abs(z)) <= 1e-11
 
 
@@ -66,18 +67,18 @@ def test_one_hierarchy_serves_all_shifts_and_a_large_one_needs_no_coarse_level(m
     monkeypatch.setattr(
         hierarchy, "_prolongation", lambda B, *rest: coarsened.append(B.shape) or prolongation(B, *rest)
     )
-    workspace = Workspace(Matrix(gallery.laplacian(40)))
-    workspace.factor("amg", -10.0).solve(probes(1600))
+    operator = Operator(gallery.laplacian(40))
+    factorize(operator, "amg", -10.0).solve(probes(1600))
     assert not coarsened
     for z in (0.0, -1e-3, 0.1j):
-        workspace.factor("amg", z).solve(probes(1600))
+        factorize(operator, "amg", z).solve(probes(1600))
     assert len(coarsened) == len(set(coarsened)) > 1
 
 
 @pytest.mark.parametrize(("share", "definite"), [(0.0, True), (0.9, True), (1.01, False), (3.0, False)])
 def test_only_a_definite_shift_is_called_definite(share, definite):
     A = gallery.rough_diffusion(30)
-    assert Workspace(Matrix(A)).converges("amg", share * np.linalg.eigvalsh(A.toarray())[0]) == definite
+    assert converges(Operator(A), "amg", share * np.linalg.eigvalsh(A.toarray())[0]) == definite
 
 
 def test_later_solves_are_looser(monkeypatch, steps):
@@ -130,8 +131,8 @@ def test_rows_split_among_threads_give_the_same_solution_for_any_number(monkeypa
     monkeypatch.setattr(kernels, "PART_ROWS", 100)
     monkeypatch.setattr(kernels, "THREADED_BYTES", 0)
     A = sp.csr_array(KINDS[kind]) / KINDS[kind].diagonal().mean()
-    matrix, b, found = Matrix(A), probes(900), []
+    matrix, b, found = Operator(A), probes(900), []
     for matrix.work.threads in (1, 3):
-        found.append(Workspace(matrix).factor("amg", 0.0).solve(b, transpose))
+        found.append(factorize(matrix, "amg", 0.0).solve(b, transpose))
     assert np.array_equal(*found) and len(steps) < 200
     assert relative_error(found[0], spsolve(sp.csc_array(-A.T if transpose else -A), b)) <= 1e-11

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import spsolve
 import sparsefrechet as sf
 from benchmarks.timing import cases
 from sparsefrechet import gallery
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace, cholmod, rslab
+from sparsefrechet.operators.operator import Operator
+from sparsefrechet.solvers import cholmod, rslab
+from sparsefrechet.solvers.factors import factorize
 
 pytestmark = pytest.mark.rslab
 
@@ -27,30 +28,30 @@ def test_random_systems_are_solved_to_rounding_or_refused(seed, transpose):
     A = sp.csr_array(A + A.T if seed % 2 else A)
     z, b = complex(rng.normal(), rng.normal() * (seed % 4 > 1)), probes(300, 3)
     shifted = sp.csc_array(z * sp.eye_array(300) - (A.T if transpose else A))
-    found = Workspace(Matrix(A)).factor("rslab", z).solve(b, transpose)
+    found = factorize(Operator(A), "rslab", z).solve(b, transpose)
     assert relative_error(found, spsolve(shifted, b + 0j)) <= 1e-14 * np.linalg.cond(shifted.toarray())
 
 
 def test_the_inertia_shows_definiteness():
-    workspace = Workspace(Matrix(gallery.laplacian(6)))
-    assert [workspace.factor("rslab", z).factor.definite() for z in (0.0, 0.5, 9.0)] == [True, False, True]
+    operator = Operator(gallery.laplacian(6))
+    assert [factorize(operator, "rslab", z).factor.definite() for z in (0.0, 0.5, 9.0)] == [True, False, True]
 
 
 def _spoil(monkeypatch, factor):
-    original = rslab._Pattern.factor
+    original = rslab._numeric
 
-    def spoilt(self, z):
-        made = original(self, z)
+    def spoilt(*given):
+        made = original(*given)
         kept = {name: getattr(made, name) for name in ("factor_nnz", "dtype", "inertia")}
         return SimpleNamespace(solve_many=lambda block: factor * made.solve_many(block), **kept)
 
-    monkeypatch.setattr(rslab._Pattern, "factor", spoilt)
+    monkeypatch.setattr(rslab, "_numeric", spoilt)
 
 
 def test_a_slightly_wrong_solve_is_refined(monkeypatch):
     _spoil(monkeypatch, 1 + 1e-9)
     A, b = gallery.laplacian(6), probes(36)
-    assert relative_error(Workspace(Matrix(A)).factor("rslab", 0.0).solve(b), spsolve(-A.tocsc(), b)) <= 1e-14
+    assert relative_error(factorize(Operator(A), "rslab", 0.0).solve(b), spsolve(-A.tocsc(), b)) <= 1e-14
 
 
 @pytest.mark.parametrize("factor", [1.5, np.nan])
@@ -65,7 +66,7 @@ def test_wrong_solves_are_refused_if_named_and_passed_over_by_auto(monkeypatch, 
 
 def test_a_singular_shift_is_refused():
     with pytest.raises(sf.SolverError, match="rslab"):
-        Workspace(Matrix(sp.eye_array(5))).factor("rslab", 1.0).solve(np.ones((5, 1)))
+        factorize(Operator(sp.eye_array(5)), "rslab", 1.0).solve(np.ones((5, 1)))
 
 
 def test_without_it_the_name_says_how_to_install(monkeypatch):

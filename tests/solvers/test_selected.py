@@ -6,7 +6,7 @@ from oracle import relative_error
 
 import sparsefrechet as sf
 from sparsefrechet import functions, gallery
-from sparsefrechet.problem.matrix import Matrix
+from sparsefrechet.operators.operator import Operator
 from sparsefrechet.solvers import costs
 from sparsefrechet.solvers.selected import SelectedInverse
 
@@ -29,7 +29,7 @@ def test_entries_on_the_pattern_and_off_it(kind, z):
     A = sp.csr_array(MATRICES[kind])
     n = A.shape[0]
     rows, columns = np.hstack([np.array(A.nonzero()), np.random.default_rng(1).integers(n, size=(2, 20))])
-    found, residual = SelectedInverse(Matrix(A), rows, columns).at(z, 0.75)
+    found, residual = SelectedInverse(Operator(A), rows, columns).at(z, 0.75)
     exact = np.linalg.inv(0.75 * (z * np.eye(n) - A.toarray()))[rows, columns]
     assert relative_error(found, exact) <= 1e-13 and residual <= 1e-11
 
@@ -70,5 +70,5 @@ def test_a_bad_pivot_is_noticed_and_columns_take_over(selected):
     A = sp.csr_array(sp.triu(A) - sp.tril(A, -1))
     pairs = np.column_stack(A.nonzero())
     with pytest.raises(sf.SolverError, match="bad pivot"):
-        SelectedInverse(Matrix(A), *pairs.T).at(0.0, 1.0)
+        SelectedInverse(Operator(A), *pairs.T).at(0.0, 1.0)
     assert relative_error(sf.trace_gradient("log", A, pairs), np.linalg.inv(A.toarray()).T[A.nonzero()]) <= 1e-8

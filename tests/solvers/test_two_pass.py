@@ -18,7 +18,8 @@ N = 210
 def preferred(monkeypatch):
     """Let "krylov" take two passes first, on a matrix of any size."""
     monkeypatch.setattr(two_pass, "MIN_ROWS", 1)
-    monkeypatch.setattr(two_pass, "SET_UP_SECONDS", -1e3)
+    seconds = two_pass.TwoPass.seconds
+    monkeypatch.setattr(two_pass.TwoPass, "seconds", lambda self: seconds(self) - 1e3)
 
 
 def took_two_passes(L):

@@ -4,15 +4,14 @@ import scipy.sparse as sp
 from dynamics import MODELS
 from scipy.sparse.linalg import aslinearoperator
 
-from sparsefrechet.problem.matrix import as_matrix
-from sparsefrechet.solvers import Workspace
+from sparsefrechet.operators.matrix_free import as_operator
 from sparsefrechet.spectrum.box import Boxes
 
 RANDOM = sp.csr_array(np.random.default_rng(0).standard_normal((300, 300)))
 
 
 def tightened(A, price):
-    boxes = Boxes(Workspace(as_matrix(A)))
+    boxes = Boxes(as_operator(A))
     list(boxes.tighten(lambda box: price * abs(box.half)))
     return boxes.box
 

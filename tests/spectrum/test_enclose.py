@@ -6,8 +6,7 @@ from scipy.sparse.linalg import ArpackNoConvergence
 
 import sparsefrechet as sf
 from sparsefrechet import functions, gallery, spectrum
-from sparsefrechet.problem.matrix import Matrix
-from sparsefrechet.solvers import Workspace
+from sparsefrechet.operators.operator import Operator
 from sparsefrechet.spectrum import general, lanczos
 
 N = 576
@@ -38,7 +37,7 @@ def test_enclosure_holds_every_eigenvalue(kind, bounds_only):
     A, similar = KINDS[kind]
     values = np.linalg.eigvals(similar.toarray())
     for f in (functions.exp(-1), functions.exp(1 + 1j), functions.resolve("log"), functions.power(-2)):
-        enclosure = spectrum.enclose(Workspace(Matrix(A)), f)
+        enclosure = spectrum.enclose(Operator(A), f)
         assert not enclosure.doubt
         assert enclosure.distance(values).max() <= 1e-9 * np.abs(values).max()
         if f.rate == -1:
@@ -111,7 +110,7 @@ def test_spectrum_that_cannot_be_established_is_flagged(bounds_only, monkeypatch
 
 def test_lanczos_in_threads_encloses_the_spectrum(monkeypatch):
     monkeypatch.setattr(lanczos, "THREAD_ENTRIES", 100)
-    matrix = Matrix(HUBS)
+    matrix = Operator(HUBS)
     matrix.work.threads = 3
     *_, found = lanczos.ranges_of(matrix, 100)
     values = np.linalg.eigvalsh(HUBS.toarray())

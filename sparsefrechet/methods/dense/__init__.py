@@ -3,9 +3,13 @@
 `trace.py` takes gradients of the trace from either.
 """
 
+from collections.abc import Iterator
+
+from ...info import Info
 from ...problem import Problem
-from ...problem.entries import TraceEntries
-from ...problem.questions import Action, Derivative
+from ...problem.questions import Action
+from ...support.arrays import EPS, norm
+from ..assembly import answer_with
 from ..contract import Answer, Method
 from . import spectral, taylor, trace
 
@@ -16,15 +20,15 @@ MAX_TRACE_ROWS = 8000
 
 
 def _unsuited(problem: Problem) -> str:
-    matrix = problem.matrix
+    operator = problem.operator
     if problem.options.select_quadrature:
         return "a solver or a rule was named"
-    if not isinstance(problem.question, Action | Derivative) or not matrix.has_entries:
-        return "it is for derivatives and actions of a matrix with known entries"
-    if matrix.n <= MAX_LOW_RANK_ROWS or matrix.nnz >= matrix.n**2 / 4:
+    if not operator.has_entries:
+        return "it needs the entries of A"
+    if operator.n <= MAX_LOW_RANK_ROWS or operator.nnz >= operator.n**2 / 4:
         return ""
-    low_rank = problem.block is None and any(4 * each.rank <= matrix.n for each in problem.directions.distinct)
-    return "A is large and sparse" * (low_rank or matrix.n > MAX_ROWS)
+    low_rank = problem.block is None and any(4 * each.rank <= operator.n for each in problem.directions.distinct)
+    return "A is large and sparse" * (low_rank or operator.n > MAX_ROWS)
 
 
 def _taylor_cost(problem: Problem, best: Answer | None) -> float | str:
@@ -36,11 +40,25 @@ def _spectral_cost(problem: Problem, best: Answer | None) -> float | str:
 
 
 def _trace_cost(problem: Problem, best: Answer | None) -> float | str:
-    if not isinstance(problem.question, TraceEntries) or problem.order > 1 or problem.options.select_quadrature:
+    if problem.order > 1 or problem.options.select_quadrature:
         return "it is for gradients of the trace, with no solver or rule named"
-    return trace.cost(problem) if problem.matrix.has_entries and problem.matrix.n <= MAX_TRACE_ROWS else "A is large"
+    return (
+        trace.cost(problem) if problem.operator.has_entries and problem.operator.n <= MAX_TRACE_ROWS else "A is large"
+    )
+
+
+def _constant_cost(problem: Problem, best: Answer | None) -> float | str:
+    return 0.0 if problem.f.degree == 0 and not problem.options.select_quadrature else "f is not constant"
+
+
+def _constant(problem: Problem, best: Answer | None) -> Iterator[Answer]:
+    value = problem.f(0.0).real * problem.asked(Action).block
+    yield answer_with(
+        problem, value, norm(value), {"rounding": EPS * norm(value)}, 0.0, Info(solver="none", rule="none")
+    )
 
 
 TRACE = Method("dense", _trace_cost, trace.run)
 TAYLOR = Method("dense", _taylor_cost, taylor.run)
 SPECTRAL = Method("dense", _spectral_cost, spectral.run)
+CONSTANT = Method("dense", _constant_cost, _constant)

@@ -11,7 +11,8 @@ from ...errors import SolverError
 from ...functions.taylor import Expansions, expansions, reach
 from ...info import Info
 from ...problem import Problem
-from ...support.arrays import EPS, multiply, norm
+from ...support import rates
+from ...support.arrays import EPS, TINY, multiply, norm
 from ...support.memory import require
 from ..assembly import answer_with
 from ..contract import Answer, Pause, check_real
@@ -22,8 +23,6 @@ CLOSE, TERMS = 1 / 16, 9
 ROUNDINGS = 8.0
 # The n-by-n arrays that are held at once.
 COPIES = 10
-# Seconds for each of the n^3 steps of a decomposition and of the products, and for each of the n^2 entries.
-CUBE_SECONDS, SQUARE_SECONDS, CALL_SECONDS = 2.5e-10, 1.2e-7, 2.5e-4
 INFO = Info(solver="none", solver_reason="A is small or full, and has orthogonal eigenvectors", rule="eigenvalues")
 
 
@@ -72,31 +71,29 @@ def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: 
         error *= norm(rotated) * (1.0 if block is None else norm(block))
     if not np.isfinite(error) or not np.isfinite(length := norm(result)):
         return None
-    errors = {
-        "rounding": float(error) + n * float(np.finfo(float).tiny) * (1.0 if block is None else max(norm(block), 1.0))
-    }
+    errors = {"rounding": float(error) + n * TINY * (1.0 if block is None else max(norm(block), 1.0))}
     return answer_with(
         problem, result.real if problem.real else result, length, errors, problem.directions.log_size, INFO
     )
 
 
 def cost(problem: Problem) -> float | str:
-    f, matrix, n = problem.f, problem.matrix, problem.matrix.n
+    f, operator, n = problem.f, problem.operator, problem.operator.n
     if problem.order > 1 or (f.cut and f.cut.by_density):
         return "it is for first derivatives of functions that have values all round the spectrum"
-    if not (matrix.hermitian or matrix.hermitian_multiple):
+    if not (operator.hermitian or operator.hermitian_multiple):
         return "A is no multiple of a Hermitian matrix"
-    real = matrix.real and matrix.hermitian or matrix.real_multiple
-    once = (1 if real else 3) * n * n * (n * CUBE_SECONDS + SQUARE_SECONDS)
-    each = CALL_SECONDS + 3e-6 * n + problem.order * n * n * SQUARE_SECONDS / 4
+    real = operator.real and operator.hermitian or operator.real_multiple
+    once = (1 if real else 3) * n * n * (n * rates.EIGENVECTORS + rates.DIFFERENCE)
+    each = rates.NUMPY_CALL * (80 + n) + problem.order * n * n * rates.DIFFERENCE / 4
     return once + each * (1 if problem.times is None else len(problem.times))
 
 
 def decomposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    phase, matrix = problem.matrix.hermitian_multiple or (1.0, problem.matrix)
-    require(16.0 * COPIES * matrix.n**2, "the eigenvectors of A", "pass a sparse A")
+    phase, operator = problem.operator.hermitian_multiple or (1.0, problem.operator)
+    require(16.0 * COPIES * operator.n**2, "the eigenvectors of A", "pass a sparse A")
     try:
-        eigenvalues, vectors = np.linalg.eigh(matrix.toarray())
+        eigenvalues, vectors = np.linalg.eigh(operator.toarray())
     except np.linalg.LinAlgError as error:
         raise SolverError(f"the eigenvalues of A were not found ({error})") from None
     return phase * eigenvalues, vectors
@@ -105,7 +102,7 @@ def decomposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     points, vectors = decomposed(problem)
     rotated = multiply(vectors.conj().T, problem.directions.scaled[0].apply(vectors)) if problem.order else None
-    parts = [problem] if problem.times is None else [problem.at(time) for time in problem.times.tolist()]
+    parts = problem.at_each_time()
     answers = [answer for part in parts if (answer := _answer(part, points, vectors, rotated))]
     if len(answers) == len(parts):
         yield answers[0] if problem.times is None else Answer.joined(answers)

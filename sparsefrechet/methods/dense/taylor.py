@@ -13,8 +13,9 @@ from math import ceil, factorial, lgamma, log, log2, prod
 import numpy as np
 
 from ...info import Info
+from ...operators.block import states_of
 from ...problem import Problem
-from ...problem.block import states_of
+from ...support import rates
 from ...support.arrays import EPS, norm, row_norms
 from ...support.memory import require
 from ...support.rounding import RERUNS, Noise, estimates
@@ -38,8 +39,6 @@ STEP_ROUNDINGS = 16.0
 MAX_STATES = 2**9
 # The jets that are held at once.
 COPIES = 14
-# Seconds for a multiplication in a matrix product, for an entry of a sum, and for one call from Python.
-PRODUCT_SECONDS, ENTRY_SECONDS, CALL_SECONDS = 3.5e-11, 2e-9, 3e-6
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def _abscissa(A: np.ndarray) -> float:
 def _exponential(flow: Flow, time: float, noise: Noise | None) -> tuple[np.ndarray, float, float]:
     """Return the flow at this time, a bound on its error, and the logarithm of their unit."""
     shaken, jets, counts = noise.on if noise else np.asarray, _jets(flow.directions.counts), flow.directions.counts
-    A, order = shaken(flow.workspace.matrix.toarray() * (flow.rate * time)), sum(counts)
+    A, order = shaken(flow.operator.toarray() * (flow.rate * time)), sum(counts)
     n, dense = len(A), [each.toarray() for each in flow.directions.distinct]
     if not (size := norm(A)) < np.inf:
         return np.zeros_like(A if flow.block is None else flow.block), np.inf, 0.0
@@ -165,7 +164,7 @@ def _measured(problem: Problem, flow: Flow, own: Flowed) -> Iterator[Flowed]:
     def shift(noise: Noise) -> np.ndarray:
         other = _flowed(problem, flow, noise)
         ratios = np.exp(other.log_units - own.log_units)[:, None, None]
-        return (other.values * ratios - own.values)[:, : problem.matrix.n]
+        return (other.values * ratios - own.values)[:, : problem.operator.n]
 
     floor = EPS * _sizes(own.values) * (2 + np.abs(own.log_units)) + UNDERFLOW
     for error in estimates(shift, _sizes, STEP_ROUNDINGS):
@@ -173,24 +172,24 @@ def _measured(problem: Problem, flow: Flow, own: Flowed) -> Iterator[Flowed]:
 
 
 def cost(problem: Problem) -> float | str:
-    f, matrix, directions = problem.f, problem.matrix, problem.directions
+    f, operator, directions = problem.f, problem.operator, problem.directions
     if not f.exponentials or directions.states > MAX_STATES:
         return "it is for exponentials, at moderate order"
-    n = matrix.n + f.integrals * (matrix.n if problem.block is None else problem.block.shape[1])
+    n = operator.n + f.phi_index * (operator.n if problem.block is None else problem.block.shape[1])
     rate = f.exponentials[0][1]
-    size = norm(matrix.toarray()) / matrix.n**0.5 if matrix.full else matrix.norm
+    size = norm(operator.toarray()) / operator.n**0.5 if operator.dense else operator.norm
     products = 7 + log2(1 + min(abs(rate) * size, 1e300))
     pairs = prod((count + 1) * (count + 2) // 2 for count in directions.counts)
     weight = 1 if problem.real and not rate.imag else 3
     each = products * (
-        pairs * (weight * n * n * (n * PRODUCT_SECONDS + ENTRY_SECONDS) + CALL_SECONDS) + 6 * CALL_SECONDS
+        pairs * (weight * n * n * (n * rates.SQUARING + rates.PASS) + rates.NUMPY_CALL) + 6 * rates.NUMPY_CALL
     )
     return each * (1 if problem.times is None else len(problem.times)) * (1 if problem.real else len(f.exponentials))
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     flows = flows_of(problem)
-    nbytes = 16.0 * COPIES * problem.directions.states * flows[0].workspace.matrix.n ** 2
+    nbytes = 16.0 * COPIES * problem.directions.states * flows[0].operator.n ** 2
     require(nbytes, "scaling and squaring", "lower the order")
     info = Info(solver="none", solver_reason="A is small or full: scaling and squaring", rule="taylor", nodes=DEGREE)
     problem.progress.plan(steps := len(flows) * (1 if problem.times is None else len(problem.times)))

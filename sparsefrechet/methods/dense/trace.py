@@ -6,20 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ...info import Info
+from ...operators.directions import Directions
 from ...problem import Problem
-from ...problem.directions import Directions
 from ...problem.entries import TraceEntries
 from ...problem.questions import Action
-from ...support.arrays import EPS, norm
+from ...support.arrays import EPS, TINY, norm
 from ..contract import Answer, Pause
 from . import spectral, taylor
 
-TINY = float(np.finfo(float).tiny)
-
 
 def _answer(problem: Problem, entries: TraceEntries, table: np.ndarray, error: float, info: Info) -> Answer:
-    """`table` holds the columns `entries.sources` of f'(A), and `error` bounds the Frobenius norm of theirs."""
-    wanted = table[entries.rows, np.searchsorted(entries.sources, entries.columns)]
+    """`table` holds the wanted columns of f'(A), and `error` bounds the Frobenius norm of theirs."""
+    wanted = table[entries.rows, np.searchsorted(entries.distinct_columns, entries.columns)]
     values = entries.term(wanted, wanted).reshape(entries.shape)
     values = values.real if problem.real else values.astype(complex)
     uses = np.bincount(entries.index).max() * len(entries.pairs) / entries.shape[0]
@@ -31,7 +29,7 @@ def _by_eigenvectors(problem: Problem, entries: TraceEntries) -> Iterator[Answer
     if (near := spectral.expanded(problem, points)) is None:
         return
     slopes, bounds = near.coefficients[1] / near.radii, near.changes / near.radii
-    table = (vectors * slopes) @ vectors[entries.sources].conj().T
+    table = (vectors * slopes) @ vectors[entries.distinct_columns].conj().T
     # A change of A mixes each eigenvector with the others, by at most the second derivative at the worse of the two.
     moved = near.errors / near.radii + spectral.ROUNDINGS * EPS * len(points) ** 0.5 * bounds
     moved += spectral.backward_error(points) * np.maximum(bounds, np.abs(slopes)) / near.radii
@@ -40,13 +38,13 @@ def _by_eigenvectors(problem: Problem, entries: TraceEntries) -> Iterator[Answer
 
 
 def _as_action(problem: Problem, columns: np.ndarray) -> Problem:
-    units = np.zeros((problem.matrix.n, len(columns)))
+    units = np.zeros((problem.operator.n, len(columns)))
     units[columns, np.arange(len(columns))] = 1
     return replace(problem, question=Action(Directions.of([]), units))
 
 
 def _by_squaring(problem: Problem, entries: TraceEntries, rate: complex) -> Iterator[Answer | Pause]:
-    for step in taylor.run(_as_action(problem, entries.sources), None):
+    for step in taylor.run(_as_action(problem, entries.distinct_columns), None):
         if isinstance(step, Pause):
             yield step
         elif (estimate := step.info.error_estimate or 0.0) < np.inf:
@@ -61,7 +59,7 @@ def cost(problem: Problem) -> float | str:
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    assert isinstance(entries := problem.question, TraceEntries)
+    entries = problem.asked(TraceEntries)
     if isinstance(spectral.cost(problem), str) and problem.f.rate is not None:
         return _by_squaring(problem, entries, problem.f.rate)
     return _by_eigenvectors(problem, entries)

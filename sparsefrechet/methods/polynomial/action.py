@@ -6,16 +6,16 @@ from functools import cached_property
 from typing import Self
 
 from ...info import Info
+from ...operators.locality import Locality
 from ...problem import Problem
 from ..contract import Answer, Pause
 from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
-from .locality import Locality
 from .route import Route
-from .steps import Shape, Steps
+from .steps import Stepping, Steps
 from .sweeps import Sweep, controlled, report
 
 
-def report_of(shape: Shape, terms: int) -> Info:
+def report_of(shape: Stepping, terms: int) -> Info:
     ellipse = shape.ellipse
     rule = "taylor" if not ellipse.d else "chebyshev" if abs(ellipse.d) == 1 else "faber"
     reason = f"products only: {shape.steps} step(s) of degree about {shape.degree}"
@@ -48,8 +48,8 @@ class Attempt:
         values = route.locality.spread(sweep.values)
         return replace(sweep, values=values, log_units=sweep.log_units + route.log_factor()).flowed()
 
-    def again(self, sweeps: Sequence[Sweep], digits: float) -> Self | None:
-        routes = [route.again([sweep], digits) for route, sweep in zip(self.routes, sweeps, strict=True)]
+    def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> Self | None:
+        routes = [route.again([sweep], log_tolerance) for route, sweep in zip(self.routes, sweeps, strict=True)]
         return None if routes == list(self.routes) else replace(self, routes=routes)
 
 
@@ -58,9 +58,9 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     for flow in flows:
         assert flow.block is not None
         distinct, times = flow.directions.distinct, 1 if problem.times is None else len(problem.times)
-        locality = Locality(flow.workspace.matrix, distinct, [flow.block])
+        locality = Locality(flow.operator, distinct, [flow.block])
         routes.append(
-            Route(problem, flow.workspace, distinct, flow.directions.counts, flow.rate, flow.block, 1, times, locality)
+            Route(problem, flow.operator, distinct, flow.directions.counts, flow.rate, flow.block, 1, times, locality)
         )
         yield from routes[-1].bounded(routes[-1].price)
     yield from controlled(problem, Attempt(problem, flows, routes))

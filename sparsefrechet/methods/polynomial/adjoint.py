@@ -13,22 +13,22 @@ from math import lgamma
 import numpy as np
 import scipy.sparse as sp
 
+from ...kernels.cost_model import CostModel
+from ...kernels.ellipse import Ellipse
+from ...kernels.recurrence import state_norms
+from ...kernels.reverse import Drive, Reverse
+from ...operators.block import BlockOperator, singles, states_of
+from ...operators.enclosure import Box
+from ...operators.locality import Locality
 from ...problem import Problem
-from ...problem.block import BlockOperator, singles, states_of
-from ...problem.enclosure import Box
 from ...problem.fitting import Hessian, PatternGradient
 from ...problem.questions import Action
-from ...solvers.series.ellipse import Ellipse
-from ...solvers.series.recurrence import state_norms
-from ...solvers.series.reverse import Drive, Reverse
-from ...solvers.series.speed import Speed
 from ...support.arrays import EPS, LOG_HUGE, grown, log, padded
 from ...support.rounding import Noise
 from ..contract import Answer, Pause
-from ..flows import ONLY_ONE, Flow, answer_of, flows_of, unturned_workspace
+from ..flows import ONLY_ONE, Flow, answer_of, flows_of, without_phase
 from .action import report_of
 from .jacobian import flows_by_parameters
-from .locality import Locality
 from .route import Route
 from .steps import LEVEL, Steps
 from .sweeps import Sweep, controlled, for_run
@@ -36,9 +36,9 @@ from .sweeps import Sweep, controlled, for_run
 # The checkpoints, the terms again, the adjoint and the products on the pattern, in units of one series.
 GRADIENT_PASSES, HESSIAN_PASSES = 5.0, 2.5
 # Entries on a pattern are a small part of the whole derivative.
-SPARE_DIGITS = 2.0
+LOG_MARGIN = 2.0
 # A second run has this many more digits, so that it differs from the first by the truncation too.
-TWIN_DIGITS = 3.0
+RERUN_LOG_MARGIN = 3.0
 # Clenshaw's terms exceed their sum by a small factor.
 ROUNDING_SAFETY = 8.0
 
@@ -57,7 +57,7 @@ class _Target:
 
 
 @dataclass(frozen=True, eq=False)
-class _Plan:
+class _AdjointSeries:
     route: Route
     target: _Target
     seconds: float
@@ -72,11 +72,11 @@ class _Plan:
 
     def _reverse(self, ellipse: Ellipse, whole: np.ndarray, noise: Noise | None) -> Reverse:
         forward = self.steps.recurrence.with_noise(noise)
-        backward = replace(forward, operator=forward.operator.transposed())
+        backward = replace(forward, augmented=forward.augmented.transposed())
         if self.target.parameters is not None:
-            plain = BlockOperator(forward.operator.matrix, [], [], states_of(()))
-            forward = replace(forward, operator=plain, speed=Speed(plain, 1))
-        return Reverse(forward, backward, ellipse, whole, ellipse.edge(self.route.rate) / self.steps.shape.steps)
+            plain = BlockOperator(forward.augmented.operator, [], [], states_of(()))
+            forward = replace(forward, augmented=plain, cost_model=CostModel(plain, 1))
+        return Reverse(forward, backward, ellipse, whole, ellipse.support(self.route.rate) / self.steps.shape.steps)
 
     def _scaled(self, values: np.ndarray, kind: float) -> tuple[np.ndarray, float, float]:
         """Return the answer, the logarithm of its unit, and its error for each unit of error in a scaled derivative."""
@@ -94,20 +94,18 @@ class _Plan:
     def run(self, noise: Noise | None = None) -> Sweep:
         route, steps, times, shape = self.route, self.steps, self.target.times, self.steps.shape
         (ellipse, least), shaken = for_run(shape.ellipse, noise), noise.on if noise else np.asarray
-        order, step_of, (edge, tightest, drift) = route.order, steps.step_of_times(), steps.rates(ellipse)
+        order, step_of, (support, tightest, drift) = route.order, steps.step_of_times(), steps.rates(ellipse)
         groups = len(route.counts) + 1 if self.target.parameters is None else 2
-        level, lengths = (
-            LEVEL * order / shape.degree,
-            np.append(np.maximum(times - step_of / shape.steps, 0), 1 / shape.steps),
-        )
+        level = LEVEL * order / shape.degree
+        lengths = np.append(np.maximum(times - step_of / shape.steps, 0), 1 / shape.steps)
         rows, tails = steps.series(
-            ellipse, lengths, np.full(len(lengths), shape.digits + TWIN_DIGITS * bool(noise)), level
+            ellipse, lengths, np.full(len(lengths), shape.log_tolerance + RERUN_LOG_MARGIN * bool(noise)), level
         )
         rows = padded(rows, (len(rows), max(rows.shape[1], 3)))
         weights = padded(shaken(self.target.weights), (len(times), *route.start.shape))
-        real = route.operator.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
-        log_weights = -route.problem.f.integrals * np.log(times)
-        drive = Drive(weights, step_of, rows[:-1], log_weights + lengths[:-1] * edge)
+        real = route.augmented.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
+        log_weights = -route.problem.f.phi_index * np.log(times)
+        drive = Drive(weights, step_of, rows[:-1], log_weights + lengths[:-1] * support)
         start = shaken(route.start).astype(float if real else complex, copy=False)
         found = self._reverse(ellipse, rows[-1], noise).run(start, drive, self.target.pattern, self.target.links, least)
         values, log_factor, gain = self._scaled(found.values, ellipse.norm)
@@ -117,7 +115,7 @@ class _Plan:
         sizes = state_norms(weights.transpose(1, 0, 2), ellipse.transposed().norm) * state_norms(
             start[:, None], ellipse.norm
         )
-        logs = log(sizes) + log_weights + times * tightest + (edge - tightest) / shape.steps - found.log_unit
+        logs = log(sizes) + log_weights + times * tightest + (support - tightest) / shape.steps - found.log_unit
         masses, tail = np.exp(np.minimum(logs, LOG_HUGE / 2)), 2 * tails.max() * np.exp(reach * groups) / reach**order
         amplified = float(masses @ (step_of + 1)) * tail
         truncation = min(amplified, shape.steps * np.exp(min(found.log_mass - found.log_unit, LOG_HUGE / 2)) * tail)
@@ -155,8 +153,8 @@ class _Attempt:
     shape: tuple[int, ...]
 
     @cached_property
-    def plans(self) -> list[_Plan]:
-        return [_Plan(route, self.target, _price(route, self.target, route.box)) for route in self.routes]
+    def plans(self) -> list[_AdjointSeries]:
+        return [_AdjointSeries(route, self.target, _price(route, self.target, route.box)) for route in self.routes]
 
     @property
     def seconds(self) -> float:
@@ -172,59 +170,52 @@ class _Attempt:
 
         return answer
 
-    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
-        routes = [replace(route, more_digits=route.more_digits + digits) for route in self.routes]
-        return replace(self, routes=routes) if digits else None
+    def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> "_Attempt | None":
+        routes = [replace(route, log_margin=route.log_margin + log_tolerance) for route in self.routes]
+        return replace(self, routes=routes) if log_tolerance else None
 
 
-def _for_gradient(problem: Problem, question: PatternGradient) -> tuple[Problem, list[Flow], _Target]:
-    plain, phase = (
-        replace(problem, question=Action(question.directions, question.block)),
-        unturned_workspace(problem)[0],
-    )
+def gradient(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    question = problem.asked(PatternGradient)
+    plain, phase = replace(problem, question=Action(question.directions, question.block)), without_phase(problem)[0]
     flows = [replace(flow, weight=flow.weight / phase) for flow in flows_of(plain)]
     states, columns = question.directions.states, question.block.shape[1]
     state, column = np.divmod(np.arange(states * columns), columns)
     links = np.column_stack(
         [state * columns + column, (states - 1 - state) * columns + column, column * question.groups // columns]
     )
-    return (
-        plain,
-        flows,
-        _Target(question.weights, question.times, grown(question.pattern, flows[0].workspace.matrix.n), links),
-    )
+    target = _Target(question.weights, question.times, grown(question.pattern, flows[0].operator.n), links)
+    return _run(problem, plain, flows, target)
 
 
-def _for_hessian(problem: Problem, question: Hessian) -> tuple[Problem, list[Flow], _Target]:
+def hessian(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     """Entry (i, j) is w^T E_j x_i + w^T E_i x_j over all terms, so only first derivatives of the adjoint are needed."""
+    question = problem.asked(Hessian)
     plain, flows, factors = flows_by_parameters(problem, question)
-    n, entries = flows[0].workspace.matrix.n, [each.tosparse().tocoo() for each in flows[0].directions.distinct]
+    n, entries = flows[0].operator.n, [each.tosparse().tocoo() for each in flows[0].directions.distinct]
     keys, place = np.unique(
         np.concatenate([each.row.astype(np.int64) * n + each.col for each in entries]), return_inverse=True
     )
-    pattern = sp.csr_array((np.ones(len(keys), bool), keys % n, np.searchsorted(keys, n * np.arange(n + 1))), (n, n))
+    pattern = sp.csr_array(
+        (np.ones(len(keys), bool), keys % n, np.searchsorted(keys, n * np.arange(n + 1, dtype=np.int64))), (n, n)
+    )
     starts = np.cumsum([0, *(each.nnz for each in entries)])
     parameters = sp.csr_array(
         (np.concatenate([each.data for each in entries]), place, starts), (len(entries), len(keys))
     )
     links = np.array([[0, j + 1, j] for j in range(len(entries))])
-    return plain, flows, _Target(question.weights[None], ONLY_ONE, pattern, links, parameters, factors)
+    return _run(problem, plain, flows, _Target(question.weights[None], ONLY_ONE, pattern, links, parameters, factors))
 
 
-def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    question, states = problem.question, None
-    if isinstance(question, PatternGradient):
-        plain, flows, target = _for_gradient(problem, question)
-    else:
-        assert isinstance(question, Hessian)
-        (plain, flows, target), states = _for_hessian(problem, question), singles(len(question.parameters))
+def _run(problem: Problem, plain: Problem, flows: list[Flow], target: _Target) -> Iterator[Answer | Pause]:
+    states = None if target.parameters is None else singles(len(target.factors))
     routes = []
     for flow in flows:
         assert flow.block is not None
         distinct, counts = flow.directions.distinct, flow.directions.counts
-        locality = Locality(flow.workspace.matrix, distinct, [])
-        route = Route(plain, flow.workspace, distinct, counts, flow.rate, flow.block, 1, 1, locality, SPARE_DIGITS)
+        locality = Locality(flow.operator, distinct, [])
+        route = Route(plain, flow.operator, distinct, counts, flow.rate, flow.block, 1, 1, locality, LOG_MARGIN)
         routes.append(route := replace(route, states=states, more_order=1))
         yield from route.bounded(lambda box, route=route: _price(route, target, box))  # type: ignore[misc]
-    shape = np.shape(question.zero(problem.matrix.n, bool))
+    shape = np.shape(problem.question.zero(problem.operator.n, bool))  # type: ignore[arg-type]
     yield from controlled(plain, _Attempt(plain, flows, routes, target, shape))

@@ -13,24 +13,25 @@ from math import lgamma
 import numpy as np
 
 from ... import spectrum
+from ...kernels import kernel
+from ...kernels.cost_model import CostModel
+from ...kernels.ellipse import Ellipse
+from ...kernels.recurrence import Recurrence
+from ...operators.block import BlockOperator, states_of
+from ...operators.directions import Directions
+from ...operators.enclosure import Box
+from ...operators.locality import Locality
+from ...operators.operator import Operator
 from ...problem import Problem
-from ...problem.block import BlockOperator, states_of
-from ...problem.directions import Directions
-from ...problem.enclosure import Box
-from ...solvers import Workspace
-from ...solvers.series import kernel
-from ...solvers.series.ellipse import Ellipse
-from ...solvers.series.recurrence import Recurrence
-from ...solvers.series.speed import Speed
 from ...solvers.shared import joukowski
 from ...spectrum.box import Boxes
+from ...support import rates
 from ...support.arrays import EPS, log, norm, power_of_two
 from ...support.memory import require
 from ...support.rounding import Noise
 from ..assembly import answer_with
 from ..contract import Answer, Pause, check_real
-from ..flows import unturned
-from .locality import Locality
+from ..flows import factor_out_phase
 from .steps import LEVEL
 from .sweeps import Sweep, check_growth, controlled, for_run, report
 
@@ -39,20 +40,19 @@ NEAR_SINGULARITY, HIGHEST_LEVEL, DESCENT = 0.9, 5.0, 0.6
 # Points on a curve, times its level: to find the largest value; and on the interval, at least, to check the bound.
 PEAK_POINTS, CHECK_POINTS = 128.0, 400.0
 MAX_POINTS, MAX_POINTS_BY_DENSITY = 2**21, 2**11
-SECONDS_PER_POINT = 2e-7
 # What exceeds the bound must add up to no more than this many roundings of f and of its argument.
 EXCESS_ROUNDINGS = 32.0
-SPARE_DIGITS, SPARE_DIGITS_PER_ORDER = 5.0, 4.0
+LOG_MARGIN, LOG_MARGIN_PER_ORDER = 5.0, 4.0
 # An interval is at least this long, relative to its distance from zero.
 LEAST_WIDTH = 1e-3
 
 
 @dataclass(frozen=True)
-class _Setting:
+class _OnRealAxis:
     """The function x -> f(phase x) of the Hermitian matrix in `workspace`."""
 
     problem: Problem
-    workspace: Workspace
+    operator: Operator
     phase: complex
     factor: complex
     directions: Directions
@@ -62,24 +62,23 @@ class _Setting:
         return self.problem.f(self.phase * x)
 
     @property
-    def digits(self) -> float:
-        return SPARE_DIGITS + SPARE_DIGITS_PER_ORDER * self.problem.order - np.log(max(self.problem.options.rtol, EPS))
+    def log_tolerance(self) -> float:
+        return LOG_MARGIN + LOG_MARGIN_PER_ORDER * self.problem.order - np.log(max(self.problem.options.rtol, EPS))
 
     @cached_property
-    def operator(self) -> BlockOperator:
+    def augmented(self) -> BlockOperator:
         distinct = self.directions.distinct
-        return BlockOperator(self.workspace.matrix, distinct, [1.0] * len(distinct), states_of(self.directions.counts))
+        return BlockOperator(self.operator, distinct, [1.0] * len(distinct), states_of(self.directions.counts))
 
     @cached_property
-    def speed(self) -> Speed:
+    def cost_model(self) -> CostModel:
         assert self.problem.block is not None
-        return Speed(self.operator, self.problem.block.shape[1])
+        return CostModel(self.augmented, self.problem.block.shape[1])
 
     def seconds(self, degree: float) -> float:
-        is_complex = not (self.problem.question.real and self.operator.real)
-        return (
-            self.speed.seconds(is_complex, self.locality.share(degree), degree) + 4 * degree * SECONDS_PER_POINT + 1e-3
-        )
+        is_complex = not (self.problem.question.real and self.augmented.real)
+        series = self.cost_model.seconds(is_complex, self.locality.share(degree), degree)
+        return series + 4 * degree * rates.SPECIAL + rates.SET_UP
 
     def singular_level(self, lo: float, hi: float) -> float:
         """Return the level of the nearest known singularity."""
@@ -97,7 +96,7 @@ class _Setting:
         lo, hi = _widened(box.low.real, box.high.real)
         rates = [abs(rate) * (hi - lo) / 2 for _, rate in self.problem.f.exponentials]
         level = min(max(self.singular_level(lo, hi), 1e-6), 1.0)
-        return self.seconds(self.digits / level + max(rates, default=0.0))
+        return self.seconds(self.log_tolerance / level + max(rates, default=0.0))
 
 
 def _widened(lo: float, hi: float) -> tuple[float, float]:
@@ -109,12 +108,12 @@ def _widened(lo: float, hi: float) -> tuple[float, float]:
 class _Series:
     """Coefficient p is at most exp(log_peak - p level); the mean of |f| on the interval is exp(log_mean)."""
 
-    setting: _Setting
+    task: _OnRealAxis
     ellipse: Ellipse
     level: float
     log_peak: float
     log_mean: float
-    more_digits: float = 0.0
+    log_margin: float = 0.0
 
     @property
     def length(self) -> float:
@@ -123,21 +122,21 @@ class _Series:
 
     def _log_tail(self, degree: float) -> float:
         """Bound the tail, with its aliases, for the derivative in the scaled directions."""
-        order, groups = self.setting.problem.order, len(self.setting.directions.counts)
+        order, groups = self.task.problem.order, len(self.task.directions.counts)
         level = min(LEVEL * order / degree, self.level / 2)
         tail = np.log(4) + self.log_peak - (degree + 1) * (self.level - level) - np.log(-np.expm1(level - self.level))
         return float(tail + (order and order * np.log(groups * self.length / self.ellipse.margin(level))))
 
     @cached_property
     def terms(self) -> int:
-        wanted, degree = self.log_mean - self.setting.digits - self.more_digits, 1 / self.level
+        wanted, degree = self.log_mean - self.task.log_tolerance - self.log_margin, 1 / self.level
         for _ in range(4):
             degree = max(degree + (self._log_tail(degree) - wanted) / self.level, 2.0)
         return int(np.fmin(degree, 1e18)) + 2
 
     @property
     def seconds(self) -> float:
-        return self.setting.seconds(self.terms)
+        return self.task.seconds(self.terms)
 
     @property
     def plans(self) -> list["_Series"]:
@@ -149,11 +148,11 @@ class _Series:
 
         count = next_fast_len(count)
         points = ellipse.centre + 2 * ellipse.radius * np.cos((np.arange(count) + 0.5) * np.pi / count)
-        values = self.setting.f(points) / np.exp(self.log_mean)
+        values = self.task.f(points) / np.exp(self.log_mean)
         return points, values, dct(values) / (2 * count)
 
     def _coefficients(self, ellipse: Ellipse) -> np.ndarray:
-        problem, phase = self.setting.problem, self.setting.phase
+        problem, phase = self.task.problem, self.task.phase
         points, _, coefficients = self._transform(ellipse, 2 * self.terms)
         check_real(problem, phase * points)
         return (coefficients.real if phase == 1 and (problem.real or problem.f.real) else coefficients)[: self.terms]
@@ -173,7 +172,7 @@ class _Series:
 
     def _rounding(self, coefficients: np.ndarray, sizes: np.ndarray, orders: np.ndarray) -> float:
         """Rounding acts like a change of A and of f. Markov's inequality bounds the derivatives of the series."""
-        matrix, ellipse, order = self.setting.workspace.matrix, self.ellipse, int(orders.max())
+        operator, ellipse, order = self.task.operator, self.ellipse, int(orders.max())
         terms, bounds = 2 * np.abs(coefficients), []
         for j in range(order + 2):
             bounds.append(terms.sum())
@@ -182,43 +181,43 @@ class _Series:
                 * np.maximum(np.arange(len(terms)) ** 2.0 - j * j, 0)
                 / ((2 * j + 1) * (j + 1) * 2 * ellipse.radius / self.length)
             )
-        change, missing = matrix.precision * (matrix.norm + ellipse.radius) / self.length, order - orders
+        change, missing = operator.precision * (operator.norm + ellipse.radius) / self.length, order - orders
         gains = (2 * EPS * np.array(bounds[:-1]) + change * np.arange(1, order + 2) * bounds[1:])[missing]
-        gains *= float(max(len(self.setting.directions.counts), 1)) ** missing
+        gains *= float(max(len(self.task.directions.counts), 1)) ** missing
         left = np.minimum(2 * np.cumsum(np.abs(coefficients[::-1]))[:: -kernel.SAMPLED] / bounds[0], 1)
         return 2 * float(gains @ (left[:, None] * sizes).max(axis=0) + EPS * bounds[0] * sizes[:, -1].max())
 
     def run(self, noise: Noise | None = None) -> Sweep:
-        setting, problem, (ellipse, least) = self.setting, self.setting.problem, for_run(self.ellipse, noise)
-        scales = [self.length / each.bound(2) for each in setting.directions.distinct]
-        operator, start, counts = replace(setting.operator, scales=scales), problem.block, setting.directions.counts
+        task, problem, (ellipse, least) = self.task, self.task.problem, for_run(self.ellipse, noise)
+        scales = [self.length / each.bound(2) for each in task.directions.distinct]
+        augmented, start, counts = replace(task.augmented, scales=scales), problem.block, task.directions.counts
         assert start is not None
-        if (rows := setting.locality.rows(self.terms)) is not None:
-            operator, start = operator.restricted(rows), start[rows]
-        require(16.0 * start.size * 6 * len(operator.states), "the terms of the series", "pass fewer columns at once")
-        x, coefficients = operator.started(start / (size := power_of_two(norm(start)))), self._coefficients(ellipse)
+        if (rows := task.locality.rows(self.terms)) is not None:
+            augmented, start = augmented.restricted(rows), start[rows]
+        require(16.0 * start.size * 6 * len(augmented.states), "the terms of the series", "pass fewer columns at once")
+        x, coefficients = augmented.started(start / (size := power_of_two(norm(start)))), self._coefficients(ellipse)
         recurrence = Recurrence(
-            operator, len(operator.states) - 1, problem.workers, problem.progress, self.terms, setting.speed, noise
+            augmented, len(augmented.states) - 1, problem.workers, problem.progress, self.terms, task.cost_model, noise
         )
         sums = recurrence.sums(ellipse, x, coefficients[None], coefficients[None][:0], least)
         sums.sizes[0, 0] = length = norm(x)
         check_growth(sums.sizes[:, 0], length, 1.0)
         log_unit = self.log_mean + np.log(size) - np.log(scales) @ counts + sum(lgamma(count + 1) for count in counts)
         truncation = length * np.exp(self._log_tail(self.terms - 1) - self.log_mean)
-        rounding = self._rounding(coefficients, sums.sizes, operator.states.orders) + least * x.size * self.terms
-        floor = 4 * EPS + EPS * abs(log_unit) + operator.matrix.precision * operator.matrix.norm / self.length
-        values = setting.locality.spread(sums.whole[:, :, -1:])
+        rounding = self._rounding(coefficients, sums.sizes, augmented.states.orders) + least * x.size * self.terms
+        floor = 4 * EPS + EPS * abs(log_unit) + augmented.operator.precision * augmented.operator.norm / self.length
+        values = task.locality.spread(sums.whole[:, :, -1:])
         return Sweep(values, np.array([log_unit]), np.array([[truncation]]), np.array([[rounding]]), np.array([floor]))
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
-        problem, values = self.setting.problem, sweeps[0].values[0, :, 0]
-        values = values if self.setting.factor == 1 else self.setting.factor * values
+        problem, values = self.task.problem, sweeps[0].values[0, :, 0]
+        values = values if self.task.factor == 1 else self.task.factor * values
         values = values.real if problem.real else values
         info = report(
             "chebyshev",
             "products only: A is Hermitian, or a multiple of such",
             self.terms,
-            self.setting.phase * self.ellipse.outline(),
+            self.task.phase * self.ellipse.outline(),
         )
 
         def answer(sweeps: Sequence[Sweep]) -> Answer:
@@ -227,30 +226,28 @@ class _Series:
 
         return answer
 
-    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Series | None":
-        return replace(self, more_digits=self.more_digits + digits) if digits else None
+    def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> "_Series | None":
+        return replace(self, log_margin=self.log_margin + log_tolerance) if log_tolerance else None
 
 
-def _fitted(setting: _Setting, lo: float, hi: float) -> Generator[Pause, None, _Series | None]:
+def _fitted(task: _OnRealAxis, lo: float, hi: float) -> Generator[Pause, None, _Series | None]:
     """Descend the level curves for as long as the series gets shorter."""
-    f, ellipse, best = setting.problem.f, Ellipse.with_axes((lo + hi) / 2, (hi - lo) / 2, 0.0), None
-    undeclared = f.real is None or (setting.phase != 1 and not f.exponentials)
-    level = min(NEAR_SINGULARITY * setting.singular_level(lo, hi), HIGHEST_LEVEL)
+    f, ellipse, best = task.problem.f, Ellipse.with_axes((lo + hi) / 2, (hi - lo) / 2, 0.0), None
+    undeclared = f.real is None or (task.phase != 1 and not f.exponentials)
+    level = min(NEAR_SINGULARITY * task.singular_level(lo, hi), HIGHEST_LEVEL)
     most = MAX_POINTS_BY_DENSITY if f.cut and f.cut.by_density else MAX_POINTS
     while level * most > (points := CHECK_POINTS if undeclared else PEAK_POINTS):
-        if best and best.terms * level < setting.digits:
+        if best and best.terms * level < task.log_tolerance:
             break
         count = 2 ** int(np.ceil(np.log2(max(points / level, 64))))
-        if count * SECONDS_PER_POINT > 1e-3 and not best:
-            yield Pause(setting.seconds(setting.digits / level))
+        if count * rates.SPECIAL > rates.SET_UP and not best:
+            yield Pause(task.seconds(task.log_tolerance / level))
         turns = np.exp(2j * np.pi * np.arange(count) / count)
-        values, on_interval = (
-            setting.f(ellipse.at(np.exp(level) * turns)),
-            setting.f(ellipse.at(turns[: count // 2]).real),
-        )
+        values = task.f(ellipse.at(np.exp(level) * turns))
+        on_interval = task.f(ellipse.at(turns[: count // 2]).real)
         logs = log(2 * np.abs(values).max()), log(np.abs(on_interval).mean())
         if np.isfinite(logs).all():
-            series = _Series(setting, ellipse, level, *map(float, logs))
+            series = _Series(task, ellipse, level, *map(float, logs))
             if best and series.terms >= best.terms:
                 break
             best = series if not undeclared or series.keeps_its_bound() else best
@@ -260,25 +257,23 @@ def _fitted(setting: _Setting, lo: float, hi: float) -> Generator[Pause, None, _
 
 def needs_enclosure(problem: Problem) -> bool:
     """Say whether f is singular on the real axis, so that a box may be too rough to keep clear of that."""
-    return problem.matrix.hermitian and bool(problem.f.cut or problem.f.pole_order)
+    return problem.operator.hermitian and bool(problem.f.cut or problem.f.pole_order)
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    phase, workspace = complex(1), problem.workspace
-    if multiple := problem.matrix.hermitian_multiple:
-        phase, workspace = multiple[0], workspace.of_multiple(multiple[1])
+    phase, operator = problem.operator.hermitian_multiple or (1.0, problem.operator)
     assert problem.block is not None
-    factor, directions = unturned(problem.directions, phase)
-    setting = _Setting(
-        problem, workspace, phase, factor, directions, Locality(workspace.matrix, directions.distinct, [problem.block])
+    factor, directions = factor_out_phase(problem.directions, phase)
+    task = _OnRealAxis(
+        problem, operator, phase, factor, directions, Locality(operator, directions.distinct, [problem.block])
     )
     if needs_enclosure(problem):
-        enclosure = spectrum.enclose(workspace, problem.f, problem.options.spectrum)
+        enclosure = spectrum.enclose(operator, problem.f, problem.options.spectrum)
         if enclosure.doubt:
             return
         lo, hi = enclosure.real_range
     else:
-        boxes = Boxes(workspace)
-        yield from map(Pause, boxes.tighten(setting.rough_price))
+        boxes = Boxes(operator)
+        yield from map(Pause, boxes.tighten(task.rough_price))
         lo, hi = boxes.box.low.real, boxes.box.high.real
-    yield from controlled(problem, (yield from _fitted(setting, *_widened(lo, hi))))
+    yield from controlled(problem, (yield from _fitted(task, *_widened(lo, hi))))

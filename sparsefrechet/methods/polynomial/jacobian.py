@@ -5,25 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...operators.block import singles
+from ...operators.directions import Directions
+from ...operators.locality import Locality
 from ...problem import Problem
-from ...problem.block import singles
-from ...problem.directions import Directions
 from ...problem.fitting import Hessian, Jacobian
 from ...problem.questions import Action
 from ..contract import Answer, Pause
-from ..flows import Flow, Flowed, flows_of, unturned, unturned_workspace
+from ..flows import Flow, Flowed, factor_out_phase, flows_of, without_phase
 from .action import Attempt
-from .locality import Locality
 from .route import Route
 from .sweeps import Sweep, controlled
 
 
 def flows_by_parameters(problem: Problem, question: Jacobian | Hessian) -> tuple[Problem, list[Flow], np.ndarray]:
     """Return the problem as an action, flows that list the parameters but use none, and what each was divided by."""
-    count, times = len(question.parameters), question.times if isinstance(question, Jacobian) else None
+    count, times = len(question.parameters), question.times
     listed = Directions(question.parameters, (0,) * count, (1.0,) * count)
-    plain, phase = replace(problem, question=Action(listed, question.block, times)), unturned_workspace(problem)[0]
-    factors = np.array([unturned(Directions.of([each]), phase)[0] for each in question.parameters])
+    plain, phase = replace(problem, question=Action(listed, question.block, times)), without_phase(problem)[0]
+    factors = np.array([factor_out_phase(Directions.of([each]), phase)[0] for each in question.parameters])
     return plain, flows_of(plain), factors if factors.imag.any() else factors.real
 
 
@@ -43,17 +43,17 @@ class _Attempt(Attempt):
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    assert isinstance(question := problem.question, Jacobian)
+    question = problem.asked(Jacobian)
     (plain, flows, factors), routes = flows_by_parameters(problem, question), []
     count, times = len(factors), 1 if question.times is None else len(question.times)
     for flow in flows:
         assert flow.block is not None
         distinct = flow.directions.distinct
-        locality = Locality(flow.workspace.matrix, distinct, [flow.block])
+        locality = Locality(flow.operator, distinct, [flow.block])
         routes.append(
             Route(
                 plain,
-                flow.workspace,
+                flow.operator,
                 distinct,
                 (),
                 flow.rate,

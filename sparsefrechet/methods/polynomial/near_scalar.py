@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from ...functions import Function
 from ...functions.taylor import CIRCLES, RADIUS, ROUNDINGS, expansions, reach
 from ...info import Info
+from ...operators.block import BlockOperator, states_of
+from ...operators.operator import Operator
 from ...problem import Problem
-from ...problem.block import BlockOperator, states_of
-from ...problem.matrix import Matrix
-from ...problem.questions import Action, Derivative
+from ...support import rates
 from ...support.arrays import EPS, norm, power_of_two
 from ...support.memory import fits
 from ..assembly import answer_with
@@ -29,14 +29,13 @@ NEAR = 1 / 16
 TERMS, MAX_ORDER = 16, 12
 # A whole derivative is the action on the identity, up to this many rows.
 MAX_WHOLE_ROWS = 2000
-SECONDS_PER_MULTIPLICATION, TERM_SECONDS = 2e-9, 1e-4
 INFO = Info(solver="none", solver_reason="A is near a multiple of I", rule="taylor", nodes=TERMS)
 
 
 def _centre(problem: Problem) -> float | None:
-    matrix = problem.matrix
+    operator = problem.operator
     for centre in CENTRES:
-        distance = np.abs(matrix.diagonal - centre).max() + min(each.max() for each in matrix.radii)
+        distance = np.abs(operator.diagonal - centre).max() + min(each.max() for each in operator.radii)
         if distance < NEAR * RADIUS * reach(problem.f, np.array([centre]))[0]:
             return centre
     return None
@@ -50,7 +49,7 @@ def _coefficients(f: Function, centre: float, count: int) -> tuple[np.ndarray, n
     errors = np.full(count, found.errors[0])
     if f.exponentials and not centre:  # the closed form shows which ones vanish
         coefficients = sum(weight * np.cumprod([1, *[rate * radius] * (count - 1)]) for weight, rate in f.exponentials)
-        coefficients = coefficients / np.array([float(factorial(j + f.integrals)) for j in range(count)])
+        coefficients = coefficients / np.array([float(factorial(j + f.phi_index)) for j in range(count)])
         errors = ROUNDINGS * EPS * np.abs(coefficients)
     elif not found.values[0]:
         coefficients[0] = errors[0] = 0
@@ -58,40 +57,40 @@ def _coefficients(f: Function, centre: float, count: int) -> tuple[np.ndarray, n
 
 
 def _columns(problem: Problem) -> int:
-    return problem.matrix.n if problem.block is None else problem.block.shape[1]
+    return problem.operator.n if problem.block is None else problem.block.shape[1]
 
 
 def cost(problem: Problem, best: Answer | None) -> float | str:
-    matrix, f = problem.matrix, problem.f
+    operator, f = problem.operator, problem.f
     if best is None or problem.options.nodes is not None:
         return "it is for a result that another method has found too small"
-    if not isinstance(problem.question, Action | Derivative) or problem.times is not None or not matrix.has_entries:
-        return "it is for a derivative or an action at one time, of a matrix with known entries"
+    if problem.times is not None or not operator.has_entries:
+        return "it is for one time, and needs the entries of A"
     if problem.order > MAX_ORDER or f.jumps or (f.cut and f.cut.by_density) or _centre(problem) is None:
         return "A is not near 0 or I"
     numbers = problem.directions.states * _columns(problem)
-    if (problem.block is None and matrix.n > MAX_WHOLE_ROWS) or not fits(64.0 * numbers * matrix.n):
+    if (problem.block is None and operator.n > MAX_WHOLE_ROWS) or not fits(64.0 * numbers * operator.n):
         return "its terms take too much memory"
-    return TERMS * (TERM_SECONDS + SECONDS_PER_MULTIPLICATION * numbers * (matrix.nnz + matrix.n))
+    return TERMS * (5 * rates.CALL + rates.PASS * numbers * (operator.nnz + operator.n))
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    directions, order, n, centre = problem.directions, problem.order, problem.matrix.n, _centre(problem)
+    directions, order, n, centre = problem.directions, problem.order, problem.operator.n, _centre(problem)
     assert centre is not None
     if (found := _coefficients(problem.f, centre, order + TERMS)) is None:
         return
     coefficients, errors, radius, later = found
     check_real(problem, centre + radius * CIRCLES[1])
-    step = Matrix((problem.matrix.csr - centre * sp.eye_array(n, format="csr")) / radius)
+    step = Operator((problem.operator.csr - centre * sp.eye_array(n, format="csr")) / radius, problem.operator.work)
     if not step.norm < 0.5:
         return
-    step.work, scales = problem.matrix.work, [1 / each.bound(2) for each in directions.scaled]
-    operator = BlockOperator(step, directions.scaled, scales, states_of(directions.counts))
+    scales = [1 / each.bound(2) for each in directions.scaled]
+    augmented = BlockOperator(step, directions.scaled, scales, states_of(directions.counts))
     block = np.eye(n) if problem.block is None else problem.block
-    term = operator.started(block / (size := power_of_two(norm(block))))
+    term = augmented.started(block / (size := power_of_two(norm(block))))
     length, total = norm(term), coefficients[0] * term[:, -1]
     for coefficient in coefficients[1:]:
-        term = operator.apply(term)
+        term = augmented.apply(term)
         total = total + coefficient * term[:, -1]
     total = total.real if problem.real else total
     # Term j has the directions, each of norm one, at `order` of its j places.

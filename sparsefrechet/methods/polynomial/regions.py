@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...problem.enclosure import Box
-from ...problem.matrix import Matrix
+from ...kernels.ellipse import Ellipse
+from ...operators.enclosure import Box
+from ...operators.operator import Operator
 from ...solvers.arnoldi import PROBE_WEIGHT, PROBES
-from ...solvers.series.ellipse import Ellipse
 from ...support.arrays import log, norm
 from ...support.probes import generator
 
@@ -34,24 +34,24 @@ def round_box(box: Box, least: float) -> list[Ellipse]:
     ]
 
 
-def discs(matrix: Matrix, least: float) -> list[Ellipse]:
+def discs(operator: Operator, least: float) -> list[Ellipse]:
     """Return discs that hold Gershgorin's, by rows and by columns. For a generator, one gives uniformisation."""
-    if matrix.hermitian or not matrix.has_entries:
+    if operator.hermitian or not operator.has_entries:
         return []
-    found, diagonal = [], matrix.diagonal
-    for radii, kind in zip(matrix.radii, (np.inf, 1.0), strict=True):
+    found, diagonal = [], operator.diagonal
+    for radii, kind in zip(operator.radii, (np.inf, 1.0), strict=True):
         centre = float((diagonal.real + radii).max() + (diagonal.real - radii).min()) / 2
         found.append(Ellipse(centre, max(float((np.abs(diagonal - centre) + radii).max()), least), 0.0, kind))
     return found
 
 
-def probed_disc(matrix: Matrix, least: float) -> Ellipse:
+def probed_disc(operator: Operator, least: float) -> Ellipse:
     """Return a disc for an operator with no adjoint: ||M|| <= ||M G|| / PROBE_WEIGHT for Gaussian G, all but surely."""
-    probes = generator(3).standard_normal((matrix.n, PROBES))
-    centre = float(np.vdot(probes, matrix.apply(probes)).real / np.vdot(probes, probes))
+    probes = generator(3).standard_normal((operator.n, PROBES))
+    centre = float(np.vdot(probes, operator.apply(probes)).real / np.vdot(probes, probes))
     logs, log_size = [0.0], -np.log(PROBE_WEIGHT)
     for _ in range(POWERS):
-        probes = matrix.apply(probes) - centre * probes
+        probes = operator.apply(probes) - centre * probes
         size = norm(probes)
         probes, log_size = probes / (size or 1.0), log_size + log(size)
         logs.append(log_size)

@@ -14,16 +14,15 @@ import scipy.sparse as sp
 
 from ...functions import Function
 from ...info import Info
+from ...kernels.powers import FLUSH, Powers, convolve, correlate
 from ...lowrank.basis import Basis
+from ...operators.layout import Layout, RightHandSides
 from ...problem import Problem
-from ...problem.graph import reachable
-from ...problem.layout import Layout, Sources
-from ...problem.questions import Action, Derivative
+from ...support import rates
 from ...support.arrays import EPS, LOG_HUGE, log, norm, padded, span
 from ...support.memory import fits
 from ..assembly import assembled
 from ..contract import Answer, Pause
-from .powers import FLUSH, Powers, convolve, correlate
 
 MAX_TERMS = 6000
 MAX_TRIES = 3
@@ -33,9 +32,6 @@ HEAD_ROOM = 100.0
 WHOLE_ROWS = 500
 # What a product of two series costs in overhead, in multiplications.
 CALL_WORK = 1e5
-SECONDS_PER_MULTIPLICATION = 2e-10
-# The least that the series takes; its real cost is known once the terms are counted.
-SET_UP_SECONDS, SET_UP_SECONDS_PER_ENTRY = 0.02, 1e-7
 # The chains of directions with more pairs of vectors than this take too long.
 MAX_RANK = 400
 # Below this share of the largest coefficient, flushed entries could matter.
@@ -68,21 +64,21 @@ def _chain_series(problem: Problem, layout: Layout, moments: np.ndarray) -> dict
 
 
 @dataclass(frozen=True)
-class _Setting:
+class _Operands:
     """P, the sources on its rows, the block that the result multiplies if any, and the series' coefficients."""
 
     step: sp.coo_array
-    sources: Sources
+    rhs: RightHandSides
     block: np.ndarray | None
     coefficients: np.ndarray
 
-    def majorant(self) -> "_Setting | None":
+    def majorant(self) -> "_Operands | None":
         """Return the same with all magnitudes; None if nothing has a sign to lose."""
-        arrays = [self.step.data, self.sources.plain, self.sources.transposed]
+        arrays = [self.step.data, self.rhs.plain, self.rhs.transposed]
         if all(np.isrealobj(each) and (each >= 0).all() for each in arrays):
             return None
-        sources = replace(self.sources, plain=np.abs(arrays[1]), transposed=np.abs(arrays[2]))
-        return replace(self, step=abs(self.step), sources=sources)
+        rhs = replace(self.rhs, plain=np.abs(arrays[1]), transposed=np.abs(arrays[2]))
+        return replace(self, step=abs(self.step), rhs=rhs)
 
 
 class _Expansion:
@@ -91,22 +87,22 @@ class _Expansion:
     A first pass finds only sizes. They say which few powers matter, and a second pass keeps those.
     """
 
-    def __init__(self, problem: Problem, layout: Layout, setting: _Setting) -> None:
-        self.setting, sources = setting, setting.sources
-        self.left, self.right = Powers(setting.step), Powers(setting.step.T)
-        every, (support, tests) = slice(0, len(setting.coefficients)), sources.test_vectors()
-        support = np.arange(sources.plain.shape[1])[support]
-        samples, self.left_norms = zip(*(self.left.walk(u, every, support) for u in sources.plain), strict=True)
+    def __init__(self, problem: Problem, layout: Layout, operands: _Operands) -> None:
+        self.operands, rhs = operands, operands.rhs
+        self.left, self.right = Powers(operands.step), Powers(operands.step.T)
+        every, (support, tests) = slice(0, len(operands.coefficients)), rhs.test_vectors()
+        support = np.arange(rhs.plain.shape[1])[support]
+        samples, self.left_norms = zip(*(self.left.walk(u, every, support) for u in rhs.plain), strict=True)
         cores = _chain_series(problem, layout, (np.stack(samples) @ tests.T).transpose(2, 0, 1))
-        self.right_norms = {t: self._right_norms(sources.transposed[t], every) for t in {t for _, t in cores}}
-        self.hankels = {pair: correlate(setting.coefficients, series) for pair, series in cores.items()}
+        self.right_norms = {t: self._right_norms(rhs.transposed[t], every) for t in {t for _, t in cores}}
+        self.hankels = {pair: correlate(operands.coefficients, series) for pair, series in cores.items()}
         self.weights = {
             (s, t): correlate(np.abs(h), self.right_norms[t]) * self.left_norms[s] for (s, t), h in self.hankels.items()
         }
         self.mass = float(sum(weights.sum() for weights in self.weights.values()))
 
     def _right_norms(self, w: np.ndarray, steps: slice) -> np.ndarray:
-        block = self.setting.block
+        block = self.operands.block
         if block is None:
             return self.right.walk(w, steps, np.zeros(0))[1]
         rows = np.flatnonzero(block.any(axis=1))
@@ -114,8 +110,8 @@ class _Expansion:
 
     def sum(self, real: bool, tolerance: float) -> tuple[Basis, np.ndarray, Basis, float]:
         """Return the bases and the core, in units of `mass`, and the error of what was left out."""
-        sources, block = self.setting.sources, self.setting.block
-        n, count = sources.plain.shape[1], len(self.setting.coefficients)
+        rhs, block = self.operands.rhs, self.operands.block
+        n, count = rhs.plain.shape[1], len(self.operands.coefficients)
         left = Basis(n, real, n <= WHOLE_ROWS)
         right = Basis(n, real, left.whole) if block is None else Basis(block.shape[1], real, whole=True)
         least = tolerance * self.mass / (count * len(self.hankels))
@@ -135,10 +131,8 @@ class _Expansion:
                 continue
             shares = correlate(np.abs(h), self.left_norms[s]) * self.right_norms[t]
             qs = span(shares, least)
-            us, ws = (
-                self.left.walk(sources.plain[s], ps, np.arange(n))[0],
-                self.right.walk(sources.transposed[t], qs, np.arange(n))[0],
-            )
+            us = self.left.walk(rhs.plain[s], ps, np.arange(n))[0]
+            ws = self.right.walk(rhs.transposed[t], qs, np.arange(n))[0]
             a, rows, a_norms = coordinates(left, us, self.left_norms[s][ps], self.weights[s, t][ps])
             b, columns, b_norms = coordinates(
                 right, ws if block is None else ws @ block, self.right_norms[t][qs], shares[qs]
@@ -166,15 +160,15 @@ def _terms_needed(radius: float, log_allowed: float) -> int:
     return int(degrees[np.argmax(enough)]) if enough.any() else MAX_TERMS + 1
 
 
-class _Plan:
+class _Truncation:
     """How many terms reach down to exp(log_wanted), on which rows, and at what cost."""
 
     def __init__(self, problem: Problem, log_wanted: float) -> None:
-        f, matrix, directions, rate = problem.f, problem.matrix, problem.directions, problem.f.rate or 1.0
+        f, operator, directions, rate = problem.f, problem.operator, problem.directions, problem.f.rate or 1.0
         self.problem, self.layout = problem, Layout.of(directions, problem.block)
-        self.shift = 0.0 if f.rate is None else -float((rate * matrix.diagonal).real.min())
-        diagonal = np.abs(rate * matrix.diagonal + self.shift) - np.abs(rate * matrix.diagonal)
-        sums = [float((abs(rate) * each + diagonal).max()) for each in (matrix.row_sums, matrix.column_sums)]
+        self.shift = 0.0 if f.rate is None else -float((rate * operator.diagonal).real.min())
+        diagonal = np.abs(rate * operator.diagonal + self.shift) - np.abs(rate * operator.diagonal)
+        sums = [float((abs(rate) * each + diagonal).max()) for each in (operator.row_sums, operator.column_sums)]
         self.radius = float(np.sqrt(max(sums[0], 0)) * np.sqrt(max(sums[1], 0))) or 1.0
         # The terms of degree j + k add at most radius^j / j! times the product of the directions' norms.
         log_bound = directions.log_size - self.shift + problem.order * np.log(4 * abs(rate) * self.layout.scales.sum())
@@ -183,30 +177,32 @@ class _Plan:
         self.count = (
             _terms_needed(self.radius, self.log_tail - log_bound) if f.degree is None else f.degree - problem.order + 1
         )
-        self.rows = reachable(matrix.graph, self.layout.support, self.count)
+        self.rows = (self.layout.locality(operator).window(self.count, 1.0) or (np.arange(operator.n),))[0]
         work = directions.states * directions.rank**3 / 8 * (self.count**2 + CALL_WORK)
-        work += 10.0 * self.count * len(self.layout.left + self.layout.right) * len(self.rows) * matrix.nnz / matrix.n
+        work += (
+            10.0 * self.count * len(self.layout.left + self.layout.right) * len(self.rows) * operator.nnz / operator.n
+        )
         feasible = self.count <= MAX_TERMS and fits(64.0 * self.count * len(self.rows))
-        self.seconds = work * SECONDS_PER_MULTIPLICATION if feasible else np.inf
+        self.seconds = work * rates.LOOP if feasible else np.inf
 
     def expand(self) -> tuple[_Expansion, float]:
         """Return the series, and the logarithm of its unit."""
-        problem, matrix, rows, rate = self.problem, self.problem.matrix, self.rows, self.problem.f.rate or 1.0
-        csr = matrix.csr if len(rows) == matrix.n else matrix.csr[rows][:, rows]
+        problem, operator, rows, rate = self.problem, self.problem.operator, self.rows, self.problem.f.rate or 1.0
+        csr = operator.csr if len(rows) == operator.n else operator.csr[rows][:, rows]
         step = sp.coo_array(rate * csr + sp.eye_array(len(rows), format="csr") * self.shift) / self.radius
         logs = _log_coefficients(problem.f, problem.order, self.radius, self.shift, self.count)
         block = None if problem.block is None else problem.block[rows]
-        setting = _Setting(step, self.layout.sources(matrix.n, rows, symmetric=False), block, np.exp(logs - logs.max()))
-        matrix.work.count(products=2 * self.count * len(self.layout.left + self.layout.right))
+        operands = _Operands(step, self.layout.rhs(operator.n, rows, symmetric=False), block, np.exp(logs - logs.max()))
+        operator.work.count(products=2 * self.count * len(self.layout.left + self.layout.right))
         log_unit = problem.directions.log_factor + problem.order * np.log(abs(rate)) + logs.max()
-        return _Expansion(problem, self.layout, setting), log_unit
+        return _Expansion(problem, self.layout, operands), log_unit
 
     def answers(self, expansion: _Expansion, log_unit: float) -> Iterator[Answer]:
         problem, rate, rtol = self.problem, self.problem.f.rate or 1.0, max(self.problem.options.rtol, EPS)
         info = Info(
             solver="none", solver_reason="the terms of the power series do not cancel", rule="taylor", nodes=self.count
         )
-        unsigned = expansion.setting.majorant()
+        unsigned = expansion.operands.majorant()
         majorant = expansion.mass if unsigned is None else _Expansion(problem, self.layout, unsigned).mass
         if not majorant:
             yield Answer.of(problem, problem.zero(), 0.0, {}, 0.0, info)
@@ -235,26 +231,26 @@ def cost(problem: Problem, best: Answer | None) -> float | str:
         return "it needs a bound on the size of the result from another method"
     if options.solver not in ("auto", "krylov") or options.rule != "auto" or options.nodes is not None:
         return "a solver or a rule was named"
-    if (f.rate is None and (f.degree or 0) <= 0) or not problem.matrix.has_entries:
+    if (f.rate is None and (f.degree or 0) <= 0) or not problem.operator.has_entries:
         return "it is for exp and for powers of a matrix with known entries"
     if problem.times is not None:
         return "it is for one time"
-    if not isinstance(problem.question, Derivative | Action) or not 0 < problem.directions.rank <= MAX_RANK:
+    if not 0 < problem.directions.rank <= MAX_RANK:
         return "it is for directions of low rank"
-    return SET_UP_SECONDS + SET_UP_SECONDS_PER_ENTRY * problem.matrix.nnz
+    return 20 * rates.SET_UP + 5 * rates.PASSES * problem.operator.nnz
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     assert best is not None
     log_wanted = _log_wanted(best)
     for _ in range(MAX_TRIES):
-        plan = _Plan(problem, log_wanted)
-        yield Pause(plan.seconds)
-        expansion, log_unit = plan.expand()
+        truncation = _Truncation(problem, log_wanted)
+        yield Pause(truncation.seconds)
+        expansion, log_unit = truncation.expand()
         # The Frobenius norm is at least the sum of magnitudes over the number of rows.
-        log_size = log_unit + np.log(max(expansion.mass, UNDERFLOW) / len(plan.rows))
+        log_size = log_unit + np.log(max(expansion.mass, UNDERFLOW) / len(truncation.rows))
         if problem.f.degree is not None or (expansion.mass > UNDERFLOW and log_size >= log_wanted):
-            yield from plan.answers(expansion, log_unit)
+            yield from truncation.answers(expansion, log_unit)
         if problem.f.degree is not None or log_size >= log_wanted:
             return
         log_wanted = log_size - 1

@@ -11,20 +11,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ...problem.enclosure import Box
-from ...solvers.series import kernel
-from ...solvers.series.ellipse import Ellipse, exp_coefficients, exp_degrees
-from ...solvers.series.recurrence import Recurrence, state_norms
+from ...kernels import kernel
+from ...kernels.ellipse import Ellipse, exp_coefficients, exp_degrees
+from ...kernels.recurrence import Recurrence, state_norms
+from ...operators.enclosure import Box
+from ...operators.locality import HEAD_ROOM
 from ...support.arrays import EPS, norm, power_of_two
 from ...support.memory import require
 from ...support.rounding import Noise
-from .locality import HEAD_ROOM
 from .sweeps import Sweep, check_growth, for_run
 
 # The tail of a derivative of order k is bounded on the level curve that is this many times k over the degree out.
 LEVEL = 1.5
 # Coefficients are computed this many digits further than they are used.
-SPARE_DIGITS = 14.0
+LOG_MARGIN = 14.0
 # The longest series of one step; its coefficients must stay quick to compute and to hold.
 MAX_DEGREE = 200_000
 # The weights of a step must not span more than the range of doubles.
@@ -32,30 +32,36 @@ MAX_EXPONENT = 500.0
 
 
 @dataclass(frozen=True)
-class Shape:
+class Stepping:
     """An ellipse, the steps on it, and the degree and the digits of each."""
 
     ellipse: Ellipse
     steps: int
     degree: int
-    digits: float
+    log_tolerance: float
 
 
 def best_shape(
-    ellipses: Sequence[Ellipse], rate: complex, growth: float, budget: float, digits: float, order: int, least: int
-) -> Shape:
+    ellipses: Sequence[Ellipse],
+    rate: complex,
+    growth: float,
+    budget: float,
+    log_tolerance: float,
+    order: int,
+    least: int,
+) -> Stepping:
     """Return the shape with the fewest terms and at least `least` steps.
 
     The solution is taken to grow by exp(growth), and a step may cancel by exp(budget).
     """
-    edges, radii, ds, gains = np.array([(each.edge(rate), each.radius, each.d, each.gain) for each in ellipses]).T
-    excess = np.maximum(edges - growth, 0)
+    supports, radii, ds, gains = np.array([(each.support(rate), each.radius, each.d, each.gain) for each in ellipses]).T
+    excess = np.maximum(supports - growth, 0)
     steps = np.maximum(np.ceil(excess / budget), least)
-    if 3 * abs(rate) * radii.max() + digits > MAX_DEGREE:  # at the level 1, no degree is higher than this
-        longest = exp_degrees(rate * radii / steps, ds)(np.array([digits]))
+    if 3 * abs(rate) * radii.max() + log_tolerance > MAX_DEGREE:  # at the level 1, no degree is higher than this
+        longest = exp_degrees(rate * radii / steps, ds)(np.array([log_tolerance]))
         steps *= np.ceil(longest / MAX_DEGREE) ** np.where(ds > 0.999, 2, 1)
     degrees_for = exp_degrees(rate * radii / steps, ds)
-    needed = digits + excess / steps + 2 * np.log(steps) + (order + 1) * np.log(gains)
+    needed = log_tolerance + excess / steps + 2 * np.log(steps) + (order + 1) * np.log(gains)
     degrees = degrees_for(needed)
     if order:  # Cauchy's estimate of the derivative of the tail
         levels = LEVEL * order / degrees
@@ -65,7 +71,7 @@ def best_shape(
     # A step costs a few terms besides its own.
     best = int(np.argmin(np.nan_to_num(steps * (degrees + 4), nan=np.inf)))
     steps, degree = (int(np.fmin(each[best], 1e18)) for each in (steps, degrees))
-    return Shape(ellipses[best], steps, degree, float(needed[best]))
+    return Stepping(ellipses[best], steps, degree, float(needed[best]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +85,7 @@ class Steps:
     start: np.ndarray
     rate: complex
     times: np.ndarray
-    shape: Shape
+    shape: Stepping
     box: Box | None
     seconds: float
 
@@ -89,29 +95,29 @@ class Steps:
 
     @cached_property
     def _orders(self) -> np.ndarray:
-        return self.recurrence.operator.states.orders
+        return self.recurrence.augmented.states.orders
 
     def series(
-        self, ellipse: Ellipse, lengths: np.ndarray, digits: np.ndarray, level: float
+        self, ellipse: Ellipse, lengths: np.ndarray, log_tolerance: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients for these lengths of time, and bounds on what they leave out."""
-        spare = SPARE_DIGITS + 2 * level * self.shape.degree
-        rows = exp_coefficients(ellipse, self.rate * lengths, digits + spare)
+        spare = LOG_MARGIN + 2 * level * self.shape.degree
+        rows = exp_coefficients(ellipse, self.rate * lengths, log_tolerance + spare)
         sizes = np.abs(rows) * (2 * ellipse.gain * np.exp(np.minimum(level * np.arange(rows.shape[1]), 300)))
-        allowed = np.exp(-digits)[:, None] / 2
+        allowed = np.exp(-log_tolerance)[:, None] / 2
         dropped = (np.cumsum(sizes, axis=1) <= allowed) | (np.cumsum(sizes[:, ::-1], axis=1)[:, ::-1] <= allowed)
         dropped[:, int(HEAD_ROOM * self.shape.degree) + 1 :] = True  # the rows were chosen for no more terms
         # Beyond those that were computed, the coefficients fall faster than geometrically.
-        tails = (sizes * dropped).sum(axis=1) + 2 * ellipse.gain * rows.shape[1] * np.exp(-digits - SPARE_DIGITS)
+        tails = (sizes * dropped).sum(axis=1) + 2 * ellipse.gain * rows.shape[1] * np.exp(-log_tolerance - LOG_MARGIN)
         return np.where(dropped, 0, rows)[:, : max(np.flatnonzero(~dropped.all(axis=0))[-1] + 1, 2)], tails
 
     def rates(self, ellipse: Ellipse) -> tuple[float, float, float]:
         """Return, over all the time: the growth on the ellipse, the least bound on growth, and relative rounding."""
-        matrix, edge = self.recurrence.operator.matrix, ellipse.edge(self.rate)
-        tightest = min(edge, self.box.edge(self.rate)) if self.box and ellipse.norm == 2 else edge
+        operator, support = self.recurrence.augmented.operator, ellipse.support(self.rate)
+        tightest = min(support, self.box.support(self.rate)) if self.box and ellipse.norm == 2 else support
         # Each of the three parts of a term rounds by half a unit, and that acts like a change of A.
-        sizes_of_parts = matrix.norm + abs(ellipse.centre) + ellipse.radius
-        return edge, tightest, matrix.precision / 2 * abs(self.rate) * sizes_of_parts
+        sizes_of_parts = operator.norm + abs(ellipse.centre) + ellipse.radius
+        return support, tightest, operator.precision / 2 * abs(self.rate) * sizes_of_parts
 
     def step_of_times(self) -> np.ndarray:
         return np.minimum(np.ceil(self.times * self.shape.steps), self.shape.steps).astype(int) - 1
@@ -120,7 +126,7 @@ class Steps:
         """Return what errors in the states of each order can become over these lengths of time, but for growth."""
         total, term = errors.copy(), errors
         for j in range(1, errors.shape[1]):
-            term = term[:, :-1] * (lengths[:, None] * len(self.recurrence.operator.directions) / j)
+            term = term[:, :-1] * (lengths[:, None] * len(self.recurrence.augmented.directions) / j)
             total[:, j:] += term
         return total
 
@@ -128,14 +134,14 @@ class Steps:
         return sizes @ (self._orders[:, None] == np.arange(self._orders.max() + 1))
 
     def run(self, noise: Noise | None = None) -> Sweep:
-        recurrence, operator, count = self.recurrence.with_noise(noise), self.recurrence.operator, self.shape.steps
+        recurrence, augmented, count = self.recurrence.with_noise(noise), self.recurrence.augmented, self.shape.steps
         ellipse, least = for_run(self.shape.ellipse, noise)
-        order, orders, wanted = operator.states.order, self._orders, slice(recurrence.first_wanted, None)
+        order, orders, wanted = augmented.states.order, self._orders, slice(recurrence.first_wanted, None)
         level = LEVEL * order / self.shape.degree
-        reach = ellipse.margin(level) * abs(self.rate) / max(len(operator.directions), 1)
-        weights, (edge, tightest, drift) = reach**orders, self.rates(ellipse)
+        reach = ellipse.margin(level) * abs(self.rate) / max(len(augmented.directions), 1)
+        weights, (support, tightest, drift) = reach**orders, self.rates(ellipse)
 
-        x = operator.started(self.start / (size := power_of_two(norm(self.start))))
+        x = augmented.started(self.start / (size := power_of_two(norm(self.start))))
         require(
             x.nbytes * (8 + 6 * len(self.times) * len(orders[wanted]) / len(orders)),
             "the terms of the series",
@@ -143,7 +149,7 @@ class Steps:
         )
         sizes, log_unit, growth = state_norms(x, ellipse.norm), float(np.log(size)), np.inf
         truncated, rounded = 0.0, np.zeros((1, order + 1))
-        whole, whole_tail = self.series(ellipse, np.array([1 / count]), np.array([self.shape.digits]), level)
+        whole, whole_tail = self.series(ellipse, np.array([1 / count]), np.array([self.shape.log_tolerance]), level)
         step_of = self.step_of_times()
         parts = []
         for step in range(int(step_of[-1]) + 1):
@@ -153,18 +159,18 @@ class Steps:
             rows, tails = whole, whole_tail
             if len(inside):  # early in time the derivative is small, and needs more digits
                 rows, tails = self.series(
-                    ellipse, lengths, self.shape.digits - order * np.log(np.append(inside, 1)), level
+                    ellipse, lengths, self.shape.log_tolerance - order * np.log(np.append(inside, 1)), level
                 )
             sums = recurrence.sums(ellipse, x, rows[-1:], rows[:-1], least)
             check_growth(sums.sizes[:, 0], sizes[0], ellipse.gain)
 
             # Each row's errors, in the unit of this step times exp(length * edge).
-            sums.sizes[0], fading = sizes, np.exp(lengths * (tightest - edge))
+            sums.sizes[0], fading = sizes, np.exp(lengths * (tightest - support))
             left = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED], 1)
             fresh = self._by_order((left[:, :, None] * sums.sizes).max(axis=1)) * (4 * EPS + drift * lengths[:, None])
             roundings = self._carried(rounded * fading[:, None] + fresh + least * x.size * rows.shape[1], lengths)
             own = len(orders) * tails * (weights @ sizes + truncated)
-            spread = ellipse.gain * np.exp(lengths * reach * len(operator.directions) * ellipse.gain)
+            spread = ellipse.gain * np.exp(lengths * reach * len(augmented.directions) * ellipse.gain)
             truncations = own + truncated * spread * fading
             truncations[-1] = own[-1] * (step + 1)
             x = sums.whole[0]
@@ -173,16 +179,16 @@ class Steps:
                     truncations[:, None] / weights[wanted],
                     roundings[:, orders[wanted]] * ellipse.gain ** (order + 1),
                 )
-                found = (log_unit + lengths * edge, *errors)
+                found = (log_unit + lengths * support, *errors)
                 parts += [(sums.wanted, *(each[:-1] for each in found))] if len(inside) else []
                 parts += [(x[None, :, wanted], *(each[-1:] for each in found))] if len(inside) < len(times) else []
 
             before, sizes = sizes, state_norms(x, ellipse.norm)
-            growth = min(growth, edge + count * float(np.log(max(sizes[0], least) / max(before[0], least))))
+            growth = min(growth, support + count * float(np.log(max(sizes[0], least) / max(before[0], least))))
             if step < step_of[-1]:
                 size = power_of_two(max(sizes.max(), least))
                 x, sizes, truncated, rounded = x / size, sizes / size, truncations[-1] / size, roundings[-1:] / size
-                log_unit += edge / count + np.log(size)
+                log_unit += support / count + np.log(size)
         values, log_units, *bounds = (
             each[0] if len(parts) == 1 else np.concatenate(each) for each in zip(*parts, strict=True)
         )

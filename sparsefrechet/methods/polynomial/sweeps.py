@@ -12,9 +12,9 @@ import numpy as np
 
 from ...errors import SolverError, TooLargeError
 from ...info import Info
+from ...kernels.ellipse import Ellipse
+from ...kernels.recurrence import FLUSH, state_norms
 from ...problem import Problem
-from ...solvers.series.ellipse import Ellipse
-from ...solvers.series.recurrence import FLUSH, state_norms
 from ...support.arrays import EPS
 from ...support.rounding import FIRST_ROUNDINGS, RERUNS, Noise, estimates
 from ..contract import Answer, Pause, goal
@@ -28,7 +28,7 @@ WIDENING, NOISE_WIDENING = 1.2345e-7, 8.0
 # A rerun drops larger entries than the first run, so that it shows if dropping matters.
 RERUN_FLUSH = 1e-250
 # The share of the tolerance that the next try aims its truncation at, and the most digits that it adds.
-AIM, MAX_MORE_DIGITS = 0.01, 60.0
+AIM, MAX_LOG_MARGIN = 0.01, 60.0
 # A term this many times its bound shows that the ellipse does not hold A.
 MAX_EXCESS = 1.5
 
@@ -94,7 +94,7 @@ class Attempt(Protocol):
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
         """Return what gives the answer with these values, for any estimate of their errors."""
 
-    def again(self, sweeps: Sequence[Sweep], digits: float) -> Self | None:
+    def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> Self | None:
         """Return an attempt with that many more digits, which has learnt from the sweeps; None if it is the same."""
 
 
@@ -116,7 +116,7 @@ def _shortfall(problem: Problem, answer: Answer, source: str) -> float:
 
 
 def _measured(problem: Problem, plan: Plan, sweep: Sweep) -> Iterator[Sweep]:
-    errors = estimates(lambda noise: sweep.shift_to(plan.run(noise)), _sizes, precision=problem.matrix.precision)
+    errors = estimates(lambda noise: sweep.shift_to(plan.run(noise)), _sizes, precision=problem.operator.precision)
     return map(sweep.measured, errors)
 
 
@@ -148,5 +148,5 @@ def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | P
             if _shortfall(problem, answer, "rounding") > FIRST_ROUNDINGS:
                 break
         swamped = not answer.error < answer.size
-        more = 0.0 if shortfall < 0.5 else np.fmin(np.log(shortfall / AIM) - swamped * np.log(EPS) / 2, MAX_MORE_DIGITS)
+        more = 0.0 if shortfall < 0.5 else np.fmin(np.log(shortfall / AIM) - swamped * np.log(EPS) / 2, MAX_LOG_MARGIN)
         attempt = attempt.again(sweeps, float(more))

@@ -12,11 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ...kernels.ellipse import LEVELS
 from ...lowrank.basis import Basis
+from ...operators.directions import stack
+from ...operators.enclosure import Box
+from ...operators.locality import Locality
 from ...problem import Problem
-from ...problem.directions import stack
-from ...problem.enclosure import Box
-from ...solvers.series.ellipse import LEVELS
+from ...support import rates
 from ...support.arrays import EPS, LOG_HUGE, SAFE_SQUARE, log, norm, row_norms
 from ...support.memory import fits
 from ...support.threads import parallel_map
@@ -24,7 +26,6 @@ from ..assembly import assembled
 from ..contract import Answer, Pause, goal, in_units, overflow
 from ..flows import Flow, flows_of
 from .action import report_of
-from .locality import Locality
 from .route import Route
 from .steps import Steps
 from .sweeps import Sweep, controlled
@@ -33,8 +34,6 @@ from .sweeps import Sweep, controlled
 TURNS = np.exp(1j * np.linspace(0, np.pi, 65))
 # The first compression allows for a sum that is this much smaller than its terms.
 CANCELLATION = 1e3
-# Seconds for a multiplication of the compression, and for each of its numbers.
-COMPRESSION_SECONDS, NUMBER_SECONDS = 2.5e-10, 2e-8
 # The copies of the trajectories that are held at once.
 COPIES = 4
 
@@ -54,12 +53,12 @@ class _Integral:
         points = np.exp(LEVELS[:, None]) * TURNS
         times = 0.5 + (points + 1 / points) / 4
         peaks = 1.001 * np.maximum(
-            (region.edge(route.rate * times) + region.edge(route.rate * (1 - times))).max(axis=1)
-            - region.edge(route.rate),
+            (region.support(route.rate * times) + region.support(route.rate * (1 - times))).max(axis=1)
+            - region.support(route.rate),
             0,
         )
         peaks += (
-            region.edge(route.rate)
+            region.support(route.rate)
             + sum(route.counts) * np.log(np.cosh(LEVELS))
             - np.log(np.expm1(2 * LEVELS) * 15 / 32)
         )
@@ -67,7 +66,7 @@ class _Integral:
             self.right, ellipse.transposed().norm, axis=0
         )
         peaks += 0.0 if ellipse.norm == 2 else np.log(len(self.right)) / 2
-        counts = np.ceil((peaks - route.expected_growth(box) + route.digits(ellipse.radius)) / (2 * LEVELS)) + 1
+        counts = np.ceil((peaks - route.expected_growth(box) + route.log_tolerance(ellipse.radius)) / (2 * LEVELS)) + 1
         best = int(np.argmin(counts))
         count = int(np.clip(counts[best], 2, 1e15))
         return count, float(peaks[best] - 2 * (count - 1) * LEVELS[best] + log(sizes))
@@ -80,23 +79,24 @@ class _Integral:
         if not fits(2 * 8.0 * COPIES * numbers):
             return np.inf
         compression = (
-            numbers * (NUMBER_SECONDS + COMPRESSION_SECONDS * min(vectors, rows)) + 1e-9 * min(vectors, rows) ** 3
+            numbers * (rates.PASSES + rates.THIN_MATMUL * min(vectors, rows))
+            + rates.EIGENVALUES * min(vectors, rows) ** 3
         )
-        return 2 * route.price(box) + compression + 2e-8 * count**2 + 4e-3
+        return 2 * route.price(box) + compression + rates.PASSES * count**2 + 4 * rates.SET_UP
 
 
 def _integrals(problem: Problem, flows: Sequence[Flow]) -> list[_Integral]:
-    directions, matrix = flows[0].directions, flows[0].workspace.matrix
+    directions, operator = flows[0].directions, flows[0].operator
     taken = directions.distinct[directions.lowest]
     sizes = [norm(u.values) for u, _ in taken.pairs]
-    left, right = (stack(side, matrix.n).T.toarray() for side in zip(*taken.pairs, strict=True))
+    left, right = (stack(side, operator.n).T.toarray() for side in zip(*taken.pairs, strict=True))
     left, right = left / sizes, right * sizes / directions.sizes[directions.lowest]
     others = directions.without(directions.lowest)
-    locality = Locality(matrix, others.distinct, [left, right])
+    locality = Locality(operator, others.distinct, [left, right])
     return [
         _Integral(
             replace(flow, weight=flow.weight * flow.rate),
-            Route(problem, flow.workspace, others.distinct, others.counts, flow.rate, left, others.states, 1, locality),
+            Route(problem, flow.operator, others.distinct, others.counts, flow.rate, left, others.states, 1, locality),
             right,
         )
         for flow in flows
@@ -171,7 +171,7 @@ class _Attempt:
         lengths = [np.concatenate([row_norms(block) for block in blocks]) for blocks in sides]
         mass = float(np.abs(spread) @ (lengths[0] * lengths[1])) or 1.0
         shares = [np.abs(spread) * other / mass for other in lengths[::-1]]
-        allowed = max(problem.options.rtol / CANCELLATION * np.exp(-route.more_digits), EPS)
+        allowed = max(problem.options.rtol / CANCELLATION * np.exp(-route.log_margin), EPS)
         rows, lost = _heavy_rows(sides, shares, allowed)
         bases = [
             Basis(
@@ -190,10 +190,10 @@ class _Attempt:
         (left, lost_left), (right, lost_right) = parallel_map(absorb, (0, 1), problem.workers)
         core = left.T @ (spread[:, None] * right)
         lost = mass * (lost + lost_left + lost_right + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(spread).sum()
-        reached = route.locality.found if sides[0][0].shape[1] < problem.matrix.n else None
+        reached = route.locality.found if sides[0][0].shape[1] < problem.operator.n else None
         rows = rows if reached is None else reached[rows]
         return (
-            None if len(rows) == problem.matrix.n else rows,
+            None if len(rows) == problem.operator.n else rows,
             bases[0],
             core.real if problem.real else core,
             bases[1],
@@ -227,8 +227,8 @@ class _Attempt:
 
         return answer
 
-    def again(self, sweeps: Sequence[Sweep], digits: float) -> "_Attempt | None":
-        routes = [each.route.again(sweeps, digits) for each in self.integrals]
+    def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> "_Attempt | None":
+        routes = [each.route.again(sweeps, log_tolerance) for each in self.integrals]
         return None if routes == [each.route for each in self.integrals] else self.along(routes)
 
     def along(self, routes: Sequence[Route]) -> "_Attempt":

@@ -12,50 +12,83 @@ from ... import spectrum
 from ...errors import SolverError, SpectrumError
 from ...functions import slope_of
 from ...problem import Problem
-from ...problem.entries import TraceEntries
-from ...problem.fitting import Composite
+from ...spectrum.box import Boxes
+from ...support import rates
 from ..contract import Answer, Method, Pause
-from . import forecast, positive_powers
+from ..flows import without_phase
+from . import positive_powers
 from .control import at_all_times, controlled
 
 # A step on an operator that is predicted to take less than this is never put off to read its entries.
 QUICK_SECONDS = 1.0
+# The nodes double with this much height of t A. Bounds on the height can be far too large, so they count only so far.
+DOUBLING_HEIGHT, MAX_HEIGHT = 15.0, 300.0
+QUICK_POLYGON_ROWS = 4000
+
+
+def _set_up_seconds(problem: Problem) -> float:
+    return rates.RULE * (1 if problem.times is None else len(problem.times)) + rates.RULE_ENTRY * problem.operator.nnz
+
+
+def _least_seconds(problem: Problem) -> float:
+    """Return the least that a sum takes, whatever the enclosure and the solver turn out to be."""
+    seconds, operator, rates_of_f = _set_up_seconds(problem), problem.operator, problem.f.exponentials
+    if not rates_of_f or not problem.question.plain or problem.options.select_quadrature:
+        return seconds
+    if 4 * problem.directions.rank > operator.n:
+        seconds += rates.BLOCK_BASIS * operator.nnz * problem.directions.states
+    phase, operator = without_phase(problem)
+    turns = [1j * phase * rate for _, rate in rates_of_f]
+    if not operator.has_entries or (operator.hermitian and not any(turn.real for turn in turns)):
+        return seconds
+    box = Boxes(operator).box
+    height = max((box.support(turn) + box.support(-turn)) / 2 for turn in turns)
+    return seconds * (1 + min(height, MAX_HEIGHT) / DOUBLING_HEIGHT)
 
 
 def _by_slope(problem: Problem) -> Problem:
     """The gradient of trace f(A) is f'(A)^T. A rule for f' needs no R^2, and for log it has only one node."""
-    question, options = problem.question, problem.options
-    fitted = options.rule == "auto" and options.nodes is None
-    if isinstance(question, TraceEntries) and question.order == 1 and fitted and (slope := slope_of(problem.f)):
-        return replace(problem, f=slope[1], question=replace(question, slope=slope[0]))
+    fitted = problem.options.rule == "auto" and problem.options.nodes is None
+    if fitted and (slope := slope_of(problem.f)) and (question := problem.question.of_slope(slope[0])):
+        return replace(problem, f=slope[1], question=question)
     return problem
 
 
 def _answers(problem: Problem) -> Iterator[Answer | Pause]:
-    if (peeled := positive_powers.peeled(problem)) is None:
-        control = controlled if problem.times is None else at_all_times
-        yield from control(_by_slope(problem), spectrum.enclose(problem.workspace, problem.f, problem.options.spectrum))
-    else:
+    least = _least_seconds(problem)
+    # The height is that of a box. A polygon may be high only where exp is negligible, and a small one is soon drawn.
+    hopeful = (
+        problem.operator.n <= QUICK_POLYGON_ROWS
+        and not problem.operator.dense
+        and not without_phase(problem)[1].hermitian
+    )
+    yield Pause(floor := min(least, 2 * _set_up_seconds(problem)) if hopeful else least)
+    if (peeled := positive_powers.peeled(problem)) is not None:
         yield from peeled.answers()
+        return
+    for seconds in spectrum.search(problem.operator, problem.f, problem.options.spectrum):
+        yield Pause(floor + seconds)
+        floor = least
+    enclosure = spectrum.enclose(problem.operator, problem.f, problem.options.spectrum)
+    yield from (controlled if problem.times is None else at_all_times)(_by_slope(problem), enclosure)
 
 
 def _while_cheaper_than_reading(problem: Problem, seconds: float) -> Iterator[Answer | Pause]:
     """Iterate on an operator until a step would cost more than its entries, or those that missed already have."""
-    matrix, missed = problem.matrix, False
+    operator, missed = problem.operator, False
     for step in _answers(problem):
         if isinstance(step, Answer):
             missed = True  # or the caller would not ask for more
-        elif step.seconds > max(seconds, QUICK_SECONDS) or (missed and matrix.work.products > matrix.n):
+        elif step.seconds > max(seconds, QUICK_SECONDS) or (missed and operator.work.products > operator.n):
             yield Pause(seconds, step.cause)
-            if problem.workspace.with_entries is not problem.workspace:
+            if problem.operator.with_entries is not problem.operator:
                 return
         yield step
 
 
 def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     """Run the quadrature; if iterations fail on an operator, read its entries and run it again on those."""
-    yield Pause(forecast.least_seconds(problem))
-    seconds = problem.matrix.reading_seconds if problem.options.solver == "auto" else None
+    seconds = problem.operator.reading_seconds if problem.options.solver == "auto" else None
     failure: Exception | None = None
     try:
         if seconds is None:
@@ -64,25 +97,23 @@ def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
             yield from _while_cheaper_than_reading(problem, seconds)
     except (SolverError, SpectrumError) as error:
         # Far from normal, products show eigenvalues where the entries prove that there are none.
-        if seconds is None or (isinstance(error, SpectrumError) and problem.matrix.hermitian):
+        if seconds is None or (isinstance(error, SpectrumError) and problem.operator.hermitian):
             raise
         failure = error.with_traceback(None)
     if seconds is not None:
         yield Pause(seconds, str(failure or ""))
-        if (workspace := problem.workspace.with_entries) is not problem.workspace or problem.f.pole_order:
-            yield from _answers(replace(problem, workspace=workspace))
+        if (operator := problem.operator.with_entries) is not problem.operator or problem.f.pole_order:
+            yield from _answers(replace(problem, operator=operator))
         elif failure:
             raise failure
 
 
 def _cost(problem: Problem, best: Answer | None) -> float | str:
-    if isinstance(problem.question, Composite):
-        return "it answers the parts of this question"
-    if not problem.matrix.has_adjoint:
+    if not problem.operator.has_adjoint:
         return "it needs the adjoint of A"
     if problem.times is not None and (problem.options.rule != "auto" or problem.options.nodes is not None):
         return "a named rule serves one time"
-    return forecast.set_up_seconds(problem)
+    return _set_up_seconds(problem)
 
 
 METHOD = Method("quadrature", _cost, _run, general=True)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...info import Info
 from ...lowrank import LowRankMatrix
-from ...problem.questions import Action, Derivative, Value
-from ...spectrum import SpectralEdge, claims
+from ...problem.questions import Value
+from ...spectrum import SupportRequest, claims
 from ...support.arrays import EPS, LOG_HUGE, LOG_SMALLEST, log
 from ..contract import Answer, Obstacle, in_units, judged, overflow, relative
 from .estimate import SHARE, Estimate
@@ -35,13 +35,9 @@ def _finished(integrand: Integrand, estimate: Estimate, info: Info) -> tuple[Val
     left_over = estimate.goal - estimate.bound if estimate.obstacle is Obstacle.NONE else estimate.goal
     allowed = max(min(COMPRESSION_SHARE * estimate.goal, LEFTOVER_SHARE * left_over), EPS * size)
     value, cut = integrand.result(total, FIXED_RULE_TOLERANCE * size if fixed else allowed)
-    if (
-        problem.options.spectrum is not None
-        and not SpectralEdge.of(problem.f).pole
-        and isinstance(problem.question, Action | Derivative)
-    ):
+    if problem.options.spectrum is not None and not SupportRequest.of(problem.f).pole and problem.question.plain:
         seen = value.svd()[0] if isinstance(value, LowRankMatrix) else np.asarray(value)
-        claims.check_on(problem.matrix, enclosure, SpectralEdge.of(problem.f), seen)
+        claims.check_on(problem.operator, enclosure, SupportRequest.of(problem.f), seen)
     if fixed and not info.message:
         return value, replace(info, converged=None, error_estimate=None)
     underflow = min(size, in_units(LOG_SMALLEST, total.log_scale))  # subnormal numbers have fewer digits

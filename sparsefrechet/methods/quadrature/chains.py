@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 
 from ...errors import TooLargeError
-from ...problem.layout import Layout
+from ...operators.layout import Layout
 from ...support.arrays import normalized
 from ...support.jit import kernel
 from ...support.memory import fits, require
@@ -137,7 +137,7 @@ def chain_cores(
     return cores, exponents + (order - 1) * link_exponents
 
 
-def source_cores(layout: Layout, gram: np.ndarray, workers: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def distinct_cores(layout: Layout, gram: np.ndarray, workers: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Return C with term = a C c^T at each node, for the distinct vectors, and an exponent of two for each."""
     if not layout.counts:
         core = np.zeros((len(layout.left), len(layout.left_of)))

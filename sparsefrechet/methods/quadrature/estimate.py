@@ -73,7 +73,7 @@ def _rounding_at(integrand: Integrand, total: Sum, nodes: np.ndarray, negligible
 
     def at(place: int) -> float:
         shift = integrand.shift(schedule.request.part(slice(place, place + 1)))
-        return measured(shift, negligible / everything, integrand.problem.matrix.precision) if shift else 0.0
+        return measured(shift, negligible / everything, integrand.problem.operator.precision) if shift else 0.0
 
     errors = np.array(parallel_map(at, range(len(nodes)), integrand.workers)) * total.sizes[nodes][schedule.place]
     return float(np.hypot.reduce(errors) * everything / np.hypot.reduce(total.sizes[nodes]))
@@ -158,10 +158,8 @@ def _error_ratio(reached: float, counts: list[int]) -> float:
 
 def compared(integrand: Integrand, family: Family, rules: list[Rule], sums: list[Sum]) -> Estimate:
     """Estimate the error of the second of two sums."""
-    quadrature, counts = (
-        _quadrature_error(integrand, family, rules[1], sums[1], sums[0]),
-        [len(each.nodes) for each in rules],
-    )
+    quadrature = _quadrature_error(integrand, family, rules[1], sums[1], sums[0])
+    counts = [len(each.nodes) for each in rules]
     ratio = _error_ratio(quadrature / sums[1].mass if sums[1].mass else 1.0, counts)
     return _estimate(integrand, sums[1], counts[1], quadrature, ratio, stalled=False)
 

@@ -13,11 +13,10 @@ import numpy as np
 from ... import functions, spectrum
 from ...errors import SpectrumError
 from ...info import Info
+from ...operators.enclosure import Enclosure
+from ...operators.operator import Operator
 from ...problem import Problem
-from ...problem.enclosure import Enclosure
-from ...problem.matrix import Matrix
 from ...problem.questions import Action, Value
-from ...solvers import Workspace
 from ...solvers.cholmod import NotDefinite
 from ...spectrum import hermitian, lanczos
 from ...support.arrays import EPS, norm
@@ -67,39 +66,38 @@ class Peeled:
         )
 
 
-def _gap(matrix: Matrix, block: np.ndarray, rounding: float) -> float:
+def _gap(operator: Operator, block: np.ndarray, rounding: float) -> float:
     """Return a point below which the block has no more weight than its rounding; zero if products show none."""
     weight, gap = (NULL_ROUNDINGS * rounding / norm(block)) ** 2, 0.0
-    most = GAP_PRODUCTS if matrix.has_entries else hermitian.MAX_PRODUCTS
+    most = GAP_PRODUCTS if operator.has_entries else hermitian.MAX_PRODUCTS
     # Lanczos takes the block as one long vector, whose weights are the sums of the columns' own, so none can cancel.
-    for seen in lanczos.ranges_from(matrix.apply, block if matrix.real else block + 0j, weight, most):
+    for seen in lanczos.ranges_from(operator.apply, block if operator.real else block + 0j, weight, most):
         gap = max(gap, seen.lo)
         if gap > seen.inner_lo / 8 or seen.inner_lo <= 0:
             break
     return gap
 
 
-def _is_semidefinite(workspace: Workspace) -> bool:
-    shift = -NULL_ROUNDINGS * EPS * workspace.matrix.norm
-    if hermitian.gershgorin(workspace).lo >= shift:
+def _is_semidefinite(operator: Operator) -> bool:
+    shift = -NULL_ROUNDINGS * EPS * operator.norm
+    if hermitian.gershgorin(operator).lo >= shift:
         return True
     try:
-        factor = hermitian.factorize(workspace, shift, definite=True)
+        factor = hermitian.factorize(operator, shift, definite=True)
     except (NotDefinite, SpectrumError):
         return False
     return factor is not None and factor.factor.definite()
 
 
 def _semidefinite(
-    workspace: Workspace, block: np.ndarray, rounding: float, power: float, rtol: float
+    operator: Operator, block: np.ndarray, rounding: float, power: float, rtol: float
 ) -> Enclosure | None:
     """Return the enclosure for a negative power of a singular A, on a block from its range."""
-    matrix = workspace.matrix
-    proved = matrix.has_entries and _is_semidefinite(workspace)
-    hi = hermitian.tighten(workspace, spectrum.SpectralEdge(), 1.0, strict=False).hi
+    proved = operator.has_entries and _is_semidefinite(operator)
+    hi = hermitian.tighten(operator, spectrum.SupportRequest(), 1.0, strict=False).hi
     if not block.any():
         return Enclosure.interval(0.0, hi) if proved else None
-    if (proved or not matrix.has_entries) and (gap := _gap(matrix, block, rounding)) > DEEPEST * hi:
+    if (proved or not operator.has_entries) and (gap := _gap(operator, block, rounding)) > DEEPEST * hi:
         return replace(Enclosure.interval(gap, hi), on_range=True)
     # A rule that reached deeper would magnify the rounding; an eigenvalue that it misses shows as slow convergence.
     depth = np.clip((rounding / (ROUNDING_SHARE * rtol * norm(block))) ** (-1 / power), DEEPEST, SHALLOWEST)
@@ -112,30 +110,30 @@ def _semidefinite(
 
 def peeled(problem: Problem) -> Peeled | None:
     """Return f(A) b as a negative power times a product with b; None if the rule for f itself will do."""
-    f, options, workspace, matrix, block = problem.f, problem.options, problem.workspace, problem.matrix, problem.block
+    f, options, operator, block = problem.f, problem.options, problem.operator, problem.block
     exponent = f.cut.exponent or 0.0 if f.cut else 0.0
     if problem.order or block is None or exponent <= 0 or options.rule != "auto":
         return None
     refusal, enclosure = None, None
     try:
-        enclosure = spectrum.enclose(workspace, f, options.spectrum)
+        enclosure = spectrum.enclose(operator, f, options.spectrum)
         lo, hi = enclosure.moduli(0.0)
-        if (enclosure.doubt and not matrix.hermitian) or (not enclosure.doubt and hi <= WIDE * lo):
+        if (enclosure.doubt and not operator.hermitian) or (not enclosure.doubt and hi <= WIDE * lo):
             return None
     except SpectrumError as error:
-        if not matrix.hermitian or (options.spectrum is not None and options.spectrum[0] != 0):
+        if not operator.hermitian or (options.spectrum is not None and options.spectrum[0] != 0):
             raise
         refusal = error
     sizes, products = np.abs(block), int(np.ceil(exponent))
     for _ in range(products):
-        block = matrix.apply(block)
-        sizes = matrix.apply_magnitudes(sizes)
-    rounding, power = matrix.precision * norm(sizes) / 2, exponent - products
+        block = operator.apply(block)
+        sizes = operator.apply_magnitudes(sizes)
+    rounding, power = operator.precision * norm(sizes) / 2, exponent - products
     if not np.isfinite(rounding):
         raise SpectrumError(f"A^{products} b overflows; scale A")
-    if enclosure is None or enclosure.doubt or enclosure.moduli(0.0)[0] <= NULL_ROUNDINGS * EPS * matrix.typical_row:
+    if enclosure is None or enclosure.doubt or enclosure.moduli(0.0)[0] <= NULL_ROUNDINGS * EPS * operator.typical_row:
         enclosure = (
-            _semidefinite(workspace, block, rounding, power, max(options.rtol, EPS)) if matrix.hermitian else None
+            _semidefinite(operator, block, rounding, power, max(options.rtol, EPS)) if operator.hermitian else None
         )
     if enclosure is None and refusal is not None:
         raise refusal

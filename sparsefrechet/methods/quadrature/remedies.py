@@ -7,8 +7,8 @@ import numpy as np
 
 from ... import spectrum
 from ...errors import SolverError, SpectrumError
-from ...problem import Problem, pattern
-from ...problem.enclosure import Enclosure
+from ...operators.enclosure import Enclosure
+from ...problem import Problem
 from ...solvers.choice import SMALL
 from ...support.arrays import EPS, log
 from ..contract import Obstacle
@@ -24,7 +24,7 @@ SOLVER_SHARE = 0.03
 # Another contour is sought if the terms exceed their sum by the first factor, and taken if they shrink by the second.
 CANCELLATION, WORTHWHILE = 1e5, 10.0
 # Terms that exceed their sum by this much may mean that the enclosure reaches too far.
-FAR_EDGE = 1e3
+LOOSE_SUPPORT = 1e3
 # To compare contours, iterative solves must give even tiny terms two digits.
 SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
@@ -33,13 +33,13 @@ MAX_TIGHTENINGS = 6
 @dataclass(frozen=True)
 class Remedy:
     # Returns the setting to start again with, or None if it has nothing better.
-    apply: Callable[[Integrand, "Setting", Estimate], "Setting | None"]
+    apply: Callable[[Integrand, "Configuration", Estimate], "Configuration | None"]
     # The least cost that the planner is told: a remedy often fails, so other methods should go first.
     least_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
-class Setting:
+class Configuration:
     """All that the error control can change, and what it has learnt."""
 
     enclosure: Enclosure
@@ -63,127 +63,129 @@ def _first_accuracy(problem: Problem) -> float:
 
 def _fitted(problem: Problem, enclosure: Enclosure) -> Family:
     options = problem.options
-    digits = -np.log(aim(problem)) if options.nodes is None else min(0.9 * options.nodes, 30.0)
-    family = rules.choose(options.rule, Target(problem.f, enclosure.resolved or enclosure, problem.order, digits))
+    log_tolerance = -np.log(aim(problem)) if options.nodes is None else min(0.9 * options.nodes, 30.0)
+    family = rules.choose(
+        options.rule, Target(problem.f, enclosure.resolved or enclosure, problem.order, log_tolerance)
+    )
     return replace(family, reshape=None) if enclosure.on_range else family
 
 
 def _sharper(problem: Problem, enclosure: Enclosure) -> Enclosure | None:
     """Enclose the spectrum more tightly, and only the part of it that the question reaches."""
-    workspace = problem.workspace
+    operator = problem.operator
     if problem.options.spectrum is not None or problem.f.pole_order or problem.f.jumps or enclosure.on_range:
         return None
-    if problem.matrix.has_entries and len(rows := pattern.rows_in_play(problem)) < problem.matrix.n:
-        workspace = workspace.restricted(rows)
-    sharp = spectrum.enclose(workspace, problem.f, sharp=True)
+    if problem.operator.has_entries and len(rows := problem.question.rows_in_play(operator)) < problem.operator.n:
+        operator = operator.restricted(rows)
+    sharp = spectrum.enclose(operator, problem.f, sharp=True)
     same = sharp.points.shape == enclosure.points.shape and np.allclose(sharp.points, enclosure.points, 1e-6, 0)
     return None if same else sharp
 
 
-def first_setting(problem: Problem, enclosure: Enclosure) -> Setting:
+def first_configuration(problem: Problem, enclosure: Enclosure) -> Configuration:
     try:
-        return Setting(enclosure, _fitted(problem, enclosure), _first_accuracy(problem))
+        return Configuration(enclosure, _fitted(problem, enclosure), _first_accuracy(problem))
     except SpectrumError:  # a singularity of f may lie in the enclosure, yet clear of the spectrum
         if (sharp := _sharper(problem, enclosure)) is None:
             raise
-        return Setting(sharp, _fitted(problem, sharp), _first_accuracy(problem), tried=frozenset([SHARPEN]))
+        return Configuration(sharp, _fitted(problem, sharp), _first_accuracy(problem), tried=frozenset([SHARPEN]))
 
 
-def _reshape(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+def _reshape(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
     """Move to the contour with the smallest terms, if that is another."""
     problem, total = integrand.problem, estimate.total
-    iterative = problem.matrix.n > SMALL or problem.options.solver == "krylov"
-    accuracy = min(setting.accuracy, SCOUT_ACCURACY) if iterative else _first_accuracy(problem)
+    iterative = problem.operator.n > SMALL or problem.options.solver == "krylov"
+    accuracy = min(config.accuracy, SCOUT_ACCURACY) if iterative else _first_accuracy(problem)
 
     def score(family: Family) -> float:
         assert family.scout is not None
         if not np.isfinite((rule := family.scout()).weights).all():
             return np.inf
         try:
-            scout = integrand.form.integrand([rule], setting.enclosure, accuracy, setting.failed)
+            scout = integrand.form.integrand([rule], config.enclosure, accuracy, config.failed)
             return log_mass(scout, rule) if scout else np.inf
         except (SolverError, SpectrumError):  # a contour that the solver cannot take is no candidate
             return np.inf
 
-    if (found := best_contour(setting.family, score)) is None:
+    if (found := best_contour(config.family, score)) is None:
         return None
-    present = score(setting.family) if setting.family.scout else log(total.mass) + total.log_scale
+    present = score(config.family) if config.family.scout else log(total.mass) + total.log_scale
     slow = estimate.obstacle is Obstacle.SLOW and estimate.quadrature > 30 * estimate.rounding
     smaller = found[1] <= present - np.log(WORTHWHILE if estimate.obstacle is Obstacle.NODES else 2.0)
-    other_kind = slow and found[0].name != setting.family.name
-    return replace(setting, family=found[0], solver_errors=()) if smaller or other_kind else None
+    other_kind = slow and found[0].name != config.family.name
+    return replace(config, family=found[0], solver_errors=()) if smaller or other_kind else None
 
 
-def _sharpen(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
-    if (sharp := _sharper(integrand.problem, setting.enclosure)) is None:
+def _sharpen(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
+    if (sharp := _sharper(integrand.problem, config.enclosure)) is None:
         return None
     family = _fitted(integrand.problem, sharp)
-    return replace(setting, enclosure=sharp, family=family, solver_errors=(), tried=setting.tried - {RESHAPE})
+    return replace(config, enclosure=sharp, family=family, solver_errors=(), tried=config.tried - {RESHAPE})
 
 
-def _move_edge(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+def _tighten_support(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
     """A free bound on a Hermitian spectrum can lie far beyond its edge, and each unit costs exp a factor of e."""
     rate = integrand.problem.f.growth
-    if not rate or not integrand.problem.matrix.hermitian or integrand.rows is not None:
+    if not rate or not integrand.problem.operator.hermitian or integrand.rows is not None:
         return None
-    if (sharper := _sharpen(integrand, setting, estimate)) is None:
+    if (sharper := _sharpen(integrand, config, estimate)) is None:
         return None
-    before, after = ((rate * each.enclosure.points).real.max() for each in (setting, sharper))
+    before, after = ((rate * each.enclosure.points).real.max() for each in (config, sharper))
     return replace(sharper, tried=sharper.tried | {SHARPEN}) if before - after > np.log(WORTHWHILE) else None
 
 
-def _tighten(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+def _tighten_solves(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
     """Ask more of the solves, or of another solver."""
-    total, accuracy, direct = estimate.total, setting.accuracy, integrand.choice.backend is not None
+    total, accuracy, direct = estimate.total, config.accuracy, integrand.choice.backend is not None
     if estimate.obstacle is Obstacle.ROUNDING:  # refinement mends solves that lost digits to scaling
         refines = accuracy >= EPS and direct and estimate.rounding > 100 * EPS * total.mass
-        return replace(setting, accuracy=EPS / 2) if refines else None
+        return replace(config, accuracy=EPS / 2) if refines else None
     all_error = not total.inexact < total.mass
-    errors = (*setting.solver_errors, total.inexact / total.mass if total.mass else np.inf)
+    errors = (*config.solver_errors, total.inexact / total.mass if total.mass else np.inf)
     helped = len(errors) < 2 or all_error or errors[-1] < errors[-2] / 4
     if helped and len(errors) <= MAX_TIGHTENINGS and accuracy > 1e-290:
         shortfall = SOLVER_SHARE * estimate.goal / total.inexact
         accuracy = accuracy * shortfall if total.inexact < estimate.size else max(accuracy**2, 1e-300)
-        tried = setting.tried - {RESHAPE} if all_error else setting.tried
-        return replace(setting, accuracy=accuracy, solver_errors=errors, tried=tried)
+        tried = config.tried - {RESHAPE} if all_error else config.tried
+        return replace(config, accuracy=accuracy, solver_errors=errors, tried=tried)
     if direct:
         return None
     accuracy = max(accuracy, min(_first_accuracy(integrand.problem), estimate.goal / (total.mass or np.inf)))
-    return replace(setting, accuracy=accuracy, solver_errors=(), failed=setting.failed | {integrand.choice.method})
+    return replace(config, accuracy=accuracy, solver_errors=(), failed=config.failed | {integrand.choice.method})
 
 
-def _at_each_node(integrand: Integrand, setting: Setting, estimate: Estimate) -> Setting | None:
+def _at_each_node(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
     """Whatever stopped a named back end in a shared basis, it has not yet had its turn at the nodes."""
     choice = integrand.choice
     if choice.backend is not None or choice.name != choice.relies_on:
         return None
     accuracy = _first_accuracy(integrand.problem)
-    return replace(setting, accuracy=accuracy, solver_errors=(), failed=setting.failed | {choice.method})
+    return replace(config, accuracy=accuracy, solver_errors=(), failed=config.failed | {choice.method})
 
 
 AT_EACH_NODE = Remedy(_at_each_node)
-MOVE_EDGE, RESHAPE, SHARPEN, TIGHTEN = (
-    Remedy(_move_edge),
+TIGHTEN_SUPPORT, RESHAPE, SHARPEN, TIGHTEN_SOLVES = (
+    Remedy(_tighten_support),
     Remedy(_reshape, 0.12),
     Remedy(_sharpen, 6.0),
-    Remedy(_tighten),
+    Remedy(_tighten_solves),
 )
 
 
-def suited(problem: Problem, setting: Setting, estimate: Estimate) -> list[Remedy]:
+def suited(problem: Problem, config: Configuration, estimate: Estimate) -> list[Remedy]:
     """Return the remedies for what ails this sum, the cheapest first."""
     obstacle, total = estimate.obstacle, estimate.total
     if problem.options.nodes is not None:
-        return [TIGHTEN] if obstacle is Obstacle.SOLVER else []
+        return [TIGHTEN_SOLVES] if obstacle is Obstacle.SOLVER else []
     stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
     cancels = total.mass > CANCELLATION * estimate.size or estimate.rounding > SHARE * estimate.goal
     rounds_too_much = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
     wanted = {
-        MOVE_EDGE: problem.matrix.hermitian and total.mass > FAR_EDGE * estimate.size,
+        TIGHTEN_SUPPORT: problem.operator.hermitian and total.mass > LOOSE_SUPPORT * estimate.size,
         AT_EACH_NODE: stuck,
         RESHAPE: (stuck or cancels or estimate.quadrature > FAR_OFF * total.mass)
         and not total.inexact > total.mass / 100,
         SHARPEN: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),
     }
-    once = [remedy for remedy, suits in wanted.items() if suits and remedy not in setting.tried]
-    return [*once, TIGHTEN] if obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) else once
+    once = [remedy for remedy, suits in wanted.items() if suits and remedy not in config.tried]
+    return [*once, TIGHTEN_SOLVES] if obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) else once

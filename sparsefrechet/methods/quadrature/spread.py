@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...functions import resolve
+from ...operators.enclosure import Enclosure
+from ...operators.operator import Operator
 from ...problem import Problem
-from ...problem.enclosure import Enclosure
-from ...problem.matrix import Matrix
-from ...problem.options import Options, Solver
+from ...problem.options import Options
 from ...problem.questions import Question
-from ...solvers import Workspace
+from ...support.protocols import Solver
 from ...support.threads import available_cores, blas_threads
 from .algorithm import integrate
 from .forms import FactoredForm, choose
@@ -39,8 +39,8 @@ class _Shipment:
     clients: set[str] = field(default_factory=set)
 
 
-_received: dict[str, Workspace] = {}
-_shipments: "weakref.WeakKeyDictionary[Matrix, _Shipment]" = weakref.WeakKeyDictionary()
+_received: dict[str, Operator] = {}
+_shipments: "weakref.WeakKeyDictionary[Operator, _Shipment]" = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class _Task:
 
 def _receive(token: str, csr: sp.csr_array) -> None:
     if token not in _received:
-        _received[token] = Workspace(Matrix(csr))
+        _received[token] = Operator(csr)
     for old in list(_received)[:-KEPT]:
         _received.pop(old, None)
 
@@ -70,9 +70,9 @@ def _run(task: _Task, csr: sp.csr_array | None) -> tuple[list[Sum], Bases] | Non
     """Sum the task's nodes; None asks for the matrix."""
     if csr is not None:
         _receive(task.token, csr)
-    if (workspace := _received.get(task.token)) is None:
+    if (operator := _received.get(task.token)) is None:
         return None
-    problem = Problem(resolve("inv"), workspace, task.question, Options(solver=task.backend, workers=1), task.real)
+    problem = Problem(resolve("inv"), operator, task.question, Options(solver=task.backend, workers=1), task.real)
     with np.errstate(all="ignore"), blas_threads(1):
         form = choose(problem, factored=False) if task.whole is None else FactoredForm(problem, task.whole)
         integrand = form.integrand(task.rules, task.enclosure, task.accuracy)
@@ -80,15 +80,15 @@ def _run(task: _Task, csr: sp.csr_array | None) -> tuple[list[Sum], Bases] | Non
         return integrate(integrand, task.rules, task.share), integrand.export()
 
 
-def _ready(executor: Any, matrix: Matrix) -> tuple[str, int, dict[str, bool]]:
+def _ready(executor: Any, operator: Operator) -> tuple[str, int, dict[str, bool]]:
     """Return the matrix's name, the executor's slots and its options; a Dask cluster gets the matrix here."""
-    shipment = _shipments.setdefault(matrix, _Shipment())
+    shipment = _shipments.setdefault(operator, _Shipment())
     if not hasattr(executor, "nthreads"):
         return shipment.token, getattr(executor, "_max_workers", available_cores()), {}
     # Dask's memory manager would drop scattered copies, so each worker is sent its own. One that misses it asks later.
     if executor.id not in shipment.clients:
         with suppress(OSError):
-            executor.run(_receive, shipment.token, matrix.csr)
+            executor.run(_receive, shipment.token, operator.csr)
         shipment.clients.add(executor.id)
     return shipment.token, sum(executor.nthreads().values()) or 1, {"pure": False}
 
@@ -96,7 +96,7 @@ def _ready(executor: Any, matrix: Matrix) -> tuple[str, int, dict[str, bool]]:
 def over_executor(integrand: Integrand, rules: Sequence[Rule], executor: Any) -> list[Sum]:
     problem, schedule, backend = integrand.problem, integrand.schedule(rules), integrand.choice.backend
     assert backend is not None
-    token, slots, options = _ready(executor, problem.matrix)
+    token, slots, options = _ready(executor, problem.operator)
     whole = integrand.whole if isinstance(integrand.form, FactoredForm) else None
     common = (token, problem.question, problem.real, backend, whole, rules, integrand.enclosure, integrand.accuracy)
     count = min(slots, len(schedule.owner))
@@ -104,12 +104,12 @@ def over_executor(integrand: Integrand, rules: Sequence[Rule], executor: Any) ->
     tasks = [_Task(*common, slice(first, None, count)) for first in range(count)]
     asked = [executor.submit(_run, task, None, **options) for task in tasks]
     futures = [
-        future if future.result() else executor.submit(_run, task, problem.matrix.csr, **options)
+        future if future.result() else executor.submit(_run, task, problem.operator.csr, **options)
         for future, task in zip(asked, tasks, strict=True)
     ]
     sums = [Sum(rule, integrand.form.log_factor) for rule in schedule.rules]
     for future, task in zip(futures, tasks, strict=True):
         integrand.merge(sums, *future.result())
-        problem.matrix.work.count(factorizations=len(schedule.owner[task.share]))
+        problem.operator.work.count(factorizations=len(schedule.owner[task.share]))
         problem.progress.advance(len(schedule.owner[task.share]))
     return sums

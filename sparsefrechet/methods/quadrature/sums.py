@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...operators.enclosure import Enclosure
 from ...problem import Problem
-from ...problem.enclosure import Enclosure
 from ...solvers.contract import COARSEST_SOLVE, Request
 from ...support.arrays import power_of_two
 from .rules import Rule

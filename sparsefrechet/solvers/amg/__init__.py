@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres, lsqr
 
 from ...errors import SolverError
-from ...problem.matrix import Matrix
+from ...operators.operator import Operator
 from ...support.arrays import norm
 from ...support.probes import RISK, generator
 from ...support.threads import new_lock
@@ -47,20 +47,20 @@ def _one_by_one(solve: Callable[[np.ndarray, float], np.ndarray]) -> Method:
 
 
 class _System:
-    """zI - A or its transpose, with the iterations to try. The last converges for any nonsingular matrix."""
+    """zM - A or its transpose, with the iterations to try. The last converges for any nonsingular matrix."""
 
-    def __init__(self, matrix: Matrix, z: complex, transpose: bool, cycle: Cycle | None) -> None:
-        self.matrix, self.z, self.transpose, self.cycle = matrix, z, transpose, cycle
-        self.dtype = np.dtype(float if matrix.real and not z.imag else complex)
+    def __init__(self, operator: Operator, z: complex, transpose: bool, cycle: Cycle | None) -> None:
+        self.operator, self.z, self.transpose, self.cycle = operator, z, transpose, cycle
+        self.dtype = np.dtype(float if operator.real and not z.imag else complex)
         self.methods = self._methods()
 
     def _methods(self) -> list[Method]:
-        matrix, z, transpose, cycle, dtype = self.matrix, self.z, self.transpose, self.cycle, self.dtype
+        operator, z, transpose, cycle, dtype = self.operator, self.z, self.transpose, self.cycle, self.dtype
 
         def product(x: np.ndarray, transposed: bool = transpose) -> np.ndarray:
-            return z * x - matrix.apply(x, transposed)
+            return z * operator.apply_mass(x) - operator.apply(x, transposed)
 
-        shape, most = (matrix.n, matrix.n), min(PLAIN_ITERATIONS_PER_ROW * matrix.n, MAX_PLAIN_ITERATIONS)
+        shape, most = (operator.n, operator.n), min(PLAIN_ITERATIONS_PER_ROW * operator.n, MAX_PLAIN_ITERATIONS)
         system = LinearOperator(shape, product, lambda x: product(x.conj(), not transpose).conj(), dtype=dtype)
         inverse = cycle and LinearOperator(shape, partial(iterations.preconditioned, cycle, dtype), dtype=dtype)
         restarts = MAX_ITERATIONS // RESTART
@@ -71,17 +71,17 @@ class _System:
             _one_by_one(lambda rhs, rtol: lsqr(system, rhs, atol=0, btol=rtol, conlim=0, iter_lim=most)[0]),
         ]
         if cycle is not None:
-            iteration = iterations.conjugate_gradients if cycle.hermitian or matrix.symmetric else iterations.bicgstab
+            iteration = iterations.conjugate_gradients if cycle.hermitian or operator.symmetric else iterations.bicgstab
             return [partial(iterations.solve, iteration, cycle), *robust]
-        if matrix.hermitian and not z.imag:  # with no preconditioner, CG takes as few steps as MINRES if indefinite
+        if operator.hermitian and not z.imag:  # with no preconditioner, CG takes as few steps as MINRES if indefinite
             return [_one_by_one(lambda rhs, rtol: cg(system, rhs, rtol=rtol, maxiter=most)[0]), *robust]
         return robust
 
     def solve(self, rows: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return solutions whose residuals are at most `allowed`, or at rounding, and the norms of those."""
-        matrix, sizes, methods = self.matrix, _norms(rows), self.methods
+        operator, sizes, methods = self.operator, _norms(rows), self.methods
         solutions, residuals, left = np.zeros_like(rows), rows.copy(), sizes.copy()
-        rounding, passes = matrix.precision * sizes, 0
+        rounding, passes = operator.precision * sizes, 0
         while (live := np.flatnonzero(left > np.maximum(allowed, ROUNDINGS * rounding))).size and passes < MAX_PASSES:
             with np.errstate(all="ignore"):
                 reductions = np.maximum(PASS_REDUCTION, np.maximum(0.9 * allowed, rounding) / left)[live]
@@ -89,12 +89,12 @@ class _System:
                 trials *= left[live, None]
                 if passes:
                     trials += solutions[live]
-                remainders = matrix.apply(trials.T, self.transpose).T + (rows[live] - self.z * trials)
+                remainders = operator.residual(self.z, rows[live].T, trials.T, self.transpose).T
             gains, slow = _norms(remainders) / left[live], False
             for row, gain, trial, remainder in zip(live, gains, trials, remainders, strict=True):
                 if gain < 0.5 or gain * left[row] <= allowed[row]:
                     solutions[row], residuals[row], left[row] = trial, remainder, gain * left[row]
-                    rounding[row] = matrix.precision * ((matrix.norm + abs(self.z)) * norm(trial) + sizes[row])
+                    rounding[row] = operator.precision * (operator.shifted_norm(self.z) * norm(trial) + sizes[row])
                 slow |= not gain < SLOW_REDUCTION and left[row] > max(allowed[row], STALLED_ROUNDINGS * rounding[row])
             passes += bool((gains < 0.5).any())
             if slow and len(methods) > 1:
@@ -102,38 +102,38 @@ class _System:
             elif not (gains < 0.5).any():
                 break
         if (failed := ~(left <= np.maximum(allowed, STALLED_ROUNDINGS * rounding))).any():
-            error = matrix.precision * (left[failed] / rounding[failed]).max()
+            error = operator.precision * (left[failed] / rounding[failed]).max()
             raise SolverError(f"the iterative solve at z = {self.z:.6g} did not converge (backward error {error:.1e})")
         return solutions, left
 
     def check(self) -> None:
         """A small residual means nothing if the resolvent is huge."""
-        probe = generator().standard_normal((1, self.matrix.n)).astype(self.dtype)
-        growth = (self.matrix.norm + abs(self.z)) * norm(self.solve(probe, np.zeros(1))[0]) / norm(probe)
-        if growth * self.matrix.precision > MAX_BLUR:
+        probe = generator().standard_normal((1, self.operator.n)).astype(self.dtype)
+        growth = self.operator.shifted_norm(self.z) * norm(self.solve(probe, np.zeros(1))[0]) / norm(probe)
+        if growth * self.operator.precision > MAX_BLUR:
             raise SolverError(f"the resolvent at z = {self.z:.6g} is too large for an iterative solve to be verified")
 
 
-def analyze(matrix: Matrix) -> Backend:
+def analyze(operator: Operator) -> Backend:
     """A LinearOperator has no entries to coarsen, and goes without a preconditioner."""
-    hierarchy, lock = cache(partial(Hierarchy, matrix)), new_lock()
-    threaded = matrix.has_entries and len(spans(matrix.n)) > 1
+    hierarchy, lock = cache(partial(Hierarchy, operator)), new_lock()
+    threaded = operator.has_entries and len(spans(operator.n)) > 1
 
     def cycle(z: complex, transpose: bool) -> Cycle | None:
-        if not matrix.has_entries:
+        if not operator.has_entries:
             return None
         with lock:
-            levels = hierarchy(1.0 if z.real >= matrix.diagonal.real.mean() else -1.0)
+            levels = hierarchy(1.0 if z.real >= operator.diagonal.real.mean() else -1.0)
         return Cycle(levels, z, transpose)
 
     def factor(z: complex) -> Factor:
-        systems = {False: _System(matrix, z, False, cycle(z, False))}
-        if not matrix.hermitian:
+        systems = {False: _System(operator, z, False, cycle(z, False))}
+        if not operator.hermitian:
             systems[False].check()
 
         def loosely(block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if (transpose := transpose and not matrix.symmetric) not in systems:
-                systems[transpose] = _System(matrix, z, transpose, cycle(z, transpose))
+            if (transpose := transpose and not operator.symmetric) not in systems:
+                systems[transpose] = _System(operator, z, transpose, cycle(z, transpose))
             solutions, residuals = systems[transpose].solve(np.ascontiguousarray(block.T), allowed)
             return solutions.T, residuals
 
@@ -142,12 +142,12 @@ def analyze(matrix: Matrix) -> Backend:
 
         @cache
         def definite() -> bool:
-            probe, own = generator(5).standard_normal(matrix.n).astype(systems[False].dtype), systems[False].cycle
+            probe, own = generator(5).standard_normal(operator.n).astype(systems[False].dtype), systems[False].cycle
             with np.errstate(all="ignore"):
                 if own is None or not iterations.is_definite(own, probe, RISK):
                     raise SolverError(f"iterations cannot show that zI - A is definite at z = {z:.6g}")
             return True
 
-        return Factor(solve, BYTES_PER_ROW * matrix.n, definite, loosely=loosely, threaded=threaded)
+        return Factor(solve, BYTES_PER_ROW * operator.n, definite, loosely=loosely, threaded=threaded)
 
-    return Backend(factor, releases_gil=matrix.has_entries and not threaded)
+    return Backend(factor, releases_gil=operator.has_entries and not threaded)

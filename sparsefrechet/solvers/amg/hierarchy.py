@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import SolverError
-from ...problem.matrix import Matrix
+from ...operators.operator import Operator
+from ...operators.pencil import Pencil
 from ...support.arrays import absolute_row_sums, power_of_two
 from ...support.threads import ignoring_warnings, new_lock
 from .kernels import Rows, Stages, Team, Values, sweep_stages
@@ -97,26 +98,26 @@ def _prolongation(B: sp.csr_matrix, classical: bool, hermitian: bool, modes: np.
 class Hierarchy:
     """The levels of B = (sign * (z0 I - A)) / scale, where z0 puts B near the edge of diagonal dominance."""
 
-    def __init__(self, matrix: Matrix, sign: float) -> None:
-        if MAX_COMPLEXITY * matrix.nnz >= 2**31:
-            raise SolverError(f"A has {matrix.nnz:,} entries, too many for the 32-bit integers of PyAMG")
-        self.matrix, self.sign, self.scale = matrix, sign, power_of_two(matrix.norm or 1.0)
-        diagonal = -sign * matrix.diagonal.real
-        slack = float((diagonal - matrix.radii[0]).min())
+    def __init__(self, operator: Operator, sign: float) -> None:
+        if MAX_COMPLEXITY * operator.nnz >= 2**31:
+            raise SolverError(f"A has {operator.nnz:,} entries, too many for the 32-bit integers of PyAMG")
+        self.operator, self.sign, self.scale = operator, sign, power_of_two(operator.norm or 1.0)
+        diagonal = -sign * operator.diagonal.real
+        slack = float((diagonal - operator.radii[0]).min())
         self.origin = -sign * slack if slack > 0 or diagonal.min() <= 0 else 0.0
-        B = sp.csr_matrix((self.origin * sp.eye_array(matrix.n) - matrix.csr) * (sign / self.scale))
-        self._classical = matrix.coupling_sign == sign
-        self._levels, self.entries = [Level.of(B, np.ones(matrix.n), None)], B.nnz
+        B = sp.csr_matrix((pencil := Pencil.of(operator)).csc(pencil.at(self.origin) * (sign / self.scale)))
+        self._classical = operator.coupling_sign == sign
+        self._levels, self.entries = [Level.of(B, operator.apply_mass(np.ones(operator.n)), None)], B.nnz
         # The last level so far and its slow modes, unless coarsening has ended.
-        self._last: tuple | None = B, np.ones((matrix.n, 1), B.dtype)
+        self._last: tuple | None = B, np.ones((operator.n, 1), B.dtype)
         self._lock = new_lock()
 
     def _coarsen(self, B: sp.csr_matrix, modes: np.ndarray) -> tuple | None:
         mass = self._levels[-1].mass
         if len(mass) <= COARSEST:
             return None
-        P, coarse, modes = _prolongation(B, self._classical, self.matrix.hermitian, modes)
-        too_full = self.entries + coarse.nnz > MAX_COMPLEXITY * (self.matrix.nnz + self.matrix.n)
+        P, coarse, modes = _prolongation(B, self._classical, self.operator.hermitian, modes)
+        too_full = self.entries + coarse.nnz > MAX_COMPLEXITY * (self.operator.nnz + self.operator.n)
         if P is None or P.shape[1] > STALLED_SHARE * len(mass) or too_full or not np.isfinite(coarse.data).all():
             return None
         self._levels.append(Level.of(coarse, abs(P).T @ (mass * absolute_row_sums(P)), P))
@@ -135,18 +136,18 @@ class Hierarchy:
 
 
 class Cycle:
-    """The system C = B + s I for one node, where zI - A = unit * C, and a V-cycle that approximates its inverse."""
+    """The system C = B + s I for one node, where zM - A = unit * C, and a V-cycle that approximates its inverse."""
 
     def __init__(self, hierarchy: Hierarchy, z: complex, transpose: bool) -> None:
-        self.unit, self._work = hierarchy.sign * hierarchy.scale, hierarchy.matrix.work
+        self.unit, self._work = hierarchy.sign * hierarchy.scale, hierarchy.operator.work
         shift = (z - hierarchy.origin) / self.unit
-        self._negated = Values.of((hierarchy.matrix.diagonal - z) / self.unit)
+        self._negated = Values.of((hierarchy.operator.diagonal - z * next(hierarchy.levels()).mass) / self.unit)
         if shift.real < 0:  # Gauss-Seidel needs the diagonal to dominate, so the cycle is for a shift nearby
             shift = 1j * np.sign(shift.imag) * abs(shift) if shift.imag else 0.0
         self.levels: list[Level] = []
         self._inverses: list[Values] = []
         # Whether the system and the cycle are Hermitian, and whether the cycle is positive definite too.
-        self.hermitian = self.definite = hierarchy.matrix.hermitian and not z.imag
+        self.hermitian = self.definite = hierarchy.operator.hermitian and not z.imag
         for level in hierarchy.levels():
             diagonal = level.diagonal + shift * level.mass
             self.definite = self.definite and bool((diagonal.real > 0).all())

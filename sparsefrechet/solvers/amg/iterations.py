@@ -91,7 +91,7 @@ def _run(
 
 
 def solve(iteration: Iteration, cycle: Cycle, rows: np.ndarray, reductions: np.ndarray) -> np.ndarray:
-    """Solve with zI - A for rows of size one, aiming at these residuals."""
+    """Solve with zM - A for rows of size one, aiming at these residuals."""
     most, solutions = WIDTHS[-1] * 8 // rows.itemsize, np.empty_like(rows)
     for start in range(0, len(rows), most):
         part = slice(start, start + most)
@@ -102,7 +102,7 @@ def solve(iteration: Iteration, cycle: Cycle, rows: np.ndarray, reductions: np.n
 
 
 def preconditioned(cycle: Cycle, dtype: np.dtype, vector: np.ndarray) -> np.ndarray:
-    """Return one cycle's guess at (zI - A)^-1 vector."""
+    """Return one cycle's guess at (zM - A)^-1 vector."""
     size = norm(vector) or 1.0
     block = _block(vector.reshape(1, -1).astype(dtype) / size)
     cycle(block, smoothed := np.empty_like(block), cycle.room(block))

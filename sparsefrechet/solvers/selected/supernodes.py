@@ -1,34 +1,17 @@
 """The pattern of the factors, as supernodes: runs of columns that have the same rows below them."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...errors import TooLargeError
-from ...problem.matrix import Matrix
+from ...operators.orderings import elimination_tree, minimum_degree_places, row_subtrees
+from ...operators.pattern import Pattern, per_pattern
 from ...support.jit import kernel
 from ...support.memory import available_bytes
-from ..structure import minimum_degree_places
 
 # Wide enough for BLAS, and narrow enough to invert by loops.
 MAX_WIDTH = 96
-
-
-@kernel
-def _parents(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Return the elimination tree (Liu), with n above its roots."""
-    n = len(order)
-    parent, ancestor = np.full(n, n), np.full(n, n)
-    for row in range(n):
-        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
-            column = place[indices[entry]]
-            while column < row:
-                above, ancestor[column] = ancestor[column], row
-                if above == n:
-                    parent[column] = row
-                column = above
-    return parent
 
 
 @kernel
@@ -42,23 +25,6 @@ def _postorder(parent: np.ndarray) -> np.ndarray:
         numbers[column] = ends[column] = ends[parent[column]] - 1
         ends[parent[column]] -= sizes[column]
     return numbers
-
-
-@kernel
-def _walk(graph: tuple, owner: np.ndarray, above: np.ndarray, ends: np.ndarray, rows: np.ndarray, most: float) -> bool:
-    """A row of the factor is the paths from its entries up the tree. Count it in `ends`, and note it in any `rows`."""
-    (indptr, indices, order, place), visited, total = graph, np.full(len(above), -1), 0
-    for row in range(len(order)):
-        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
-            node = owner[place[indices[entry]]]
-            while node < owner[row] and visited[node] != row:
-                if len(rows):
-                    rows[ends[node]] = row
-                ends[node], visited[node], total = ends[node] + 1, row, total + 1
-                node = above[node]
-        if total > most:
-            return False
-    return True
 
 
 @kernel
@@ -76,8 +42,7 @@ def _places(tree: tuple, rows: np.ndarray, columns: np.ndarray, mirror: int) -> 
     return places
 
 
-@dataclass(frozen=True)
-class Supernodes:
+class Supernodes(NamedTuple):
     """Each has a panel in C order: its square block, and then its `rows`.
 
     Unless A is symmetric, the same panels of the transpose follow those of all supernodes.
@@ -92,15 +57,13 @@ class Supernodes:
     size: int
 
     @staticmethod
-    def of(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> "Supernodes":
-        """The pattern takes in the entries (rows, columns) too."""
-        n, wanted = matrix.n, sp.csr_array((np.ones(len(rows)), (rows, columns)), (matrix.n, matrix.n))
-        pattern = sp.csr_array(abs(matrix.graph) + wanted + wanted.T)
-        place = minimum_degree_places(pattern)
-        place = _postorder(_parents(pattern.indptr, pattern.indices, np.argsort(place), place))[place]
+    @per_pattern
+    def of(wanted: Pattern, symmetric: bool) -> "Supernodes":
+        n, pattern, place = wanted.n, wanted.graph, minimum_degree_places(wanted.graph)
+        place = _postorder(elimination_tree(pattern.indptr, pattern.indices, np.argsort(place), place))[place]
         graph = pattern.indptr, pattern.indices, np.argsort(place), place
-        parent, counts, every = _parents(*graph), np.zeros(n, np.int64), np.arange(n)
-        if not _walk(graph, every, parent, counts, every[:0], available_bytes() / 16):
+        parent, counts, every = elimination_tree(*graph), np.zeros(n, np.int64), np.arange(n)
+        if not row_subtrees(graph, every, parent, counts, every[:0], available_bytes() / 16):
             raise TooLargeError("the factors for selected inversion do not fit in memory")
         new = np.append(True, (parent[:-1] != every[1:]) | (counts[:-1] != counts[1:] + 1))
         new |= (every - np.maximum.accumulate(every * new)) % MAX_WIDTH == 0
@@ -108,9 +71,9 @@ class Supernodes:
         last, widths = starts[1:] - 1, np.diff(starts)
         row_starts = np.append(0, np.cumsum(counts[last]))
         below = np.empty(row_starts[-1], np.int64)
-        _walk(graph, owner, np.append(owner, len(last))[parent[last]], row_starts[:-1].copy(), below, np.inf)
+        row_subtrees(graph, owner, np.append(owner, len(last))[parent[last]], row_starts[:-1].copy(), below, np.inf)
         offsets = np.append(0, np.cumsum((widths + counts[last]) * widths))
-        return Supernodes(place, starts, owner, row_starts, below, offsets, int(offsets[-1]) * (2 - matrix.symmetric))
+        return Supernodes(place, starts, owner, row_starts, below, offsets, int(offsets[-1]) * (2 - symmetric))
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return where these entries stand among the panels."""

@@ -92,7 +92,7 @@ def test_a_result_that_overflows_is_refused():
 
 
 def test_a_false_bound_is_noticed(monkeypatch):
-    monkeypatch.setattr(box.hermitian, "gershgorin", lambda workspace: box.Range(-1.0, -1.0, 1.0, 1.0))
+    monkeypatch.setattr(box.hermitian, "gershgorin", lambda operator: box.Range(-1.0, -1.0, 1.0, 1.0))
     with pytest.raises(sf.SolverError, match="bound on the spectrum"):
         sf.frechet_action(functions.exp(9j), gallery.path_graph(600), [], vector(600))
 

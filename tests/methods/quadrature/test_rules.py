@@ -5,7 +5,7 @@ from references import error
 import sparsefrechet as sf
 from sparsefrechet import functions
 from sparsefrechet.methods.quadrature import rules as quadrature
-from sparsefrechet.problem.enclosure import Enclosure
+from sparsefrechet.operators.enclosure import Enclosure
 
 LESP = sf.gallery.lesp(8)
 PAIRS = [(1, 2), (3, 1), (2, 2)]

@@ -1,5 +1,7 @@
 """What is solved, chained and summed for each kind of question, and the choice among these forms."""
 
+from collections.abc import Callable
+
 from ....problem import Problem
 from ....problem.entries import TraceEntries
 from ....problem.questions import KroneckerForm
@@ -21,32 +23,31 @@ SOLVES_PER_SUBSET = 8
 MAX_SHARED_RANK = 400
 # With more states than this, a basis of the block operator takes too much memory.
 MAX_COUPLED_STATES = 256
+_OWN_FORMS: dict[type, Callable[[Problem], Form]] = {TraceEntries: TraceForm, KroneckerForm: ResolventForm}
 
 
 def choose(problem: Problem, factored: bool = True) -> Form:
-    if isinstance(problem.question, TraceEntries):
-        return TraceForm(problem, problem.question)
-    if isinstance(problem.question, KroneckerForm):
-        return ResolventForm(problem)
-    matrix, directions = problem.matrix, problem.directions
+    if own := _OWN_FORMS.get(type(problem.question)):
+        return own(problem)
+    operator, directions = problem.operator, problem.directions
     if not factored:
         return BlockForm(problem, directions)
-    width = matrix.n if problem.block is None else problem.block.shape[1]
+    width = operator.n if problem.block is None else problem.block.shape[1]
     rank = directions.rank if directions.order else width
-    work, nbytes = directions.chain_work(rank), 96.0 * rank * matrix.n
+    work, nbytes = directions.chain_work(rank), 96.0 * rank * operator.n
     if directions.order and all(direction.rank <= LOW_RANK for direction in directions.distinct):
         chains.check_order(directions.counts, work)
-        require(nbytes, f"{rank} pairs of vectors with {matrix.n:,} rows", "lower the order")
+        require(nbytes, f"{rank} pairs of vectors with {operator.n:,} rows", "lower the order")
         return FactoredForm(problem)
-    wants_shared = problem.options.solver == "krylov" or not matrix.has_entries
-    low = 3 * rank <= matrix.n and rank <= SOLVES_PER_SUBSET * directions.states * width
+    wants_shared = problem.options.solver == "krylov" or not operator.has_entries
+    low = 3 * rank <= operator.n and rank <= SOLVES_PER_SUBSET * directions.states * width
     if (low or (wants_shared and rank <= MAX_SHARED_RANK)) and work <= chains.MAX_WORK and fits(nbytes):
         chains.check_order(directions.counts, work)
         return FactoredForm(problem)
     if directions.order and directions.states <= MAX_COUPLED_STATES:
         lowest = directions.distinct[directions.lowest].rank
-        if problem.block is not None and (wants_shared or matrix.n > SMALL):
+        if problem.block is not None and (wants_shared or operator.n > SMALL):
             return CoupledForm(problem)
-        if problem.block is None and directions.order > 1 and matrix.n > max(SMALL, 4 * lowest * directions.states):
+        if problem.block is None and directions.order > 1 and operator.n > max(SMALL, 4 * lowest * directions.states):
             return CoupledForm(problem)
     return BlockForm(problem, directions)

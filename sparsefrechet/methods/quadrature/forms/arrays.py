@@ -6,25 +6,25 @@ from typing import Protocol
 
 import numpy as np
 
-from ....problem.enclosure import Enclosure
+from ....operators.enclosure import Enclosure
 from ....problem.questions import Value
-from ....solvers import Choice, Chooser
+from ....solvers import Choice
 from ....solvers.contract import Request
-from ....solvers.workspace import Shifted
-from ....support.arrays import EPS, norm, padded
+from ....solvers.factors import Shifted, can_hold, factorize, releases_gil
+from ....support.arrays import EPS, TINY, norm, padded
 from ....support.memory import fits
 from ....support.rounding import Shift
 from ....support.threads import parallel_map
 from ..rules import Rule
 from ..sums import Schedule, Sum, Terms
-from .contract import Bases, Form, Integrand, Solutions
+from .contract import Bases, Form, Integrand, Solutions, chooser_for
 
 # A node with fewer multiplications does not repay a thread.
 THREADED_WORK = 1e7
 
 
 def relative_shift(first: np.ndarray, rerun: np.ndarray) -> np.ndarray:
-    return (rerun - first) / max(norm(first), np.finfo(float).tiny)
+    return (rerun - first) / max(norm(first), TINY)
 
 
 class ArrayForm(Form, Protocol):
@@ -78,13 +78,13 @@ class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
 
     def __init__(self, form: ArrayForm, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
         super().__init__(form, enclosure, accuracy, choice)
-        self.refinements, workspace, backend = int(accuracy < EPS), self.problem.workspace, choice.backend
+        self.refinements, operator, backend = int(accuracy < EPS), self.problem.operator, choice.backend
         assert backend is not None
         self.backend = backend
-        threaded = form.work > THREADED_WORK or (choice.workers > 1 and workspace.releases_gil(backend))
+        threaded = form.work > THREADED_WORK or (choice.workers > 1 and releases_gil(operator, backend))
         self.workers = self.problem.workers if threaded else 1
         while self.workers > 1 and not (
-            fits(self.workers * form.node_bytes) and workspace.can_hold(backend, 16, self.workers)
+            fits(self.workers * form.node_bytes) and can_hold(operator, backend, 16, self.workers)
         ):
             self.workers //= 2
 
@@ -99,12 +99,12 @@ class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
     ) -> "Factorizing | None":
         problem = form.problem
         request = Schedule.of(problem, rules, enclosure, accuracy).request
-        chooser = Chooser(problem.workspace, enclosure, request, solves, problem.workers)
+        chooser = chooser_for(problem, enclosure, request, solves)
         choice = chooser.choose(problem.options.solver, failed, shared=False)
         return Factorizing(form, enclosure, accuracy, choice) if choice else None
 
     def factor(self, z: complex) -> Shifted:
-        return self.problem.workspace.factor(self.backend, z)
+        return factorize(self.problem.operator, self.backend, z, self.problem.budget)
 
     def solve(self, request: Request) -> Iterator[tuple[np.ndarray, list[complex]]]:
         size = self.workers * (4 if fits(8 * self.workers * self.form.node_bytes) else 1)

@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from ....operators.enclosure import Enclosure
 from ....problem import Problem
-from ....problem.enclosure import Enclosure
 from ....problem.questions import Value
-from ....solvers import Choice
+from ....solvers import Choice, Chooser
 from ....solvers.contract import Request
 from ....support.rounding import Shift
 from ..rules import Rule
@@ -19,6 +19,11 @@ Solutions = TypeVar("Solutions")
 OwnTerms = TypeVar("OwnTerms", bound=Terms)
 # The rows of the left and of the right basis; None where the coordinates are the entries themselves.
 Bases = tuple[np.ndarray | None, ...]
+
+
+def chooser_for(problem: Problem, enclosure: Enclosure, request: Request, rhs_count: int, **more: Any) -> Chooser:
+    given = {"budget": problem.budget, "literal": problem.options.at_each_node, **more}
+    return Chooser(problem.operator, enclosure, request, rhs_count, problem.workers, **given)
 
 
 class Form(Protocol):

@@ -6,27 +6,27 @@ adds the sum over the states S of (R U)_S (R^T W)_(not S)^T, with the resolvent 
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import lgamma, log
+from typing import Any, cast
 
 import numpy as np
 
+from ....operators.block import BlockOperator, states_of
+from ....operators.directions import Directions
+from ....operators.enclosure import Enclosure
+from ....operators.layout import Layout
 from ....problem import Problem
-from ....problem.block import BlockOperator, states_of
-from ....problem.directions import Directions
-from ....problem.enclosure import Enclosure
-from ....problem.layout import Layout
-from ....solvers import Chooser
 from ....solvers.arnoldi import PROBE_WEIGHT, PROBES, Arnoldi
-from ....solvers.contract import Batch, Request, Rerun, Sources
-from ....solvers.coupled import ByStates, CoupledWorkspace
+from ....solvers.contract import Batch, Request, Rerun, RightHandSides
+from ....solvers.coupled import ByStates, Stacked
 from ....solvers.per_node import PerNode
 from ....support.arrays import EPS, norm, power_of_two
 from ....support.probes import generator
 from ..rules import Rule
 from ..sums import Schedule
 from .blockwise import BlockForm
-from .contract import Integrand
+from .contract import Integrand, chooser_for
 from .factored import Factored
 
 # Each order makes the wanted state about this much smaller than the whole vector. A few more steps cost less than a
@@ -63,14 +63,13 @@ class _Balanced:
     def _probed(self) -> dict[complex, np.ndarray]:
         """For each pole and each direction, ||R E R G|| / ||R G||, ||R E R G|| and ||R E G||, with Gaussian G."""
         solver, found = self.solver, {}
-        for pole in (pole for pole in solver.poles if np.isfinite(pole)) if isinstance(solver, Arnoldi) else ():
-            probes = generator(4).standard_normal((self.problem.matrix.n, PROBES))
-            factor = self.problem.workspace.factor(solver.solver, pole, keep=True).for_many_solves()
+        for factor in filter(None, solver.factors()) if isinstance(solver, Arnoldi) else ():
+            probes = generator(4).standard_normal((self.problem.operator.n, PROBES))
             solved = factor.solve(probes)
             both = np.hstack([solved / norm(solved), probes])
             images = (factor.solve(each.apply(both)) for each in self.form.others.distinct)
             sizes = np.array([[norm(image[:, :PROBES]), norm(image[:, PROBES:])] for image in images])
-            found[pole] = np.column_stack([sizes[:, 0], sizes * [norm(solved), 1]])
+            found[factor.z] = np.column_stack([sizes[:, 0], sizes * [norm(solved), 1]])
         return found
 
     @cached_property
@@ -89,19 +88,19 @@ class _Balanced:
     @cached_property
     def _by_states(self) -> ByStates:
         problem, others = self.problem, self.form.others
-        operator = BlockOperator(problem.matrix, others.distinct, self._scales, states_of(others.counts))
-        workspace = CoupledWorkspace(problem.workspace, operator, keep=isinstance(self.solver, Arnoldi))
-        solver = replace(self.solver, workspace=workspace)
+        augmented = BlockOperator(problem.operator, others.distinct, self._scales, states_of(others.counts))
+        stacked, factorize = Stacked(augmented), cast(Any, self.solver.factorize)
+        solver = replace(self.solver, operator=stacked, factorize=factorize and partial(stacked.through, factorize))
         if isinstance(solver, Arnoldi):
             resolved = {pole: self._scales @ sizes[:, 1:] / PROBE_WEIGHT for pole, sizes in self._probed.items()}
-            solver = replace(solver, coupling=_Coupling(others.order, operator.coupling, resolved))
+            solver = replace(solver, coupling=_Coupling(others.order, augmented.coupling, resolved))
         return ByStates(solver, others.states, self.form.kept, SPARE * SHARE_PER_ORDER**others.order)
 
-    def solve(self, sources: Sources, request: Request) -> Iterator[Batch]:
-        return self._by_states.solve(sources, request)
+    def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
+        return self._by_states.solve(rhs, request)
 
-    def rerun(self, sources: Sources, request: Request) -> Rerun | None:
-        return self._by_states.rerun(sources, request)
+    def rerun(self, rhs: RightHandSides, request: Request) -> Rerun | None:
+        return self._by_states.rerun(rhs, request)
 
 
 class CoupledForm:
@@ -124,13 +123,10 @@ class CoupledForm:
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
     ) -> Integrand | None:
         problem, others = self.problem, self.others
-        request, sources = (
-            Schedule.of(problem, rules, enclosure, accuracy).request,
-            self.vectors.sources(problem.matrix.n, None, False),
-        )
-        count = (len(sources.plain) + len(sources.transposed)) * others.states
-        literal = problem.options.at_each_node
-        chooser = Chooser(problem.workspace, enclosure, request, count, problem.workers, others.states, literal=literal)
+        request = Schedule.of(problem, rules, enclosure, accuracy).request
+        rhs = self.vectors.rhs(problem.operator.n, None, False)
+        count = (len(rhs.plain) + len(rhs.transposed)) * others.states
+        chooser = chooser_for(problem, enclosure, request, count, states=others.states)
         if (choice := chooser.choose(problem.options.solver, failed)) is None:
             return None
         if choice.backend is not None and problem.block is not None:
@@ -138,8 +134,8 @@ class CoupledForm:
         solver = choice.multishift(int(accuracy < EPS))
         assert isinstance(solver, PerNode | Arnoldi)
         left, right = len(self.layout.left), len(self.layout.right)
-        sources = replace(sources, left=np.arange(left), right=left + np.arange(right))
+        rhs = replace(rhs, left=np.arange(left), right=left + np.arange(right))
         balanced = _Balanced(self, solver, request.unit)
-        integrand = Factored(balanced, enclosure, accuracy, choice, balanced, sources, None, False)
+        integrand = Factored(balanced, enclosure, accuracy, choice, balanced, rhs, None, False)
         integrand.spreads = False
         return integrand

@@ -10,8 +10,8 @@ from ....lowrank.matrix import from_svd
 from ....lowrank.stand_ins import StandIns, is_solid
 from ....lowrank.tall import Tall, compressed
 from ....lowrank.truncation import truncated_svd
+from ....operators.enclosure import Enclosure
 from ....problem import Problem
-from ....problem.enclosure import Enclosure
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Expansions
@@ -37,7 +37,7 @@ def _cut_and_formed(
     u, values, v, more = compressed(
         factors[0], values, factors[1], allowed - error, side_workers(problem, factors[0].n)
     )
-    return from_svd((problem.matrix.n,) * 2, rows, u, times_exp(values, total.log_scale), rows, v), error + more
+    return from_svd((problem.operator.n,) * 2, rows, u, times_exp(values, total.log_scale), rows, v), error + more
 
 
 class InTwoPasses(Factored):

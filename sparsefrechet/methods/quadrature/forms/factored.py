@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from ....lowrank.basis import Basis
+from ....operators.enclosure import Enclosure
+from ....operators.layout import Layout, RightHandSides
 from ....problem import Problem
-from ....problem.enclosure import Enclosure
-from ....problem.layout import Layout, Sources
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Batch, Expansions, Multishift, Request, Vectors
@@ -17,7 +17,7 @@ from ....support.arrays import EPS, padded, row_norms, span
 from ....support.rounding import Shift
 from ....support.threads import parallel_map
 from ...assembly import assembled
-from ..chains import source_cores
+from ..chains import distinct_cores
 from ..sums import Schedule, Sum, Terms
 from .contract import Bases, Form, Integrand
 from .terms import Products
@@ -69,13 +69,13 @@ class Factored(Integrand[Batch, FactoredTerms]):
         accuracy: float,
         choice: Choice,
         solver: Multishift,
-        sources: Sources,
+        rhs: RightHandSides,
         rows: np.ndarray | None,
         whole: bool,
     ) -> None:
         super().__init__(form, enclosure, accuracy, choice)
-        n, block, real = sources.plain.shape[1], self.problem.block, self.problem.real
-        self.solver, self.sources, self.rows, self.whole = solver, sources, rows, whole
+        n, block, real = rhs.plain.shape[1], self.problem.block, self.problem.real
+        self.solver, self.rhs, self.rows, self.whole = solver, rhs, rows, whole
         self.block = block if rows is None or block is None else block[rows]
         self._workers = side_workers(self.problem, n)
         self.spreads = choice.backend is not None and rows is None
@@ -83,10 +83,10 @@ class Factored(Integrand[Batch, FactoredTerms]):
         self.right = Basis(n, real, whole) if block is None else Basis(block.shape[1], real, whole=True)
 
     def solve(self, request: Request) -> Iterator[Batch]:
-        return self.solver.solve(self.sources, request)
+        return self.solver.solve(self.rhs, request)
 
     def _products(self, batch: Batch, unit: float) -> Products:
-        return Products(self.form.layout, self.sources, batch, unit, self.block, self.right.n, self.problem.workers)
+        return Products(self.form.layout, self.rhs, batch, unit, self.block, self.right.n, self.problem.workers)
 
     def chain(self, solutions: Batch, unit: float) -> FactoredTerms:
         products = self._products(solutions, unit)
@@ -100,7 +100,7 @@ class Factored(Integrand[Batch, FactoredTerms]):
             return
         cores = products.cores * weights[:, None, None]
         shares = np.abs(cores) / np.where(masses > 0, masses, np.inf)[owner, None, None]
-        tolerance = schedule.tolerance / (SHARERS * len(self.sources.left))
+        tolerance = schedule.tolerance / (SHARERS * len(self.rhs.left))
         sides = [
             (self.left, products.left, (shares @ products.right_norms[:, :, None])[:, :, 0]),
             (self.right, products.right, (products.left_norms[:, None] @ shares)[:, 0]),
@@ -141,12 +141,12 @@ class Factored(Integrand[Batch, FactoredTerms]):
 
     def add_constant(self, total: Sum) -> None:
         tolerance = self.schedule([total.rule]).tolerance
-        core, exponents = source_cores(self.form.layout, np.zeros((1, 0, 0)))
+        core, exponents = distinct_cores(self.form.layout, np.zeros((1, 0, 0)))
         total.raise_exponent(int(exponents[0] + np.frexp(abs(total.rule.constant))[1]))
         core = core[0] * (total.rule.constant * np.exp2(float(exponents[0] - total.exponent)))
         weights = np.abs(core).sum(axis=1)
         mass = total.mass + float(weights.sum())
-        coordinates, lost = self.left.absorb([self.sources.plain[self.sources.left]], weights / mass, tolerance)
+        coordinates, lost = self.left.absorb([self.rhs.plain[self.rhs.left]], weights / mass, tolerance)
         self._add_product(total, coordinates, core)
         total.inexact += (lost + EPS) * mass
 
@@ -179,7 +179,7 @@ class Factored(Integrand[Batch, FactoredTerms]):
         return self.solver.workers
 
     def shift(self, request: Request) -> Shift | None:
-        if (rerun := self.solver.rerun(self.sources, request)) is None:
+        if (rerun := self.solver.rerun(self.rhs, request)) is None:
             return None
         first = self._products(rerun(None), request.unit)
         return lambda noise: first.shift_to(self._products(rerun(noise), request.unit))

@@ -6,10 +6,10 @@ for the error. So the sums that judge a rule are those of a few such samples.
 
 import numpy as np
 
+from ....operators.directions import Directions, Entrywise
 from ....problem import Problem
-from ....problem.directions import Directions, Entrywise
 from ....problem.questions import Resolvents, Value
-from ....solvers.workspace import Shifted
+from ....solvers.factors import Shifted
 from ....support.arrays import log, norm, normalized
 from ....support.memory import require
 from ....support.probes import generator
@@ -26,7 +26,7 @@ SAMPLES = 3
 
 class ResolventForm(BlockForm):
     def __init__(self, problem: Problem) -> None:
-        samples = generator(1).standard_normal((SAMPLES, problem.order, problem.matrix.n, problem.matrix.n))
+        samples = generator(1).standard_normal((SAMPLES, problem.order, problem.operator.n, problem.operator.n))
         counts, sizes = (1,) * problem.order, (1.0,) * problem.order
         sets = [Directions(tuple(map(Entrywise, each)), counts, sizes) for each in samples]
         super().__init__(problem, sets[0])
@@ -37,7 +37,7 @@ class ResolventForm(BlockForm):
 
     def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]:
         assert isinstance(integrand, Factorizing)
-        problem, rule, n = self.problem, total.rule, self.problem.matrix.n
+        problem, rule, n = self.problem, total.rule, self.problem.operator.n
         what = f"{len(rule.nodes)} dense resolvents with {n:,} rows"
         require(STACK_COPIES * 16.0 * len(rule.nodes) * n * n, what, "use a looser rtol or a smaller matrix")
         solved = [integrand.factor(z).solve(np.eye(n), refinements=integrand.refinements) for z in rule.nodes.tolist()]

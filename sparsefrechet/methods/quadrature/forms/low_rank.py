@@ -1,16 +1,17 @@
 """The low-rank form, and its choice of rows, solver and integrand."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
+from ....operators.enclosure import Enclosure
+from ....operators.layout import Layout
 from ....problem import Problem
-from ....problem.enclosure import Enclosure
-from ....problem.layout import Layout
-from ....solvers import Chooser, window
+from ....solvers import window
 from ....solvers.two_pass import TwoPass
 from ....support.arrays import EPS, norm
 from ..rules import Rule
 from ..sums import Schedule
-from .contract import Integrand
+from .contract import Integrand, chooser_for
 from .deferred import Deferred, InTwoPasses
 from .factored import Factored
 
@@ -32,29 +33,24 @@ class FactoredForm:
     def integrand(
         self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
     ) -> Integrand | None:
-        problem, workspace, matrix = self.problem, self.problem.workspace, self.problem.matrix
+        problem, operator = self.problem, self.problem.operator
         request = Schedule.of(problem, rules, enclosure, accuracy).request
-        local = matrix.n >= window.MIN_ROWS and self.whole is None
-        found = window.find(workspace, enclosure, self.layout.support, request) if local else None
+        found = self.whole is None and window.find(self.layout.locality(operator), enclosure, request, problem.budget)
         rows = found[0] if found else None
-        if rows is not None:
-            workspace = workspace.restricted(rows)
-        sources = self.layout.sources(matrix.n, rows, matrix.symmetric)
-        count = len(sources.plain) + len(sources.transposed)
-        two_pass = None
+        rhs, two_pass = self.layout.rhs(operator.n, rows, operator.symmetric), None
         if problem.block is None and not found and self.whole is None:
-            two_pass = TwoPass(matrix, enclosure, request, sources, problem.workers, problem.progress)
-        literal = problem.options.at_each_node or self.whole is not None
-        chooser = Chooser(workspace, enclosure, request, count, problem.workers, two_pass=two_pass, literal=literal)
+            two_pass = TwoPass(operator, enclosure, request, rhs, problem.workers, problem.progress)
+        local = problem if rows is None else replace(problem, operator=operator.restricted(rows))
+        literal, n = problem.options.at_each_node or self.whole is not None, local.operator.n
+        count = len(rhs.plain) + len(rhs.transposed)
+        chooser = chooser_for(local, enclosure, request, count, two_pass=two_pass, literal=literal)
         if (choice := chooser.choose(problem.options.solver, failed)) is None:
             return None
         if isinstance(solver := choice.multishift(int(accuracy < EPS)), TwoPass):
             return InTwoPasses(self, enclosure, accuracy, choice, solver)
         if found:
-            solver = window.Windowed(solver, found[1], matrix.norm, enclosure.gain)
-        vectors = 2 * len(request.nodes) * (len(sources.left) + len(sources.right)) if choice.backend else 0
-        whole = (
-            workspace.matrix.n <= max(WHOLE_ROWS, min(vectors, MAX_WHOLE_ROWS)) if self.whole is None else self.whole
-        )
-        defers = problem.block is None and choice.backend is None and workspace.matrix.n >= DEFERRED_ROWS and not whole
-        return (Deferred if defers else Factored)(self, enclosure, accuracy, choice, solver, sources, rows, whole)
+            solver = window.Windowed(solver, found[1], operator.norm, enclosure.gain)
+        vectors = 2 * len(request.nodes) * (len(rhs.left) + len(rhs.right)) if choice.backend else 0
+        whole = n <= max(WHOLE_ROWS, min(vectors, MAX_WHOLE_ROWS)) if self.whole is None else self.whole
+        defers = problem.block is None and choice.backend is None and n >= DEFERRED_ROWS and not whole
+        return (Deferred if defers else Factored)(self, enclosure, accuracy, choice, solver, rhs, rows, whole)

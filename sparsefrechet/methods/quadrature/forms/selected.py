@@ -31,11 +31,11 @@ def _no_multishift(refinements: int) -> Multishift:
 
 
 def choice_of(problem: Problem, request: Request) -> Choice | None:
-    if problem.options.solver != "auto" or not problem.matrix.has_entries or problem.order > 1:
+    if problem.options.solver != "auto" or not problem.operator.has_entries or problem.order > 1:
         return None
-    each = 1 if not problem.order else 2 if problem.matrix.real and not request.nodes.imag.any() else len(_CIRCLE)
+    each = 1 if not problem.order else 2 if problem.operator.real and not request.nodes.imag.any() else len(_CIRCLE)
     count = len(request.nodes) + min(len(request.nodes), PROBED_NODES)
-    seconds = sum(costs.selected_seconds(problem.workspace, request.nodes, each * count))
+    seconds = sum(costs.selected_seconds(problem.operator, request.nodes, each * count))
     reason = "selected inversion at each node: many entries are wanted"
     return Choice("selected inversion", "selected inversion", reason, seconds, problem.workers, _no_multishift)
 
@@ -60,7 +60,7 @@ class Selected(ArrayIntegrand[tuple[np.ndarray, Request]]):
         if not entries.order:
             first, residual = resolvent(z)
             second = first
-        elif self.problem.matrix.real and not z.imag:
+        elif self.problem.operator.real and not z.imag:
             first, residual = resolvent(z + 1j * COMPLEX_STEP * distance)
             second = first.imag * (-unit / (COMPLEX_STEP * distance))
         else:

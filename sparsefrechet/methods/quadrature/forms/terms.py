@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ....problem.layout import Layout
-from ....solvers.contract import Batch, Expansions, Sources, Vectors
-from ....support.arrays import row_norms
-from ..chains import source_cores
+from ....operators.layout import Layout
+from ....solvers.contract import Batch, Expansions, RightHandSides, Vectors
+from ....support.arrays import TINY, row_norms
+from ..chains import distinct_cores
 
 
 def _lengths(values: np.ndarray) -> np.ndarray:
     """Return the 2-norms along the last axis; products with a block can be too small to square."""
     magnitudes = np.abs(values)
-    largest = magnitudes.max(axis=2, initial=np.finfo(float).tiny)
+    largest = magnitudes.max(axis=2, initial=TINY)
     return largest * row_norms(magnitudes / largest[:, :, None])
 
 
@@ -25,7 +25,7 @@ class Products:
     def __init__(
         self,
         layout: Layout,
-        sources: Sources,
+        rhs: RightHandSides,
         batch: Batch,
         unit: float,
         block: np.ndarray | None,
@@ -33,20 +33,20 @@ class Products:
         workers: int,
     ) -> None:
         self.workers = workers
-        self.layout, self.sources, self.batch, self.order = layout, sources, batch, sum(layout.counts)
-        self.left = batch.solutions.select(sources.left)
+        self.layout, self.rhs, self.batch, self.order = layout, rhs, batch, sum(layout.counts)
+        self.left = batch.solutions.select(rhs.left)
         self.left_norms = self.left.norms()
         self.right: Vectors | Expansions
         if block is None:
-            self.right = batch.solutions.select(sources.right)
+            self.right = batch.solutions.select(rhs.right)
             self.right_norms = self.right.norms()
         else:
             values = np.broadcast_to(np.eye(width), (len(batch.index), width, width))
             if self.order:
-                values = batch.solutions.select(sources.right).mapped(lambda rows: rows @ block)
+                values = batch.solutions.select(rhs.right).mapped(lambda rows: rows @ block)
             self.right, self.right_norms = Vectors(values), _lengths(values)
         self.offset = (self.order + 1) * round(np.log2(unit))
-        self.cores, exponents = source_cores(layout, batch.gram, workers)
+        self.cores, exponents = distinct_cores(layout, batch.gram, workers)
         self.exponents = exponents - self.offset
 
     def size_of(self, cores: np.ndarray, left: np.ndarray | None = None, right: np.ndarray | None = None) -> np.ndarray:
@@ -60,14 +60,14 @@ class Products:
         batch = self.batch
         if batch.error is None:
             return np.zeros(len(batch.index)), self.exponents
-        left = batch.error[:, self.sources.left]
-        right = block_norm * batch.error[:, self.sources.right] if self.order else np.zeros_like(self.right_norms)
+        left = batch.error[:, self.rhs.left]
+        right = block_norm * batch.error[:, self.rhs.right] if self.order else np.zeros_like(self.right_norms)
         errors = self.size_of(self.cores, left, self.right_norms + right) + self.size_of(self.cores, None, right)
         if self.order < 2:
             return errors, self.exponents
         # Chains of magnitudes bound what the errors of the inner products do to the core.
-        upper, exponents = source_cores(self.layout, np.abs(batch.gram) + batch.gram_error, self.workers)
-        lower, lower_exponents = source_cores(self.layout, np.abs(batch.gram), self.workers)
+        upper, exponents = distinct_cores(self.layout, np.abs(batch.gram) + batch.gram_error, self.workers)
+        lower, lower_exponents = distinct_cores(self.layout, np.abs(batch.gram), self.workers)
         change = upper - lower * _shift(lower_exponents - exponents)[:, None, None]
         errors = errors * _shift(self.exponents + self.offset - exponents)
         return errors + self.size_of(change, self.left_norms + left, self.right_norms + right), exponents - self.offset
@@ -82,6 +82,4 @@ class Products:
             (self.right, other.right, np.hypot.reduce(sizes.T * left, axis=1)),
         ):
             shifts.append(weights[:, None] * (theirs.mapped(np.asarray)[0] - mine.mapped(np.asarray)[0]))
-        return np.concatenate([each.ravel() for each in shifts]) / max(
-            self.size_of(self.cores)[0], np.finfo(float).tiny
-        )
+        return np.concatenate([each.ravel() for each in shifts]) / max(self.size_of(self.cores)[0], TINY)

@@ -6,23 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
+from ....operators.enclosure import Enclosure
+from ....operators.layout import RightHandSides
 from ....problem import Problem
-from ....problem.enclosure import Enclosure
 from ....problem.entries import BYTES_PER_NUMBER, Block, TraceEntries
-from ....problem.layout import Sources
 from ....problem.questions import Value
-from ....solvers import Choice, Chooser
+from ....solvers import Choice
 from ....solvers.contract import Request
+from ....solvers.factors import Shifted
 from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
 from ....solvers.selected import SelectedInverse
 from ....solvers.shared import MAX_NODES, SharedBasis, Solved
-from ....solvers.workspace import DEFAULT_MEMORY_SHARE, Shifted
 from ....support.arrays import norm, times_exp
-from ....support.memory import available_bytes
 from ..rules import Rule
 from ..sums import Schedule, Sum
 from .arrays import ArrayIntegrand, ArrayTerms, Factorizing
-from .contract import Integrand
+from .contract import Integrand, chooser_for
 from .selected import Selected, choice_of
 
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
@@ -44,7 +43,7 @@ Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Columns(Sources):
+class _Columns(RightHandSides):
     """Unit vectors of whose solutions only some rows are wanted, with no solves on the right."""
 
     rows: np.ndarray
@@ -105,13 +104,13 @@ class _Shared(ArrayIntegrand[Tables]):
     def _entry_errors(self, solved: Solved, around: Request) -> np.ndarray:
         """No entry is further off than the whole vector; the residual often shows that a small one is far closer."""
         unsolved = np.abs(solved.residual_size) * norm(solved.residual) * around.unit / around.distance
-        if not self.problem.matrix.one_signed:  # walks may cancel, and leave the rounding of larger entries
+        if not self.problem.operator.one_signed:  # walks may cancel, and leave the rounding of larger entries
             return np.broadcast_to(solved.error[:, None], solved.moment_error.shape)
         return np.fmin(solved.moment_error + (self.enclosure.gain * unsolved)[:, None], solved.error[:, None])
 
     def _tables(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         """Return the wanted entries and their errors: nodes by (R, R^2) by entries."""
-        entries, n = self.form.entries, self.problem.matrix.n
+        entries, n = self.form.entries, self.problem.operator.n
         stencil = _Stencil.of(self.problem, request)
         count, _, points = stencil.weights.shape
         values, errors = (np.empty((count, 2, len(entries.rows)), dtype) for dtype in (complex, float))
@@ -147,24 +146,25 @@ class _Shared(ArrayIntegrand[Tables]):
 class TraceForm:
     log_factor = 0.0
 
-    def __init__(self, problem: Problem, entries: TraceEntries) -> None:
+    def __init__(self, problem: Problem) -> None:
+        entries = problem.asked(TraceEntries)
         self.problem, self.entries, self.work = problem, entries, float(entries.index.size)
         self.node_bytes = BYTES_PER_NUMBER * self.work + 4 * BATCH_BYTES
         self.start = entries.term(*[1.0 * (entries.rows == entries.columns)] * 2) if not entries.order else np.zeros(0)
 
     @cached_property
     def selected(self) -> SelectedInverse:
-        return SelectedInverse(self.problem.matrix, self.entries.rows, self.entries.columns)
+        return SelectedInverse(self.problem.operator, self.entries.rows, self.entries.columns)
 
     def _choose(self, request: Request, enclosure: Enclosure, failed: Collection[str]) -> Choice | None:
         problem = self.problem
-        chooser = Chooser(problem.workspace, enclosure, request, len(self.entries.sources), problem.workers)
+        chooser = chooser_for(problem, enclosure, request, len(self.entries.distinct_columns), literal=False)
         choice = chooser.choose(problem.options.solver, failed)
         if choice is None or choice.backend is not None:
             return choice
         # A Krylov method solves at the points of the stencil, which may be many more than the nodes.
         choices = [replace(chooser, request=_Stencil.of(problem, request).request).choose("krylov", failed) or choice]
-        if problem.options.solver == "auto" and problem.matrix.has_entries:
+        if problem.options.solver == "auto" and problem.operator.has_entries:
             choices += filter(None, [chooser.choose("auto", failed, shared=False)])
         return min(choices, key=lambda each: each.seconds)
 
@@ -177,13 +177,10 @@ class TraceForm:
             return Selected(self, enclosure, accuracy, whole)
         if choice is None:
             return None
-        shared = choice.backend is None
-        # The poles of a rational method must outlive one block of columns; a node's factorisation is used once.
-        self.problem.workspace.budget = DEFAULT_MEMORY_SHARE * available_bytes() if shared else 0.0
-        return (_Shared if shared else Factorizing)(self, enclosure, accuracy, choice)
+        return (_Shared if choice.backend is None else Factorizing)(self, enclosure, accuracy, choice)
 
     def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
-        entries, n = self.entries, self.problem.matrix.n
+        entries, n = self.entries, self.problem.operator.n
         tables = np.zeros((2, len(entries.rows)), float if factor.real else complex)
         floor = FLOOR if n >= FLOOR_FROM_ROWS else 0.0
         for block in entries.blocks(max(1, BATCH_BYTES // (16 * n))):

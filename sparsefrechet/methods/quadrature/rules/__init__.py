@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ....errors import InputError
-from ....problem.options import UsersRule
 from ....support.arrays import as_double
+from ....support.protocols import UsersRule
 from . import cauchy, conformal, exponential, keyhole, steps, stieltjes
 from .rule import Family, Rule, Target
 
@@ -49,7 +49,9 @@ def _users(given: UsersRule, target: Target) -> Family:
             raise InputError(f"the rule gave nodes of shape {nodes.shape} and weights of shape {weights.shape}")
         return Rule(np.asarray(nodes), np.asarray(weights))
 
-    return Family(str(getattr(given, "name", type(given).__name__)), rule, lambda digits: digits + 2 * target.order)
+    return Family(
+        str(getattr(given, "name", type(given).__name__)), rule, lambda log_tolerance: log_tolerance + 2 * target.order
+    )
 
 
 def choose(rule: str | UsersRule, target: Target) -> Family:

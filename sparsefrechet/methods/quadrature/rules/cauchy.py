@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....support.arrays import EPS, log
+from ....support.arrays import EPS, TINY, log
 from ...contract import NoContour
 from .conics import Ellipse, ellipses
 from .rule import Family, Rule, Target, midpoints, thinned
@@ -69,25 +69,29 @@ def _cauchy_defect(target: Target, ellipse: Ellipse, depth: float) -> float:
         return first if first > CAUCHY_ROUNDINGS * EPS else max(first, defect(_test_points(target, m)))
 
 
-def _family(target: Target, clearance: float, home: float) -> Family | None:
+def _family(target: Target, clearance: float, home: float, singular: list[float]) -> Family | None:
+    """`singular` lists clearances that hold a singularity. On a wider ellipse, the growth of f could hide it."""
+    if clearance >= min(singular):
+        return None
     ellipse, depth = _deepest(target.enclosure.outline, clearance)
     if (defect := _cauchy_defect(target, ellipse, depth)) > CAUCHY_ROUNDINGS * EPS:
+        singular += [clearance] * (defect < np.inf and target.f.real is None)
         return None
     # The Fourier coefficients of f on the ellipse say how many nodes f itself takes.
     size = 4 * _check_nodes(target, depth)
     modes = np.abs(np.fft.fft(_on_ellipse(target, ellipse, size).weights))
-    modes = np.maximum(modes[1 : size // 2], modes[: size // 2 : -1]) / max(modes.max(), np.finfo(float).tiny)
+    modes = np.maximum(modes[1 : size // 2], modes[: size // 2 : -1]) / max(modes.max(), TINY)
 
-    def count(digits: float) -> float:
-        own = np.flatnonzero(modes > max(np.exp(-digits - 3), CAUCHY_ROUNDINGS * EPS)).max(initial=0)
-        return max((digits + 2 * target.order + 3) / min(depth, 1.5), own) + target.order + own / 3
+    def count(log_tolerance: float) -> float:
+        own = np.flatnonzero(modes > max(np.exp(-log_tolerance - 3), CAUCHY_ROUNDINGS * EPS)).max(initial=0)
+        return max((log_tolerance + 2 * target.order + 3) / min(depth, 1.5), own) + target.order + own / 3
 
     return Family(
         "ellipse",
         lambda m: _on_ellipse(target, ellipse, m, defect * (target.f.real is None)),
         count,
         scout=lambda: _on_ellipse(target, ellipse, SCOUT_NODES),
-        reshape=lambda p, q: None if q else _family(target, home * 2**p, home),
+        reshape=lambda p, q: None if q else _family(target, home * 2**p, home, singular),
         fitted=True,
     )
 
@@ -106,10 +110,10 @@ def analytic(target: Target) -> Family | None:
     for index, clearance in enumerate(clearances):
         weights = _on_ellipse(target, _deepest(points, clearance)[0], 64).weights
         masses[index] = log(np.abs(weights).sum()) - (target.order + 1) * np.log(clearance)
-    masses[np.isnan(masses)] = np.inf
+    masses[np.isnan(masses)], singular = np.inf, [np.inf]
     while (masses < np.inf).any():
         index = int(np.argmax(masses <= masses.min() + np.log(WIDTH_PREMIUM)))
-        if family := _family(target, clearances[index], clearances[index]):
+        if family := _family(target, clearances[index], clearances[index], singular):
             return family
         masses[index] = np.inf
     raise NoContour(
@@ -125,7 +129,7 @@ def pole(target: Target, reach: float = 0.0) -> Family | None:
         return None
     if order == 1:
         one_node = Rule(np.zeros(1, dtype=complex), -np.ones(1, dtype=complex))
-        return Family("residue", lambda m: one_node, lambda digits: 1, fitted=True, exact=True)
+        return Family("residue", lambda m: one_node, lambda log_tolerance: 1, fitted=True, exact=True)
     ratio = max(POLE_RADIUS, 1 - 3 / order) * 2**reach
     if ratio >= 1:
         return None
@@ -139,7 +143,7 @@ def pole(target: Target, reach: float = 0.0) -> Family | None:
     return Family(
         "residue",
         rule,
-        lambda digits: (digits + 2 * target.order) / -np.log(ratio) + order,
+        lambda log_tolerance: (log_tolerance + 2 * target.order) / -np.log(ratio) + order,
         fitted=True,
         scout=lambda: rule(SCOUT_NODES),
         reshape=lambda p, q: None if q else pole(target, p),

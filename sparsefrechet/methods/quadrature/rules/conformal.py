@@ -50,7 +50,7 @@ def _loop(lo: float, hi: float, m: int) -> tuple[np.ndarray, np.ndarray]:
 def _family(name: str, target: Target, rule: Callable[[int], Rule], rate: float) -> Family:
     # A power adds to the order of the pole at the ends of the map.
     extra = 2 * target.order + 2 + 4 * max(abs(target.f.parameter or 0) - 0.5, 0)
-    return Family(name, rule, lambda digits: (digits + extra) / rate)
+    return Family(name, rule, lambda log_tolerance: (log_tolerance + extra) / rate)
 
 
 def _with_constant(cut: Cut, y: np.ndarray, weights: np.ndarray) -> Rule:

@@ -15,7 +15,7 @@ MAX_CLEARANCE = 4.0
 # A contour further out than this has weights that span more than the range of doubles.
 MAX_REACH = 1400.0
 # Errors exp(-digits) for which node counts are tabulated.
-_DIGITS = np.geomspace(0.5, 3000, 24)
+_LOG_TOLERANCES = np.geomspace(0.5, 3000, 24)
 # Imaginary offsets of theta at which the growth of exp outside the contour is weighed.
 _OFFSETS = np.geomspace(1e-9, 6, 72)
 # A hyperbola must save this share of the nodes: polynomials in A converge more evenly along an ellipse.
@@ -25,7 +25,7 @@ NEAR_TIP = 100.0
 # Points further left than this are pulled in, since the contour ends long before, and its shape must not round away.
 FARTHEST = 1e12
 SCOUT_NODES = 13
-SCOUT_DIGITS = 20.0
+SCOUT_LOG_TOLERANCE = 20.0
 
 
 def _rule(rate: complex, shift: complex, offsets: np.ndarray, steps: np.ndarray, truncated: bool) -> Rule:
@@ -35,7 +35,7 @@ def _rule(rate: complex, shift: complex, offsets: np.ndarray, steps: np.ndarray,
 
 
 def _sizes(
-    conic: Ellipse | Hyperbola, points: np.ndarray, order: int, digits: np.ndarray
+    conic: Ellipse | Hyperbola, points: np.ndarray, order: int, log_tolerance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes needed, and the half-angle beyond which exp is negligible.
 
@@ -45,10 +45,10 @@ def _sizes(
     clearance = conic.tip.real - right
     depth = conic.depth(points)
     # Poles of order k + 1 converge later than simple ones.
-    inner_digits = digits + order * np.log1p(digits / (clearance + order))
-    inner = ((inner_digits + points.real - right) / np.maximum(depth, 1e-200)).max(axis=-1, keepdims=True)
-    outer = ((digits + clearance + conic.advance(_OFFSETS)) / _OFFSETS).min(axis=-1, keepdims=True) + order
-    angle = conic.angle(digits + clearance + 1)
+    with_order = log_tolerance + order * np.log1p(log_tolerance / (clearance + order))
+    inner = ((with_order + points.real - right) / np.maximum(depth, 1e-200)).max(axis=-1, keepdims=True)
+    outer = ((log_tolerance + clearance + conic.advance(_OFFSETS)) / _OFFSETS).min(axis=-1, keepdims=True) + order
+    angle = conic.angle(log_tolerance + clearance + 1)
     nodes = np.maximum(inner, outer) * angle / np.pi
     return np.where((depth > 0).all(axis=-1, keepdims=True), nodes, np.inf).ravel(), angle.ravel()
 
@@ -58,12 +58,12 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
 
     It is near a parabola round a long interval, a hyperbola round a sector, and a circle far from the spectrum.
     """
-    rate, integrals = target.f.growth, target.f.integrals
+    rate, phi_index = target.f.growth, target.f.phi_index
     if rate is None:
         return None
     outline, corners = rate * target.enclosure.outline, rate * target.enclosure.points
-    if integrals:  # phi_k is the same integral of e^z / z^k, on a contour that goes round zero too
-        corners, target = np.append(corners, 0), replace(target, order=target.order + integrals)
+    if phi_index:  # phi_k is the same integral of e^z / z^k, on a contour that goes round zero too
+        corners, target = np.append(corners, 0), replace(target, order=target.order + phi_index)
     # Far to the left only the corners count: it is enough that they are inside.
     points = (
         np.append(outline[outline.real > corners.real.max() - NEAR_TIP], corners)
@@ -72,18 +72,18 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
     )
     right = corners.real.max()
     points = right + (points - right) / np.maximum((right - points.real) / FARTHEST, 1)
-    clearance = (min(max((36 - target.digits) / 2.5, 2.0), MAX_CLEARANCE) + target.order / 2) * 2**reach
+    clearance = (min(max((36 - target.log_tolerance) / 2.5, 2.0), MAX_CLEARANCE) + target.order / 2) * 2**reach
     if clearance > MAX_REACH or girth < 0:
         return None
     shapes: Ellipse | Hyperbola = ellipses(points, clearance)
-    needed = _sizes(shapes, points, target.order, np.array([target.digits]))[0]
+    needed = _sizes(shapes, points, target.order, np.array([target.log_tolerance]))[0]
     if np.ptp(points.imag) > clearance:
         opened = hyperbolas(shapes.tip, clearance)
-        fewer = _sizes(opened, points, target.order, np.array([target.digits]))[0]
+        fewer = _sizes(opened, points, target.order, np.array([target.log_tolerance]))[0]
         if fewer.min() < HYPERBOLA_SHARE * needed.min():
             shapes, needed = opened, fewer
     conic = shapes.pick(int(np.argmin(needed)), 2**girth)
-    counts, angles = _sizes(conic, points, target.order, _DIGITS[:, None])
+    counts, angles = _sizes(conic, points, target.order, _LOG_TOLERANCES[:, None])
     if not np.isfinite(counts).all():
         raise NoContour(
             f"t A has eigenvalues of size {np.abs(points).max():.1e}, whose exponential is lost in their rounding; "
@@ -93,16 +93,16 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
     def on_arc(m: int, angle: float) -> Rule:
         offsets, slopes = conic.at(midpoints(m, angle))
         closed = isinstance(conic, Ellipse) and angle >= np.pi
-        steps = slopes * (2 * angle / m) / (conic.tip + offsets) ** integrals
+        steps = slopes * (2 * angle / m) / (conic.tip + offsets) ** phi_index
         return _rule(rate, complex(conic.tip), offsets, steps, truncated=not closed)
 
     return Family(
         "conic",
         lambda m: on_arc(m, float(np.interp(m, counts, angles))),
-        lambda digits: float(np.interp(digits, _DIGITS, counts)),
+        lambda log_tolerance: float(np.interp(log_tolerance, _LOG_TOLERANCES, counts)),
         fitted=True,
-        scout=lambda: on_arc(SCOUT_NODES, float(np.interp(SCOUT_DIGITS, _DIGITS, angles))),
-        reshape=lambda p, q: fitted(replace(target, order=target.order - integrals), p, q),
+        scout=lambda: on_arc(SCOUT_NODES, float(np.interp(SCOUT_LOG_TOLERANCE, _LOG_TOLERANCES, angles))),
+        reshape=lambda p, q: fitted(replace(target, order=target.order - phi_index), p, q),
     )
 
 
@@ -123,7 +123,7 @@ def _classical(name: str, shape: Shape, ratio: float) -> Callable[[Target], Fami
             tip = m * float(z.real.max())
             return _rule(rate, shift + tip, m * z - tip, 2 * np.pi * slope, truncated=True)
 
-        return Family(name, rule, lambda digits: digits / np.log(ratio) + 2 * target.order)
+        return Family(name, rule, lambda log_tolerance: log_tolerance / np.log(ratio) + 2 * target.order)
 
     return fit
 

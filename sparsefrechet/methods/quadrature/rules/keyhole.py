@@ -9,7 +9,7 @@ CLEARANCE = 1.0
 # A panel is at most this many times as long as its distance to the spectrum, ...
 PANEL_RATIO = 2.0
 # ... so that each Gauss point gains the factor (1 + sqrt 2)^2.
-DIGITS_PER_POINT = 1.76
+RATE_PER_POINT = 1.76
 # Panels this short would only resolve the rounding of an eigenvalue.
 MIN_PANEL = 1e-13
 MAX_POINTS_PER_PANEL = 100
@@ -69,7 +69,7 @@ def keyhole(target: Target, inner: float = 0.0, outer: float = 0.0) -> Family | 
     return Family(
         "keyhole",
         rule,
-        lambda digits: panels * np.ceil(digits / DIGITS_PER_POINT + target.order / 2),
+        lambda log_tolerance: panels * np.ceil(log_tolerance / RATE_PER_POINT + target.order / 2),
         fitted=True,
         most=panels * MAX_POINTS_PER_PANEL,
         scout=lambda: rule(2 * panels),

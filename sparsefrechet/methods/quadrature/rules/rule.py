@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....functions import Function
-from ....problem.enclosure import Enclosure
+from ....operators.enclosure import Enclosure
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Target:
     enclosure: Enclosure
     order: int
     # The natural logarithm of 1 / tolerance.
-    digits: float
+    log_tolerance: float
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,7 @@ def fitted(target: Target) -> Family | None:
             step.centre + 1j * np.append(heights, -heights), np.tile(-step.height * masses / 2, 2) + 0j, step.mean
         )
 
-    def count(digits: float) -> float:
-        return 2 * (first + 1 + (digits + 2 * target.order) / rate + target.order / 2)
+    def count(log_tolerance: float) -> float:
+        return 2 * (first + 1 + (log_tolerance + 2 * target.order) / rate + target.order / 2)
 
     return Family("elliptic", rule, count, fitted=True, most=most)

@@ -92,7 +92,7 @@ def elliptic(target: Target) -> Family:
     return Family(
         "elliptic",
         lambda m: _on_cut(target, *rational_gauss(*discretized(cut, lo, hi, m), lo, hi, m)),
-        lambda digits: (digits + 1.5 * target.order) / rate + target.order / 2,
+        lambda log_tolerance: (log_tolerance + 1.5 * target.order) / rate + target.order / 2,
         fitted=True,
         most=MAX_GAUSS_NODES,
         reshape=None if cut.by_density else lambda p, q: keyhole(target, p, q),
@@ -105,7 +105,7 @@ def fitted(target: Target) -> Family | None:
         return None
     family = elliptic(target)
     lo, hi = target.enclosure.moduli(cut.branch)
-    suits = family.count(target.digits) <= KEYHOLE_BREAK_EVEN and hi <= MAX_RATIO * lo
+    suits = family.count(target.log_tolerance) <= KEYHOLE_BREAK_EVEN and hi <= MAX_RATIO * lo
     return family if cut.by_density or suits else None
 
 
@@ -128,5 +128,8 @@ def gauss_jacobi(target: Target) -> Family:
     roots = np.sqrt(target.enclosure.outline - cut.branch)
     rate = max(float(-2 * np.log(np.abs((roots - 1) / (roots + 1)).max() + 1e-300)), 1e-12)
     return Family(
-        "gauss_jacobi", rule, lambda digits: (digits + 3 * target.order) / min(rate, 3.0), most=MAX_JACOBI_NODES
+        "gauss_jacobi",
+        rule,
+        lambda log_tolerance: (log_tolerance + 3 * target.order) / min(rate, 3.0),
+        most=MAX_JACOBI_NODES,
     )

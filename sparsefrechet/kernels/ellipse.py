@@ -1,0 +1,104 @@
+"""Ellipses round A, and their Faber polynomials.
+
+With z = centre + radius (w + d / w), these are F_0 = 1 and F_p = w^p + (d / w)^p; F_(p+1) = F_1 F_p - d F_(p-1).
+For d = 1 they are twice the Chebyshev polynomials of a real interval, and for d = 0 the powers on a disc. If the
+ellipse holds the numerical range, ||F_p(A)|| <= 2 (Beckermann). A disc may also hold A in the 1-norm or maximum norm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..support.jit import kernel
+
+# The logarithms of the level curves |w| = R on which Cauchy's estimate of the coefficients is tried.
+LEVELS = np.geomspace(1e-5, 8.0, 64)
+_RADII = np.exp(np.append(0.0, LEVELS))
+# Miller's recurrence is scaled down when it passes this.
+HUGE = 1e100
+_CIRCLE = np.exp(2j * np.pi * np.arange(32) / 32)
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    centre: complex
+    radius: float
+    d: float
+    # The norm in which ||F_p(A)|| <= 2 gain.
+    norm: float = 2.0
+    gain: float = 1.0
+
+    @staticmethod
+    def with_axes(centre: complex, real: float, imaginary: float) -> "Ellipse":
+        return Ellipse(centre, (real + imaginary) / 2, (real - imaginary) / (real + imaginary))
+
+    def transposed(self) -> "Ellipse":
+        return replace(self, norm={1.0: np.inf, np.inf: 1.0}.get(self.norm, 2.0))
+
+    def at(self, w: np.ndarray) -> np.ndarray:
+        return self.centre + self.radius * (w + self.d / w)
+
+    def outline(self) -> np.ndarray:
+        return self.at(_CIRCLE)
+
+    def support(self, t: Any) -> Any:
+        """Return the largest real part of t z."""
+        return (t * self.centre).real + self.radius * abs(t.real * (1 + self.d) + 1j * t.imag * (1 - self.d))
+
+    def margin(self, level: float) -> float:
+        """Return how large a change of A may be for ||F_p|| <= 2 gain exp(p level) to hold."""
+        return float(self.radius * np.expm1(level) * (1 - abs(self.d) * np.exp(-level)) / self.gain)
+
+
+def exp_degrees(scaled: np.ndarray, d: np.ndarray | float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return what gives the degrees from which the coefficients of exp are below exp(-digits).
+
+    `scaled` is t times the radius.
+    """
+    scaled = scaled[:, None]
+    growth = np.abs(scaled * _RADII + np.multiply.outer(d, 1 / _RADII) * scaled.conj())
+    growth = growth[:, 1:] - growth[:, :1]
+    return lambda log_tolerance: ((growth + log_tolerance[:, None]) / LEVELS).min(axis=1) + 1
+
+
+@kernel
+def _miller(scaled: np.ndarray, d: float, degrees: np.ndarray, out: np.ndarray) -> None:
+    """Run c_(p-1) = p c_p / scaled + d c_(p+1) downwards, and scale the result to be exact where exp is largest."""
+    for j in range(len(scaled)):
+        z, row, top = scaled[j], out[j], degrees[j]
+        if abs(z) < 1 / HUGE:
+            row[0], row[1] = 1.0, z
+            continue
+        inverse, above, row[top] = 1 / z, 0j, 1.0
+        for p in range(top, 0, -1):
+            row[p - 1], above = p * inverse * row[p] + d * above, row[p]
+            if abs(row[p - 1].real) + abs(row[p - 1].imag) > HUGE:
+                shrink = 1 / abs(row[p - 1])
+                above *= shrink
+                for q in range(p - 1, top + 1):
+                    row[q] *= shrink
+                    if row[q] == 0:
+                        break
+        peak = complex(z.real * (1 + d), -z.imag * (1 - d))
+        w = peak / abs(peak) if peak != 0 else 1 + 0j
+        outward, inward, total = 1 + 0j, 1 + 0j, row[0]
+        for p in range(1, top + 1):
+            outward = outward * w
+            inward = inward * d * w.conjugate() if abs(inward.real) + abs(inward.imag) > 1 / HUGE else 0j
+            total += row[p] * (outward + inward)
+        factor = np.exp(1j * (z * (w + d * w.conjugate())).imag) / total
+        for p in range(top + 1):
+            row[p] *= factor
+
+
+def exp_coefficients(ellipse: Ellipse, times: np.ndarray, log_tolerance: np.ndarray) -> np.ndarray:
+    """Return the coefficients of exp(t z) over its largest value on the ellipse: a row for each t, to its digits."""
+    scaled = times * complex(ellipse.radius)
+    degrees = exp_degrees(scaled, ellipse.d)(log_tolerance).astype(np.int64) + 2
+    rows = np.zeros((len(times), degrees.max() + 1), complex)
+    _miller(scaled, float(ellipse.d), degrees, rows)
+    if times.imag.any() or complex(ellipse.centre).imag:
+        return rows * np.exp(1j * (times * ellipse.centre).imag)[:, None]
+    return rows.real

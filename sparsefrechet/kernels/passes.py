@@ -1,0 +1,172 @@
+"""A block operator as the table of passes that the kernel reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..operators.block import BlockOperator
+from ..operators.directions import Factored
+from ..operators.orderings import natural_band
+from ..operators.pattern import Pattern
+from ..support.rounding import Noise
+from .kernel import AHEAD, FAN, MAX_COUNT
+from .stencils import Stencils, stencils_of
+
+# Stencils repay their making over this many terms and multiplications, for vectors of up to this many lanes.
+STENCIL_TERMS, STENCIL_WORK, STENCIL_LANES = 25, 3e5, 4
+# A vector of this size is beyond the caches that are near the core.
+PREFETCH_BYTES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A real matrix, the number that it is multiplied by, and the states that it leads from and to."""
+
+    csr: sp.csr_array
+    weight: complex
+    sources: list[int]
+    targets: list[int]
+
+    # None unless the matrix is square and canonical.
+    pattern: Pattern | None
+
+    @cached_property
+    def stencils(self) -> Stencils | None:
+        return stencils_of(self.pattern, self.csr.data) if self.pattern else None
+
+    def perturbed(self, noise: Noise) -> "_Part":
+        csr = self.csr
+        return replace(self, csr=sp.csr_array((noise.on(csr.data), csr.indices, csr.indptr), csr.shape))
+
+
+class _Fan:
+    """Parts on the union of their patterns."""
+
+    def __init__(self, parts: list[_Part]) -> None:
+        self.parts, union = parts, sum((abs(part.csr) for part in parts[1:]), abs(parts[0].csr))
+        rows = np.repeat(np.arange(union.shape[0]), np.diff(union.indptr))
+        data = np.column_stack([np.ravel(part.csr[rows, union.indices]) for part in parts])
+        self.arrays = union.indptr.astype(np.int32), union.indices.astype(np.int32), data
+
+
+def _real_parts(
+    csr: sp.csr_array, weight: complex, sources: list[int], targets: list[int], own: Pattern | None = None
+) -> Iterator[_Part]:
+    """Most entries of a complex matrix are often purely real or purely imaginary, so each part drops its zeros."""
+    for values, unit in ((csr.data.real, 1), (csr.data.imag, 1j)) if csr.dtype.kind == "c" else ((csr.data, 1),):
+        part = csr
+        if csr.dtype.kind == "c" or csr.indices.dtype != np.int32 or not values.flags.c_contiguous:
+            part = sp.csr_array((values.copy(), csr.indices.astype(np.int32), csr.indptr.astype(np.int32)), csr.shape)
+            part.eliminate_zeros()
+        if part.nnz:
+            square = part.shape[0] == part.shape[1] and part.has_canonical_format
+            pattern = own if own and part is csr else Pattern.of(part) if square else None
+            yield _Part(part, weight * unit, sources, targets, pattern)
+
+
+def _windows(weights: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Cover the lanes that have a weight by few windows, each of a width that the kernel has."""
+    left = np.flatnonzero(weights).tolist()
+    while left:
+        covered = [lane for lane in left if lane < left[0] + MAX_COUNT]
+        count = min(1 << (covered[-1] - covered[0]).bit_length(), 1 << len(weights).bit_length() - 1)
+        start = min(left[0], len(weights) - count)
+        yield start, count
+        left = [lane for lane in left if lane >= start + count]
+
+
+def padded_width(lanes: int) -> int:
+    """Return the lanes that are stored: a few idle ones cost less than another pass."""
+    return lanes if lanes <= 2 else -(-lanes // 4) * 4
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The first `inner` passes make inner products. The passes hold only addresses, so `owners` keeps the data."""
+
+    passes: np.ndarray
+    weights: np.ndarray
+    inner: int
+    owners: list
+
+
+class Passes:
+    """The real matrices of X. A direction U W^T with full vectors goes through extra rows that hold W^T x."""
+
+    def __init__(self, augmented: BlockOperator, noise: Noise | None = None) -> None:
+        operator, every = augmented.operator, list(range(len(augmented.states)))
+        self.n, self.states, self.rank = operator.n, len(every), 0
+        csr, own = (
+            (operator.transposed, operator.pattern.transposed)
+            if augmented.transpose
+            else (operator.csr, operator.pattern)
+        )
+        self.parts = list(_real_parts(csr, 1.0, every, every, own))
+        rights = []
+        for direction, scale, links in zip(augmented.directions, augmented.scales, augmented.states.links, strict=True):
+            if isinstance(direction, Factored) and direction.entry_count > direction.stored_count + operator.n:
+                left, right = direction.factors
+                shape = (operator.n, operator.n + self.rank + direction.rank)
+                csr = sp.csr_array((left.data, left.indices + operator.n + self.rank, left.indptr), shape)
+                rights.append(right)
+                self.rank += direction.rank
+            else:
+                csr = direction.tosparse()
+            self.parts += _real_parts(csr, scale, links[0].tolist(), links[1].tolist())
+        self.inner = list(_real_parts(sp.vstack(rights, format="csr"), 1.0, every, every)) if rights else []
+        if noise:
+            self.parts, self.inner = ([part.perturbed(noise) for part in parts] for parts in (self.parts, self.inner))
+
+    @cached_property
+    def _fans(self) -> list[_Fan]:
+        """Join directions that lead from the empty state to neighbouring ones, as those of a Jacobian do."""
+        first = [part for part in self.parts if part.sources == [0] and part.csr.shape[1] == self.n]
+        groups = (first[start : start + FAN] for start in range(0, len(first) - FAN + 1, FAN))
+        return [_Fan(group) for group in groups if (np.diff([part.targets[0] for part in group]) == 1).all()]
+
+    @cached_property
+    def bandwidth(self) -> int:
+        """How many rows further one product can reach."""
+        if self.rank:
+            return self.n
+        return max((natural_band(part.pattern).width if part.pattern else self.n for part in self.parts), default=0)
+
+    def table(self, per_state: int, scale: float, imaginary_shift: float, terms: int) -> Table:
+        """Return the passes of scale X - i imaginary_shift, for about this many terms in all."""
+        width, every = padded_width(self.states * per_state), list(range(self.states))
+        fans = self._fans if per_state == 1 and width > STENCIL_LANES else []
+        fanned = {part for fan in fans for part in fan.parts}
+        parts = [(part, 1.0) for part in self.inner] + [(part, scale) for part in self.parts if part not in fanned]
+        if imaginary_shift:
+            parts += [(next(_real_parts(sp.eye_array(self.n, format="csr"), -1j, every, every)), imaginary_shift)]
+        rows, weights, inner = [], [], 0
+        for number, (part, factor) in enumerate(parts):
+            weight, arrays = complex(factor * part.weight), (part.csr.indptr, part.csr.indices, part.csr.data)
+            worthwhile = terms >= STENCIL_TERMS and terms * part.csr.nnz >= STENCIL_WORK and width <= STENCIL_LANES
+            stencils = part.stencils if worthwhile and number >= len(self.inner) else None
+            blocks = [each.ctypes.data for each in stencils] if stencils else [0] * 3
+            far = part.csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
+            # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
+            lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
+            for distance in {target - source for source, target in zip(part.sources, part.targets, strict=True)}:
+                spread = np.zeros(width + MAX_COUNT)
+                for source, target in zip(part.sources, part.targets, strict=True):
+                    if target - source == distance:
+                        spread[target * per_state : (target + 1) * per_state] = lanes
+                for start, count in [(0, width)] if stencils else _windows(spread[:width]):
+                    addresses = [array.ctypes.data for array in arrays]
+                    rows.append(
+                        [*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks, far, False]
+                    )
+                    weights.append(spread[start : start + count].tolist() * (MAX_COUNT // count))
+                    spread[start : start + count] = 0
+            inner = len(rows) if number < len(self.inner) else inner
+        for fan in fans:
+            rows.append([*(array.ctypes.data for array in fan.arrays), FAN, 0, fan.parts[0].targets[0], *[0] * 5, True])
+            weights.append([scale * complex(part.weight).real for part in fan.parts] * (MAX_COUNT // FAN))
+        return Table(
+            np.array(rows, np.int64).reshape(-1, 12), np.array(weights).reshape(-1, MAX_COUNT), inner, [parts, fans]
+        )

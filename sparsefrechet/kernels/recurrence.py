@@ -1,0 +1,349 @@
+"""Sums of c_p F_p(X) x, by the compiled kernel where A has entries, and by its products otherwise."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.block import BlockOperator, states_of
+from ..operators.operator import Operator
+from ..operators.orderings import natural_band
+from ..support import rates
+from ..support.arrays import norm as frobenius
+from ..support.arrays import span
+from ..support.progress import Progress
+from ..support.rounding import Noise
+from ..support.threads import parallel_map
+from . import kernel
+from .cost_model import CostModel, is_compiled, threads_for
+from .ellipse import Ellipse
+from .passes import Passes, Table, padded_width
+from .stencils import BLOCK
+
+# Smaller entries are dropped: they would turn subnormal, and slow.
+FLUSH = 1e-290
+CHUNKS_PER_THREAD = 4
+# The kernel returns this often, to report progress and to let Ctrl-C through.
+SLICE_SECONDS = 0.1
+# Where a term takes more than the cache holds, up to so many go through a band of rows of this size together.
+CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
+# For many times, terms wait in a record of this size, so that each sum is read once for several of them.
+RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
+# With more vectors that drive a recurrence, one matrix product combines them faster than the kernel.
+FEW_SOURCES = 3
+# A typical row of both factors of a result.
+RESULT_ROW_BYTES = 256
+
+
+def wide_band_factor(operator: Operator) -> float:
+    """Predict how much slower a large result is summed where the band is too wide for terms to share the cache."""
+    if not operator.has_entries or RESULT_ROW_BYTES * operator.n <= 8 * CACHE_BYTES:
+        return 1.0
+    return 1.0 if 3 * RESULT_ROW_BYTES * natural_band(operator.pattern).width <= WAVE_BYTES else rates.WIDE_BAND
+
+
+def state_norms(x: np.ndarray, norm: float) -> np.ndarray:
+    """Return the norm of each state, with its columns joined as in the Frobenius norm."""
+    if norm == 2:
+        return np.array([frobenius(x[:, state]) for state in range(x.shape[1])])
+    lanes = np.ascontiguousarray(np.abs(x.reshape(len(x), -1)).T)
+    scale = lanes.sum(axis=1) if norm == 1 else lanes.max(axis=1)
+    return np.hypot.reduce(scale.reshape(x.shape[1:]), axis=1)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no store of a register straddles two."""
+    room = np.zeros(prod(shape) + BLOCK)
+    start = -room.ctypes.data // 8 % BLOCK
+    return room[start : start + len(room) - BLOCK].reshape(shape)
+
+
+def _in_threads(threads: int, given: tuple) -> None:
+    parallel_map(lambda thread: kernel.advance(thread, threads, *given), range(threads), threads)
+
+
+def real_rows(coefficients: np.ndarray) -> np.ndarray:
+    """Put the imaginary part of each row after its real part, so that real terms stay real."""
+    if coefficients.dtype.kind != "c":
+        return np.ascontiguousarray(coefficients)
+    return np.stack([coefficients.real, coefficients.imag], axis=1).reshape(-1, coefficients.shape[1])
+
+
+def _joined(sums: np.ndarray, coefficients: np.ndarray, x: np.ndarray, states: int) -> np.ndarray:
+    """Turn sums of lanes for the real rows back into vectors like x."""
+    lanes = states * x.shape[2] * x.itemsize // 8
+    values = np.ascontiguousarray(sums[:, :, :lanes]).view(x.dtype).reshape(len(sums), len(x), states, x.shape[2])
+    if coefficients.dtype.kind != "c":
+        return values
+    joined = values[1::2] * 1j
+    joined += values[::2]
+    return joined
+
+
+@dataclass(frozen=True)
+class Sums:
+    # One vector for each row of coefficients: with all states, and with the wanted ones only.
+    whole: np.ndarray
+    wanted: np.ndarray
+    # The norms of the states of every SAMPLED-th term.
+    sizes: np.ndarray
+
+
+class _Outputs(NamedTuple):
+    """The last arguments of `kernel.advance`."""
+
+    coefficients: np.ndarray
+    sums: np.ndarray
+    first_lane: int
+    recorded_coefficients: np.ndarray
+    record: np.ndarray
+    recorded_sums: np.ndarray
+    sizes: np.ndarray
+    moments: np.ndarray
+    mixes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One run from the start x. `vectors` holds the last two terms, and `seconds` is what one costs."""
+
+    ellipse: Ellipse
+    x: np.ndarray
+    least: float
+    vectors: np.ndarray
+    spans: np.ndarray
+    threads: int
+    seconds: float
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        return self.vectors[:, kernel.SPARE_ROWS : kernel.SPARE_ROWS + len(self.x)]
+
+    @property
+    def chunks(self) -> int:
+        return CHUNKS_PER_THREAD * self.threads if self.threads > 1 else 1
+
+    def no_outputs(self) -> _Outputs:
+        sizes = np.zeros(((len(self.spans) - 1) // kernel.SAMPLED + 1, self.chunks, self.vectors.shape[2]))
+        flat, moments, mixes = np.zeros((0, 0)), np.zeros((0,) * 5), np.zeros((0, 5), np.int64)
+        return _Outputs(flat, np.zeros((0, 0, 0)), 0, flat, flat, flat, sizes, moments, mixes)
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrence:
+    """The wanted states are those from `first_wanted` on."""
+
+    augmented: BlockOperator
+    first_wanted: int
+    workers: int
+    progress: Progress
+    # The terms of all calls together, which say how much preparing pays.
+    planned: int
+    cost_model: CostModel
+    noise: Noise | None = None
+
+    @staticmethod
+    def plain(
+        operator: Operator, transpose: bool, columns: int, workers: int, progress: Progress, terms: int
+    ) -> "Recurrence":
+        """Return the recurrence in A itself, with no directions."""
+        augmented = BlockOperator(operator, [], [], states_of(()), transpose)
+        return Recurrence(augmented, 0, workers, progress, terms, CostModel(augmented, columns))
+
+    def with_noise(self, noise: Noise | None) -> "Recurrence":
+        return replace(self, noise=noise) if noise else self
+
+    @cached_property
+    def _passes(self) -> Passes:
+        return Passes(self.augmented, self.noise)
+
+    @cached_property
+    def _table(self) -> Callable[[int, float, float, int], Table]:
+        return cache(self._passes.table)
+
+    @cached_property
+    def _record(self) -> Callable[[int, int], np.ndarray]:
+        """Fresh memory is slow, so all steps share it."""
+        return cache(lambda *shape: np.zeros(shape))
+
+    def _spans(self, x: np.ndarray, terms: int) -> np.ndarray:
+        """Return the rows that each term can have reached."""
+        n = len(x)
+        if not is_compiled(self.augmented.operator) or (x[0].any() and x[-1].any()):
+            return np.tile([0, n], (terms, 1))
+        filled = span(x.reshape(-1) != 0, 0)
+        first, last = filled.start // x[0].size, (filled.stop - 1) // x[0].size + 1
+        return np.clip(
+            np.arange(terms)[:, None] * [-self._passes.bandwidth, self._passes.bandwidth] + [first, last], 0, n
+        )
+
+    def _wave(self, width: int, chunks: int) -> tuple[int, int]:
+        """Return how many terms go through the cache together, and how many rows apart; a row has `width` numbers."""
+        n, nbytes = self._passes.n, sum(8 * part.csr.nnz for part in self._passes.parts) + 8 * width * self._passes.n
+        if nbytes < CACHE_BYTES or self.planned < 2 * MAX_DEPTH:
+            return 1, 0
+        lag = (self._passes.bandwidth // BLOCK + 1) * BLOCK
+        depth = int(min(WAVE_BYTES * n / (nbytes * lag) - 1, n / (2 * chunks * lag), MAX_DEPTH))
+        return (depth, lag) if depth > 1 else (1, 0)
+
+    def _start(self, ellipse: Ellipse, x: np.ndarray, terms: int, least: float) -> _Run:
+        n, compiled, used = len(x), is_compiled(self.augmented.operator), x[0].nbytes // 8
+        each = self.cost_model.term(x.dtype.kind == "c") * min(n / self.cost_model.augmented.operator.n, 1)
+        rows = (n + (self._passes.rank if compiled else 0)) // BLOCK * BLOCK + 3 * kernel.SPARE_ROWS
+        vectors, threads = _aligned_zeros((2, rows, padded_width(used))), threads_for(each, terms, self.workers)
+        run = _Run(ellipse, x, least, vectors, self._spans(x, terms), threads if compiled else 1, each)
+        run.own_rows[0, :, :used].view(x.dtype)[...] = x.reshape(n, -1)
+        return run
+
+    def _advance(self, run: _Run, outputs: _Outputs, start: int = 1, end: int = 0, driven: bool = False) -> None:
+        ellipse, x, terms, operator = run.ellipse, run.x, end or len(run.spans), self.augmented.operator
+        centre, mixed = complex(ellipse.centre) / ellipse.radius, int(outputs.mixes[:, kernel.COLUMNS].sum())
+        scalars, wave = (centre.real, float(ellipse.d), run.least, float(ellipse.norm), driven), (1, 0)
+        if compiled := is_compiled(operator):
+            table = self._table(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
+            augmented = (table.passes, table.weights, table.inner, self._passes.rank)
+            wave = self._wave((2 + len(outputs.sums)) * run.vectors.shape[2] + mixed, run.chunks)
+        each = run.seconds + (outputs.recorded_sums.size + mixed * x.size) * rates.RECORD
+        size = max(int(SLICE_SECONDS / each), wave[0])
+        for first in range(start, terms, size):
+            stop = min(first + size, terms)
+            if compiled:
+                counters = np.zeros((run.chunks + 1) * kernel.LINE // 8, np.int64)
+                vectors = (run.vectors, len(x), run.spans[first:stop], first)
+                _in_threads(run.threads, (counters, *augmented, *vectors, *wave, scalars, *outputs))
+                operator.work.count(products=(stop - first) * x[0].size)
+            else:
+                self._by_products(run, range(first, stop), outputs)
+            self.progress.advance(stop - first + (first == 1))
+
+    def stepper(self, ellipse: Ellipse, like: np.ndarray, terms: int, least: float) -> "Stepper":
+        """Return the means to run up to that many terms at a time, from any two vectors like this one."""
+        return Stepper(self, self._start(ellipse, np.ones_like(like), 2 * terms + 1, least), terms)
+
+    def moments(self, ellipse: Ellipse, x: np.ndarray, terms: int, record: np.ndarray | None) -> np.ndarray:
+        """Return the inner products of the lanes for each term: itself with itself, and the term before with it.
+
+        A `record` of zeros, terms by rows by lanes, is filled with the terms.
+        """
+        run, used = self._start(ellipse, x, terms, FLUSH), x[0].nbytes // 8
+        width = run.vectors.shape[2]
+        moments = np.zeros((terms, run.chunks, 4, max(width, 4), max(width, 4)))
+        outputs = run.no_outputs()._replace(moments=moments)
+        if record is not None:
+            record[0] = run.own_rows[0, :, :used]
+            outputs = outputs._replace(record=record.reshape(terms, -1), recorded_sums=np.zeros((0, record[0].size)))
+        self._advance(run, outputs)
+        sums = (moments[:, :, :2] + moments[:, :, 2:]).sum(axis=1)
+        return sum(sums[:, :, at : at + used, at : at + used] for at in range(0, max(width, 4), width))  # type: ignore
+
+    def mixed(self, ellipse: Ellipse, x: np.ndarray, mixes: Sequence[tuple[int, np.ndarray]]) -> list[np.ndarray]:
+        """Return, for each first lane and weights of terms by lanes by columns, the sum of those lanes times them.
+
+        The terms must be an even number, and the columns a multiple of four. The sums have a few spare rows.
+        """
+        run = self._start(ellipse, x, len(mixes[0][1]), FLUSH)
+        mixes = [(first, np.ascontiguousarray(weights)) for first, weights in mixes]
+        targets = [np.zeros((len(x) + 3, weights.shape[2])) for _, weights in mixes]
+        table = [
+            [weights.ctypes.data, target.ctypes.data, weights.shape[2], first, weights.shape[1]]
+            for (first, weights), target in zip(mixes, targets, strict=True)
+        ]
+        self._advance(run, run.no_outputs()._replace(mixes=np.array(table, np.int64)))
+        return targets
+
+    def sums(self, ellipse: Ellipse, x: np.ndarray, whole: np.ndarray, wanted: np.ndarray, least: float) -> Sums:
+        """Sum the series with the rows of coefficients `whole` and `wanted`; entries below `least` are dropped."""
+        x = x.astype(complex) if complex(ellipse.centre).imag else x
+        x = self.noise.on(x) if self.noise else x
+        run, (n, states, columns) = self._start(ellipse, x, whole.shape[1], least), x.shape
+        per_state, lanes = columns * x.itemsize // 8, run.own_rows[0]
+        first_lane = self.first_wanted * per_state
+        kept = states * per_state - first_lane if len(wanted) else 0
+        rows, recorded_rows = real_rows(whole), real_rows(wanted)
+        sums, recorded = rows[:, 0, None, None] * lanes, np.zeros((len(recorded_rows), n * kept))
+        record = self._record(int(np.clip(RECORD_BYTES // (8 * n * kept), *RECORD_TERMS)) if kept else 0, n * kept)
+        if kept:  # an earlier step may have left terms on rows that this one has not reached
+            record[:, : run.spans[0, 0] * kept] = record[:, run.spans[0, 1] * kept :] = 0
+            record[0] = lanes[:, first_lane : first_lane + kept].ravel()
+        outputs = _Outputs(rows, sums, first_lane, recorded_rows, record, recorded, *run.no_outputs()[6:])
+        self._advance(run, outputs)
+
+        sizes = outputs.sizes
+        if ellipse.norm == 2:
+            found = np.sqrt(sizes.sum(axis=1))
+        else:
+            found = sizes.sum(axis=1) if ellipse.norm == 1 else sizes.max(axis=1)
+        found = np.hypot.reduce(found[:, : states * per_state].reshape(-1, states, per_state), axis=2)
+        return Sums(
+            _joined(sums, whole, x, states),
+            _joined(recorded.reshape(-1, n, kept), wanted, x, states - self.first_wanted) if kept else recorded,
+            found,
+        )
+
+    def _by_products(self, run: _Run, degrees: range, outputs: _Outputs) -> None:
+        """Do for an operator what the kernel does for `sums`."""
+        coefficients, sums, first_lane, recorded_coefficients, record, recorded_sums, sizes, _, _ = outputs
+        ellipse, like, vectors, used = run.ellipse, run.x, run.own_rows, run.x[0].nbytes // 8
+        for term in degrees:
+            new = vectors[term % 2, :, :used]
+            x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)
+            image = np.ascontiguousarray(self.augmented.apply(self.noise.on(x) if self.noise else x))
+            image -= (ellipse.centre if like.dtype.kind == "c" else ellipse.centre.real) * x
+            new *= -ellipse.d * (2 if term == 2 else 1)
+            new += image.reshape(len(x), -1).view(float) / ellipse.radius
+            for total, row in zip(sums, coefficients, strict=True):
+                total[:, :used] += row[term] * new
+            if record.size:
+                waiting = term % len(record) + 1
+                kept = vectors[term % 2, :, first_lane : first_lane + recorded_sums.shape[1] // len(x)]
+                record[waiting - 1, : kept.size] = kept.ravel()
+                if len(recorded_sums) and (waiting == len(record) or term + 1 == coefficients.shape[1]):
+                    recorded_sums += recorded_coefficients[:, term + 1 - waiting : term + 1] @ record[:waiting]
+            if term % kernel.SAMPLED == 0:
+                found = np.linalg.norm(new, ellipse.norm, axis=0)
+                sizes[term // kernel.SAMPLED, 0, :used] = found**2 if ellipse.norm == 2 else found
+
+
+class Stepper:
+    """The recurrence on all rows, in pieces. Term t is `vectors[t % 2]`, and can be kept in `kept(t)`."""
+
+    def __init__(self, recurrence: Recurrence, run: _Run, terms: int) -> None:
+        self._recurrence, self._run, self.threads = recurrence, run, run.threads
+        self._size = run.own_rows[0].size
+        # Rows whose distance is a power of two would share their places in the cache.
+        self._record = np.zeros((terms, (self._size // BLOCK + 1 | 1) * BLOCK))
+        dtype, shape = run.x.dtype, (len(run.x), run.own_rows.shape[2] * 8 // run.x.itemsize)
+        self.vectors, self.lanes = run.own_rows.view(dtype), shape[1]
+        self.record = self._record.view(dtype)
+
+    def kept(self, term: int) -> np.ndarray:
+        return self.record[term % len(self.record), : self.vectors[0].size].reshape(self.vectors[0].shape)
+
+    def add(self, first: int, coefficients: np.ndarray, sums: np.ndarray) -> None:
+        """Compute terms from `first` on, and add them to `sums` with each row of real `coefficients`."""
+        padded = np.pad(coefficients, ((0, 0), (first, 0)))
+        outputs = self._run.no_outputs()._replace(coefficients=padded, sums=sums.view(float))
+        self._recurrence._advance(self._run, outputs, first, padded.shape[1])
+
+    def _recording(self) -> _Outputs:
+        return self._run.no_outputs()._replace(record=self._record, recorded_sums=np.zeros((0, self._size)))
+
+    def keep(self, first: int, end: int) -> None:
+        """Compute terms into the record."""
+        self._recurrence._advance(self._run, self._recording(), first, end)
+
+    def drive(self, first: int, coefficients: np.ndarray, sources: np.ndarray) -> None:
+        """The same, where each term gains a column of `coefficients` times the `sources`, which are like records."""
+        outputs, place, terms = self._recording(), first % len(self.record), coefficients.shape[1]
+        if len(sources) > FEW_SOURCES:
+            np.matmul(coefficients.T.astype(sources.dtype), sources, out=self.record[place : place + terms])
+        else:
+            vectors = sources[:, : self.vectors[0].size].reshape(len(sources), *self.vectors[0].shape)
+            if coefficients.dtype.kind == "c":
+                vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, *vectors.shape[1:])
+            padded = np.pad(real_rows(coefficients), ((0, 0), (first, 0)))
+            outputs = outputs._replace(coefficients=padded, sums=np.ascontiguousarray(vectors).view(float))
+        self._recurrence._advance(self._run, outputs, first, first + terms, driven=True)

@@ -1,0 +1,1 @@
+"""A as a pattern and its values, the directions, and what is built from them alone."""

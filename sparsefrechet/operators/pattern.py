@@ -1,0 +1,155 @@
+"""The pattern of a sparse matrix, with all that follows from it alone. Recent patterns are found again."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..support.memory import fits
+from ..support.threads import new_lock
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# So many patterns are kept between calls, in at most so many bytes, and in at most this share of the free memory.
+MAX_PATTERNS, MAX_BYTES, MEMORY_SHARE = 32, 2**28, 1 / 8
+# The plans that one pattern keeps; each holds the values for which it was made.
+MAX_PLANS = 4
+# A pattern is looked up by about so many of its indices, and then compared in full.
+KEY_INDICES = 16
+
+_recent: "OrderedDict[Hashable, Pattern]" = OrderedDict()
+_lock = new_lock()
+
+
+class Opaque(NamedTuple):
+    """An object of another library, with an estimate of its size."""
+
+    value: Any
+    nbytes: float
+
+
+def _key(indptr: np.ndarray, indices: np.ndarray) -> Hashable:
+    return len(indptr), len(indices), *indices[:: 1 + len(indices) // KEY_INDICES].tolist()
+
+
+def _nbytes(value: object) -> float:
+    if isinstance(value, tuple) and not isinstance(value, Opaque):
+        return sum(map(_nbytes, value))
+    return getattr(value, "nbytes", 0)
+
+
+def forget() -> None:
+    with _lock:
+        _recent.clear()
+
+
+def per_pattern(
+    function: Callable[Concatenate["Pattern", Arguments], Result],
+) -> Callable[Concatenate["Pattern", Arguments], Result]:
+    """Keep the function's results with the pattern. They must not be changed, and must not refer to the pattern."""
+
+    @wraps(function)
+    def kept(pattern: "Pattern", /, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        if (key := (function, arguments)) not in pattern.derived:
+            pattern.derived[key] = result = function(pattern, *arguments)  # type: ignore[call-arg]
+            pattern.charge(_nbytes(result))
+        return pattern.derived[key]
+
+    return kept
+
+
+class Pattern:
+    """The sorted, distinct indices of a square CSR matrix. The arrays are private, so no user can change them."""
+
+    def __init__(self, indptr: np.ndarray, indices: np.ndarray, parent: "Pattern | None" = None) -> None:
+        self.indptr, self.indices, self.n, self.nnz = indptr, indices, len(indptr) - 1, len(indices)
+        self.derived: dict[Hashable, Any] = {}
+        self.plans: dict[Hashable, tuple[np.ndarray, Any]] = {}
+        # The bytes of a pattern and of all that are derived from it.
+        self._bytes: list[float] = parent._bytes if parent else [0.0]
+        self._bytes[0] += indptr.nbytes + indices.nbytes
+
+    @staticmethod
+    def find(indptr: np.ndarray, indices: np.ndarray) -> "Pattern | None":
+        found = _recent.get(key := _key(indptr, indices))
+        if found is None or not ((found.indptr == indptr).all() and (found.indices == indices).all()):
+            return None
+        with _lock:
+            _recent[key] = _recent.pop(key, found)
+        return found
+
+    @staticmethod
+    def of(csr: sp.csr_array) -> "Pattern":
+        """The matrix must be canonical, and its index arrays are taken over."""
+        if (pattern := Pattern.find(csr.indptr, csr.indices)) is None:
+            with _lock:
+                _recent[_key(csr.indptr, csr.indices)] = pattern = Pattern(csr.indptr, csr.indices)
+            pattern.charge(0)
+        return pattern
+
+    def charge(self, nbytes: float) -> None:
+        """Count more memory, and forget patterns until the limits hold: one that is too large, then the oldest."""
+        with _lock:
+            self._bytes[0] += nbytes
+            for key in sorted(_recent, key=lambda key: _recent[key]._bytes[0] <= MAX_BYTES):
+                total = sum(each._bytes[0] for each in _recent.values())
+                if len(_recent) <= MAX_PATTERNS and total <= MAX_BYTES and fits(total / MEMORY_SHARE):
+                    break
+                del _recent[key]
+
+    def keep_plan(self, key: Hashable, values: np.ndarray, plan: object) -> None:
+        with _lock:
+            replaced = key if key in self.plans or len(self.plans) < MAX_PLANS else next(iter(self.plans))
+            dropped = self.plans.pop(replaced, ())
+            self.plans[key] = values, plan
+            self.charge(values.nbytes - _nbytes(dropped[:1]))
+
+    def csr(self, values: np.ndarray | None = None) -> sp.csr_array:
+        values = np.ones(self.nnz) if values is None else values
+        return sp.csr_array((values, self.indices, self.indptr), (self.n, self.n))
+
+    def rows(self) -> np.ndarray:
+        return np.repeat(np.arange(self.n), np.diff(self.indptr))
+
+    @per_pattern
+    def diagonal_places(self) -> np.ndarray:
+        return np.flatnonzero(self.rows() == self.indices)
+
+    @per_pattern
+    def _transposition(self) -> tuple["Pattern | None", np.ndarray]:
+        csc = self.csr(np.arange(self.nnz, dtype=self.indices.dtype)).tocsc()
+        same = np.array_equal(csc.indptr, self.indptr) and np.array_equal(csc.indices, self.indices)
+        return None if same else Pattern(csc.indptr, csc.indices, self), csc.data
+
+    @property
+    def symmetric(self) -> bool:
+        return self._transposition()[0] is None
+
+    @property
+    def transposed(self) -> "Pattern":
+        return self._transposition()[0] or self
+
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        """Return the values of the transposed matrix."""
+        return values[self._transposition()[1]]
+
+    @per_pattern
+    def _symmetrized(self) -> tuple["Pattern | None", np.ndarray, np.ndarray]:
+        places = np.arange(1.0, self.nnz + 1)
+        both = self.csr(places + 0j) + self.transposed.csr(1j * self.transpose(places))
+        own, mirrored = (part.astype(both.indices.dtype) - 1 for part in (both.data.real, both.data.imag))
+        return None if self.symmetric else Pattern(both.indptr, both.indices, self), own, mirrored
+
+    @property
+    def graph(self) -> "Pattern":
+        """The pattern of A + A^T."""
+        return self if self.symmetric else self._symmetrized()[0] or self
+
+    @property
+    def mirrors(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry (i, j) of the graph, the places of (i, j) and of (j, i) in this pattern; -1 where absent."""
+        return self._symmetrized()[1:]

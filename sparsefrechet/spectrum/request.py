@@ -1,0 +1,79 @@
+"""The edge of the spectrum that matters to a function, and how sharply it must be known."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SpectrumError
+from ..functions import Function
+from ..operators.enclosure import Enclosure
+
+# Each unit by which the bound for exp is too wide costs a factor e in cancellation.
+EXP_SLACK = 2.0
+# The distance to a cut enters through its logarithm, so a free bound may be this much too small ...
+FREE_CUT_RATIO = 30.0
+# ... and one that is worked for, this much.
+CUT_SLACK = 0.3
+# For a function of which nothing is known: relative to the size of the edge.
+GENERIC_SLACK = 0.02
+
+
+# Yields the predicted seconds of each costly step before it takes it, and returns the enclosure.
+Search = Generator[float, None, Enclosure]
+
+
+@dataclass(frozen=True)
+class SupportRequest:
+    """The edge of the spectrum that matters is the largest Re(eigenvalue / direction)."""
+
+    direction: complex = 1.0
+    # |t| of exp(t z).
+    rate: float = 0.0
+    # The branch point, or the pole.
+    branch: float | None = None
+    pole: bool = False
+    # A polynomial, for which any bound will do.
+    entire: bool = False
+    # Whether f jumps across the imaginary axis; zero then counts as a pole.
+    axis: bool = False
+
+    @staticmethod
+    def of(f: Function) -> "SupportRequest":
+        if f.growth is not None:
+            return SupportRequest(np.conj(f.growth) / abs(f.growth), rate=abs(f.growth))
+        if f.jumps:
+            return SupportRequest(pole=True, axis=True)
+        if f.cut is not None:
+            return SupportRequest(-1.0, branch=f.cut.branch)
+        return SupportRequest(pole=f.pole_order > 0, entire=f.degree is not None and f.degree >= 0)
+
+    def slack(self, inner: float) -> float:
+        """Return how far a bound may lie beyond `inner`, a point that the edge is known to reach."""
+        if self.rate:
+            return EXP_SLACK / self.rate
+        if self.branch is not None:
+            return CUT_SLACK * (-self.branch - inner)
+        return GENERIC_SLACK * abs(inner)
+
+    def accepts_free(self, inner: float, outer: float) -> bool:
+        """Say whether a bound that cost nothing is good enough to try."""
+        if self.branch is not None:
+            return -self.branch - outer > max((-self.branch - inner) / FREE_CUT_RATIO, 0)
+        return self.entire or (self.rate > 0 and outer - inner <= self.slack(inner))
+
+    def violated(self, eigenvalue: complex, relation: str = "at") -> SpectrumError:
+        where = f"{eigenvalue if eigenvalue.imag else eigenvalue.real:.6g}"
+        if self.axis:
+            return SpectrumError(
+                f"A has an eigenvalue at {where}, which to working precision lies on the imaginary axis, where the "
+                "sign jumps; shift A by a multiple of I"
+            )
+        if self.pole:
+            return SpectrumError(
+                "A is singular to working precision, and f has a pole at 0; shift A by a multiple of I"
+            )
+        return SpectrumError(
+            f"A has an eigenvalue {relation} {where}, which to working precision lies on the cut (-inf, "
+            f"{self.branch + 0.0:.6g}] where f is not differentiable; shift A by a multiple of I, or change its sign"  # type: ignore[operator]
+        )
