@@ -77,6 +77,12 @@ def higham_relton(f: FunctionLike, A: MatrixLike, directions: DirectionsLike, *,
         If the block matrix cannot fit in memory, or would take hours.
     SpectrumError
         If f is not differentiable on the spectrum of A, or the result overflows.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.baselines.higham_relton("exp", [[0.0]], [(0, 0), (0, 0)]).round(6)
+    array([[1.]])
     """
     return _derivative(f, A, directions, method, by_complex_step=False)
 
@@ -88,6 +94,10 @@ def complex_step(f: FunctionLike, A: MatrixLike, directions: DirectionsLike, *, 
     `higham_relton`, with half as many rows; arguments and errors are the same. For exponentials and integer powers
     h is tiny and costs no accuracy. The other functions go through a complex Schur form, which would swamp a tiny
     step, so they get about two thirds of the digits.
+
+    >>> import sparsefrechet as sf
+    >>> sf.baselines.complex_step("exp", [[0.0]], [(0, 0), (0, 0)]).round(6)
+    array([[1.]])
     """
     return _derivative(f, A, directions, method, by_complex_step=True)
 

@@ -37,7 +37,12 @@ _Move = tuple[np.ndarray, np.ndarray, np.ndarray | float]
 
 
 def lesp(n: int) -> sp.csr_array:
-    """Return MATLAB's ``gallery('lesp', n)``: tridiagonal, with sensitive real eigenvalues in [-2n - 3.5, -4.5]."""
+    """Return MATLAB's ``gallery('lesp', n)``: tridiagonal, with sensitive real eigenvalues in [-2n - 3.5, -4.5].
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.lesp(5).shape
+    (5, 5)
+    """
     n = _integer("n", n)
     _require(3 * n)
     steps = np.arange(2.0, n + 2)
@@ -45,7 +50,12 @@ def lesp(n: int) -> sp.csr_array:
 
 
 def tridiag(n: int, *, lower: float = -1.0, diagonal: float = 2.0, upper: float = -1.0) -> sp.csr_array:
-    """Return a tridiagonal Toeplitz matrix; by default the second difference, which is positive definite."""
+    """Return a tridiagonal Toeplitz matrix; by default the second difference, which is positive definite.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.tridiag(5).shape
+    (5, 5)
+    """
     n = _integer("n", n)
     _require(3 * n)
     return _tridiagonal(n, _number("lower", lower), _number("diagonal", diagonal), _number("upper", upper))
@@ -55,6 +65,10 @@ def laplacian(n: int, dim: int = 2) -> sp.csr_array:
     """Return the negative Laplacian on a Dirichlet grid with `n` points a side in `dim` = 1, 2 or 3 dimensions.
 
     It has ``n**dim`` rows and is not scaled by the mesh width: its eigenvalues lie in (0, 4 * dim).
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.laplacian(5).shape
+    (25, 25)
     """
     return convection_diffusion(n, dim, peclet=0.0)
 
@@ -64,6 +78,10 @@ def convection_diffusion(n: int, dim: int = 2, *, peclet: float = 0.5) -> sp.csr
 
     Each axis has the stencil ``(-1 - peclet, 2, -1 + peclet)``, where `peclet` is the cell Péclet number. The
     eigenvalues have positive real parts, and are complex once ``abs(peclet) > 1``.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.convection_diffusion(5).shape
+    (25, 25)
     """
     n, dim, peclet = _integer("n", n), _integer("dim", dim, most=3), _number("peclet", peclet)
     _require((2 * dim + 1) * n**dim)
@@ -80,6 +98,10 @@ def banded(n: int, bandwidth: int = 2, *, symmetric: bool = True, seed: int = 0)
 
     Entries off the diagonal are uniform in (-1, 1), and each diagonal entry exceeds the magnitudes of the rest of
     its row by 1. So every eigenvalue has real part at least 1, and the symmetric form is positive definite.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.banded(5).shape
+    (5, 5)
     """
     n = _integer("n", n)
     width = min(_integer("bandwidth", bandwidth, least=0), n - 1)
@@ -100,6 +122,10 @@ def birth_death(n: int, *, birth: float = 1.0, death: float = 2.0) -> sp.csr_arr
     """Return the generator Q of a Markov chain on `n` states that steps up at rate `birth` and down at rate `death`.
 
     Rows sum to zero, and entry (i, j) of exp(tQ) is the probability of being in state j a time t after state i.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.birth_death(5).shape
+    (5, 5)
     """
     n, birth, death = _integer("n", n), _number("birth", birth, least=0), _number("death", death, least=0)
     _require(3 * n)
@@ -108,7 +134,12 @@ def birth_death(n: int, *, birth: float = 1.0, death: float = 2.0) -> sp.csr_arr
 
 
 def path_graph(n: int) -> sp.csr_array:
-    """Return the adjacency matrix of `n` nodes in a line."""
+    """Return the adjacency matrix of `n` nodes in a line.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.path_graph(5).shape
+    (5, 5)
+    """
     return tridiag(n, lower=1, diagonal=0, upper=1)
 
 
@@ -116,6 +147,10 @@ def preferential_attachment(n: int, *, links: int = 3, seed: int = 0) -> sp.csr_
     """Return the adjacency matrix of a connected Barabási-Albert graph; its first nodes are hubs.
 
     Each new node draws `links` earlier ones in proportion to their degree. Repeated draws make one edge.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.preferential_attachment(100).shape
+    (100, 100)
     """
     n, links = _integer("n", n), _integer("links", links)
     _require(4 * n * links)
@@ -135,6 +170,10 @@ def two_communities(n: int, *, degree: int = 6, bridges: int = 3, seed: int = 0)
 
     The first ``n // 2`` nodes form one community. Each is a path plus random edges, so it is connected, and its mean
     degree is about `degree`.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.two_communities(100).shape
+    (100, 100)
     """
     n, degree = _integer("n", n, least=2), _integer("degree", degree, least=2)
     half = n // 2
@@ -154,6 +193,10 @@ def spin_chain(spins: int, *, transverse: float = 0.5, disorder: float = 1.0, se
 
     It is the sum of S_i · S_(i+1) + h_i S_i^z + transverse S_i^x, with h_i uniform between -disorder and disorder.
     Bit i of a row's number is set where spin i is up.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.spin_chain(5).shape
+    (32, 32)
     """
     spins, transverse = _integer("spins", spins, most=40), _number("transverse", transverse)
     fields = _number("disorder", disorder, least=0) * _generator(seed).uniform(-1, 1, spins)
@@ -175,6 +218,10 @@ def lindbladian(photons: int, *, coupling: float = 1.0, drive: float = 0.5, loss
 
     The cavity holds up to `photons`, and H = coupling (a σ^+ + a^H σ^-) + drive (a + a^H). Both a and σ^- decay at
     the rate `loss`. It acts on a density matrix stored by rows, whose first entry is the ground state.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.lindbladian(5).shape
+    (144, 144)
     """
     levels, loss = _integer("photons", photons) + 1, _number("loss", loss, least=0)
     _require(12 * (2 * levels) ** 2)
@@ -193,6 +240,10 @@ def epidemic(population: int, *, infection: float = 2.0, recovery: float = 1.0, 
 
     The state with i infected and r immune people is row ``(i + r) * (i + r + 1) // 2 + r``, so row 1 is one case among
     susceptible people. Each case infects at the rate `infection` times their share; the other rates are per person.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.epidemic(5).shape
+    (21, 21)
     """
     population = _integer("population", population)
     n = (population + 1) * (population + 2) // 2
@@ -215,6 +266,10 @@ def cellular_flow(n: int, *, cells: int = 2, viscosity: float = 0.02) -> sp.csr_
     """Return A of du/dt = A u for a scalar stirred by `cells` by `cells` vortices, on `n` by `n` points of spacing one.
 
     The advection is skew-symmetric, with speeds up to one; ``-viscosity * laplacian(n)`` is added to it.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.cellular_flow(5).shape
+    (25, 25)
     """
     n = _integer("n", n)
     _require(5 * n * n)
@@ -230,7 +285,12 @@ def cellular_flow(n: int, *, cells: int = 2, viscosity: float = 0.02) -> sp.csr_
 
 
 def rough_diffusion(n: int, dim: int = 2, *, contrast: float = 100.0, seed: int = 0) -> sp.csr_array:
-    """Return `laplacian` with a random conductance on each link, log-uniform between 1 and `contrast`."""
+    """Return `laplacian` with a random conductance on each link, log-uniform between 1 and `contrast`.
+
+    >>> import sparsefrechet as sf
+    >>> sf.gallery.rough_diffusion(5).shape
+    (25, 25)
+    """
     n, dim, contrast = _integer("n", n), _integer("dim", dim, most=3), _number("contrast", contrast, least=1)
     _require(4 * dim * n**dim)
     rng, moves = _generator(seed), []

@@ -36,6 +36,11 @@ def singular_values(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> drawn = sf.plot.singular_values(sf.frechet("log", sf.gallery.tridiag(50), [(3, 4)]))
     """
     ax = _axes(L, ax, "Singular values")
     s = _singular_values(L)
@@ -57,6 +62,9 @@ def magnitudes(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     each, a cell shows the root mean square of its block, so that no large entry goes unseen. The result of a job
     counts its rows as the job's tables do.
     Parameters and result are those of `singular_values`.
+
+    >>> import sparsefrechet as sf
+    >>> drawn = sf.plot.magnitudes(sf.frechet("log", sf.gallery.tridiag(50), [(3, 4)]))
     """
     ax = _axes(L, ax, "Magnitudes of the entries")
     from matplotlib.colors import LogNorm
@@ -86,6 +94,9 @@ def contour(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     """Plot the quadrature nodes behind `L`, and the enclosure of the spectrum, in the complex plane.
 
     Parameters and result are those of `singular_values`.
+
+    >>> import sparsefrechet as sf
+    >>> drawn = sf.plot.contour(sf.frechet("log", sf.gallery.tridiag(50), [(3, 4)]))
     """
     ax = _axes(L, ax, "Nodes and spectrum")
     nodes, outline = np.array(L.info.contour, complex), np.array(L.info.enclosure, complex)
@@ -109,6 +120,9 @@ def convergence(L: LowRankMatrix, ax: "Axes | None" = None) -> "Axes":
     """Plot the error estimate of `L` against the node count, for each round of the error control.
 
     Parameters and result are those of `singular_values`.
+
+    >>> import sparsefrechet as sf
+    >>> drawn = sf.plot.convergence(sf.frechet("log", sf.gallery.tridiag(50), [(3, 4)]))
     """
     ax = _axes(L, ax, "Convergence")
     if not (rounds := _rounds(L)):
@@ -129,6 +143,9 @@ def overview(L: LowRankMatrix, *, compact: bool = False) -> "Figure":
     """Return one figure with all four pictures of `L`. It needs no screen; write it with ``savefig``.
 
     With `compact`, a picture that would show no more than one dot is left out.
+
+    >>> import sparsefrechet as sf
+    >>> drawn = sf.plot.overview(sf.frechet("log", sf.gallery.tridiag(50), [(3, 4)]))
     """
     _check(L)
     from matplotlib.figure import Figure

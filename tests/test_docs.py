@@ -1,7 +1,9 @@
 """Every example in the manual runs, and every link leads somewhere. Each public function has an entry."""
 
+import doctest
 import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -53,3 +55,11 @@ def test_each_public_function_has_an_entry_with_its_arguments_and_an_example(par
         text, _, example = entries[0].partition("```python")
         assert [each for each in parameters if f"`{each}`" not in text] == [], name
         assert f"{name}(" in example, name
+
+
+@pytest.mark.parametrize("name", [*dict(public_functions("sf", sf)), "sf.LowRankMatrix"])
+def test_each_public_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(attrgetter(name[3:])(sf).__doc__, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed

@@ -102,6 +102,13 @@ def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **op
         A LinearOperator cannot be: if it changes, a call warns, and answers for the operator as it is then.
     memory : float, optional
         The bytes that kept factorisations may take; by default a quarter of the free memory.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> root = sf.prepare("sqrt", [[4, 0], [0, 9]])
+    >>> root.action([(0, 1)], [0, 1]).round(6)[:1]
+    array([0.2])
     """
     if memory is not None and (isinstance(memory, bool) or not isinstance(memory, Real) or not memory >= 0):
         raise InputError(f"memory must be a number of bytes, not {memory!r}")
@@ -158,6 +165,12 @@ def frechet(
     ------
     SpectrumError
         If f is not differentiable on the spectrum, or the result would overflow.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.frechet("inv", [[2.0]], [(0, 0), (0, 0)]).toarray()
+    array([[0.25]])
     """
     given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress)
     options = checked(dict(zip(Keywords.__annotations__, given, strict=True)))
@@ -186,6 +199,12 @@ def frechet_action(
     times : sequence of float, optional
         For exp and phi: return one product for each t, along a new first axis, for the function z -> f(t z).
         Any order will do, with zero and negative times too. The tolerance holds for each.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action("exp", [[0, 1], [0, 0]], [], [0, 1]).round(6)
+    array([1., 1.])
     """
     settings = checked(options)
     product, info = action(functions.resolve(f), operator_of(A), directions, b, settings, times)

@@ -101,6 +101,12 @@ def pattern_gradient(
         Another pattern: the stored entries of a sparse matrix, zeros too, or the nonzero ones of an array.
     times : sequence of float, optional
         For exp and phi: u has a row for each t, and G is for the sum of the terms with z -> f(t z).
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.pattern_gradient("inv", [[2, 0], [0, 4]], [1, 1], [1, 1]).data.round(6)
+    array([-0.25  , -0.0625])
     """
     settings, resolved, (entries, nodes) = checked(options), functions.resolve(f), unpacked(A)
     operator = as_operator(entries)
@@ -171,6 +177,12 @@ def jacobian(
         A vector.
     times : sequence of float, optional
         As for `frechet_action`: one Jacobian for each t, along a new first axis.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.jacobian("exp", [[0.0]], [(0, 0)], [3]).round(6)
+    array([[3.]])
     """
     settings = checked(options)
     values, info = jacobian_of(functions.resolve(f), operator_of(A), directions, b, times, settings)
@@ -203,6 +215,12 @@ def hessian(
         As for `jacobian`.
     u, v : array
         Two vectors.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.hessian("inv", [[2.0]], [(0, 0)], [1], [1]).round(6)
+    array([[0.25]])
     """
     settings = checked(options)
     values, info = hessian_of(functions.resolve(f), operator_of(A), directions, u, v, settings)

@@ -30,6 +30,12 @@ def edge(i: Any, j: Any) -> Edge:
     ----------
     i, j : int, str or tuple
         Two row numbers, from 0; or, where A is a graph or a frame, the names of two nodes.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.frechet("exp", sf.gallery.path_graph(9), [sf.edge(3, 4)]).info.converged
+    True
     """
     if isinstance(i, str | tuple) and isinstance(j, str | tuple):
         return Edge(i, j)

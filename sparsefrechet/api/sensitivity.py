@@ -36,6 +36,12 @@ def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **optio
         As for `frechet`. The tolerance applies to G, and ``G.info`` is the report.
     u, v : array
         Two vectors, or two n-by-r blocks for trace(u^H f(A) v).
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.gradient("inv", [[2.0]], [1], [1]).toarray()
+    array([[-0.25]])
     """
     operator = operator_of(A)
     left, right = as_block(u, operator.n, "u", operator.nodes), as_block(v, operator.n, "v", operator.nodes)
@@ -84,6 +90,12 @@ def trace_gradient(
         Rows and columns, from 0; or, where A is a graph or a frame, pairs of names.
     symmetric : bool
         Take each pair as ``edge(i, j)``, which moves ``A[i, j]`` and ``A[j, i]`` together.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.trace_gradient("log", [[2, 0], [0, 4]], [(0, 0), (1, 1)]).round(6)
+    array([0.5 , 0.25])
     """
     settings = checked(options)
     values, info = of_trace(functions.resolve(f), operator_of(A), pairs, symmetric, 1, settings)
@@ -98,6 +110,10 @@ def trace_hessian(
 
     The arguments are those of `trace_gradient`, and the tolerance applies to the Frobenius norm of the result.
     Each distinct index is solved for once, however many pairs there are.
+
+    >>> import sparsefrechet as sf
+    >>> sf.trace_hessian("log", [[2.0]], [(0, 0)]).round(6)
+    array([[-0.25]])
     """
     settings = checked(options)
     values, info = of_trace(functions.resolve(f), operator_of(A), pairs, symmetric, 2, settings)

@@ -119,6 +119,12 @@ def cond(
     ------
     TooLargeError
         If the iteration is needed above 1,000 rows, or ||f(A)|| above 5,000.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> round(sf.cond("sqrt", [[4, 0], [0, 9]]).value, 6)
+    0.25
     """
     if not _integer(level) or level not in (1, 2):
         raise InputError(f"level must be 1 or 2, not {level!r:.60}")
@@ -155,6 +161,12 @@ def kronecker_form(f: FunctionLike, A: MatrixLike, order: int = 1, **options: Un
     ------
     TooLargeError
         If K cannot fit in memory; the message gives its size.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.kronecker_form("exp", [[0, 1], [0, 0]]).shape
+    (4, 4)
     """
     if not _integer(order) or order < 1:
         raise InputError(f"order must be an integer of at least 1, not {order!r:.60}")

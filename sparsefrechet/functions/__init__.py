@@ -134,7 +134,12 @@ def _finite(value: Any, kind: type, what: str) -> Any:
 
 @_picklable
 def exp(t: complex = 1.0) -> Function:
-    """Return e^(t z), for real or complex t."""
+    """Return e^(t z), for real or complex t.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.exp(-2), [[0.5]], [], [1]).round(4)
+    array([0.3679])
+    """
     t = _finite(t, Complex, "t of exp(t)")
     if t == 0:
         return Function("exp", np.ones_like, t, degree=0)
@@ -161,7 +166,12 @@ def _phi(k: int, z: np.ndarray) -> np.ndarray:
 
 @_picklable
 def phi(k: int, t: complex = 1.0) -> Function:
-    """Return phi_k(t z), the sum of (t z)^j / (j + k)! over j >= 0; phi_0 is exp, and phi_1(z) is (e^z - 1) / z."""
+    """Return phi_k(t z), the sum of (t z)^j / (j + k)! over j >= 0; phi_0 is exp, and phi_1(z) is (e^z - 1) / z.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.phi(1), [[1.0]], [], [1]).round(4)
+    array([1.7183])
+    """
     if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= int(k) <= MAX_PHI:
         raise InputError(f"k of phi(k, t) must be an integer from 0 to {MAX_PHI}, not {k!r}")
     k, t = int(k), _finite(t, Complex, "t of phi(k, t)")
@@ -188,19 +198,34 @@ def _wave(name: str, wave: np.ufunc, t: complex, weight: complex) -> Function:
 
 @_picklable
 def cos(t: complex = 1.0) -> Function:
-    """Return cos(t z), for real or complex t."""
+    """Return cos(t z), for real or complex t.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.cos(2), [[0.5]], [], [1]).round(4)
+    array([0.5403])
+    """
     return _wave("cos", np.cos, t, 0.5)
 
 
 @_picklable
 def sin(t: complex = 1.0) -> Function:
-    """Return sin(t z), for real or complex t."""
+    """Return sin(t z), for real or complex t.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.sin(2), [[0.5]], [], [1]).round(4)
+    array([0.8415])
+    """
     return _wave("sin", np.sin, t, -0.5j)
 
 
 @_picklable
 def fermi(mu: float, kT: float) -> Function:
-    """Return the Fermi function 1 / (1 + exp((z - mu) / kT)), for kT > 0."""
+    """Return the Fermi function 1 / (1 + exp((z - mu) / kT)), for kT > 0.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.fermi(mu=1, kT=0.1), [[1.0]], [], [1]).round(4)
+    array([0.5])
+    """
     mu, kT = _finite(mu, Real, "mu of fermi(mu, kT)"), _finite(kT, Real, "kT of fermi(mu, kT)")
     if kT <= 0:
         raise InputError(f"kT of fermi(mu, kT) must be positive, not {kT:g}; at zero, use (1 - sign) / 2 of A - mu I")
@@ -223,13 +248,23 @@ def less_one(f: Function) -> Function:
 
 @_picklable
 def sign() -> Function:
-    """Return the sign of the real part of z. A must have no eigenvalue on the imaginary axis."""
+    """Return the sign of the real part of z. A must have no eigenvalue on the imaginary axis.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.sign(), [[-3, 0], [0, 2]], [], [1, 1]).round(4)
+    array([-1.,  1.])
+    """
     return Function("sign", lambda z: np.sign(z.real) + 0j, step=Step(0.0, 0.0, 0.0, 1.0))
 
 
 @_picklable
 def power(p: float) -> Function:
-    """Return z^p for any real p; the principal branch, cut along the negative axis, unless p is an integer."""
+    """Return z^p for any real p; the principal branch, cut along the negative axis, unless p is an integer.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.power(1 / 3), [[8.0]], [], [1]).round(4)
+    array([2.])
+    """
     p = _finite(p, Real, "p of power(p)")
     if abs(p) > MAX_POWER:
         raise InputError(f"p of power(p) is {p:g}; beyond {MAX_POWER:g} no rule finishes; use exp of log A instead")
@@ -288,6 +323,12 @@ def stieltjes(
         Where the density lives; the upper end may be infinite.
     times_z : bool
         Return z times the integral instead.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.stieltjes(lambda t: 1, (0, 1)), [[1.0]], [], [1]).round(4)
+    array([0.6931])
     """
     try:
         start, end = map(float, support)
@@ -318,6 +359,12 @@ def analytic(function: Callable[..., ArrayLike], singularities: Iterable[complex
         Cauchy's formula, so poles and cuts need not be declared.
     singularities : sequence of complex
         Known singular points, which the ellipse then avoids.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.analytic(lambda z: 1 / (1 + z**2)), [[2.0]], [], [1]).round(4)
+    array([0.2])
     """
     values = _vectorized(function, _SAMPLE, "the function of analytic(...)")
     points = tuple(complex(_finite(point, Complex, "a singularity")) for point in singularities)

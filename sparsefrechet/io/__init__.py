@@ -82,6 +82,14 @@ def read_matrix(
     See Also
     --------
     read_labelled : The same, with the labels of the rows.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> from pathlib import Path
+    >>> _ = Path("net.csv").write_text("source,target,weight\\na,b,2\\n")
+    >>> sf.read_matrix("net.csv", directed=True).toarray().tolist()
+    [[0.0, 2.0], [0.0, 0.0]]
     """
     options = Options(format, variable, encoding, delimiter, decimal, header, directed, weight, index_base, totals)
     return _warned(read_file(path, options)).matrix
@@ -96,6 +104,14 @@ def read_labelled(path: str | os.PathLike[str], **options: Any) -> tuple[sp.csr_
     labels : tuple of str or None
         One for each row, as the file spells it: the nodes of an edge list, or the labels of a table. None if the
         file has none.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> from pathlib import Path
+    >>> _ = Path("net.csv").write_text("source,target,weight\\na,b,2\\n")
+    >>> sf.read_labelled("net.csv", directed=True)[1]
+    ('a', 'b')
     """
     known = vars(Options())
     if unknown := options.keys() - known:

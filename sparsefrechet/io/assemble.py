@@ -60,7 +60,7 @@ def from_links(
     back = np.broadcast_to(mirrored, rows.shape)
     rows, cols = np.concatenate([rows, cols[back]]), np.concatenate([cols, rows[back]])
     weights, lines = np.concatenate([weights, weights[back]]), np.concatenate([lines, lines[back]])
-    _, first, inverse = np.unique(rows * n + cols, return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(rows.astype(np.int64) * n + cols, return_index=True, return_inverse=True)
     differs = weights != weights[first][inverse]
     if differs.any():
         repeat = differs.argmax()

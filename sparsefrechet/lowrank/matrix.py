@@ -49,6 +49,13 @@ class LowRankMatrix(LinearOperator):
         How the matrix was computed and how far it can be trusted.
     metadata : dict
         What was saved with it; empty unless it comes from `load`.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> L = sf.frechet("exp", sf.gallery.path_graph(1000), [(3, 4)])
+    >>> round(L.norm(), 3), round(float(L[3, 4]), 3)
+    (2.433, 1.813)
     """
 
     # The labels of A. They belong to each side that has A's size.
@@ -394,6 +401,13 @@ def load(path: str | os.PathLike[str]) -> LowRankMatrix:
     ------
     InputError
         If the file is missing, damaged, of another kind or of a newer version, or cannot fit in memory.
+
+    Examples
+    --------
+    >>> import sparsefrechet as sf
+    >>> sf.frechet("inv", [[2.0]], [(0, 0)]).save("slope.npz")
+    >>> sf.load("slope.npz").toarray()
+    array([[-0.25]])
     """
     from . import storage
 

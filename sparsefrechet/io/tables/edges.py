@@ -53,7 +53,7 @@ def read(sheet: Sheet, options: Options, declared: Declared | None = None, guess
     if mirrored is None:
         mirrored = np.array(not _is_directed(sheet, n, rows, cols, weights))
     matrix = from_links(n, rows, cols, weights, lines, mirrored)
-    repeats = len(rows) - len(np.unique(rows * n + cols))
+    repeats = len(rows) - len(np.unique(rows.astype(np.int64) * n + cols))
     like_triplets = not found.header or found.header[found.ends[0]].lower() in ("row", "i")
     if guessed and like_triplets and weight is not None and all(map(str.isdigit, labels)):
         _doubt_triplets(sheet.doubts, labels, repeats)
