@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from sparsefrechet.operators import pattern
+
 from .reference import print_table
 
 
@@ -18,6 +20,7 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """Return the result and the least wall time."""
     seconds = []
     for _ in range(repeats):
+        pattern.forget()  # a first call, with no help from the one before
         started = time.perf_counter()
         result = call()
         seconds.append(time.perf_counter() - started)

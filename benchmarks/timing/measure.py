@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import sparsefrechet as sf
+from sparsefrechet.operators import pattern
 
 from . import peers
 from .cases import Case, probes
@@ -41,6 +42,7 @@ def _timed(method: str, case: Case, repeats: int) -> dict[str, Any]:
     seconds: list[float] = []
     while len(seconds) < repeats and sum(seconds) < REPEAT_SECONDS:
         product = None  # frees the last result
+        pattern.forget()  # a first call, with no help from the one before
         start = time.perf_counter()
         product, facts = peers.run(method, case, A, directions)
         seconds.append(time.perf_counter() - start)
