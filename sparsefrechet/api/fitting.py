@@ -11,9 +11,10 @@ from .. import functions
 from ..errors import InputError
 from ..functions import Function, FunctionLike, at_time
 from ..info import Info
-from ..operators.directions import Direction, Directions
+from ..operators.directions import Directions
 from ..operators.matrix_free import as_operator
 from ..operators.operator import MatrixLike, Operator
+from ..operators.single_direction import Direction
 from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.options import Options
 from ..support.arrays import as_double, stored_places

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..lowrank.matrix import LowRankMatrix, in_order_of
-from ..operators.directions import Column, Direction, Entrywise, Factored
 from ..operators.operator import MatrixLike
+from ..operators.single_direction import Column, Direction, Entrywise, Factored
 from ..problem.entries import Edge
 from ..support.arrays import (
     as_double,

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..operators.block import BlockOperator
-from ..operators.directions import Factored
 from ..operators.orderings import natural_band
 from ..operators.pattern import Pattern
+from ..operators.single_direction import Factored
 from ..support.rounding import Noise
 from .kernel import AHEAD, FAN, MAX_COUNT
 from .stencils import Stencils, stencils_of

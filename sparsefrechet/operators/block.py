@@ -15,8 +15,8 @@ from itertools import product
 
 import numpy as np
 
-from .directions import Direction
 from .operator import Operator
+from .single_direction import Direction
 
 # Blocks of vectors by the numbers of their states.
 Level = dict[int, np.ndarray]

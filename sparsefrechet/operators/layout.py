@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.arrays import power_of_two
-from .directions import Column, Directions, Factored
+from .directions import Directions
 from .locality import Locality
 from .operator import Operator
+from .single_direction import Column, Factored
 
 SPARSE_SHARE = 0.1
 

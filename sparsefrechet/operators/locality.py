@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .directions import Direction, Factored
 from .graph import ball
 from .operator import Operator
 from .pattern import Pattern
+from .single_direction import Direction, Factored
 
 # For a series: on fewer rows, or beyond this share of them, cutting the rows out costs more than it saves.
 MIN_ROWS, MAX_SHARE = 20_000, 0.25

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..lowrank import LowRankMatrix
-from ..operators.directions import Column, Direction, Directions, Factored
+from ..operators.directions import Directions
 from ..operators.graph import closure
 from ..operators.operator import Operator
+from ..operators.single_direction import Column, Direction, Factored
 from ..support.arrays import norm
 from .questions import Action, Derivative, Part, Question
 

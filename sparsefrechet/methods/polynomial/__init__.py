@@ -8,7 +8,7 @@ and `near_scalar.py` are the last resorts for results far below the size of thei
 
 from ... import spectrum
 from ...kernels.cost_model import is_compiled
-from ...operators.directions import Factored
+from ...operators.single_direction import Factored
 from ...problem import Problem
 from ...problem.fitting import Hessian, Jacobian, PatternGradient
 from ...support import rates

@@ -11,10 +11,10 @@ from ...kernels.cost_model import CostModel
 from ...kernels.ellipse import Ellipse
 from ...kernels.recurrence import Recurrence
 from ...operators.block import BlockOperator, States, states_of
-from ...operators.directions import Direction
 from ...operators.enclosure import Box
 from ...operators.locality import Locality
 from ...operators.operator import Operator
+from ...operators.single_direction import Direction
 from ...problem import Problem
 from ...spectrum.box import Boxes, Price
 from ...support import rates

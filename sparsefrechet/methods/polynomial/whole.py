@@ -14,9 +14,9 @@ import numpy as np
 
 from ...kernels.ellipse import LEVELS
 from ...lowrank.basis import Basis
-from ...operators.directions import stack
 from ...operators.enclosure import Box
 from ...operators.locality import Locality
+from ...operators.single_direction import stack
 from ...problem import Problem
 from ...support import rates
 from ...support.arrays import EPS, LOG_HUGE, SAFE_SQUARE, log, norm, row_norms

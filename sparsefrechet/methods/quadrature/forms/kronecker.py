@@ -6,7 +6,8 @@ for the error. So the sums that judge a rule are those of a few such samples.
 
 import numpy as np
 
-from ....operators.directions import Directions, Entrywise
+from ....operators.directions import Directions
+from ....operators.single_direction import Entrywise
 from ....problem import Problem
 from ....problem.questions import Resolvents, Value
 from ....solvers.factors import Shifted
