@@ -14,7 +14,7 @@ from ..spectrum import SupportRequest
 from ..spectrum.eigenvalues import eigenvalues
 from ..support.arrays import EPS, log
 from ..support.probes import generator
-from .extremes import DENSE_ROWS, dense, distance_by_solves, extreme_eigenvalue, inverse_norm
+from .extremes import DENSE_ROWS, distance_by_solves, extreme_eigenvalue, inverse_norm
 from .measured import Measured
 
 # The eigenvalue aims at this share of the tolerance: the formulas magnify its error by a few.
@@ -52,30 +52,25 @@ def _is_normal(operator: Operator) -> bool:
 
 def _abscissa(operator: Operator, rate: complex, rtol: float) -> tuple[float, float] | None:
     """Return max Re(rate * eigenvalue) and its error, if the numerical range reaches no further."""
-    operator, share = operator, EIGENVALUE_SHARE * rtol
+    share = EIGENVALUE_SHARE * rtol
     if operator.hermitian:
-        weight = abs(rate.real)
-        value, error = (
-            extreme_eigenvalue(operator, SupportRequest(rate=weight), np.sign(rate.real), share)
-            if weight
-            else (0.0, 0.0)
-        )
+        if not (weight := abs(rate.real)):
+            return 0.0, 0.0
+        value, error = extreme_eigenvalue(operator, SupportRequest(rate=weight), np.sign(rate.real), share)
         return weight * value, weight * error
     small = operator.n <= DENSE_ROWS
     if not small and not (operator.has_entries and _is_normal(operator)):
         return None
-    scaled = rate * (dense(operator) if small else operator.csr)
-    value, error = extreme_eigenvalue(
-        Operator((scaled + scaled.conj().T) / 2, operator.work), SupportRequest(rate=1.0), 1.0, share
-    )
+    scaled = rate * (operator.toarray() if small else operator.csr)
+    hermitian_part = Operator((scaled + scaled.conj().T) / 2, operator.work)
+    value, error = extreme_eigenvalue(hermitian_part, SupportRequest(rate=1.0), 1.0, share)
     gap = abs(value - np.linalg.eigvals(scaled).real.max()) if small else 0.0
     # Where the gap is no rounding error, the formula holds only as a bound.
     return (value, error + gap) if gap <= min(ABSCISSA_TOLERANCE * abs(rate) * operator.norm, rtol / 2) else None
 
 
 def _exponential(f: Function, operator: Operator, rtol: float) -> ClosedForm | None:
-    found = None if f.rate is None else _abscissa(operator, f.rate, rtol)
-    if f.rate is None or found is None:
+    if f.rate is None or (found := _abscissa(operator, f.rate, rtol)) is None:
         return None
     first = Measured(found[0] + np.log(abs(f.rate)), float(np.expm1(found[1])), _LOOSE_EIGENVALUE)
     reason = "exp of a matrix whose numerical range ends at an eigenvalue, as that of a normal matrix does"

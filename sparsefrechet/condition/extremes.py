@@ -22,7 +22,7 @@ DENSE_ROWS = 500
 QUICK_PRODUCTS = 150
 # Rounding moves an eigenvalue or a singular value by up to this many eps times the norm.
 ROUNDINGS = 2.0
-# Lanczos cannot vouch for a narrower range than this, relative to the norm.
+# Lanczos cannot establish a narrower range than this, relative to the norm.
 NARROWEST = 32 * EPS
 # Solves that are spent on the smallest singular value, and on a rough eigenvector.
 MAX_SOLVES, INVERSE_ITERATIONS = 2000, 4
@@ -30,7 +30,7 @@ MAX_SOLVES, INVERSE_ITERATIONS = 2000, 4
 
 @dataclass(frozen=True)
 class _Tight(SupportRequest):
-    """A need whose slack is cut to a share of the usual one, but not below what rounding allows."""
+    """A request whose slack is cut to a share of the usual one, but not below what rounding allows."""
 
     share: float = 1.0
     floor: float = 0.0
@@ -40,34 +40,27 @@ class _Tight(SupportRequest):
         return min(max(self.share * usual, self.floor), usual)
 
 
-def dense(operator: Operator) -> np.ndarray:
-    return operator.csr.toarray() if operator.has_entries else operator.apply(np.eye(operator.n))
-
-
 def extreme_eigenvalue(operator: Operator, request: SupportRequest, sign: float, share: float) -> tuple[float, float]:
-    """Return the largest eigenvalue of the Hermitian sign * A and its error, about `share` of the need's slack."""
+    """Return the largest eigenvalue of the Hermitian sign * A and its error, about `share` of the request's slack."""
     if operator.n <= DENSE_ROWS:
-        values = sign * np.linalg.eigvalsh(dense(operator))
+        values = sign * np.linalg.eigvalsh(operator.toarray())
         return float(values.max()), ROUNDINGS * operator.precision * float(np.abs(values).max())
     scale = max(operator.norm, abs(request.branch or 0.0))
     tight = _Tight(**vars(request), share=share, floor=NARROWEST * operator.precision / EPS * scale)
-
-    def settled(bounds: Range) -> bool:
-        return bounds.hi - bounds.inner_hi <= tight.slack(bounds.inner_hi)
 
     def by_products(bounds: Range, most: int) -> Range:
         for seen in lanczos.ranges(operator.apply, operator.n, most):
             if hermitian.is_blurred(operator, tight, bounds, seen.times(sign)):
                 break
             bounds &= seen.times(sign)
-            if settled(bounds) or tight.slack(bounds.inner_hi) <= 0:
+            if tight.is_met(bounds) or tight.slack(bounds.inner_hi) <= 0:
                 break
         return bounds
 
     bounds = by_products(hermitian.gershgorin(operator).times(sign), QUICK_PRODUCTS)
-    if not settled(bounds):
+    if not tight.is_met(bounds):
         bounds &= hermitian.tighten(operator, tight, sign)
-    if not settled(bounds) and operator.has_entries:  # no factorisation fits
+    if not tight.is_met(bounds) and operator.has_entries:  # no factorisation fits
         bounds = by_products(bounds, hermitian.MAX_PRODUCTS)
     size = max(abs(bounds.inner_lo), abs(bounds.inner_hi))
     width = np.inf if bounds.contradicts(operator) else abs(bounds.hi - bounds.inner_hi)
@@ -119,10 +112,10 @@ def distance_by_solves(operator: Operator, branch: float, rtol: float) -> Measur
 
 def inverse_norm(operator: Operator, f: Function, rtol: float) -> Measured:
     """Return ||A^-1||_2."""
-    operator, cause = operator, "A is too ill-conditioned for its smallest singular value to be that accurate"
+    cause = "A is too ill-conditioned for its smallest singular value to be that accurate"
     if operator.n <= DENSE_ROWS:
         spectrum.enclose(operator, f)  # refuses a singular A
-        values = np.linalg.svd(dense(operator), compute_uv=False)
+        values = np.linalg.svd(operator.toarray(), compute_uv=False)
         smallest = max(values[-1], EPS**2 * values[0])
         return Measured(-float(log(smallest)), ROUNDINGS * operator.precision * values[0] / smallest, cause)
     operator = operator.with_entries if operator.reading_seconds else operator

@@ -28,9 +28,8 @@ class Measured:
     def rounded(self) -> "Measured":
         """Return the number with the error that leaving the logarithm adds."""
         if self.log > LOG_HUGE:
-            raise SpectrumError(
-                f"the result would overflow: it is about 1e{self.log / np.log(10):.0f}; shift or scale A"
-            )
+            exponent = self.log / np.log(10)
+            raise SpectrumError(f"the result would overflow: it is about 1e{exponent:.0f}; shift or scale A")
         if self.log == -np.inf:
             return self
         lost = min(EPS * abs(self.log) + float(np.exp(min(LOG_SMALLEST - self.log, 0.0))), 1.0)

@@ -13,7 +13,7 @@ from ..problem.options import Options
 from ..problem.questions import KroneckerForm, Resolvents
 from ..support.arrays import EPS, log, norm
 from . import kronecker
-from .extremes import ROUNDINGS, dense, two_norm
+from .extremes import ROUNDINGS, two_norm
 from .measured import Measured
 
 # The iteration works on dense n-by-n matrices; beyond this size a step takes a minute.
@@ -31,7 +31,7 @@ SAMPLE_SAFETY = 4.0
 
 
 def with_entries(operator: Operator) -> Operator:
-    return operator if operator.has_entries else Operator(dense(operator))
+    return operator if operator.has_entries else Operator(operator.toarray())
 
 
 def resolvents(
@@ -56,9 +56,8 @@ def kronecker_norm(f: Function, operator: Operator, order: int, options: Options
     if f.degree is not None and 0 <= f.degree < order:
         return Measured(-np.inf)
     # ||K||_F is at most n times ||K||_2, and the rule's error is known relative to the former.
-    terms, frobenius = resolvents(
-        f, with_entries(operator), order, options, max(rtol / (2 * n), min(rtol / 2, FINEST_RULE))
-    )
+    aim = max(rtol / (2 * n), min(rtol / 2, FINEST_RULE))
+    terms, frobenius = resolvents(f, with_entries(operator), order, options, aim)
     most = int(min(MAX_STEPS, MAX_WORK / (4 * terms.stack.size * n)))
     found = two_norm(kronecker.gram(terms, order), n * n, rtol / 2, most) * Measured(terms.log_scale)
     spread = float(np.clip(np.nan_to_num(np.exp(frobenius.log - found.log)), 1, n))
@@ -78,7 +77,7 @@ def matrix_norm(operator: Operator) -> Measured:
 
 
 def _from_eigenvalues(f: Function, operator: Operator) -> Measured:
-    values = np.linalg.eigvalsh(dense(operator))
+    values = np.linalg.eigvalsh(operator.toarray())
 
     def log_norm(points: np.ndarray) -> float:
         if f.rate is None:

@@ -1,4 +1,4 @@
-"""An orthonormal basis that grows only as far as the vectors put into it matter."""
+"""An orthonormal basis that grows only as far as the vectors put into it matter (block Gram-Schmidt)."""
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from ..support.probes import generator
 # A Gram matrix resolves directions down to the square root of this; the rest wait for the next pass.
 GRAM_RESOLUTION = 1e-13
 MAX_PASSES = 4
-# Rows this long are folded onto this many columns; a prime, so that a grid's neighbours do not collide.
+# Rows this long are sketched, with random signs, onto this many columns; a prime, so grid neighbours do not collide.
 SKETCH_FROM, SKETCH_COLUMNS = 10_000, 1531
 # What is left of a vector below this share of it is rounding.
 ROUNDING = 4 * EPS
-# Vectors go in by groups, the heaviest first; later groups then mostly vanish in the projection.
+# Vectors go in by groups, the largest weights first; later groups then mostly vanish in the projection.
 GROUP_ROWS, GROUP_BYTES = 96, 2 * 10**8
 
 

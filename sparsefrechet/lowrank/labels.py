@@ -22,10 +22,9 @@ class Opaque(NamedTuple):
 
 
 def _encoded(label: Any) -> Any:
-    if isinstance(label, np.datetime64 | np.timedelta64) and label == (
-        coarse := label.astype(f"{label.dtype.kind}8[us]")
-    ):
-        label = coarse.item()
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        coarse = label.astype(f"{label.dtype.kind}8[us]")
+        label = coarse.item() if coarse == label else label
     if label is None or isinstance(label, str | bool):
         return label
     if isinstance(label, Opaque):
@@ -113,9 +112,8 @@ def as_pattern(value: Any, nodes: Nodes | None, what: str) -> Any:
     """Return a graph or a frame as a matrix on the nodes; anything else as it is."""
     if frames.is_a(value, "networkx", "Graph"):
         if nodes is None:
-            raise InputError(
-                f"{what} is a graph, and this result has no labels; pass networkx.to_scipy_sparse_array of it"
-            )
+            way_out = "pass networkx.to_scipy_sparse_array of it"
+            raise InputError(f"{what} is a graph, and this result has no labels; {way_out}")
         ends = [(i, j) for i, j, weight in value.edges(data="weight", default=1) if weight != 0]
         ends += [] if value.is_directed() else [(j, i) for i, j in ends]
         return nodes.moved(sp.eye_array(len(ends)), [i for i, _ in ends], [j for _, j in ends], what)

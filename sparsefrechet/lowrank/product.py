@@ -33,9 +33,7 @@ class Product:
         return Product(self.right.conj(), self.core.T, self.left.conj(), self.orthonormal)
 
     def plus(self, other: "Product") -> "Product":
-        (rows, cols), (more_rows, more_cols) = self.core.shape, other.core.shape
-        core = np.zeros((rows + more_rows, cols + more_cols), np.result_type(self.core, other.core))
-        core[:rows, :cols], core[rows:, cols:] = self.core, other.core
+        core = scipy.linalg.block_diag(self.core, other.core)
         return Product(self.left.beside(other.left), core, self.right.beside(other.right))
 
     def times(self, other: "Product") -> "Product":

@@ -1,4 +1,4 @@
-"""Short vectors with the lengths and angles of long ones, so that only the combinations that matter are ever formed."""
+"""Short vectors with the Gram matrix of long ones, so that only the combinations that matter are ever formed."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from .tall import Tall
 
 # An inner product, summed by tiles, is right to this many roundings of the lengths of its two vectors.
 PRODUCT_ROUNDINGS = 16.0
-# Stand-ins are a little too long; this share of the size of their sum must be real.
+# Stand-ins are a little too long; this share of the norm of their sum must be that of the true vectors.
 SOLID_SHARE = 0.98
 
 
@@ -25,7 +25,7 @@ class StandIns:
     blocks: list[np.ndarray]
     # What turns coordinates back into weights of the vectors.
     inverse: np.ndarray
-    # For each coordinate, the least share of its length that is real.
+    # For each coordinate, the least share of its length that the true vectors have.
     solid: np.ndarray
 
     @staticmethod

@@ -120,9 +120,8 @@ def _read_archive(archive: zipfile.ZipFile) -> tuple[Product, Info, dict[str, An
 def _nodes(archive: zipfile.ZipFile) -> Nodes | None:
     if "labels.npy" not in archive.namelist():
         return None
-    memory.require(
-        LABEL_OVERHEAD * archive.getinfo("labels.npy").file_size, "its labels", "load it on a larger machine"
-    )
+    nbytes = LABEL_OVERHEAD * archive.getinfo("labels.npy").file_size
+    memory.require(nbytes, "its labels", "load it on a larger machine")
     return labels.from_json(_array(archive, "labels", "S", 0, MAX_LABEL_BYTES).item())
 
 

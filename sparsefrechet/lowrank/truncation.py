@@ -6,9 +6,8 @@ import scipy.linalg
 from ..support.arrays import norm, row_norms
 from ..support.probes import generator
 
-# Above this size, the range of a core is found first: its rank is usually far lower.
-DIRECT_SVD = 64
-SKETCH = 24
+# Above this size, the range of a core is found first, so many columns at a time: its rank is usually far lower.
+DIRECT_SVD, SKETCH = 64, 24
 
 
 def _svd(core: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -27,7 +26,7 @@ def _heavy(lengths: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
 
 
 def _range(core: np.ndarray, allowed: float) -> tuple[np.ndarray, float] | None:
-    """Return orthonormal columns that span `core` but for a measured error; None if the rank is not low."""
+    """Return a randomised range (Halko, Martinsson and Tropp) with its measured error; None if the rank is not low."""
     random, remainder = generator(), core.copy()
     columns = np.empty((len(core), 0), core.dtype)
     while columns.shape[1] < min(core.shape) // 3:

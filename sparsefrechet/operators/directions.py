@@ -64,9 +64,8 @@ class Directions:
         """Return the directions that are left when one use of number g is taken out."""
         counts = [count - (place == g) for place, count in enumerate(self.counts)]
         left = [place for place, count in enumerate(counts) if count]
-        return Directions(
-            tuple(self.distinct[i] for i in left), tuple(counts[i] for i in left), tuple(self.sizes[i] for i in left)
-        )
+        distinct, sizes = tuple(self.distinct[i] for i in left), tuple(self.sizes[i] for i in left)
+        return Directions(distinct, tuple(counts[i] for i in left), sizes)
 
     def successors(self, used: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
         """Return each direction that is not used up, with the state once it is used again."""

@@ -33,6 +33,10 @@ class Enclosure:
     def interval(lo: float, hi: float, gain: float = 1.0) -> "Enclosure":
         return Enclosure(np.array([lo, hi], dtype=complex), convex=True, gain=gain)
 
+    @property
+    def nbytes(self) -> int:
+        return self.points.nbytes
+
     @cached_property
     def real_range(self) -> tuple[float, float]:
         return float(self.points.real.min()), float(self.points.real.max())
@@ -95,7 +99,7 @@ class Enclosure:
 
 @dataclass(frozen=True)
 class Box:
-    """A rectangle round the numerical range, by two corners, and a part of the real axis that is known to be needed."""
+    """A rectangle round the numerical range, by two corners, and an interval that its real parts are known to span."""
 
     low: complex
     high: complex
@@ -110,14 +114,15 @@ class Box:
         return self.high / 2 - self.low / 2
 
     def support(self, t: Any) -> Any:
-        """Return the largest real part of t z, so that ||exp(t A)|| <= exp(edge)."""
+        """Return the largest real part of t z, so that ||exp(t A)|| <= exp(support(t))."""
         return (t * self.centre).real + abs(t.real) * self.half.real + abs(t.imag) * self.half.imag
 
 
 def polygon(normals: np.ndarray, support: np.ndarray, gain: float) -> Enclosure:
     """Return the region where Re(z / normal) <= support for every normal.
 
-    The normals must include four at right angles, the first of them normals[0].
+    The normals must include four at right angles, the first of them normals[0]. The rectangle of those is clipped
+    by the other half-planes, after Sutherland and Hodgman.
     """
     turn = normals[0]
     normals = normals / turn

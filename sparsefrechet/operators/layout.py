@@ -11,6 +11,7 @@ from .locality import Locality
 from .operator import Operator
 from .single_direction import Column, Factored
 
+# Picking out rows copies them, which beyond this share costs more than a product with all of them.
 SPARSE_SHARE = 0.1
 
 
@@ -39,7 +40,7 @@ class RightHandSides:
         return [(block, flag) for block, flag in ((self.plain, False), (self.transposed, True)) if len(block)]
 
     def groups(self, most: int, workers: int) -> list[tuple[np.ndarray, bool]]:
-        """Split the sides into groups of at most `most` sources, and into enough for the workers."""
+        """Split the sides into groups of at most `most` vectors, and into enough for the workers."""
         share = workers // len(self.sides)
         return [
             (part, transpose)
@@ -52,7 +53,6 @@ class RightHandSides:
         block = self.transposed if len(self.transposed) else self.plain
         chosen = block[self.right - (len(self.plain) if len(self.transposed) else 0)]
         support = np.flatnonzero(chosen.any(axis=0))
-        # Picking out rows copies them, which costs more than a product with all of them.
         return (support, chosen[:, support]) if len(support) < SPARSE_SHARE * block.shape[1] else (slice(None), chosen)
 
 
@@ -77,17 +77,13 @@ class Layout:
             left, left_of = _numbered([column if len(column.rows) else filler for column in columns])
             scales = np.array([_size(column) if len(column.rows) else 0.0 for column in columns])
             return Layout(left, [], left_of, np.zeros(0, dtype=int), scales, (), ())
-        pairs = [
-            (*pair, size)
-            for each, size in zip(directions.distinct, directions.sizes, strict=True)
-            for pair in each.pairs
-        ]
+        sized = zip(directions.distinct, directions.sizes, strict=True)
+        pairs = [(u, w, size) for each, size in sized for u, w in each.pairs]
         left, left_of = _numbered([u for u, _, _ in pairs])
         right, right_of = _numbered([w for _, w, _ in pairs])
         scales = np.array([_size(u) * _size(w) / size for u, w, size in pairs])
-        return Layout(
-            left, right, left_of, right_of, scales, directions.counts, tuple(e.rank for e in directions.distinct)
-        )
+        ranks = tuple(each.rank for each in directions.distinct)
+        return Layout(left, right, left_of, right_of, scales, directions.counts, ranks)
 
     def by_states(self, states: int) -> "Layout":
         """For one direction: each vector once for each state, and each state on the left paired with its complement."""

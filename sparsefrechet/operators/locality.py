@@ -1,6 +1,6 @@
-"""The rows within some steps of a start on few of them, in the graph of A and of the directions.
+"""The rows within some distance of the nonzero entries of a start vector, in the graph of A and of the directions.
 
-A polynomial of that degree is exactly zero on all others, and a resolvent decays with the steps.
+A polynomial of that degree times the vector is exactly zero on all other rows, and a resolvent decays with distance.
 """
 
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ class Locality:
         return np.flatnonzero(mask)
 
     def window(self, radius: float, share: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the sorted rows within the radius, and the places of their rim; None beyond this share of all rows."""
+        """Return the sorted rows within the radius, and the places of the outermost; None beyond this share of rows."""
         most, steps = int(share * self.operator.n), int(min(radius, self.operator.n))
         if len(self._seeds) > most or (found := ball(self.operator.pattern.graph, self._seeds, steps, most)) is None:
             return None

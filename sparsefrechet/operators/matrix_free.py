@@ -1,6 +1,7 @@
 """An operator that is known only by its products, and the choice of the form that A takes."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,7 +26,7 @@ POWER_STEPS = 4
 # An operator of this size can have its entries read in seconds, a few columns at a time.
 MAX_READ_ROWS, MAX_READ_ENTRIES, READ_COLUMNS = 25_000, 2e7, 32
 # An array stays one if it has no more entries than this, or if this share of them is not zero.
-SMALL_ARRAY, FULL_SHARE = 100**2, 0.25
+SMALL_ARRAY, DENSE_SHARE = 100**2, 0.25
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -39,9 +40,7 @@ class MatrixFree(Operator):
         # The entries are unknown; a product costs about what a stencil's does.
         self._start(check_square(A.shape), 10 * A.shape[0], True, work)
         self._given, declared = A, np.dtype(complex if np.dtype(A.dtype).kind == "c" else float)
-        matvec, rmatvec, matmat, rmatmat = (
-            _taking(declared, product) for product in (A.matvec, A.rmatvec, A.matmat, A.rmatmat)
-        )
+        matvec, rmatvec, matmat, rmatmat = map(partial(_taking, declared), (A.matvec, A.rmatvec, A.matmat, A.rmatmat))
         real, imaginary = generator().standard_normal((2, self.n, 2))
         probe = np.column_stack([real, real @ MIXTURE])
         image = as_double(_by_columns(matvec, probe), "A @ x")
@@ -122,11 +121,8 @@ class MatrixFree(Operator):
         columns = block.reshape(self.n, -1)
         self.work.count(products=columns.shape[1])
         image = self._adjoint_products(columns.conj()).conj() if transpose else self._products(columns)
-        return (
-            (image.real if self.real else image)
-            .astype(float if self.real else complex, copy=False)
-            .reshape(block.shape)
-        )
+        image = image.real if self.real else image
+        return image.astype(float if self.real else complex, copy=False).reshape(block.shape)
 
 
 def _taking(dtype: np.dtype, product: Product) -> Product:
@@ -157,5 +153,5 @@ def as_operator(A: object) -> Operator:
     if sp.issparse(A):
         return Operator(A)
     entries = as_double(A, "A")
-    is_full = entries.size <= SMALL_ARRAY or np.count_nonzero(entries) >= FULL_SHARE * entries.size
-    return Dense(entries) if is_full else Operator(entries)
+    is_dense = entries.size <= SMALL_ARRAY or np.count_nonzero(entries) >= DENSE_SHARE * entries.size
+    return Dense(entries) if is_dense else Operator(entries)

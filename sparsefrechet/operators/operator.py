@@ -10,24 +10,15 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError
-from ..support.arrays import (
-    EPS,
-    FIRST_LOOK,
-    absolute_row_sums,
-    as_double,
-    canonical_csr,
-    factor_out_phase,
-    multiply,
-)
+from ..support.arrays import EPS, absolute_row_sums, as_double, canonical_csr, factor_out_phase, multiply
 from ..support.labels import Nodes
 from ..support.progress import Work
 from .enclosure import Box, Enclosure
 from .pattern import Pattern
+from .symmetry import MIRROR_TOLERANCE, hermitian_phase, mean, mirrors
 
 # In a matrix like a Laplacian, this share of the weight off the diagonal has one sign.
 ONE_SIGN_SHARE = 0.8
-# Entries that mirror each other this closely differ by the rounding of a product such as D A D.
-MIRROR_TOLERANCE = 4 * EPS
 # Where rows differ by more than this in size, subtracting the diagonal from a row's sum leaves too much rounding.
 GRADED = 1e8
 MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
@@ -39,23 +30,6 @@ def check_square(shape: tuple[int, ...]) -> int:
     if shape[0] == 0:
         raise InputError("A is empty; it needs at least one row")
     return int(shape[0])
-
-
-def _mirrors(data: np.ndarray, mirror: np.ndarray, conjugate: bool) -> bool:
-    """Say whether two arrays agree up to rounding."""
-    if data.size > 1 and abs(
-        (first := data.item(1)) - (mirror.item(1).conjugate() if conjugate else mirror.item(1))
-    ) > 2 * MIRROR_TOLERANCE * abs(first):
-        return False
-    for step in (1 + len(data) // FIRST_LOOK, 1) if len(data) > FIRST_LOOK else (1,):
-        own, other = data[::step], mirror[::step].conj() if conjugate else mirror[::step]
-        if not (own == other).all() and not (np.abs(own / 2 - other / 2) <= MIRROR_TOLERANCE / 2 * np.abs(own)).all():
-            return False
-    return True
-
-
-def _mean(own: np.ndarray, mirror: np.ndarray) -> np.ndarray:
-    return own if np.array_equal(own, mirror) else own / 2 + mirror / 2
 
 
 def _private_copy(A: sp.sparray | ArrayLike) -> tuple[Pattern, np.ndarray]:
@@ -104,10 +78,10 @@ class Operator:
         """The values of A and of A^T, and whether A is symmetric and Hermitian. A near symmetry is made exact."""
         own, mirror = self.values, self.values.T if self.dense else self.pattern.transpose(self.values)
         comparable = self.dense or self.pattern.symmetric
-        if symmetric := comparable and _mirrors(own, mirror, conjugate=False):
-            own = mirror = _mean(own, mirror)
-        if hermitian := not self.real and comparable and _mirrors(own, mirror, conjugate=True):
-            mirror = (own := _mean(own, mirror.conj())).conj()
+        if symmetric := comparable and mirrors(own, mirror, conjugate=False):
+            own = mirror = mean(own, mirror)
+        if hermitian := not self.real and comparable and mirrors(own, mirror, conjugate=True):
+            mirror = (own := mean(own, mirror.conj())).conj()
         return own, mirror, symmetric, symmetric if self.real else hermitian
 
     @cached_property
@@ -129,14 +103,14 @@ class Operator:
     def _with_values(self, values: np.ndarray) -> "Operator":
         return Dense(values, self.work) if self.dense else Operator(values, self.work, self.pattern)
 
-    def remember(self, key: Hashable, plan: object) -> None:
-        """Keep a plan for later values on this pattern."""
+    def remember(self, key: Hashable, bound: object) -> None:
+        """Keep a bound on the spectrum for later values on this pattern."""
         if self.has_entries and not self.dense:
-            self.pattern.keep_plan(key, self.values, plan)
+            self.pattern.keep_bound(key, self.values, bound)
 
     def recall(self, key: Hashable) -> tuple[Any, float]:
-        """Return the plan, or None, and a bound on the 2-norm of how A has changed since it was made."""
-        if not self.has_entries or self.dense or (kept := self.pattern.plans.get(key)) is None:
+        """Return what was remembered, or None, and a bound on the 2-norm of the change in A since then."""
+        if not self.has_entries or self.dense or (kept := self.pattern.bounds.get(key)) is None:
             return None, np.inf
         if not (change := np.abs(self.values - kept[0])).any():
             return kept[1], 0.0
@@ -159,19 +133,10 @@ class Operator:
             return self.real_multiple
         if self.hermitian or not self.has_entries or not (self.dense or self.pattern.symmetric):
             return None
-        own, mirrored = self._mirrored[:2]
-        if self.real and not _mirrors(own, -mirrored, conjugate=False):
+        if (phase := hermitian_phase(*self._mirrored[:2])) is None:
             return None
-        place = int(np.argmax(own.ravel() != 0))
-        first, second = complex(own.flat[place]), complex(mirrored.flat[place])
-        if not second or abs(abs(first) - abs(second)) > 2 * MIRROR_TOLERANCE * abs(first):
-            return None
-        phase = complex(np.sqrt(first / abs(first) * (second / abs(second))))
-        step = 1 + len(own) // FIRST_LOOK
-        if not _mirrors(own[::step] * phase.conjugate(), mirrored[::step] * phase.conjugate(), conjugate=True):
-            return None
-        turned = self._with_values(own * phase.conjugate())
-        return (phase, turned) if turned.hermitian else None
+        factored = self._with_values(self._mirrored[0] * phase.conjugate())
+        return (phase, factored) if factored.hermitian else None
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.work.count(products=block.size // self.n)
@@ -193,14 +158,14 @@ class Operator:
         return self.norm + abs(z)
 
     def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """Return |A| times `sizes`: the sizes of the terms of a product. For an operator, only its norm is known."""
+        """Return |A| times `sizes`: the sizes of the terms of a product. Without entries, the norm is used."""
         if not self.has_entries:
             return self.norm * sizes
         entries = self.toarray() if self.dense else self.csr
         return abs(entries.T if transpose else entries) @ sizes
 
     def afresh(self) -> "Operator":
-        """Return this matrix; or a new one, if it is an operator whose products have changed since it was probed."""
+        """Return this operator; or a new one, if it is matrix-free and its products have changed."""
         return self
 
     @property
@@ -237,13 +202,12 @@ class Operator:
             outside = self.csr - sp.diags_array(self.diagonal)
             return absolute_row_sums(outside) * (1 + 4 * EPS), absolute_row_sums(outside.T.tocsr()) * (1 + 4 * EPS)
         rows = self.row_sums * (1 + 4 * EPS) - np.abs(self.diagonal)
-        return rows, rows if self.column_sums is self.row_sums else self.column_sums * (1 + 4 * EPS) - np.abs(
-            self.diagonal
-        )
+        same = self.column_sums is self.row_sums
+        return rows, rows if same else self.column_sums * (1 + 4 * EPS) - np.abs(self.diagonal)
 
     @cached_property
     def typical_row(self) -> float:
-        """The size of a row, whatever a few walls or fast rates add to the norm."""
+        """The size of a row, whatever a few huge entries add to the norm."""
         return float(np.median(self.row_sums))
 
     @cached_property

@@ -16,8 +16,8 @@ Result = TypeVar("Result")
 
 # So many patterns are kept between calls, in at most so many bytes, and in at most this share of the free memory.
 MAX_PATTERNS, MAX_BYTES, MEMORY_SHARE = 32, 2**28, 1 / 8
-# The plans that one pattern keeps; each holds the values for which it was made.
-MAX_PLANS = 4
+# The bounds on a spectrum that one pattern keeps; each holds the values for which it was found.
+MAX_BOUNDS = 4
 # A pattern is looked up by about so many of its indices, and then compared in full.
 KEY_INDICES = 16
 
@@ -68,7 +68,7 @@ class Pattern:
     def __init__(self, indptr: np.ndarray, indices: np.ndarray, parent: "Pattern | None" = None) -> None:
         self.indptr, self.indices, self.n, self.nnz = indptr, indices, len(indptr) - 1, len(indices)
         self.derived: dict[Hashable, Any] = {}
-        self.plans: dict[Hashable, tuple[np.ndarray, Any]] = {}
+        self.bounds: dict[Hashable, tuple[np.ndarray, Any]] = {}
         # The bytes of a pattern and of all that are derived from it.
         self._bytes: list[float] = parent._bytes if parent else [0.0]
         self._bytes[0] += indptr.nbytes + indices.nbytes
@@ -79,7 +79,8 @@ class Pattern:
         if found is None or not ((found.indptr == indptr).all() and (found.indices == indices).all()):
             return None
         with _lock:
-            _recent[key] = _recent.pop(key, found)
+            if key in _recent:  # another thread may have dropped it to keep the limits
+                _recent.move_to_end(key)
         return found
 
     @staticmethod
@@ -101,12 +102,12 @@ class Pattern:
                     break
                 del _recent[key]
 
-    def keep_plan(self, key: Hashable, values: np.ndarray, plan: object) -> None:
+    def keep_bound(self, key: Hashable, values: np.ndarray, bound: object) -> None:
         with _lock:
-            replaced = key if key in self.plans or len(self.plans) < MAX_PLANS else next(iter(self.plans))
-            dropped = self.plans.pop(replaced, ())
-            self.plans[key] = values, plan
-            self.charge(values.nbytes - _nbytes(dropped[:1]))
+            replaced = key if key in self.bounds or len(self.bounds) < MAX_BOUNDS else next(iter(self.bounds))
+            dropped = self.bounds.pop(replaced, ())
+            self.bounds[key] = values, bound
+            self.charge(_nbytes((values, bound)) - _nbytes(dropped))
 
     def csr(self, values: np.ndarray | None = None) -> sp.csr_array:
         values = np.ones(self.nnz) if values is None else values

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..support.arrays import FIRST_LOOK, absolute_row_sums, factor_out_phase, grown, multiply, norm
 
-# Full vectors of one length share their list of rows.
+# Dense vectors of one length share their list of rows.
 _ALL_ROWS: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
@@ -171,16 +171,15 @@ class Entrywise:
         return float(np.bincount(entries.indices, magnitudes, 1).max()), float(absolute_row_sums(entries).max())
 
     def _with_values(self, values: np.ndarray) -> "Entrywise":
-        like = self.entries
-        return Entrywise(
-            values if isinstance(like, np.ndarray) else sp.csr_array((values, like.indices, like.indptr), like.shape)
-        )
+        like: sp.csr_array = self.entries
+        is_dense = isinstance(like, np.ndarray)
+        return Entrywise(values if is_dense else sp.csr_array((values, like.indices, like.indptr), like.shape))
 
     @cached_property
     def rank(self) -> int:
         """The number of rows or columns that cover the entries: a bound on the rank."""
-        full = isinstance(self.entries, np.ndarray) and np.count_nonzero(self.entries) == self.entries.size
-        return len(self.entries) if full else min(map(len, self._lines))
+        dense = isinstance(self.entries, np.ndarray) and np.count_nonzero(self.entries) == self.entries.size
+        return len(self.entries) if dense else min(map(len, self._lines))
 
     @property
     def real(self) -> bool:

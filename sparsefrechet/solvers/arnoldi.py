@@ -1,17 +1,18 @@
-"""Polynomial and rational Arnoldi, for any A: one basis for each source serves every node.
+"""Polynomial Arnoldi and Ruhe's rational Krylov method, for any A: one basis per right-hand side serves every node.
 
-The sources advance in step, so that they share the products and the solves. With the pencil
-A Q K = Q H, the solution at z is Q K y, where y solves the square part of (z K - H) y = e_1.
+The bases advance in step, so that they share the products and the solves. Unlike a block method, this does not break
+down if the right-hand sides are dependent. With A Q K = Q H, the solution at z is Q K y, where y solves the
+square part of (z K - H) y = e_1.
 
 A solve at step j may leave a residual s_j, which adds at most |y_j| ||s_j|| to the residual at z. As y_j falls with
-the steps, later solves can be ever looser.
+the steps, later solves can be ever less exact, as in the inexact Krylov methods of Simoncini and Szyld.
 """
 
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from operator import call
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -42,20 +43,24 @@ UNBOUNDED = 1e20
 ROUNDING = 1.0
 # Rounding that is measured on a few vectors counts this many times.
 NOISE_SAFETY = 2.0
-# The shares of the nodes are cautious; the quadrature adds up the real errors. Terms on a contour cancel, and with
-# poles one more step gains so much that the risk of a second run does not pay there.
+# A node may exceed its cautious tolerance by this factor, since the quadrature adds up the real errors. Not so with
+# poles on a contour: its terms cancel, and one more step is cheaper than the risk of a second run.
 SLACK, RATIONAL_SLACK = 4.0, 1.0
 # Convergence is looked at after this share of further steps.
 CHECK_EVERY = 0.05
+# So many of the nodes that converged most slowly are tested first.
 LAGGARDS = 3
 # The share of the free memory that the bases may fill.
 MEMORY_SHARE = 0.6
 # With fewer rows, threads wait for each other more than they work.
 THREADED_ROWS = 20_000
-# Sources that advance in step; more would only hold more bases at once.
+# Right-hand sides that advance in step; more would only hold more bases at once.
 GROUP = 8
-# Each loose solve may spend this share of the error that is allowed, and none leaves more than this residual.
+# Each inexact solve may spend this share of the error that is allowed, and none leaves more than this residual.
 LOOSE_SHARE, LOOSEST = 0.1, 1e-2
+
+# The factorisation at each pole; None at infinity.
+_Poles = list[Shifted | None]
 
 
 @kernel
@@ -92,7 +97,7 @@ def _solve_pencils(K: np.ndarray, H: np.ndarray, nodes: np.ndarray, rhs: np.ndar
     return solutions
 
 
-def _are_threaded(factors: list[Shifted | None]) -> bool:
+def _are_threaded(factors: _Poles) -> bool:
     return any(factor and factor.factor.threaded for factor in factors)
 
 
@@ -100,7 +105,7 @@ class _Projection(NamedTuple):
     """The solution at each node."""
 
     coordinates: np.ndarray
-    # The residual is this multiple of the last basis vector, and at most `defect` more from loose solves.
+    # The residual is this multiple of the last basis vector, and at most `defect` more from inexact solves.
     residual: np.ndarray
     defect: np.ndarray
     # The norm of the projected resolvent.
@@ -108,7 +113,7 @@ class _Projection(NamedTuple):
 
 
 class _Space:
-    """The Krylov space of one start, for the matrix A / unit."""
+    """The Krylov space of one start vector, for the matrix A / unit."""
 
     def __init__(self, operator: Operator, start: np.ndarray, dtype: np.dtype, most: int) -> None:
         self.operator, self.size = operator, norm(start)
@@ -147,7 +152,7 @@ class _Space:
             self.H[step, step] -= 1
         self.steps += 1
 
-    def cut_down(self, combinations: np.ndarray) -> np.ndarray:
+    def compressed(self, combinations: np.ndarray) -> np.ndarray:
         """Return combinations @ Q in the memory of Q, which no view may outlive."""
         recombine(self.Q, combinations)
         self.Q.resize((len(combinations), self.Q.shape[1]), refcheck=False)
@@ -190,10 +195,10 @@ class Arnoldi(SharedBasis):
     coupling: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     _probed: dict[bytes, _Gains] = field(default_factory=dict)
 
-    def factors(self) -> list[Shifted | None]:
+    def factors(self) -> _Poles:
         return [self.factorize(z).for_many_solves() if self.factorize and np.isfinite(z) else None for z in self.poles]
 
-    def _gains(self, factors: list[Shifted | None], request: Request) -> _Gains:
+    def _gains(self, factors: _Poles, request: Request) -> _Gains:
         """If (zM - A) Y = G - S for Gaussian G, the resolvent's norm is at most ||Y|| / (PROBE_WEIGHT - ||S||)."""
         nearest, n = request.unit / request.distance, self.operator.n
         known = request.unit * self.enclosure.resolvent_bound(request.nodes, request.distance)
@@ -221,12 +226,6 @@ class Arnoldi(SharedBasis):
             self._probed[key] = gains
         return self._probed[key]
 
-    def _projected(self, space: _Space, request: Request, gains: _Gains) -> tuple[_Projection, np.ndarray]:
-        """Return the solutions, and their relative rounding errors."""
-        operator, found = self.operator, space.solve(request.nodes / request.unit)
-        magnified = np.minimum(gains.worst, np.maximum(gains.typical, found.gain))
-        return found, EPS * space.steps + ROUNDING * operator.precision * operator.norm / request.unit * magnified
-
     def _shortfalls(self, request: Request, gains: _Gains, space: _Space) -> np.ndarray:
         """Return each node's error over what it may be."""
         found = space.solve(request.nodes / request.unit)
@@ -253,40 +252,25 @@ class Arnoldi(SharedBasis):
         space.laggards = np.argsort(found)[-LAGGARDS:]
         return bool(found.sum() <= 1)
 
-    def _measured(
-        self, space: _Space, request: Request, gains: _Gains, factors: list[Shifted], transpose: bool
-    ) -> np.ndarray:
-        """Return the relative rounding at each node, from that of solves at the poles.
-
-        The bound by norms is for a change of A along its slowest mode, and rounding errors are mostly rough.
-        """
-        coordinates, _, _, projected = space.solve(request.nodes / request.unit)
-        magnified, found = np.minimum(gains.worst, np.maximum(gains.typical, projected)) / request.unit, []
-        chosen = coordinates[np.unique([0, np.argmin(request.distance), np.argmax(request.distance)])]
-        vectors = (chosen if space.Q.dtype.kind == "c" else chosen.real) @ space.Q[: space.steps + 1]
-        for factor in factors:
-            error = NOISE_SAFETY * factor.rounding(vectors.T, transpose) + EPS * space.steps
-            found.append(error * (1 + np.abs(factor.z - request.nodes) * magnified))
-        return np.max(found, axis=0)
-
     def _solved(
-        self,
-        space: _Space,
-        request: Request,
-        gains: _Gains,
-        tests: tuple,
-        factors: list[Shifted | None],
-        transpose: bool,
+        self, request: Request, gains: _Gains, tests: tuple, factors: _Poles, transpose: bool, space: _Space
     ) -> Solved:
-        (coordinates, residual, defect, _), rounding = self._projected(space, request, gains)
-        error = (np.abs(residual) + defect) * gains.bound
+        operator, Q, real = self.operator, space.Q[: space.steps + 1], space.Q.dtype.kind != "c"
+        coordinates, residual, defect, gain = space.solve(request.nodes / request.unit)
+        magnified = np.minimum(gains.worst, np.maximum(gains.typical, gain)) / request.unit
+        perturbation = ROUNDING * operator.precision * operator.norm
+        rounding, error = EPS * space.steps + perturbation * magnified, (np.abs(residual) + defect) * gains.bound
         if self.coupling and all(factors) and (rounding > request.accuracy).any():
-            rounding = np.fmin(rounding, self._measured(space, request, gains, list(filter(None, factors)), transpose))
+            # That bound is for a change of A along its slowest mode. Rounding is mostly rough, so it is measured too.
+            chosen = coordinates[np.unique([0, np.argmin(request.distance), np.argmax(request.distance)])]
+            vectors, measured = (chosen.real if real else chosen) @ Q, []
+            for factor in filter(None, factors):
+                at_pole = NOISE_SAFETY * factor.rounding(vectors.T, transpose) + EPS * space.steps
+                measured.append(at_pole * (1 + np.abs(factor.z - request.nodes) * magnified))
+            rounding = np.fmin(rounding, np.max(measured, axis=0))
         broken = ~np.isfinite(row_norms(coordinates))
         coordinates[broken], residual[broken], defect[broken] = 0, 0, 0
         error = np.where(broken | ~(error < UNBOUNDED), UNBOUNDED, error)
-        Q = space.Q[: space.steps + 1]
-        real = Q.dtype.kind != "c"
         if real and not request.nodes.imag.any():
             coordinates, residual = coordinates.real.copy(), residual.real
         length = row_norms(coordinates)
@@ -296,17 +280,16 @@ class Arnoldi(SharedBasis):
         moments = Q[:, tests[0]] @ tests[1].T
         values = coordinates @ moments
         noise = rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(coordinates) @ np.abs(moments)
-        last, operator = Q[-1].copy(), self.operator
-        backward = (EPS * space.steps * request.distance + ROUNDING * operator.precision * operator.norm) / request.unit
+        last, backward = Q[-1].copy(), (EPS * space.steps * request.distance + perturbation) / request.unit
         del Q
-        basis = space.cut_down(combinations)
+        basis = space.compressed(combinations)
         return Solved(basis, short, length, error, backward, values, noise, last, residual, defect)
 
     def _run(
         self,
         block: np.ndarray,
         transpose: bool,
-        factors: list[Shifted | None],
+        factors: _Poles,
         request: Request,
         room: float,
         done: Callable[[_Space], bool],
@@ -315,10 +298,10 @@ class Arnoldi(SharedBasis):
         operator = self.operator
         real = operator.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
         dtype = np.dtype(float if real else complex)
-        most = min(MAX_STEPS, operator.n, int(room / (operator.n * dtype.itemsize)))
-        spaces = [_Space(operator, start, dtype, max(most, 1)) for start in block]
+        most = max(min(MAX_STEPS, operator.n, int(room / (operator.n * dtype.itemsize))), 1)
+        spaces = [_Space(operator, start, dtype, most) for start in block]
         active, next_check, stacked = spaces, 0, np.empty(block.shape, dtype)
-        for step in range(max(most, 1)):
+        for step in range(most):
             factor, rows = factors[step % len(factors)], [space.Q[step] for space in active]
             # Solves go by columns, products by rows.
             last = np.stack(rows, out=stacked[: len(rows)]).T if factor else np.stack(rows, axis=1)
@@ -328,11 +311,8 @@ class Arnoldi(SharedBasis):
             else:
                 images = factor.solve(last, transpose) if factor else operator.apply(last, transpose)
             scale, pole = (request.unit, factor.z / request.unit) if factor else (1 / request.unit, None)
-            steps = [
-                partial(space.extend, image, scale, pole, defect)
-                for space, image, defect in zip(active, images.T, defects, strict=True)
-            ]
-            parallel_map(call, steps, self.workers if _are_threaded(factors) else 1)
+            steps = list(zip(active, images.T, repeat(scale), repeat(pole), defects, strict=False))
+            parallel_map(lambda step: _Space.extend(*step), steps, self.workers if _are_threaded(factors) else 1)
             active = [space for space in active if not space.invariant]
             if step >= next_check:
                 next_check = step + 1 + int(CHECK_EVERY * step)
@@ -342,21 +322,17 @@ class Arnoldi(SharedBasis):
         return spaces
 
     def expand(self, rhs: RightHandSides, request: Request) -> list[Solved]:
-        operator, tests = self.operator, rhs.test_vectors()
-        factors = self.factors()
-        workers = (
-            self.workers if operator.has_entries and operator.n >= THREADED_ROWS and not _are_threaded(factors) else 1
-        )
+        operator, tests, factors = self.operator, rhs.test_vectors(), self.factors()
+        threaded = _are_threaded(factors)
+        workers = self.workers if operator.has_entries and operator.n >= THREADED_ROWS and not threaded else 1
         groups, gains = rhs.groups(GROUP, workers), self._gains(factors, request)
         room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
             control = partial(self._converged, request, gains), partial(self._allowed_residual, request, gains)
             spaces = self._run(*group, factors, request, room, *control)
-            finish = partial(
-                self._solved, request=request, gains=gains, tests=tests, factors=factors, transpose=group[1]
-            )
-            return parallel_map(finish, spaces, self.workers if _are_threaded(factors) else 1)
+            finish = partial(self._solved, request, gains, tests, factors, group[1])
+            return parallel_map(finish, spaces, self.workers if threaded else 1)
 
-        with blas_threads(1) if _are_threaded(factors) else nullcontext():  # waiting BLAS threads would take the cores
+        with blas_threads(1) if threaded else nullcontext():  # waiting BLAS threads would take the cores
             return [solved for part in parallel_map(solve, groups, workers) for solved in part]

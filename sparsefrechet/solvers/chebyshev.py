@@ -1,4 +1,4 @@
-"""Polynomial Krylov for Hermitian A: one Chebyshev recurrence solves every node.
+"""Polynomial Krylov for Hermitian A: one run of the Chebyshev iteration solves every node.
 
 It needs no inner products, and keeps only the few combinations of the vectors T_p(A) u that the
 nodes use. The residual is T_N(A) u / T_N(z), so the relative error is at most 1 / |T_N(z)|.
@@ -25,7 +25,7 @@ WIDTH = 4
 RECORD_BYTES, MAX_RECORDED = 2**27, 48
 # Where few steps suffice, a few more are cheaper than the risk of a second run.
 SPARE_STEPS = 4
-# A group's running combinations, which are held twice for a moment.
+# The running combinations of one group of right-hand sides may take this much; they are held twice for a moment.
 GROUP_BYTES = 4e8
 MAX_DEGREE = 100_000
 # |T_N| <= 1 on the interval; more than this is an eigenvalue outside it.
@@ -77,7 +77,7 @@ class ResolventSeries:
     coefficients: np.ndarray
     combinations: np.ndarray
     coordinates: np.ndarray
-    # The error from that basis, 1 / T_N(z), and the relative rounding.
+    # The error from that basis, 1 / T_N(z), and the rounding as a relative error and as a backward error.
     truncation: np.ndarray
     residual_size: np.ndarray
     rounding: np.ndarray
@@ -94,15 +94,19 @@ class ResolventSeries:
         coordinates = coefficients @ combinations.T
         truncation = np.abs(coefficients - coordinates @ combinations).sum(axis=1)
         rounding = 4 * EPS + ROUNDING * operator.precision * max(map(abs, interval(enclosure))) / request.distance
-        backward_error = rounding * request.distance / request.unit
-        return ResolventSeries(
-            coefficients, combinations, coordinates, truncation, residual_size, rounding, backward_error
-        )
+        backward = rounding * request.distance / request.unit
+        return ResolventSeries(coefficients, combinations, coordinates, truncation, residual_size, rounding, backward)
 
     def error(self, length: np.ndarray, size: float) -> np.ndarray:
-        """Bound the errors of solutions of these lengths, for a source of this size."""
+        """Bound the errors of solutions of these lengths, for a right-hand side of this norm."""
         relative = np.abs(self.residual_size)
         return length * (relative / np.maximum(1 - relative, EPS) + self.rounding) + size * self.truncation
+
+    def solved(self, basis: np.ndarray, moments: np.ndarray, last: np.ndarray, size: float) -> Solved:
+        length, values = lengths(basis, self.coordinates), self.coefficients @ moments
+        noise = self.rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(self.coefficients) @ np.abs(moments)
+        errors = self.error(length, size), self.backward_error
+        return Solved(basis, self.coordinates, length, *errors, values, noise, last, self.residual_size)
 
 
 @dataclass(frozen=True)
@@ -124,26 +128,14 @@ class Chebyshev(SharedBasis):
             count, weights = min(size, total + 1 - first), series.combinations[:, first : first + size] / 2
             stepper.keep(min(first, size) or 1, min(first, size) + count)
             moments.append(tests[1] @ terms[: weights.shape[1], tests[0]] / 2)
-            for tile in (slice(top, top + TILE) for top in range(0, n, TILE)):
-                sums = multiply(
-                    weights, stepper.record[: weights.shape[1], tile.start * lanes : min(tile.stop, n) * lanes]
-                )
-                bases[:, :, tile] += sums.reshape(rank, -1, lanes).transpose(2, 0, 1)[:width]
+            for top in range(0, n, TILE):
+                columns = slice(top * lanes, min(top + TILE, n) * lanes)
+                sums = multiply(weights, stepper.record[: weights.shape[1], columns])
+                bases[:, :, top : top + TILE] += sums.reshape(rank, -1, lanes).transpose(2, 0, 1)[:width]
         last, sizes, moment = terms[total % size].T[:width] / 2, row_norms(block), np.concatenate(moments)
         if not (row_norms(last) <= MAX_GROWTH * sizes).all():
             raise outside(self.enclosure)
-        return [self._solved(bases[c], moment[:, :, c], last[c], sizes[c], series) for c in range(width)]
-
-    def _solved(
-        self, basis: np.ndarray, moments: np.ndarray, last: np.ndarray, size: float, series: ResolventSeries
-    ) -> Solved:
-        length = lengths(basis, series.coordinates)
-        error = series.error(length, size)
-        values = series.coefficients @ moments
-        noise = series.rounding[:, None] * np.abs(values) + 4 * EPS * np.abs(series.coefficients) @ np.abs(moments)
-        return Solved(
-            basis, series.coordinates, length, error, series.backward_error, values, noise, last, series.residual_size
-        )
+        return [series.solved(bases[c], moment[:, :, c], last[c], sizes[c]) for c in range(width)]
 
     def expand(self, rhs: RightHandSides, request: Request) -> list[Solved]:
         series, tests = ResolventSeries.of(self.operator, self.enclosure, request), rhs.test_vectors()

@@ -22,9 +22,9 @@ from .two_pass import TwoPass
 BACKENDS = ("banded", "superlu", "cholmod", "rslab", "amg", "dense")
 NAMES = ("auto", *BACKENDS, "krylov")
 
-# Up to here factorisations are quick whatever the pattern, and keep the digits of tiny entries.
+# Up to here factorisations are quick whatever the pattern, and keep the relative accuracy of tiny entries.
 SMALL = 400
-# What Chebyshev's recurrence in one pass holds for each source, with its part of the result.
+# What Chebyshev's recurrence in one pass holds for each right-hand side, in vectors, with its part of the result.
 CHEBYSHEV_VECTORS = 60.0
 # The block operator takes this many times the steps of A: it has Jordan blocks, and its bounds are cautious.
 COUPLED_STEPS = 1.4
@@ -37,7 +37,7 @@ class Choice:
     method: str
     reason: str
     seconds: float
-    # Threads that the method keeps busy; the solver, given the steps of refinement.
+    # The threads that the method keeps busy, and what builds the solver from the steps of iterative refinement.
     workers: int
     multishift: Callable[[int], Multishift]
     # The back end, where there is one factorisation for each node.
@@ -54,7 +54,7 @@ def check(solver: object) -> None:
 
 @dataclass(frozen=True)
 class Chooser:
-    """`sources` is the number of right-hand sides at each node; `states` of them make one vector of X."""
+    """Prices the solvers for `rhs_count` right-hand sides at each node; `states` of them make one vector of X."""
 
     operator: Operator
     enclosure: Enclosure
@@ -72,10 +72,8 @@ class Chooser:
     def _directs(self, shifts: np.ndarray, solves: float, loose: bool = False) -> list[costs.Direct]:
         lo, hi = self.enclosure.real_range
         definite = self.operator.hermitian and bool(((shifts.real < lo) | (shifts.real > hi)).all())
-        return [
-            *costs.directs(self.operator, shifts, definite, solves, loose),
-            costs.iterative(self.operator, self.enclosure, self.request),
-        ]
+        iterative = costs.iterative(self.operator, self.enclosure, self.request)
+        return [*costs.directs(self.operator, shifts, definite, solves, loose), iterative]
 
     def _itemsize(self, shifts: np.ndarray) -> int:
         return 8 if self.operator.real and not shifts.imag.any() else 16
@@ -88,37 +86,25 @@ class Chooser:
             threads = workers if factors.releases_gil(operator, backend) else 1
             while threads > 1 and not factors.can_hold(operator, backend, itemsize, threads):
                 threads //= 2
-            return PerNode(
-                operator, partial(factors.factorize, operator, backend, budget=self.budget), threads, refinements
-            )
+            factorize = partial(factors.factorize, operator, backend, budget=self.budget)
+            return PerNode(operator, factorize, threads, refinements)
 
         name = backend if isinstance(backend, str) else str(getattr(backend, "name", type(backend).__name__))
         holds = partial(factors.can_hold, operator, backend, itemsize)
         return Choice(name, "per node", reason, seconds, workers, multishift, backend, holds, name)
 
     def per_node(self) -> list[Choice]:
-        nodes = self.request.nodes
-        return [
-            self._per_node(
-                direct.name,
-                f"{direct.name} at each node: {direct.reason}",
-                costs.per_node_seconds(self.operator, direct, nodes, self.rhs_count),
-            )
-            for direct in self._directs(nodes, self.rhs_count)
-            if not direct.on_trial
-        ]
+        seconds = partial(costs.per_node_seconds, self.operator, self.request.nodes, self.rhs_count)
+        ready = [each for each in self._directs(self.request.nodes, self.rhs_count) if not each.on_trial]
+        return [self._per_node(each.name, f"{each.name} at each node: {each.reason}", seconds(each)) for each in ready]
 
-    def _krylov(
-        self, method: str, reason: str, seconds: float, multishift: Multishift, fits: Callable[[], bool]
-    ) -> Choice:
-        return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: multishift, fits=fits)
+    def _krylov(self, method: str, reason: str, seconds: float, solver: Multishift, fits: Callable[[], bool]) -> Choice:
+        return Choice("krylov", method, reason, seconds, self.workers, lambda refinements: solver, fits=fits)
 
     def _arnoldi_seconds(self, steps: float, product: float) -> float:
-        probed = self.enclosure.gain == np.inf
-        probes = probed * self.states * arnoldi.PROBES / 2  # they need half the digits
-        return costs.arnoldi_seconds(
-            self.operator, steps, self.rhs_count + probes, len(self.request.nodes), product, self.states
-        )
+        # The probes of the resolvent have a coarse tolerance, so they take half the steps.
+        count = self.rhs_count + (self.states * arnoldi.PROBES / 2 if self.enclosure.gain == np.inf else 0)
+        return costs.arnoldi_seconds(self.operator, steps, count, len(self.request.nodes), product, self.states)
 
     def _basis_fits(self, steps: float) -> bool:
         return steps <= arnoldi.MAX_STEPS and fits(16.0 * steps * self.rhs_count * self.operator.n)
@@ -143,42 +129,36 @@ class Chooser:
         return [self._krylov("chebyshev in two passes", reason, seconds, self.two_pass, lambda: True)]
 
     def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
-        operator, finite = self.operator, poles[np.isfinite(poles)]
-        new = sum((direct.name, pole) not in operator.factors for pole in finite)
+        operator, name, finite = self.operator, direct.name, poles[np.isfinite(poles)]
+        new = sum((name, pole) not in operator.factors for pole in finite)
         hardest = finite[np.argmin(self.enclosure.distance(finite))]
 
         def suits() -> bool:
-            holds = self._basis_fits(steps) and factors.can_hold(
-                operator, direct.name, self._itemsize(poles), len(finite)
-            )
-            return holds and (not direct.on_trial or factors.converges(operator, direct.name, hardest))
+            holds = self._basis_fits(steps) and factors.can_hold(operator, name, self._itemsize(poles), len(finite))
+            return holds and (not direct.on_trial or factors.converges(operator, name, hardest))
 
-        factorize = partial(factors.factorize, operator, direct.name, budget=factors.WHOLE_CALL)
+        factorize = partial(factors.factorize, operator, name, budget=factors.WHOLE_CALL)
         solving = self._arnoldi_seconds(steps, direct.solve * len(finite) / len(poles))
-        choice = self._krylov(
-            "rational",
-            f"rational Krylov on {len(finite)} pole(s), solved by {direct.name}: {direct.reason}",
-            direct.set_up + new * direct.factor + solving,
-            arnoldi.Arnoldi(operator, self.enclosure, self.workers, poles, factorize),
-            suits,
-        )
-        return replace(choice, relies_on=direct.name)
+        seconds = direct.set_up + new * direct.factor + solving
+        reason = f"rational Krylov on {len(finite)} pole(s), solved by {name}: {direct.reason}"
+        solver = arnoldi.Arnoldi(operator, self.enclosure, self.workers, poles, factorize)
+        return replace(self._krylov("rational", reason, seconds, solver, suits), relies_on=name)
 
     def rational(self) -> list[Choice]:
         if not self.operator.has_entries:
             return []
         return [
             self._rational(steps * (COUPLED_STEPS if self.states > 1 else 1), poles, direct)
-            for steps, poles in pole_sets(self.enclosure, self.request, [z for _, z in self.operator.factors])
+            for steps, poles in pole_sets(self.enclosure, self.request, [z for _, z in list(self.operator.factors)])
             for direct in self._directs(poles, steps * self.rhs_count / len(poles), loose=self.states == 1)
         ]
 
     def _named(self, solver: Solver, failed: Collection[str], shared: bool) -> Choice | None:
-        """A named back end does every solve: at each node, or at the poles of a basis that all nodes share."""
+        """A named back end does every solve: at each node, or, with fewer factorisations, at the poles of a basis."""
         factors.backend(self.operator, solver)  # refuses now what does not suit A
         known = [choice.seconds for choice in self.per_node() if choice.name == solver]
-        choices = [self._per_node(solver, "named by the caller", known[0] if known else 1.0)]
-        # Far from normal, a basis loses digits that a factorisation keeps, and that is often why one was named.
+        choices = [self._per_node(solver, "named by the caller", known[0] if known else rates.UNKNOWN_SOLVER)]
+        # Far from normal, a basis loses accuracy that a factorisation keeps, and that is often why one was named.
         safe = self.enclosure.gain < np.inf
         if known and shared and safe and not self.literal and self.operator.n > SMALL:
             choices += [
@@ -196,7 +176,7 @@ class Chooser:
         return 10 * rates.PASSES * (self.operator.nnz + 2 * self.rhs_count * self.operator.n)
 
     def choose(self, solver: Solver, failed: Collection[str] = (), shared: bool = True) -> Choice | None:
-        """Return the quickest way that `solver` allows, but for `failed` methods and back ends; None if none is left.
+        """Return the quickest method that `solver` allows, but for `failed` methods and back ends; or None.
 
         Without `shared`, the caller needs a factorisation at each node.
         """
@@ -213,8 +193,5 @@ class Chooser:
             choices += self.rational() if wants_shared else []
             choices += self.per_node() if solver == "auto" and (operator.has_entries or not shared or failed) else []
             choices += self.per_node()[-1:] if solver == "krylov" and not shared else []
-        ranked = sorted(
-            (each for each in choices if not {each.method, each.relies_on} & set(failed)),
-            key=lambda choice: choice.seconds,
-        )
-        return next((choice for choice in ranked if choice.fits()), last_resort)
+        left = (each for each in choices if not {each.method, each.relies_on} & set(failed))
+        return next((choice for choice in sorted(left, key=lambda each: each.seconds) if choice.fits()), last_resort)

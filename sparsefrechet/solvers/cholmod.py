@@ -110,9 +110,8 @@ def analyze(operator: Operator) -> Backend:
     pencil, entries = Pencil.of(operator), predicted_fill(operator.pattern)[0]
     with _reporting_size(cholmod):
         analysis = _symbolic(pencil.columns, pencil.negated.dtype, cholmod).value
-    numeric: Any = (
-        partial(_NewCholesky, analysis) if hasattr(cholmod, "cho_factor") else partial(_Cholesky, analysis, [])
-    )
+    is_new = hasattr(cholmod, "cho_factor")
+    numeric: Any = partial(_NewCholesky, analysis) if is_new else partial(_Cholesky, analysis, [])
 
     def factor(z: complex) -> Factor:
         if z.imag:

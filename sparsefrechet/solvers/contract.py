@@ -15,7 +15,7 @@ from ..operators.layout import RightHandSides
 from ..support.arrays import row_norms
 from ..support.rounding import Noise
 
-# However little a node weighs, a request asks for this accuracy.
+# However small the weight of a node, its solutions are asked for to this relative error.
 COARSEST_SOLVE = 1e-2
 
 
@@ -30,7 +30,7 @@ class Factor:
     definite: Callable[[], bool] = lambda: False
     # Does work that repays itself only over many solves.
     settle: Callable[[], None] = lambda: None
-    # For an iteration: (block, transpose, the residual that each column may keep) -> solution, residuals.
+    # An inexact solve: (block, transpose, the residual that each column may keep) -> solution, residuals.
     loosely: Callable[[np.ndarray, bool, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     # Whether a solve keeps the threads busy by itself, and so is best given all its vectors at once.
     threaded: bool = False
@@ -54,7 +54,7 @@ def singular(z: complex) -> SpectrumError:
 
 @dataclass(frozen=True)
 class Vectors:
-    """Solutions in full: nodes by sources by n."""
+    """Solutions in full: nodes by right-hand sides by n."""
 
     values: np.ndarray
 
@@ -73,7 +73,7 @@ class Vectors:
 
 @dataclass(frozen=True)
 class Expansions:
-    """Solutions in shared bases: for each source, `coordinates[j] @ basis` solves node j."""
+    """Solutions in shared bases: for each right-hand side, `coordinates[j] @ basis` solves node j."""
 
     bases: list[np.ndarray]
     coordinates: list[np.ndarray]
@@ -92,12 +92,12 @@ class Expansions:
 
 @dataclass(frozen=True)
 class Batch:
-    """The solutions at some of the nodes, all multiplied by the `unit` of the request."""
+    """The solutions at some nodes, all multiplied by the `unit` of the request."""
 
     # Which nodes of the request these are.
     index: np.ndarray
     solutions: Vectors | Expansions
-    # w^T (zM - A)^-1 u: nodes by right sources by left sources.
+    # w^T (zM - A)^-1 u: nodes by vectors w by vectors u.
     gram: np.ndarray
     # Bounds on the errors of the solutions and of `gram`; None where only rounding is left.
     error: np.ndarray | None = None
@@ -120,7 +120,7 @@ class Request:
         return Request(self.nodes[index], self.accuracy[index], self.distance[index], self.unit)
 
 
-# Solves with noise, or with none.
+# Repeats a solve with noise in its data, or with none.
 Rerun = Callable[[Noise | None], Batch]
 
 

@@ -14,7 +14,7 @@ from .contract import Request
 from .shared import MAX_NODES
 from .window import decay_lengths
 
-# Vectors that one source typically adds to the result.
+# Vectors that one right-hand side typically adds to the result.
 RANK = 20
 # Below this many rows a Cholesky factor does not repay loading scikit-sparse.
 CHOLMOD_FROM_ROWS = 2000
@@ -60,9 +60,8 @@ def _directs(operator: Operator, real: bool, definite: bool) -> list[Direct]:
         Direct("superlu", superlu, scale * rates.SUPERLU_SOLVE.of(n, entries), fill),
     ]
     if (band_work := n * band.lower * diagonals) <= banded.MAX_WORK:
-        factor = rates.CALL / 2 + scale * (rates.BAND_CHOLESKY if definite else rates.BAND_LU).of(
-            n, n * diagonals, band_work
-        )
+        rate = rates.BAND_CHOLESKY if definite else rates.BAND_LU
+        factor = rates.CALL / 2 + scale * rate.of(n, n * diagonals, band_work)
         wide = rates.BAND_CHOLESKY_SOLVE if definite else rates.BAND_LU_SOLVE
         solve = scale * (rates.TRIDIAGONAL_SOLVE if band.width <= 1 else wide).of(n, n * diagonals)
         options.append(Direct("banded", factor, solve, f"bandwidth {band.width}"))
@@ -77,7 +76,7 @@ def _directs(operator: Operator, real: bool, definite: bool) -> list[Direct]:
 
 
 def directs(operator: Operator, shifts: np.ndarray, definite: bool, solves: float, loose: bool = False) -> list[Direct]:
-    """Return the back ends, the quickest first for one shift and that many solves, which may be `loose`."""
+    """Return the back ends, the quickest first for one shift and that many solves, inexact ones if `loose`."""
     if not operator.has_entries:
         return []
     real_shifts = not shifts.imag.any()
@@ -91,14 +90,13 @@ def directs(operator: Operator, shifts: np.ndarray, definite: bool, solves: floa
 def iterative(operator: Operator, enclosure: Enclosure, request: Request) -> Direct:
     if not operator.has_entries:
         steps = min(2 * polynomial_steps(enclosure, request), 10 * operator.n)
-        return Direct(
-            "amg", 0.0, steps * (rates.SPARSE * operator.nnz + 3 * rates.CALL), "an operator can only be iterated on"
-        )
+        seconds = steps * (rates.SPARSE * operator.nnz + 3 * rates.CALL)
+        return Direct("amg", 0.0, seconds, "an operator can only be iterated on")
     seconds = 1000 * rates.SPARSE * operator.nnz + 1000 * rates.CALL
     return Direct("amg", seconds, seconds, "no factorisation is in reach")
 
 
-def per_node_seconds(operator: Operator, direct: Direct, nodes: np.ndarray, rhs_count: int) -> float:
+def per_node_seconds(operator: Operator, nodes: np.ndarray, rhs_count: int, direct: Direct) -> float:
     n = operator.n
     new = sum((direct.name, z) not in operator.factors for z in nodes.tolist()) if operator.factors else len(nodes)
     holds_gil = direct.name == "cholmod" or (direct.name == "banded" and narrowest_band(operator.pattern).width > 1)
@@ -109,12 +107,11 @@ def per_node_seconds(operator: Operator, direct: Direct, nodes: np.ndarray, rhs_
 
 
 def chebyshev_seconds(operator: Operator, enclosure: Enclosure, request: Request, rhs_count: int) -> float:
-    operator, steps = operator, chebyshev.degree(enclosure, request)
+    steps = chebyshev.degree(enclosure, request)
     if not operator.hermitian or steps > chebyshev.MAX_DEGREE:
         return np.inf
-    each = (0.4 * rates.SPARSE * operator.nnz + (rates.SPARSE + RANK * rates.MATMUL) * operator.n) * (
-        1 if operator.real else 3
-    )
+    each = 0.4 * rates.SPARSE * operator.nnz + (rates.SPARSE + RANK * rates.MATMUL) * operator.n
+    each *= 1 if operator.real else 3
     each *= rates.BEYOND_CACHE * wide_band_factor(operator) if 8 * RANK * operator.n > CACHE_BYTES else 1
     nodes = min(len(request.nodes), MAX_NODES)
     planning = 50 * rates.CALL + nodes * rates.PASS * (50 + 1.5 * nodes) * steps
@@ -131,11 +128,9 @@ def arnoldi_seconds(
 ) -> float:
     n = operator.n
     orthogonalize = (1 if operator.real else 2.5) * rates.ORTHOGONALIZATION * n * steps
-    small_solves = rates.PASSES * nodes * steps
     threads = min(rates.THREADS, rhs_count / states) if n >= arnoldi.THREADED_ROWS else 1
-    return steps * rhs_count * (
-        (product_seconds + orthogonalize) / threads + small_solves + 6 * rates.CALL
-    ) + _joining_seconds(n, rhs_count)
+    step = (product_seconds + orthogonalize) / threads + rates.PASSES * nodes * steps + 6 * rates.CALL
+    return steps * rhs_count * step + _joining_seconds(n, rhs_count)
 
 
 def polynomial_steps(enclosure: Enclosure, request: Request) -> float:
@@ -148,6 +143,5 @@ def selected_seconds(operator: Operator, nodes: np.ndarray, inverses: float) -> 
     entries, work = predicted_fill(operator.pattern)
     scale = (1 if operator.symmetric else 2) * (1 if operator.real and not nodes.imag.any() else 2)
     set_up = rates.LOADING + rates.SELECTED_ANALYSIS.of(operator.n, 10 * operator.nnz + entries)
-    return set_up, inverses * scale * rates.SELECTED_INVERSE.of(operator.n, entries, work) / min(
-        rates.THREADS, len(nodes)
-    )
+    seconds = inverses * scale * rates.SELECTED_INVERSE.of(operator.n, entries, work)
+    return set_up, seconds / min(rates.THREADS, len(nodes))

@@ -54,7 +54,7 @@ class Stacked(Operator):
 
 @dataclass(frozen=True)
 class ByStates:
-    """Solves with X for sources in the empty state, and hands on each of the last `kept` states as a solution."""
+    """Solves with X for right-hand sides in the empty state; each of the last `kept` states counts as a solution."""
 
     inner: Multishift
     states: int
@@ -67,9 +67,8 @@ class ByStates:
         return self.inner.workers
 
     def _stacked(self, rhs: RightHandSides) -> RightHandSides:
-        plain, transposed = (
-            np.pad(side, ((0, 0), (0, side.shape[1] * (self.states - 1)))) for side in (rhs.plain, rhs.transposed)
-        )
+        padding = (0, 0), (0, rhs.plain.shape[1] * (self.states - 1))
+        plain, transposed = np.pad(rhs.plain, padding), np.pad(rhs.transposed, padding)
         return RightHandSides(plain, transposed, np.arange(len(rhs.plain)), np.zeros(0, dtype=int))
 
     def _split(self, rhs: RightHandSides, batch: Batch) -> Batch:
@@ -83,12 +82,11 @@ class ByStates:
             coordinates = [each for each in found.coordinates for _ in starts]
             solutions = Expansions(bases, coordinates, np.stack(list(map(lengths, bases, coordinates)), axis=1))
         gram = np.zeros((nodes, len(rhs.right), len(rhs.left)))
-        return Batch(
-            batch.index, solutions, gram, None if batch.error is None else np.repeat(batch.error, self.kept, axis=1)
-        )
+        error = None if batch.error is None else np.repeat(batch.error, self.kept, axis=1)
+        return Batch(batch.index, solutions, gram, error)
 
     def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
-        # The bounds for X are so cautious that a node of next to no weight can do with any below its solution.
+        # The bounds for X are so cautious that a node of next to no weight only needs a relative error below one.
         accuracy = np.where(request.accuracy < COARSEST_SOLVE, self.margin * request.accuracy, 0.5)
         for batch in self.inner.solve(self._stacked(rhs), replace(request, accuracy=accuracy)):
             yield self._split(rhs, batch)

@@ -1,4 +1,4 @@
-"""LAPACK's LU, for matrices that are small or full."""
+"""LAPACK's LU, for matrices that are small or dense."""
 
 from scipy.linalg import get_lapack_funcs
 

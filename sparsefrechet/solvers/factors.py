@@ -52,12 +52,10 @@ def _needed_bytes(operator: Operator, name: Hashable, itemsize: int, copies: int
     """Return the size of that many factorisations; where the band leaves doubt that they fit, the fill is counted."""
     if name == "banded":
         return copies * banded.factor_bytes(operator.n, narrowest_band(operator.pattern))
-    if name not in _BYTES_PER_ENTRY:
-        return (
-            copies * 48.0 * operator.n**2
-            if name == "dense"
-            else (1 if name == "amg" else copies) * 150.0 * operator.nnz
-        )
+    if name == "dense":
+        return copies * 48.0 * operator.n**2
+    if name not in _BYTES_PER_ENTRY:  # all shifts share one multigrid hierarchy
+        return (1 if name == "amg" else copies) * 150.0 * operator.nnz
     per_entry, entries = _BYTES_PER_ENTRY[str(name)] * itemsize * copies, narrowest_band(operator.pattern).envelope
     if not (entries < MAX_FACTOR_ENTRIES and fits(per_entry * entries)):
         entries = counted_fill(operator.pattern, MAX_FACTOR_ENTRIES)
@@ -114,9 +112,11 @@ def factorize(operator: Operator, solver: Solver, z: complex, budget: float = 0.
     kept = operator.factors.get((_key(solver), z))
     factor = kept[0] if kept else backend(operator, solver).factor(z)
     operator.work.count(factorizations=not kept)
-    # A cycle of nodes that dropped the factorisations of its own call would never find one.
-    if kept or budget == WHOLE_CALL or (budget and _make_room(operator, budget - factor.nbytes, operator.work.calls)):
-        operator.factors[_key(solver), z] = factor, operator.work.calls
+    with operator.work.lock:  # or two threads would both take the last room
+        # The nodes recur in cycles, so a call that dropped its own oldest factorisations would never reuse one.
+        call = operator.work.calls
+        if kept or budget == WHOLE_CALL or (budget and _make_room(operator, budget - factor.nbytes, call)):
+            operator.factors[_key(solver), z] = factor, call
     return Shifted(operator, z, factor, solver)
 
 
@@ -170,7 +170,7 @@ class Shifted:
         return solution
 
     def loosely(self, block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve only to these residuals where that saves work; return what they are beyond rounding."""
+        """Solve inexactly, to these residual norms, where that saves work; also return those that were left."""
         if self.factor.loosely is None:
             return self.solve(block, transpose), np.zeros(len(allowed))
         if not (self.real and block.dtype.kind == "c"):

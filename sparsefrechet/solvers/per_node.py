@@ -15,7 +15,7 @@ from .factors import Factorize, Shifted
 BATCH_BYTES = 2**26
 # Added to every right-hand side, this keeps decaying solutions out of the slow subnormal numbers ...
 FLOOR = 1e-290
-# ... and what is below this afterwards is the floor's doing, not the sources'.
+# ... and what is below this afterwards comes from that floor, and is set to zero.
 FLUSH = 1e-270
 # Fewer rows cannot hold enough subnormal numbers to matter.
 FLOOR_FROM_ROWS = 1000
@@ -38,7 +38,7 @@ class PerNode:
             out[start : start + block.shape[1]] = factor.solve(block, transpose, self.refinements).T
             start += block.shape[1]
 
-    def _room(self, rhs: RightHandSides, nodes: np.ndarray) -> np.ndarray:
+    def _empty(self, rhs: RightHandSides, nodes: np.ndarray) -> np.ndarray:
         real = self.operator.real and not nodes.imag.any() and rhs.plain.dtype.kind != "c"
         shape = (len(nodes), len(rhs.plain) + len(rhs.transposed), self.operator.n)
         return np.empty(shape, float if real else complex)
@@ -57,18 +57,15 @@ class PerNode:
         together = size * -(-self.workers // size)
         for start in range(0, len(request.nodes), together):
             nodes = request.nodes[start : start + together]
-            values = self._room(rhs, nodes)
-            parallel_map(
-                lambda task: self._solve(self.factorize(task[0]), blocks, task[1]),
-                list(zip(nodes.tolist(), values, strict=True)),
-                self.workers,
-            )
+            values = self._empty(rhs, nodes)
+            tasks = list(zip(nodes.tolist(), values, strict=True))
+            parallel_map(lambda task: self._solve(self.factorize(task[0]), blocks, task[1]), tasks, self.workers)
             for first in range(0, len(nodes), size):  # the same batches for any number of workers
                 part = values[first : first + size]
                 yield self._batch(rhs, start + first + np.arange(len(part)), part)
 
     def rerun(self, rhs: RightHandSides, request: Request) -> Rerun:
-        blocks, first = self._blocks(rhs, request.unit), self._room(rhs, request.nodes)
+        blocks, first = self._blocks(rhs, request.unit), self._empty(rhs, request.nodes)
         factor, index = self.factorize(request.nodes[0]), np.zeros(1, dtype=int)
         self._solve(factor, blocks, first[0])
         support, tests = rhs.test_vectors()

@@ -15,12 +15,12 @@ MAX_POLES = 6
 CANDIDATES = 24
 # A pole on a node solves it at once, but that says nothing of the steps in between.
 MAX_RATE = 5.0
-# The distance of a factorisation that is there already, relative to the first candidate's, at which it may stand in.
-STAND_IN = (0.2, 4.0)
+# A shift that is factorised already replaces the first candidate if its gap to the spectrum is within these factors.
+REUSE = (0.2, 4.0)
 
 
 def _rates(enclosure: Enclosure, nodes: np.ndarray, pole: float, gap: float) -> np.ndarray:
-    """Return the gain of one step at each node: that of a polynomial in (pole - A)^-1, on the image of the spectrum."""
+    """Return the convergence rate at each node: that of polynomials in (pole - A)^-1 on the image of the spectrum."""
     spectrum = gap / (pole - enclosure.outline[:: 1 + len(enclosure.outline) // 64])
     images = gap / (pole - nodes + 1e-9 * gap)
     lo, hi = interval(Enclosure(spectrum, convex=False))
@@ -39,14 +39,14 @@ def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> li
         return [(float(log_tolerance.max()), np.zeros(1, dtype=complex))]
     lo, hi = interval(enclosure)
     hardest = request.nodes[np.argmax(log_tolerance * decay_lengths(enclosure, request))]
-    edge, side = (hi, 1.0) if 2 * hardest.real > lo + hi else (lo, -1.0)
+    end, side = (hi, 1.0) if 2 * hardest.real > lo + hi else (lo, -1.0)
     nearest = float(request.distance.min())
     gaps = 2.0 ** np.arange(np.floor(np.log2(nearest)), np.log2(max(hi - lo, 16 * nearest)) + 1)
     gaps = np.append(gaps[:: 1 + len(gaps) // CANDIDATES], 1e3 * gaps[-1])
-    places = edge + side * gaps
-    kept = [z.real for z in held if not z.imag and STAND_IN[0] < side * (z.real - edge) / gaps[0] < STAND_IN[1]]
+    places = end + side * gaps
+    kept = [z.real for z in held if not z.imag and REUSE[0] < side * (z.real - end) / gaps[0] < REUSE[1]]
     if kept:
-        gaps[0], places[0] = side * (kept[0] - edge), kept[0]
+        gaps[0], places[0] = side * (kept[0] - end), kept[0]
     rates = np.array([_rates(enclosure, request.nodes, *each) for each in zip(places, gaps, strict=True)])
     places[-1] = np.inf  # a product with A, which needs no factorisation
     spans = np.array(list(combinations_with_replacement(range(len(gaps)), 2)))

@@ -1,4 +1,4 @@
-"""What the Krylov methods have in common: one basis for all nodes, cut down to what they need."""
+"""What the Krylov methods have in common: one basis for all nodes, compressed to what they need."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ NODE_GROUPS = 3
 
 @dataclass(frozen=True)
 class Solved:
-    """One source at every node, for the right-hand side unit * u."""
+    """The solutions at every node for one right-hand side, unit * u."""
 
     basis: np.ndarray
     coordinates: np.ndarray
@@ -26,13 +26,13 @@ class Solved:
     error: np.ndarray
     # Rounding acts like a change of this size in (zM - A) / unit.
     backward_error: np.ndarray
-    # w^T x for each test vector w, before the basis was cut down, and the rounding in that if no walks cancel.
+    # w^T x for each test vector w, before the basis was compressed, and its rounding error if no terms cancel.
     moments: np.ndarray
     moment_error: np.ndarray
     # u - (zM - A) x / unit = residual_size * residual
     residual: np.ndarray
     residual_size: np.ndarray
-    # The norm of what loose solves add to that residual.
+    # The norm of what inexact solves add to that residual.
     defect: np.ndarray | None = None
 
 
@@ -74,12 +74,9 @@ def _cancelled_rounding(rhs: RightHandSides, request: Request, solved: Sequence[
 
 
 def assemble(rhs: RightHandSides, request: Request, index: np.ndarray, solved: Sequence[Solved]) -> Batch:
-    """Join the sources; the residuals correct the inner products to the square of the error."""
-    solutions = Expansions(
-        [each.basis for each in solved],
-        [each.coordinates for each in solved],
-        np.stack([each.lengths for each in solved], axis=1),
-    )
+    """Join the right-hand sides; the residuals correct the inner products to the square of the error."""
+    norms = np.stack([each.lengths for each in solved], axis=1)
+    solutions = Expansions([each.basis for each in solved], [each.coordinates for each in solved], norms)
     error = np.stack([each.error for each in solved], axis=1)
     left = [solved[s] for s in rhs.left]
     gram = np.stack([each.moments for each in left], axis=2)
@@ -92,7 +89,7 @@ def assemble(rhs: RightHandSides, request: Request, index: np.ndarray, solved: S
         gram_error = gram_error + error[:, rhs.right, None] * (np.abs(sizes) * row_norms(residuals))[:, None]
         for column, each in enumerate(left):
             if each.defect is not None:
-                gram_error[:, :, column] += (solutions.lengths + error)[:, rhs.right] * each.defect[:, None]
+                gram_error[:, :, column] += (norms + error)[:, rhs.right] * each.defect[:, None]
     return Batch(index, solutions, gram, error, gram_error)
 
 

@@ -76,17 +76,14 @@ def analyze(operator: Operator) -> Backend:
             owned = _decompose(shifted, z, {})
 
         def definite() -> bool:
-            return operator.hermitian and not z.imag and _one_signed(owned)
+            """Only diagonal pivots show the inertia."""
+            if not operator.hermitian or z.imag or not np.array_equal(owned.value.perm_r, owned.value.perm_c):
+                return False
+            pivots = owned.value.U.diagonal().real
+            return bool((pivots > 0).all() or (pivots < 0).all())
 
         itemsize = shifted.dtype.itemsize
         nbytes = max(owned.value.nnz * (itemsize + 4.0), reserved_bytes(shifted.nnz, itemsize))
         return Factor(lambda block, transpose: owned.value.solve(block, "T" if transpose else "N"), nbytes, definite)
 
     return Backend(factor, releases_gil=True)
-
-
-def _one_signed(owned: Owned) -> bool:
-    """Say whether all pivots have one sign; only diagonal ones show the inertia."""
-    lu = owned.value
-    pivots = lu.U.diagonal().real
-    return np.array_equal(lu.perm_r, lu.perm_c) and bool((pivots > 0).all() or (pivots < 0).all())

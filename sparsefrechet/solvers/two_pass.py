@@ -1,12 +1,12 @@
 """Chebyshev's recurrence for a Hermitian A, with no stored vectors.
 
-The first pass keeps only the moments u^H T_p(A) v of the sources. They give every inner product, so short stand-ins
-with the same lengths and angles can take the place of the solutions. Once it is known which few combinations of those
-the result consists of, a second pass forms them.
+The first pass keeps only the moments u^H T_p(A) v of the right-hand sides. They give every inner product, so short
+stand-ins with the same Gram matrix can take the place of the solutions. Once it is known which few combinations of
+those the result consists of, a second pass forms them.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,20 +27,20 @@ from .chebyshev import MAX_GROWTH, ResolventSeries, degree, ellipse_of, outside,
 from .contract import Batch, Expansions, Request, RightHandSides
 from .shared import MAX_NODES, lengths
 
-# A moment is a compensated sum of short sums, and right to this many roundings of the lengths of its two sources.
+# A moment is a compensated sum of short sums, and right to this many roundings of the norms of its two vectors.
 MOMENT_ROUNDINGS = 16.0
-# The rank of a result is typically this many times the root of the number of sources.
+# The rank of a result is typically this many times the root of the number of right-hand sides.
 RANK_PER_ROOT = 9.0
 # Up to so many vectors are kept from the first pass.
 MAX_KEPT = 160
-# On fewer rows, stored vectors cost little. The moments take the square of the sources for each step.
+# On fewer rows, stored vectors cost little. The cost of the moments is quadratic in the right-hand sides.
 MIN_ROWS, MAX_RHS, MAX_STEPS = 5000, 24, 5000
 
 
 def _stand_ins(moments: np.ndarray, combinations: np.ndarray) -> StandIns:
-    """For the combinations of T_p(A) u of each source; `moments[p, a, b]` is the sum of (T_p u_a)_i conj(u_b)_i."""
+    """For the combinations of T_p(A) u of each u; `moments[p, a, b]` is the sum of (T_p u_a)_i conj(u_b)_i."""
     count, (rank, steps) = moments.shape[1], combinations.shape
-    # A rule on Chebyshev's points that has these moments integrates the product of any two combinations.
+    # A quadrature rule on Chebyshev points that has these moments integrates the product of any two combinations.
     weights = scipy.fft.dct(moments, 3, axis=0) / len(moments)
     values = (scipy.fft.dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
     gram = np.array([[values * each @ values.T for each in row] for row in weights.transpose(1, 2, 0)])
@@ -57,23 +57,19 @@ def _mixed(record: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:
     return sums
 
 
+@dataclass(eq=False)
 class TwoPass:
     """Serves any nodes that the combinations for `request` can; the errors say how well.
 
-    Its solutions are those of the left sources and then those of the right ones, each in the coordinates of its side.
+    Its solutions are those for the vectors u and then those for the vectors w, each in the coordinates of its side.
     """
 
-    def __init__(
-        self,
-        operator: Operator,
-        enclosure: Enclosure,
-        request: Request,
-        rhs: RightHandSides,
-        workers: int,
-        progress: Progress,
-    ) -> None:
-        self.operator, self.enclosure, self.request, self.rhs = operator, enclosure, request, rhs
-        self.workers, self.progress = workers, progress
+    operator: Operator
+    enclosure: Enclosure
+    request: Request
+    rhs: RightHandSides
+    workers: int
+    progress: Progress
 
     def seconds(self) -> float:
         """Predict both passes, for a result of the usual rank; infinite where the method does not apply."""
@@ -97,7 +93,7 @@ class TwoPass:
 
     @cached_property
     def _start(self) -> np.ndarray:
-        """T_p(A^T) w is the conjugate of T_p(A) conj(w), so all sources go through A itself."""
+        """T_p(A^T) w is the conjugate of T_p(A) conj(w), so all right-hand sides go through A itself."""
         plain, transposed = self.rhs.plain, self.rhs.transposed
         block = np.concatenate([plain, transposed.conj()]) if len(transposed) else plain
         return (block if self.operator.real else block.astype(complex, copy=False)).T[:, None]
@@ -108,7 +104,7 @@ class TwoPass:
         return Recurrence.plain(self.operator, False, self._start.shape[2], self.workers, self.progress, terms)
 
     def _keeps_terms(self, steps: float, lanes: int, term: float) -> bool:
-        """A few dear terms are better kept than computed again."""
+        """A few costly terms are better kept than computed again."""
         numbers = lanes * self.operator.n
         return steps * lanes <= MAX_KEPT and term > 1.5 * rates.PASS * numbers and fits(4 * 8.0 * steps * numbers)
 
@@ -120,7 +116,7 @@ class TwoPass:
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """x_a^T T_p conj(x_b) for the columns of the start, to twice the degree; and w_a^T T_p u_b for the sources."""
+        """x_a^T T_p conj(x_b) for the columns of the start, to twice the degree; and w_a^T T_p u_b."""
         steps = self.combinations.shape[1]
         self.progress.total += steps * (1 + (self._record is None))
         found = self._recurrence.moments(ellipse_of(self.enclosure), self._start, steps, self._record) / 2
@@ -144,7 +140,7 @@ class TwoPass:
 
     @property
     def numbered(self) -> RightHandSides:
-        """The sources, with `left` and `right` pointing into the solutions."""
+        """The right-hand sides, with `left` and `right` pointing into the solutions."""
         left, right = len(self.rhs.left), len(self.rhs.right)
         return replace(self.rhs, left=np.arange(left), right=left + np.arange(right))
 
@@ -159,9 +155,8 @@ class TwoPass:
         coefficients, residual = resolvent_series(self.enclosure, request, len(moments))
         bounds, noise = found + error, MOMENT_ROUNDINGS * EPS * np.abs(coefficients).sum(axis=1)
         per_left = series.backward_error[:, None] * bounds[:, :count] + np.outer(np.abs(residual), sizes[:count])
-        gram_error = bounds[:, count:, None] * per_left[:, None] + noise[:, None, None] * np.outer(
-            sizes[count:], sizes[:count]
-        )
+        gram_error = bounds[:, count:, None] * per_left[:, None]
+        gram_error += noise[:, None, None] * np.outer(sizes[count:], sizes[:count])
         solutions = Expansions(bases, [series.coordinates] * len(bases), found)
         yield Batch(np.arange(len(found)), solutions, np.tensordot(coefficients, moments, 1), error, gram_error)
 

@@ -1,4 +1,4 @@
-"""Solves on a window of rows near the directions, with a bound on what leaks past the rim."""
+"""Solves on a window of rows near the directions, with a bound on the error from leaving out the other rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,13 +23,12 @@ def decay_lengths(enclosure: Enclosure, request: Request) -> np.ndarray:
     """Return the steps, in the graph or of a polynomial, over which each node's solutions fall by e."""
     height = float(np.ptp(enclosure.points.imag)) / 2
     middle = 1j * float(enclosure.points.imag.max() - height)
-    return (
-        1 / np.maximum(joukowski(request.nodes - middle, *interval(enclosure)).real, 1e-300) + height / request.distance
-    )
+    log_rho = joukowski(request.nodes - middle, *interval(enclosure)).real
+    return 1 / np.maximum(log_rho, 1e-300) + height / request.distance
 
 
 def find(locality: Locality, enclosure: Enclosure, request: Request, budget: float) -> tuple | None:
-    """Return the rows of a window and the places of its rim among them, or None if all rows matter."""
+    """Return the rows of a window and the places of its boundary rows among them, or None if all rows matter."""
     if not (operator := locality.operator).has_entries or operator.n < MIN_ROWS or enclosure.gain == np.inf:
         return None
     log_tolerance = np.log(2 / request.accuracy) + np.log1p(enclosure.gain * operator.norm / request.distance)
@@ -39,7 +38,7 @@ def find(locality: Locality, enclosure: Enclosure, request: Request, budget: flo
 
 @dataclass(frozen=True)
 class Windowed:
-    """Adds the leak to the errors of a solver that works on the window."""
+    """Adds the effect of the residual outside the window to the errors of a solver that works on the window."""
 
     inner: Multishift
     rim: np.ndarray
@@ -52,7 +51,7 @@ class Windowed:
 
     def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
         for batch in self.inner.solve(rhs, request):
-            # Outside the window the residual is A times the rim; the inner products lose the product of two.
+            # Outside the window the residual is A times the boundary rows; inner products err by its square.
             leak = self.norm * row_norms(batch.solutions.mapped(lambda rows: rows[:, self.rim]))
             error = leak * (self.gain / request.distance[batch.index, None])
             gram_error = error[:, rhs.right, None] * (leak[:, None, rhs.left] / request.unit)

@@ -1,4 +1,4 @@
-"""An enclosure of the spectrum that can be trusted, as tight as the function needs and no dearer."""
+"""An enclosure of the spectrum that can be trusted, as tight as the function needs and no costlier."""
 
 import time
 from collections.abc import Hashable
@@ -19,7 +19,7 @@ from .request import Search, SupportRequest
 __all__ = ["SupportRequest", "claims", "enclose", "is_known", "search"]
 
 # Up to here the eigenvalues cost less than bounds on them.
-TINY = 32
+FEW_ROWS = 32
 # Beyond this norm of t A, the rounding of computed eigenvalues shows in their exponentials.
 MAX_RESOLVED = 1e13
 # An eigenvalue within this many roundings of the imaginary axis cannot be told from one on it.
@@ -35,9 +35,8 @@ def _beside_axis(operator: Operator, request: SupportRequest) -> Enclosure:
         if operator.n > general.MAX_BLOCK:
             return replace(region, doubt="the eigenvalues could not be bounded away from the imaginary axis")
     found = eigenvalues(operator, request)
-    for value in found.points[
-        np.abs(found.points.real) <= AXIS_ROUNDINGS * EPS * operator.norm * (not operator.hermitian)
-    ]:
+    rounding = 0.0 if operator.hermitian else AXIS_ROUNDINGS * EPS * operator.norm
+    for value in found.points[np.abs(found.points.real) <= rounding]:
         raise request.violated(value)
     return found
 
@@ -48,7 +47,7 @@ def _enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search
     small = operator.n <= general.QUICK_BLOCK
     if operator.hermitian and operator.has_entries and request.rate * operator.norm > MAX_RESOLVED:
         return hermitian.free_interval(operator, request, hopeful=False) or hermitian.interval(operator, request)
-    if operator.n <= TINY or (small and request.pole):
+    if operator.n <= FEW_ROWS or (small and request.pole):
         return eigenvalues(operator, request)
     if request.pole:
         return general.round_pole(operator, request)
@@ -61,7 +60,7 @@ def _enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search
 
 
 def _key(f: Function, claimed: np.ndarray | None, sharp: bool) -> Hashable:
-    request = SupportRequest.of(f)  # at a pole, what matters is the hole, which a claim does not give
+    request = SupportRequest.of(f)  # at a pole, what matters is the least modulus, which a claim does not give
     return request, None if claimed is None or request.pole else claimed.tobytes(), sharp
 
 
@@ -80,8 +79,10 @@ def _from_earlier_values(operator: Operator, request: SupportRequest, key: Hasha
     if not (was_hermitian and operator.hermitian) or earlier.doubt or request.pole:
         return None
     lo, hi = earlier.real_range
-    confirmed = change <= request.slack(-lo if request.direction.real < 0 else hi) / 2
-    return Enclosure.interval(lo - change, hi + change) if confirmed else None
+    ends = [-lo if request.direction.real < 0 else hi]
+    if not request.rate and request.branch is None:  # either end may be near a singularity
+        ends = [lo, hi]
+    return Enclosure.interval(lo - change, hi + change) if change <= min(map(request.slack, ends)) / 2 else None
 
 
 def search(operator: Operator, f: Function, claimed: np.ndarray | None = None, sharp: bool = False) -> Search:

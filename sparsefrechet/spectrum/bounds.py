@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ..operators.operator import Operator
 
-# Crowded round the edge that matters, where a disc must be followed closely.
+# The angles of the normals. They crowd round the direction that matters, where a disc must be followed closely.
 _OFFSETS = np.pi / 2 * 2.0 ** -np.arange(9)
 OFFSETS = np.concatenate([[0.0], _OFFSETS[::-1], np.pi * np.array([0.75, 1, 1.25]), 2 * np.pi - _OFFSETS])
 # The places of the four right angles among them.
@@ -22,15 +22,10 @@ def normals(direction: complex) -> np.ndarray:
     return direction * turns
 
 
-def _in_pieces(normals: np.ndarray, size: int) -> list[np.ndarray]:
-    return np.array_split(normals[:, None], min(len(normals), 1 + len(normals) * size // 2**18))
-
-
 def discs(operator: Operator, normals: np.ndarray) -> np.ndarray:
     """Return, for each normal, a bound on Re(eigenvalue / normal), from the rows or from the columns."""
-    centres = operator.diagonal
-    bounds = []
-    for piece in _in_pieces(normals, operator.n):
+    centres, bounds = operator.diagonal, []
+    for piece in np.array_split(normals[:, None], min(len(normals), 1 + len(normals) * operator.n // 2**18)):
         reach = centres * piece.real if operator.real else (centres * piece.conj()).real
         bounds.append(np.minimum(*((reach + radius).max(axis=1) for radius in operator.radii)))
     return np.concatenate(bounds)
@@ -101,6 +96,5 @@ def is_own_majorant(operator: Operator, normal: complex) -> bool:
     """Say whether A / normal is real with no negative entry off the diagonal."""
     if not operator.real or normal.imag:
         return False
-    return np.count_nonzero(operator.csr.data * normal.real < 0) == np.count_nonzero(
-        operator.diagonal * normal.real < 0
-    )
+    everywhere, on_diagonal = operator.csr.data * normal.real < 0, operator.diagonal * normal.real < 0
+    return np.count_nonzero(everywhere) == np.count_nonzero(on_diagonal)

@@ -1,7 +1,7 @@
 """Boxes round the numerical range, from products alone, and no tighter than repays the work.
 
-The sides are bounds on the eigenvalues of the Hermitian part and of the skew part of A: Gershgorin's first, then
-those of Collatz and Wielandt for the magnitudes of the entries, and then those of Lanczos.
+The sides are bounds on the eigenvalues of the Hermitian part and of the skew part of A (Bendixson): Gershgorin's
+first, then those of Collatz and Wielandt for the magnitudes of the entries, and then those of Lanczos.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ from ..support import rates
 from ..support.arrays import EPS
 from . import hermitian, lanczos, numerical_range
 from .lanczos import Range
+from .numerical_range import HermitianPart
 
 # The seconds that the work on a box would take.
 Price = Callable[[Box], float]
@@ -24,7 +25,7 @@ Price = Callable[[Box], float]
 POWER_STEPS, MAX_ROUNDS = 3, 12
 # A better box is sought only if the price is this many times the cost of the first try.
 WORTHWHILE = 8.0
-# Lanczos needs about this many products to vouch for anything.
+# Lanczos needs about this many products to give any bound.
 FIRST_PRODUCTS = 30
 MAX_PRODUCTS = 2000
 # The box of earlier values serves on, widened by their change, while that raises the price by less than this factor.
@@ -38,14 +39,12 @@ def _box(real: Range, imaginary: Range = FLAT) -> Box:
 
 
 class Boxes:
-    """The best box so far; the workspace keeps it."""
+    """The best box so far; the operator keeps it."""
 
     def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-        self.parts = 2 - self.operator.hermitian
-        self.product = (0.3 if self.operator.dense else 1) * rates.SPARSE * (
-            self.operator.nnz + 5 * self.operator.n
-        ) + rates.CALL
+        # The sides come from the Hermitian part alone, or from the skew part too; and the seconds of one product.
+        self.operator, self.parts = operator, 1 if operator.hermitian else 2
+        self.product = (0.3 if operator.dense else 1) * rates.SPARSE * (operator.nnz + 5 * operator.n) + rates.CALL
         if operator.box is None:
             operator.box = self._gershgorin()
         self.box: Box = operator.box
@@ -89,6 +88,8 @@ class Boxes:
         operator, cost = self.operator, 2 * self.parts * POWER_STEPS * 1.5 * self.product
         if not operator.has_entries or (seconds := price(self.box)) < WORTHWHILE * cost:
             return
+        # The Rayleigh quotient of the magnitudes is one of A only if they are its entries.
+        own = operator.hermitian and operator.real and not operator.dense and operator.csr.data.min(initial=0) >= 0
         sides = []
         for centres, part in self._majorants:
             sides.append([self._perron(sign * centres, part) for sign in (1, -1)[: 1 + bool(np.ptp(centres))]])
@@ -97,13 +98,6 @@ class Boxes:
             for (centres, _), ends in zip(self._majorants, sides, strict=True):
                 (reached, hi), *lower = (next(end) for end in ends)
                 lo = -lower[0][1] if lower else 2 * centres[0] - hi
-                # The magnitudes reach as far as A does only if they are its entries.
-                own = (
-                    operator.hermitian
-                    and operator.real
-                    and not operator.dense
-                    and operator.csr.data.min(initial=0) >= 0
-                )
                 ranges.append(Range(float(lo), np.inf, reached if own else -np.inf, hi))
             self._narrow(*ranges)
             before, seconds = seconds, price(self.box)
@@ -114,9 +108,7 @@ class Boxes:
         """Tighten the box until the rest of the way to the Ritz values would save less than has been spent."""
         operator, start = self.operator, self.operator.work.products
         most = min(MAX_PRODUCTS, 10 * operator.n)
-        parts = (
-            [operator] if operator.hermitian else [numerical_range.HermitianPart(operator, each) for each in NORMALS]
-        )
+        parts = [operator if operator.hermitian else HermitianPart(operator, each) for each in NORMALS[: self.parts]]
         runs = [lanczos.ranges(part.apply, operator.n, most) for part in parts]
         seen = [lanczos.UNKNOWN] * self.parts
         while any(fresh := [next(run, None) for run in runs]):

@@ -1,4 +1,4 @@
-"""The user's own word on the spectrum, and the checks that can catch a false one."""
+"""The enclosure that the user gives as `spectrum`, and the checks that can catch a false one."""
 
 from dataclasses import replace
 
@@ -35,10 +35,8 @@ def _leeway(enclosure: Enclosure, request: SupportRequest, values: np.ndarray) -
     return leeway + 64 * EPS * hi
 
 
-def _refuse(
-    enclosure: Enclosure, request: SupportRequest, values: np.ndarray, uncertainty: np.ndarray | float = 0.0
-) -> None:
-    excess = enclosure.distance(values) - _leeway(enclosure, request, values) - uncertainty
+def _refuse(enclosure: Enclosure, request: SupportRequest, values: np.ndarray, error: np.ndarray | float = 0.0) -> None:
+    excess = enclosure.distance(values) - _leeway(enclosure, request, values) - error
     if (excess > 0).any():
         value = complex(values[np.argmax(excess)])
         raise SpectrumError(
@@ -58,9 +56,8 @@ def check_on(operator: Operator, enclosure: Enclosure, request: SupportRequest, 
         _refuse(enclosure, request, np.linalg.eigvalsh(projected) + 0j)
         return
     values, coordinates = np.linalg.eig(projected)
-    residuals = (
-        np.linalg.norm((image - basis @ projected) @ coordinates, axis=0) + EPS**0.5 * operator.norm * RITZ_MARGIN
-    )
+    residuals = np.linalg.norm((image - basis @ projected) @ coordinates, axis=0)
+    residuals += EPS**0.5 * operator.norm * RITZ_MARGIN
     _refuse(enclosure, request, values + 0j, residuals / RITZ_MARGIN)
 
 
@@ -78,26 +75,20 @@ def _krylov_vectors(operator: Operator) -> np.ndarray:
 
 def accept(operator: Operator, points: np.ndarray, request: SupportRequest) -> Enclosure:
     """Return the enclosure that the user claims, unless a quick look shows it to be false."""
-    if points.dtype.kind == "c":
-        enclosure = replace(hull(points, request), gain=1.0 if operator.hermitian else np.inf)
-    else:
-        enclosure = Enclosure.interval(points.min(), points.max(), 1.0 if operator.hermitian else np.inf)
+    enclosure = hull(points, request) if points.dtype.kind == "c" else Enclosure.interval(points.min(), points.max())
+    enclosure = replace(enclosure, gain=1.0 if operator.hermitian else np.inf)
     if request.branch is not None and enclosure.distance_to_ray(request.branch) == 0:
-        raise SpectrumError(
-            f"`spectrum` touches the cut (-inf, {request.branch + 0.0:.6g}] of f; narrow it, or leave it out"
-        )
+        cut = f"(-inf, {request.branch + 0.0:.6g}]"
+        raise SpectrumError(f"`spectrum` touches the cut {cut} of f; narrow it, or leave it out")
     if operator.has_entries:
-        _refuse(
-            enclosure,
-            request,
-            (operator.diagonal if operator.hermitian else operator.diagonal.mean(keepdims=True)) + 0j,
-        )
+        means = operator.diagonal if operator.hermitian else operator.diagonal.mean(keepdims=True)
+        _refuse(enclosure, request, means + 0j)
     if operator.n <= QUICK_BLOCK:
         found = eigenvalues(operator, request)
         if operator.hermitian:
             _refuse(enclosure, request, found.points)
         elif (enclosure.distance(found.points) > _leeway(enclosure, request, found.points)).any():
-            if _well_conditioned(operator):
+            if np.linalg.cond(np.linalg.eig(operator.apply(np.eye(operator.n)))[1]) < EPS**-0.5:
                 _refuse(enclosure, request, found.points, EPS**0.5 * operator.norm)
             return found  # the computed eigenvalues have scattered; a contour must clear them all the same
     else:
@@ -105,11 +96,6 @@ def accept(operator: Operator, points: np.ndarray, request: SupportRequest) -> E
     if not operator.hermitian:
         return enclosure
     lo, hi = enclosure.real_range  # what is forgiven must be enclosed
-    room = _leeway(enclosure, request, np.array([lo, hi]))
-    return Enclosure.interval(
-        lo - min(room[0], np.inf if request.branch is None else (lo - request.branch) / 2), hi + room[1]
-    )
-
-
-def _well_conditioned(operator: Operator) -> bool:
-    return bool(np.linalg.cond(np.linalg.eig(operator.apply(np.eye(operator.n)))[1]) < EPS**-0.5)
+    below, above = _leeway(enclosure, request, np.array([lo, hi]))
+    below = below if request.branch is None else min(below, (lo - request.branch) / 2)
+    return Enclosure.interval(lo - below, hi + above)

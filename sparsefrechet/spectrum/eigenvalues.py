@@ -62,9 +62,8 @@ def _at_every_scale(block: np.ndarray, request: SupportRequest) -> np.ndarray:
     """Return the eigenvalues; those that the rounding of far larger rows would swamp come from shifted inverses."""
     origin, rows = request.branch or 0.0, np.abs(block).sum(axis=1)
     values, blurred = np.linalg.eigvals(block), RESOLVED * rows.max()
-    finest = max(
-        1 / request.rate if request.rate else 0.0, RESOLVED**0.5 * min(rows.min(), np.abs(block).sum(axis=0).min())
-    )
+    smallest_sum = min(rows.min(), np.abs(block).sum(axis=0).min())
+    finest = max(1 / request.rate if request.rate else 0.0, RESOLVED**0.5 * smallest_sum)
     while blurred > finest and (lost := np.abs(values - origin) < blurred).any():
         shift = origin + request.direction * max(RESOLVED * blurred, finest)
         try:

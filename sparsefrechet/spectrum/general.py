@@ -1,4 +1,4 @@
-"""Polygons round the spectrum of a matrix that is not Hermitian, by ever dearer means."""
+"""Polygons round the spectrum of a matrix that is not Hermitian, by ever costlier means."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,14 +25,14 @@ QUICK_BLOCK, SLOW_BLOCK, MAX_BLOCK = 400, 1200, 4000
 MAX_POINTS = 4000
 POWER_STEPS = 150
 INVERSE_STEPS = 4
-# exp matters this far to the left of the edge ...
+# exp matters this far to the left of the spectral abscissa ...
 EXP_DEPTH = 25.0
 # ... and a region this high there, plus a tenth of n, costs fewer nodes than a better one costs to find.
 EXP_HEIGHT = 40.0
 # Seen from the branch point, a polygon must stay this far from the cut, or the rule needs many nodes.
 CUT_ANGLE = np.pi / 4
-# An edge that may be this much too wide for exp is still tried before all eigenvalues of a block
-# below SLOW_BLOCK are computed; for a larger one, any edge is.
+# A bound on the abscissa that may be this much too large for exp is still tried before all eigenvalues of a block
+# below SLOW_BLOCK are computed; for a larger block, any bound is.
 TRIAL_SLACK = 12.0
 # A scaling that weakens the bound on the resolvent by more than exp of this says less than a probe does.
 MAX_LOG_GAIN = 6.0
@@ -42,7 +42,7 @@ ARPACK_VALUES, ARPACK_RESTARTS = 12, 60
 
 
 class _HalfPlanes:
-    """The tightest bounds found so far, and a point that the edge is known to reach."""
+    """The tightest bounds found so far, and `inner`, a lower bound on the support function of the spectrum."""
 
     def __init__(self, operator: Operator, request: SupportRequest) -> None:
         self.request, self.n = request, operator.n
@@ -96,7 +96,7 @@ class _HalfPlanes:
         heights = turned.imag[turned.real >= turned.real.max() - EXP_DEPTH]
         near = self.support_is_tight or request.rate * (self.support[0] - self.inner) <= trial_slack
         # A dissipative matrix behaves as its numerical range says, however far left its eigenvalues lie.
-        near = near or (self.n > QUICK_BLOCK and abs(self.support[0]) <= hermitian.ZERO_EDGE * self.support.max())
+        near = near or (self.n > QUICK_BLOCK and abs(self.support[0]) <= hermitian.NEAR_ZERO * self.support.max())
         return near and np.ptp(heights) / 2 <= EXP_HEIGHT + self.n / 10
 
 
@@ -106,9 +106,8 @@ def _avoids_cut(region: Enclosure, branch: float, angle: float) -> bool:
 
 
 def hull(points: np.ndarray, request: SupportRequest) -> Enclosure:
-    normals = np.append(
-        bounds.normals(request.direction), request.direction * np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
-    )
+    evenly = np.exp((np.arange(64) + 0.5) * np.pi / 32 * 1j)
+    normals = np.append(bounds.normals(request.direction), request.direction * evenly)
     return polygon(normals, np.array([(points * normal.conj()).real.max() for normal in normals]), np.inf)
 
 
@@ -162,11 +161,12 @@ def _perron_scalings(operator: Operator, labels: np.ndarray, planes: _HalfPlanes
 def _cheap_to_factorize(operator: Operator) -> bool:
     """Say whether a factorisation costs no more than the products that would stand in for it."""
     options = hermitian.affordable(operator, definite=False)
-    return bool(options) and options[0].factor <= 1 + hermitian.MAX_PRODUCTS * rates.SPARSE * operator.nnz
+    products = hermitian.MAX_PRODUCTS * rates.SPARSE * operator.nnz
+    return bool(options) and options[0].factor <= rates.AFFORDABLE + products
 
 
 def _add_numerical_range(operator: Operator, planes: _HalfPlanes) -> None:
-    """Bound the numerical range by Lanczos: tightly at the edge that matters, roughly at the sides."""
+    """Bound the numerical range by Lanczos: tightly in the direction that matters, roughly across it."""
     for axis in (0, 1):
         part = numerical_range.hermitian_part(operator, planes.normals[bounds.AXES[axis]])
         found = hermitian.tighten(part, planes.request if axis == 0 else SupportRequest(), 1.0, strict=False)
@@ -185,28 +185,21 @@ def _ritz_values(operator: Operator, apply: object, which: str) -> np.ndarray:
 
 def _guess(operator: Operator, planes: _HalfPlanes) -> Enclosure:
     """Return a few extreme eigenvalues, with the doubt that others may lie beyond."""
-    operator, request = operator, planes.request
+    request, branch = planes.request, planes.request.branch
     turn = request.direction if request.direction.imag else request.direction.real
-    far_end = (
-        -planes.support[bounds.AXES[2]] * request.direction
-        if request.branch is None
-        else operator.norm + abs(request.branch)
-    )
+    far_end = -planes.support[bounds.AXES[2]] * request.direction if branch is None else operator.norm + abs(branch)
     found = [np.array([far_end], dtype=complex)]
     if not request.direction.imag or not operator.real:
         found.append(turn * _ritz_values(operator, lambda x: operator.apply(x) / turn, "LR"))
-    shift = request.branch if request.branch is not None else 1 / (request.rate or 1.0) * request.direction.real
+    shift = branch if branch is not None else 1 / (request.rate or 1.0) * request.direction.real
     if factor := hermitian.factorize(operator, shift, definite=False):
         found.append(shift - 1 / _ritz_values(operator, lambda x: factor.solve(x.reshape(-1, 1)), "LM"))
     points = np.concatenate(found)
-    if request.branch is not None:
-        distances = np.abs(points - np.minimum(points.real, request.branch))
-        for value in points[distances <= 16 * EPS * operator.typical_row]:
+    if branch is not None:
+        for value in points[np.abs(points - np.minimum(points.real, branch)) <= 16 * EPS * operator.typical_row]:
             raise request.violated(value)
-    doubt = (
-        "no bound on the spectrum is tight enough, and the eigenvalues found may not be the outermost; pass `spectrum`"
-    )
-    return Enclosure(points, convex=False, doubt=doubt)
+    doubt = "no bound on the spectrum is tight enough, and the eigenvalues found may not be the outermost"
+    return Enclosure(points, convex=False, doubt=f"{doubt}; pass `spectrum`")
 
 
 def _improvements(operator: Operator, labels: np.ndarray, planes: _HalfPlanes) -> Iterator[None]:
@@ -237,13 +230,13 @@ def enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search:
     if request.branch is not None and outer is not None and region.convex and region.gain == np.inf and not sharp:
         # Far from normal, A behaves as its numerical range says, and rules and solvers must be chosen for that.
         reach, gap = outer.real_range[0] - request.branch, region.real_range[0] - request.branch
-        if -hermitian.ZERO_EDGE * operator.norm <= reach < gap / 2 and gap > 0:
+        if -hermitian.NEAR_ZERO * operator.norm <= reach < gap / 2 and gap > 0:
             region = hull(np.append(region.points, request.branch + max(reach, NEAREST_SHARE * gap)), request)
     return replace(region, numerical_range=outer)
 
 
 def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:
-    operator, request = operator, planes.request
+    request = planes.request
     if not operator.has_entries:
         if operator.n <= QUICK_BLOCK:
             return eigenvalues(operator, request)
@@ -270,9 +263,7 @@ def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:
         if work <= MAX_BLOCK**3 and not planes.suffices(planes.region, trial_slack):
             return (yield from _all_eigenvalues(operator, request, labels))
     region = planes.region
-    usable = (
-        _avoids_cut(region, request.branch, 0.0) if request.branch is not None else not sharp or planes.support_is_tight
-    )
+    usable = not sharp or planes.support_is_tight if request.branch is None else _avoids_cut(region, request.branch, 0)
     return region if usable else _guess(operator, planes)
 
 
@@ -287,9 +278,8 @@ def round_pole(operator: Operator, request: SupportRequest) -> Enclosure:
     if region.moduli(0.0)[0] > 1e-6 * region.moduli(0.0)[1]:
         return region
     try:
-        factor = hermitian.factorize(operator, 0.0, definite=False, keep=True) or factors.factorize(
-            operator, "amg", 0.0
-        )
+        direct = hermitian.factorize(operator, 0.0, definite=False, keep=True)
+        factor = direct or factors.factorize(operator, "amg", 0.0)
     except SpectrumError:
         raise request.violated(0j) from None
     # Rows are scaled first, so that a graded matrix is not taken for singular.

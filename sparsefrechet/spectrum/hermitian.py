@@ -1,6 +1,7 @@
 """Intervals round the spectrum of a large Hermitian matrix."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import SolverError, SpectrumError, TooLargeError
 from ..operators.enclosure import Enclosure
@@ -9,7 +10,7 @@ from ..solvers import costs, factors
 from ..solvers.cholmod import NotDefinite
 from ..solvers.factors import Shifted
 from ..support import rates
-from ..support.arrays import EPS, absolute_squares, norm
+from ..support.arrays import EPS, norm
 from ..support.probes import generator
 from . import lanczos
 from .lanczos import Range
@@ -20,32 +21,32 @@ MAX_SOLVES = 40
 MAX_SHIFTS = 5
 # Steps towards a positive eigenvector, their residual relative to its least entry, and the least that this may be.
 POSITIVE_STEPS, POSITIVE_RESIDUAL, MIN_POSITIVE = 4, 0.05, 1e-100
-# Lanczos needs about this many times sqrt(width / slack) steps to vouch for an edge.
+# Lanczos needs about this many times sqrt(width / slack) steps to bound an end of the spectrum.
 STEPS_PER_ROOT = 7.0
 # An eigenvalue within this many roundings of the cut cannot be told from one on it.
 ROUNDINGS = 4.0
 # Gershgorin's interval is worth improving if it is this much wider than the rows' 2-norms suggest.
 MAX_WIDENING = 4.0
-# An edge this near zero, relative to the norm, is that of a Laplacian or a generator.
-ZERO_EDGE = 1e3 * EPS
+# A bound this near zero, relative to the norm, is that of a Laplacian or a generator.
+NEAR_ZERO = 1e3 * EPS
 
 
 def gershgorin(operator: Operator) -> Range:
     if not operator.has_entries:
         return lanczos.UNKNOWN
-    centres = operator.diagonal.real
-    radii = operator.radii[0]
+    centres, radii = operator.diagonal.real, operator.radii[0]
     mean = float(operator.csr.data.sum().real) / operator.n  # the Rayleigh quotient of the vector of ones
     inner_lo, inner_hi = min(float(centres.min()), mean), max(float(centres.max()), mean)
     return Range(float((centres - radii).min()), inner_lo, inner_hi, float((centres + radii).max()))
 
 
 def has_hubs(operator: Operator, bounds: Range) -> bool:
+    """Say whether a few long rows make Gershgorin's interval far wider than the spectrum is likely to be."""
     if np.diff(operator.csr.indptr).max() <= MAX_WIDENING**2:  # such short rows cannot make it so
         return False
-    spread = (
-        absolute_squares(operator.csr, operator.norm or 1.0) - np.abs(operator.diagonal / (operator.norm or 1.0)) ** 2
-    )
+    csr, scale = operator.csr, operator.norm or 1.0
+    squares = sp.csr_array((np.abs(csr.data / scale) ** 2, csr.indices, csr.indptr), csr.shape) @ np.ones(operator.n)
+    spread = squares - np.abs(operator.diagonal / scale) ** 2
     typical = bounds.inner_hi - bounds.inner_lo + 2 * operator.norm * np.sqrt(max(spread.max(), 0))
     return bounds.hi - bounds.lo > MAX_WIDENING * typical
 
@@ -57,12 +58,11 @@ def affordable(operator: Operator, definite: bool, shift: float = 0.0) -> list[c
 def factorize(operator: Operator, shift: float, definite: bool, keep: bool = False) -> Shifted | None:
     """Return the quickest factorisation that fits, if one does."""
     for direct in affordable(operator, definite, shift):
-        suits = factors.can_hold(operator, direct.name, 8 if operator.real else 16)
-        if (
-            suits
-            and (direct.name != "dense" or not definite)
-            and (not direct.on_trial or factors.converges(operator, direct.name, shift))
-        ):
+        if not factors.can_hold(operator, direct.name, 8 if operator.real else 16):
+            continue
+        if definite and direct.name == "dense":  # its LU cannot show that the matrix is definite
+            continue
+        if not direct.on_trial or factors.converges(operator, direct.name, shift):
             try:
                 return factors.factorize(operator, direct.name, shift, factors.WHOLE_CALL if keep else 0.0)
             except NotDefinite:
@@ -72,23 +72,21 @@ def factorize(operator: Operator, shift: float, definite: bool, keep: bool = Fal
     return None
 
 
-def _by_positive_vector(
-    operator: Operator, factor: Shifted, bounds: Range, request: SupportRequest, sign: float
-) -> Range:
+def _by_positive_vector(operator: Operator, lu: Shifted, bounds: Range, request: SupportRequest, sign: float) -> Range:
     """Where sign * A has no negative entry off its diagonal, no eigenvalue exceeds the largest (sign * A x)_i / x_i.
 
     That holds for any positive x (Collatz and Wielandt), and inverse iteration finds a good one.
     """
     x, rounding = np.ones(operator.n), EPS * (np.diff(operator.csr.indptr) + 2)
     for _ in range(POSITIVE_STEPS):
-        x = sign * factor.loosely(x[:, None], False, np.array([x.min() * POSITIVE_RESIDUAL]))[0][:, 0]
+        x = sign * lu.loosely(x[:, None], False, np.array([x.min() * POSITIVE_RESIDUAL]))[0][:, 0]
         if not (x := x / np.abs(x).max()).min() > MIN_POSITIVE:
             break
         image = sign * operator.apply(x)
         ratios = image / x
         hi = float((ratios + rounding * (np.abs(ratios) + 2 * np.abs(operator.diagonal))).max())
         bounds &= Range(-np.inf, np.inf, min(float(x @ image / (x @ x)), hi), hi)
-        if bounds.hi - bounds.inner_hi <= request.slack(bounds.inner_hi):
+        if request.is_met(bounds):
             break
     return bounds
 
@@ -117,11 +115,11 @@ def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign
 
         if operator.one_signed and operator.coupling_sign == sign:
             sharper = _by_positive_vector(operator, factor, bounds, request, sign)
-            if 0 < sharper.hi - sharper.inner_hi <= request.slack(sharper.inner_hi):
+            if sharper.inner_hi < sharper.hi and request.is_met(sharper):
                 return sharper
         for seen in lanczos.ranges(inverse, operator.n, MAX_SOLVES):
             bounds &= Range(-np.inf, np.inf, shift - 1 / seen.inner_hi, shift - 1 / seen.hi)
-            if bounds.hi - bounds.inner_hi <= request.slack(bounds.inner_hi):
+            if request.is_met(bounds):
                 break
         if at_branch and shift - bounds.inner_hi <= ROUNDINGS * EPS * operator.norm:
             # Against the rows where the eigenvector lives, so that a graded matrix is not taken for singular.
@@ -130,20 +128,20 @@ def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign
                 if strict:
                     raise request.violated(sign * bounds.inner_hi)
                 return Range(bounds.lo, bounds.inner_lo, bounds.inner_hi, max(bounds.hi, shift))
-        if bounds.hi - bounds.inner_hi <= request.slack(bounds.inner_hi):
+        if request.is_met(bounds):
             break
     return bounds
 
 
 def is_blurred(operator: Operator, request: SupportRequest, bounds: Range, seen: Range) -> bool:
-    """Say whether products round too much to show the upper end as sharply as `edge` asks, while solves may not."""
+    """Say whether products round too much to show the upper end as sharply as requested, while solves may not."""
     blur = lanczos.BLUR * EPS * max(abs(seen.inner_lo), abs(seen.inner_hi))
     sharp = request.rate > 0 or request.branch is not None
     return operator.has_entries and sharp and abs(request.slack(max(bounds.inner_hi, seen.inner_hi))) <= blur
 
 
 def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bool = True) -> Range:
-    """Return a range for sign * A whose upper end is as tight as `edge` asks, if it can be had.
+    """Return a range for sign * A whose upper end is as tight as requested, if it can be had.
 
     Products come first, and give way to a factorisation once that looks cheaper.
     """
@@ -186,8 +184,8 @@ def free_interval(operator: Operator, request: SupportRequest, hopeful: bool) ->
     weight = request.direction.real
     oriented = bounds.times(weight)
     good = request.accepts_free(abs(weight) * oriented.inner_hi, abs(weight) * oriented.hi)
-    # A Laplacian or a generator: its edge is at zero, or near.
-    good = good or (hopeful and request.rate > 0 and abs(oriented.hi) <= ZERO_EDGE * operator.norm)
+    # A Laplacian or a generator: its spectrum ends at zero, or near.
+    good = good or (hopeful and request.rate > 0 and abs(oriented.hi) <= NEAR_ZERO * operator.norm)
     return Enclosure.interval(bounds.lo, bounds.hi) if good and not has_hubs(operator, bounds) else None
 
 
@@ -209,7 +207,6 @@ def interval(operator: Operator, request: SupportRequest) -> Enclosure:
         if request.slack(oriented.inner_hi) <= ROUNDINGS * EPS * operator.norm:
             raise request.violated(bounds.inner_lo)
         points = np.array([(request.branch + bounds.inner_lo) / 2, bounds.hi], dtype=complex)
-        return Enclosure(
-            points, True, 1.0, doubt=doubt or "the smallest eigenvalue could not be bounded away from the cut"
-        )
+        doubt = doubt or "the smallest eigenvalue could not be bounded away from the cut"
+        return Enclosure(points, True, 1.0, doubt=doubt)
     return Enclosure.interval(bounds.lo, bounds.hi)

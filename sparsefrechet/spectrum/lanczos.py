@@ -19,8 +19,8 @@ from ..support.threads import blas_threads, parallel_map
 
 # Distances beyond the Ritz values at which the sum is tried, relative to the size of the spectrum.
 _GAPS = np.geomspace(1e-15, 1e3, 200)
-FIRST_LOOK = 6
-LOOK_GROWTH = 1.2
+# Ritz values are first computed after this many steps, and then at steps that grow by this factor.
+FIRST_CHECK, CHECK_GROWTH = 6, 1.2
 # Rounding can carry a Ritz value this many roundings of the largest one beyond the spectrum.
 BLUR = 256.0
 # A share of a product repays its thread from this many entries on.
@@ -77,10 +77,8 @@ def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iter
 
 def ranges_of(operator: Operator, most: int) -> Iterator[Range]:
     """The same for a Hermitian A; the rows of a large one are shared among threads."""
-    threads = (
-        min(operator.work.threads, operator.nnz // THREAD_ENTRIES) if operator.has_entries and not operator.dense else 1
-    )
-    if threads < 2:
+    threads = min(operator.work.threads, operator.nnz // THREAD_ENTRIES)
+    if threads < 2 or operator.dense or not operator.has_entries:
         yield from ranges(operator.apply, operator.n, most)
         return
     csr = operator.csr
@@ -105,9 +103,8 @@ def ranges_from(
 ) -> Iterator[Range]:
     """Yield ranges outside which `start` has less than the share `weight` of its squared norm."""
     vector = start / norm(start)
-    before, beta, look = vector, 0.0, FIRST_LOOK
+    before, beta, scale, check = vector, 0.0, 0.0, FIRST_CHECK
     alphas, betas = [], []
-    scale = 0.0
     for step in range(1, most + 1):
         image = apply(vector)
         scale = scale or float(np.abs(image).max())  # keeps the squares in range
@@ -122,8 +119,8 @@ def ranges_from(
         invariant = not beta > EPS * abs(alpha)
         alphas.append(scale * alpha)
         betas.append(scale * max(beta, EPS * abs(alpha), 1e-300))
-        if invariant or step >= min(look, most):
-            look = int(LOOK_GROWTH * step) + 2
+        if invariant or step >= min(check, most):
+            check = int(CHECK_GROWTH * step) + 2
             yield _range(np.array(alphas), np.array(betas), weight)
         if invariant:
             return

@@ -1,4 +1,4 @@
-"""The edge of the spectrum that matters to a function, and how sharply it must be known."""
+"""The direction in which f needs the support function of the spectrum, and how sharply that must be known."""
 
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import SpectrumError
 from ..functions import Function
 from ..operators.enclosure import Enclosure
+from .lanczos import Range
 
 # Each unit by which the bound for exp is too wide costs a factor e in cancellation.
 EXP_SLACK = 2.0
@@ -15,9 +16,8 @@ EXP_SLACK = 2.0
 FREE_CUT_RATIO = 30.0
 # ... and one that is worked for, this much.
 CUT_SLACK = 0.3
-# For a function of which nothing is known: relative to the size of the edge.
+# For a function of which nothing is known: relative to the size of the support function.
 GENERIC_SLACK = 0.02
-
 
 # Yields the predicted seconds of each costly step before it takes it, and returns the enclosure.
 Search = Generator[float, None, Enclosure]
@@ -25,7 +25,7 @@ Search = Generator[float, None, Enclosure]
 
 @dataclass(frozen=True)
 class SupportRequest:
-    """The edge of the spectrum that matters is the largest Re(eigenvalue / direction)."""
+    """The support function in the given direction is the largest Re(eigenvalue / direction)."""
 
     direction: complex = 1.0
     # |t| of exp(t z).
@@ -49,12 +49,15 @@ class SupportRequest:
         return SupportRequest(pole=f.pole_order > 0, entire=f.degree is not None and f.degree >= 0)
 
     def slack(self, inner: float) -> float:
-        """Return how far a bound may lie beyond `inner`, a point that the edge is known to reach."""
+        """Return how far a bound may lie beyond `inner`, a value that the support function is known to reach."""
         if self.rate:
             return EXP_SLACK / self.rate
         if self.branch is not None:
             return CUT_SLACK * (-self.branch - inner)
         return GENERIC_SLACK * abs(inner)
+
+    def is_met(self, bounds: Range) -> bool:
+        return bounds.hi - bounds.inner_hi <= self.slack(bounds.inner_hi)
 
     def accepts_free(self, inner: float, outer: float) -> bool:
         """Say whether a bound that cost nothing is good enough to try."""
@@ -70,9 +73,8 @@ class SupportRequest:
                 "sign jumps; shift A by a multiple of I"
             )
         if self.pole:
-            return SpectrumError(
-                "A is singular to working precision, and f has a pole at 0; shift A by a multiple of I"
-            )
+            cause = "A is singular to working precision, and f has a pole at 0"
+            return SpectrumError(f"{cause}; shift A by a multiple of I")
         return SpectrumError(
             f"A has an eigenvalue {relation} {where}, which to working precision lies on the cut (-inf, "
             f"{self.branch + 0.0:.6g}] where f is not differentiable; shift A by a multiple of I, or change its sign"  # type: ignore[operator]

@@ -61,7 +61,7 @@ def norm(array: np.ndarray) -> float:
     if SAFE_SQUARE < squares < np.inf:
         return squares**0.5
     largest = float(np.abs(array).max(initial=0.0))
-    if not np.finfo(float).tiny < largest < np.inf:
+    if not TINY < largest < np.inf:
         return largest
     return largest * float(np.linalg.norm(array / largest))
 
@@ -92,11 +92,6 @@ def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
     if csr.nnz:
         sums[filled] = np.add.reduceat(np.abs(csr.data), csr.indptr[:-1][filled])
     return sums
-
-
-def absolute_squares(csr: sp.csr_array, scale: float) -> np.ndarray:
-    """Return the squared 2-norms of the rows of csr / scale."""
-    return sp.csr_array((np.abs(csr.data / scale) ** 2, csr.indices, csr.indptr), csr.shape) @ np.ones(csr.shape[1])
 
 
 def log(values: Any) -> Any:

@@ -12,7 +12,7 @@ _counting = new_lock()
 
 @dataclass
 class Work:
-    """What has been done with a matrix, and with its parts, in the present call."""
+    """What has been done with an operator, and with those derived from it, in the present call."""
 
     factorizations: int = 0
     products: int = 0

@@ -30,6 +30,8 @@ LANCZOS, FIRST_POLYGON, SCALED_POLYGON = 1e-7, 1e-7, 4e-6
 RULE, RULE_ENTRY, BLOCK_BASIS = 4e-3, 3e-8, 2e-7
 # Arnoldi: a number that is orthogonalised against one vector.
 ORTHOGONALIZATION = 6e-10
+# What a user's own solver is taken to cost, and what a factorisation for a bound on the spectrum may always cost.
+UNKNOWN_SOLVER, AFFORDABLE = 1.0, 1.0
 
 
 class Sparse(NamedTuple):

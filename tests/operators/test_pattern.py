@@ -1,7 +1,9 @@
 """What is kept of a pattern is found again, never goes stale, and stays within its limits."""
 
 import gc
+import threading
 import weakref
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -13,10 +15,13 @@ from references import BACKENDS
 
 import sparsefrechet as sf
 from sparsefrechet.operators import pattern
+from sparsefrechet.operators.enclosure import Enclosure
 from sparsefrechet.operators.operator import Operator
 from sparsefrechet.operators.pencil import Pencil
+from sparsefrechet.solvers import factors
 from sparsefrechet.solvers.factors import WHOLE_CALL, factorize
-from sparsefrechet.spectrum import box, hermitian
+from sparsefrechet.spectrum import box, enclose, hermitian
+from sparsefrechet.support.threads import parallel_map
 
 
 @pytest.fixture(autouse=True)
@@ -116,3 +121,31 @@ def test_what_is_kept_has_a_limit(monkeypatch):
     assert large() is None and Operator(random_matrix(0)).pattern is small
     kept = [weakref.ref(Operator(chain(n)[0]).pattern) for n in range(1000, 1020)]
     assert 0 < sum(each().indices.nbytes for each in kept if each()) <= 100_000 and kept[-1]()
+
+
+def test_kept_eigenvalues_count_against_the_limit(monkeypatch):
+    monkeypatch.setattr(pattern, "MAX_BYTES", 100_000)
+    operator = Operator(sp.eye_array(4000))
+    operator.remember("key", (Enclosure(np.arange(4000) + 0j, convex=False), False))
+    assert Operator(sp.eye_array(4000)).pattern is not operator.pattern
+
+
+def test_a_reused_enclosure_does_not_reach_a_singularity_at_its_lower_end():
+    f, A, identity = sf.functions.analytic(np.log), chain(2000)[0], sp.eye_array(2000)
+    enclose(Operator(A + 0.02 * identity), f)
+    assert 0 < enclose(Operator(A + 0.05 * identity), f).real_range[0] <= 0.0501
+
+
+def test_threads_do_not_both_take_the_last_room_for_a_factorisation(monkeypatch):
+    operator, both, make_room = Operator(chain(50)[0]), threading.Barrier(2), factors._make_room
+    budget = 1.5 * factorize(operator, "banded", -1.0).factor.nbytes
+
+    def slowly(*given):
+        found = make_room(*given)
+        with suppress(threading.BrokenBarrierError):
+            both.wait(0.2)
+        return found
+
+    monkeypatch.setattr(factors, "_make_room", slowly)
+    parallel_map(lambda z: factorize(operator, "banded", z, budget), [-1.0, -2.0], 2)
+    assert len(operator.factors) == 1

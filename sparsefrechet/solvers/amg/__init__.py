@@ -21,7 +21,7 @@ ROUNDINGS = 4.0
 # What is accepted when rounding keeps the residual from falling further.
 STALLED_ROUNDINGS = 1e3
 # A random right-hand side must come out with this relative error at most, or refinement cannot show errors.
-MAX_BLUR = 1e-3
+MAX_FORWARD_ERROR = 1e-3
 # Each pass solves for the true residual of the last, which the recurrences drift away from.
 PASS_REDUCTION = 1e-8
 MAX_PASSES = 8
@@ -63,11 +63,9 @@ class _System:
         shape, most = (operator.n, operator.n), min(PLAIN_ITERATIONS_PER_ROW * operator.n, MAX_PLAIN_ITERATIONS)
         system = LinearOperator(shape, product, lambda x: product(x.conj(), not transpose).conj(), dtype=dtype)
         inverse = cycle and LinearOperator(shape, partial(iterations.preconditioned, cycle, dtype), dtype=dtype)
-        restarts = MAX_ITERATIONS // RESTART
+        restarted = partial(gmres, system, restart=RESTART, maxiter=MAX_ITERATIONS // RESTART, M=inverse)
         robust = [
-            _one_by_one(
-                lambda rhs, rtol: gmres(system, rhs, rtol=rtol, restart=RESTART, maxiter=restarts, M=inverse)[0]
-            ),
+            _one_by_one(lambda rhs, rtol: restarted(rhs, rtol=rtol)[0]),
             _one_by_one(lambda rhs, rtol: lsqr(system, rhs, atol=0, btol=rtol, conlim=0, iter_lim=most)[0]),
         ]
         if cycle is not None:
@@ -110,7 +108,7 @@ class _System:
         """A small residual means nothing if the resolvent is huge."""
         probe = generator().standard_normal((1, self.operator.n)).astype(self.dtype)
         growth = self.operator.shifted_norm(self.z) * norm(self.solve(probe, np.zeros(1))[0]) / norm(probe)
-        if growth * self.operator.precision > MAX_BLUR:
+        if growth * self.operator.precision > MAX_FORWARD_ERROR:
             raise SolverError(f"the resolvent at z = {self.z:.6g} is too large for an iterative solve to be verified")
 
 

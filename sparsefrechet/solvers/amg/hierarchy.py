@@ -1,4 +1,4 @@
-"""One multigrid hierarchy for all shifts, and its V-cycle.
+"""One algebraic multigrid hierarchy for all shifts (Ruge and Stüben, or smoothed aggregation), and its V-cycle.
 
 With the prolongation P, the coarse matrix of B + s I is P^H B P + s P^H P. The second term is lumped onto the diagonal,
 so a shift changes nothing but the diagonals of the levels.
@@ -76,27 +76,23 @@ def _prolongation(B: sp.csr_matrix, classical: bool, hermitian: bool, modes: np.
     """Return P, P^H B P and the slow modes on the next level; None for P if B has no strong connections."""
     import pyamg
 
-    common = {"max_levels": 2, "max_coarse": COARSEST, "presmoother": None, "postsmoother": None}
+    common: dict = {"max_levels": 2, "max_coarse": COARSEST, "presmoother": None, "postsmoother": None}
     with ignoring_warnings(module=f"pyamg|scipy|numpy|{__name__}"):
         if classical:
             strength, splitting = ("classical", {"theta": STRONG}), ("RS", {"second_pass": True})
-            levels = pyamg.ruge_stuben_solver(B, strength=strength, CF=splitting, **common).levels
+            solver = pyamg.ruge_stuben_solver(B, strength=strength, CF=splitting, **common)
         else:
-            levels = pyamg.smoothed_aggregation_solver(
-                B,
-                modes,
-                symmetry="hermitian",  # so that the restriction is P^H
-                smooth=("jacobi", {"weighting": "local"}),  # the default draws from NumPy's global generator
-                improve_candidates=("gauss_seidel", {"sweep": "symmetric", "iterations": 4}) if hermitian else None,
-                **common,
-            ).levels
-    if len(levels) == 1:
+            common["symmetry"] = "hermitian"  # so that the restriction is P^H
+            smooth = ("jacobi", {"weighting": "local"})  # the default draws from NumPy's global generator
+            improve = ("gauss_seidel", {"sweep": "symmetric", "iterations": 4}) if hermitian else None
+            solver = pyamg.smoothed_aggregation_solver(B, modes, smooth=smooth, improve_candidates=improve, **common)
+    if len(levels := solver.levels) == 1:
         return None, B, modes
     return levels[0].P.tocsr(), levels[1].A.tocsr(), modes if classical else levels[1].B
 
 
 class Hierarchy:
-    """The levels of B = (sign * (z0 I - A)) / scale, where z0 puts B near the edge of diagonal dominance."""
+    """The levels of B = (sign * (z0 I - A)) / scale, where z0 puts B near the limit of diagonal dominance."""
 
     def __init__(self, operator: Operator, sign: float) -> None:
         if MAX_COMPLEXITY * operator.nnz >= 2**31:

@@ -1,4 +1,4 @@
-"""Krylov iterations with the V-cycle, on a few right-hand sides at once. They vouch for nothing."""
+"""Krylov iterations with the V-cycle, on a few right-hand sides at once. The caller checks their residuals."""
 
 from collections.abc import Callable, Iterator
 
@@ -42,6 +42,7 @@ def conjugate_gradients(cycle: Cycle, x: np.ndarray, residual: np.ndarray, activ
 
 
 def bicgstab(cycle: Cycle, x: np.ndarray, residual: np.ndarray, active: np.ndarray) -> Iterator[np.ndarray]:
+    """Van der Vorst's BiCGStab, preconditioned from the right."""
     room, smoothed, direction = cycle.room(x), np.empty_like(x), residual.copy()
     shadow, image, second = np.empty_like(x), np.empty_like(x), np.empty_like(x)
     cycle(residual, shadow, room)  # the residual itself, if a unit vector, is orthogonal to the later ones
@@ -95,9 +96,8 @@ def solve(iteration: Iteration, cycle: Cycle, rows: np.ndarray, reductions: np.n
     most, solutions = WIDTHS[-1] * 8 // rows.itemsize, np.empty_like(rows)
     for start in range(0, len(rows), most):
         part = slice(start, start + most)
-        np.divide(
-            _run(iteration, cycle, rows[part], reductions[part], MAX_ITERATIONS)[0], cycle.unit, out=solutions[part]
-        )
+        found, _ = _run(iteration, cycle, rows[part], reductions[part], MAX_ITERATIONS)
+        np.divide(found, cycle.unit, out=solutions[part])
     return solutions
 
 
