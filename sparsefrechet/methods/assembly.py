@@ -1,4 +1,4 @@
-"""From a core between two bases to the factored result, or to its product with a block."""
+"""Assembly of the result U C V^T from its bases and its core C: as a truncated SVD, or as a product with a block."""
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from .contract import Answer, goal, overflow
 
 # A derivative is compressed if some direction has at most this share of the full rank; an SVD costs more than the rest.
 LOW_RANK_SHARE = 0.25
+# The rows of A outside which a result is zero; None for all rows.
+Rows = np.ndarray | None
 
 
 def is_stored_whole(directions: Directions, n: int) -> bool:
@@ -21,13 +23,7 @@ def is_stored_whole(directions: Directions, n: int) -> bool:
 
 
 def assembled(
-    problem: Problem,
-    rows: np.ndarray | None,
-    left: Basis,
-    core: np.ndarray,
-    right: Basis,
-    log_scale: float,
-    allowed: float,
+    problem: Problem, rows: Rows, left: Basis, core: np.ndarray, right: Basis, log_scale: float, allowed: float
 ) -> tuple[LowRankMatrix | np.ndarray, float]:
     """Return left^T core right exp(log_scale) on the rows `rows`, and the error within `allowed` of compressing it."""
     n, core = problem.operator.n, core.astype(float if problem.real else complex, copy=False)

@@ -14,10 +14,10 @@ from ..errors import SolverError, SpectrumError, TooLargeError
 from ..info import Info
 from ..problem import Problem
 from ..problem.questions import Value
-from ..support.arrays import LOG_HUGE, LOG_SMALLEST, log
+from ..support.arrays import EPS, LOG_HUGE, LOG_SMALLEST, log
 from ..support.records import changed
 
-# The time allowed for one try at a better answer: this many times the cost of the first, and at least these seconds.
+# One try at a better answer may take EFFORT times as long as the first, or EFFORT_SECONDS if that is longer.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
 
 
@@ -61,7 +61,7 @@ class Pause:
 
 @dataclass(frozen=True)
 class Answer:
-    """The norm of a value and bounds on its errors by source, in units of exp(log_unit), which may overflow."""
+    """The norm of a value and bounds on its errors by cause, in units of exp(log_unit), which may overflow."""
 
     size: float
     errors: Mapping[str, float]
@@ -112,8 +112,8 @@ class Answer:
         return sum(not part.met for part in self.parts), np.inf if math.isnan(log_error) else log_error
 
     def underflows(self, rtol: float) -> bool:
-        """Say whether the value is too small to hold its digits, so that no other answer can be better."""
-        return bool(log((self.size + self.error) * max(rtol, np.finfo(float).eps)) + self.log_unit < LOG_SMALLEST)
+        """Say whether the value is too near underflow to hold this rtol, so that no other answer can be better."""
+        return bool(log((self.size + self.error) * max(rtol, EPS)) + self.log_unit < LOG_SMALLEST)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +143,7 @@ def affordable_seconds(first: float) -> float:
 
 
 def in_units(log_value: float, log_unit: float) -> float:
+    """Return exp(log_value - log_unit), capped short of overflow."""
     return math.exp(min(log_value - log_unit, LOG_HUGE - 10))
 
 
@@ -163,8 +164,6 @@ def judged(info: Info, estimate: float, message: str) -> Info:
 def overflow(problem: Problem, log_size: float) -> SpectrumError:
     way_out = "scale A or the directions"
     if problem.f.rate is not None:
-        way_out = (
-            f"pass A - s I with s = {log_size / problem.f.rate:.6g}, whose derivative is this one times exp(-t s), "
-            "and keep that shift aside"
-        )
+        way_out = f"pass A - s I with s = {log_size / problem.f.rate:.6g}, whose derivative is this one times exp(-t s)"
+        way_out += ", and keep that shift aside"
     return SpectrumError(f"the result would overflow: its norm is about 1e{log_size / np.log(10):.0f}; {way_out}")

@@ -1,6 +1,7 @@
-"""exp, phi, cos and sin as sums of flows: derivatives of exp(t B), for a B that is real or Hermitian where it can be.
+"""exp, phi, cos and sin as sums of flows: derivatives of exp(t B), with B real or Hermitian where possible.
 
 phi_k(t A) b is the top of exp(t B) times the last unit vector, for B = [[A, b e_1^T], [0, J]] with a k-by-k shift J.
+This is the augmented matrix of Saad and of Sidje.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,8 +20,6 @@ from ..support.arrays import norm, power_of_two
 from .assembly import answer_with
 from .contract import Answer
 
-ONLY_ONE = np.ones(1)
-
 
 @dataclass(frozen=True, eq=False)
 class Flow:
@@ -35,7 +34,7 @@ class Flow:
 
 @dataclass(frozen=True)
 class Flowed:
-    """A flow without its weight at each time: `values` and their `errors`, in units of exp(log_units)."""
+    """A computed flow at each time, without its weight: `values` and their `errors`, in units of exp(log_units)."""
 
     values: np.ndarray
     errors: Mapping[str, np.ndarray]
@@ -62,37 +61,33 @@ def _bordered(operator: Operator, border: sp.csr_array) -> Operator:
     return bordered
 
 
-def _integrated(flow: Flow, phi_index: int) -> Flow:
+def _for_phi(flow: Flow, phi_index: int) -> Flow:
     operator, directions = flow.operator, flow.directions
     block = np.eye(operator.n) if flow.block is None else flow.block
     width, size = block.shape[1], power_of_two(float(np.abs(block).sum(axis=0).max()))
     added = phi_index * width
     top = sp.hstack([sp.csr_array(block / size), sp.csr_array((operator.n, added - width))])
     border = sp.csr_array(sp.vstack([top, sp.eye_array(added, k=width)])) / abs(flow.rate)
-    return Flow(
-        _bordered(operator, border),
-        replace(directions, distinct=tuple(each.padded(operator.n + added) for each in directions.distinct)),
-        np.eye(operator.n + added, width, width - operator.n - added),
-        flow.rate,
-        flow.weight * size * (abs(flow.rate) / flow.rate) ** phi_index,
-    )
+    directions = replace(directions, distinct=tuple(each.padded(operator.n + added) for each in directions.distinct))
+    last_units = np.eye(operator.n + added, width, width - operator.n - added)
+    weight = flow.weight * size * (abs(flow.rate) / flow.rate) ** phi_index
+    return Flow(_bordered(operator, border), directions, last_units, flow.rate, weight)
 
 
 def factor_out_phase(directions: Directions, phase: complex) -> tuple[complex, Directions]:
     """Return directions for A / phase, real ones where that is possible, and the factor that the derivative needs."""
     if phase == 1 and directions.real:
         return 1.0, directions
-    turned = [each.factor_out_phase() for each in directions.distinct]
-    factor = np.prod([(own / phase) ** count for (own, _), count in zip(turned, directions.counts, strict=True)])
-    return complex(factor), replace(directions, distinct=tuple(each for _, each in turned))
+    split = [each.factor_out_phase() for each in directions.distinct]
+    factor = np.prod([(own / phase) ** count for (own, _), count in zip(split, directions.counts, strict=True)])
+    return complex(factor), replace(directions, distinct=tuple(each for _, each in split))
 
 
 def without_phase(problem: Problem) -> tuple[complex, Operator]:
-    """Return a phase, and the workspace of a real or Hermitian A / phase if A is complex and there is one."""
+    """Return a phase, and a real or Hermitian A / phase if A is complex and there is one; otherwise 1 and A."""
     operator = problem.operator
-    if multiple := not operator.real and (operator.real_multiple or operator.hermitian_multiple):
-        return multiple
-    return 1.0, problem.operator
+    multiple = None if operator.real else operator.real_multiple or operator.hermitian_multiple
+    return multiple or (1.0, operator)
 
 
 def flows_of(problem: Problem) -> list[Flow]:
@@ -103,20 +98,20 @@ def flows_of(problem: Problem) -> list[Flow]:
         terms, factor = terms[:1], 2 * factor
     flows = [Flow(operator, directions, problem.block, rate * phase, weight * factor) for weight, rate in terms]
     flows = [flow if flow.rate.imag else replace(flow, rate=flow.rate.real) for flow in flows]
-    return [_integrated(flow, problem.f.phi_index) for flow in flows] if problem.f.phi_index else flows
+    return [_for_phi(flow, problem.f.phi_index) for flow in flows] if problem.f.phi_index else flows
 
 
 def answer_of(problem: Problem, flows: Sequence[Flow], flowed: Sequence[Flowed], info: Info) -> Answer:
     """Add up the flows, and judge the sum at each time."""
     answers = []
-    for place, time in enumerate((ONLY_ONE if problem.times is None else problem.times).tolist()):
+    for place, time in enumerate(problem.output_times.tolist()):
         logs = [each.log_units[place] + np.log(abs(flow.weight)) for flow, each in zip(flows, flowed, strict=True)]
         log_unit, errors, terms = float(max(logs)), dict.fromkeys(flowed[0].errors, 0.0), []
         for flow, each, own in zip(flows, flowed, logs, strict=True):
             share, values = float(np.exp(own - log_unit)), each.values[place, : problem.operator.n]
             weight = share * flow.weight / abs(flow.weight)
             terms.append(values if weight == 1 else values * (weight if weight.imag else weight.real))
-            errors = {source: error + share * float(each.errors[source][place]) for source, error in errors.items()}
+            errors = {cause: error + share * float(each.errors[cause][place]) for cause, error in errors.items()}
         total = sum(terms[1:], terms[0])
         total = total.real if problem.real else total
         log_unit -= problem.f.phi_index * np.log(time)

@@ -38,8 +38,8 @@ def _may_be_singular(problem: Problem) -> bool:
     return not problem.order and problem.f.cut is not None and (problem.f.cut.exponent or 0) > 0
 
 
-def _settled(problem: Problem) -> Problem:
-    """Refuse a false `spectrum`, whichever method runs; and take out of a step the constant that it is close to."""
+def _prepared(problem: Problem) -> Problem:
+    """Refuse a false `spectrum`, whichever method runs. Take out of a step function the constant that it is near."""
     f, claimed = problem.f, problem.options.spectrum
     if f.jumps:
         enclosure = spectrum.enclose(problem.operator, f)
@@ -57,7 +57,7 @@ def _solving(problem: Problem, methods: Sequence[Method] | None = None) -> Gener
 
     It pauses before each step, so that the race for a part of a question can itself be in a race.
     """
-    problem = _settled(problem)
+    problem = _prepared(problem)
     question, operator, degree = problem.question, problem.operator, problem.f.degree
     race, may_be_zero = Race(problem, methods or METHODS[type(question)]), operator.has_entries
     if degree is not None and 0 <= degree < problem.order:

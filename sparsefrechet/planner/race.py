@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,24 +13,18 @@ from ..problem import Problem
 from ..support.records import changed
 from ..support.threads import blas_threads
 
-# Once there is an answer to flag, a general method that has not answered yet is waited for this many times longer.
+# Once some answer has missed the tolerance, a general method that has not answered yet may take this many times longer.
 GENERAL_PATIENCE = 40.0
-
-
-@dataclass
-class _Run:
-    """A method that has been started, and the predicted seconds of its next step."""
-
-    steps: Iterator[Answer | Pause]
-    seconds: float
 
 
 class Race:
     def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
         self.problem, self.waiting = problem, list(methods)
-        # Seconds, or why the method does not apply.
+        # The seconds of each method's first step, or why it does not apply.
         self.costs: dict[Method, float | str] = {}
-        self.running: dict[Method, _Run] = {}
+        # The methods that have been started, with the predicted seconds of their next steps.
+        self.running: dict[Method, float] = {}
+        self.steps: dict[Method, Iterator[Answer | Pause]] = {}
         self.best: Answer | None = None
         # The report of every answer and of every step that failed, in order.
         self.reports: list[Info] = []
@@ -47,7 +40,7 @@ class Race:
 
     def cheapest(self) -> tuple[Method, float] | None:
         """Return the method whose next step costs least; None if none is left, or if it is not worth the wait."""
-        offers = {method: run.seconds for method, run in self.running.items()}
+        offers = dict(self.running)
         for method in self.waiting:
             if isinstance(cost := self.costs.get(method, ""), str):  # one that did not apply may do so now
                 self.costs[method] = cost = method.cost(self.problem, self.best)
@@ -63,7 +56,7 @@ class Race:
         started = time.perf_counter() - work.spectrum_seconds
         try:
             with blas_threads(1) if method.own_threads and not self.problem.operator.dense else nullcontext():
-                return next(self.running[method].steps, None)
+                return next(self.steps[method], None)
         except GIVING_UP as error:
             if method.general or not self.general_failed:  # its failure has the better advice
                 self.failure, self.general_failed = error.with_traceback(None), method.general
@@ -77,16 +70,17 @@ class Race:
         """Run the method up to its next answer or pause; one that fails or ends leaves the race."""
         if method in self.waiting:
             self.waiting.remove(method)
-            self.running[method] = _Run(method.run(self.problem, self.best), cost)
+            self.steps[method] = method.run(self.problem, self.best)
         outcome = self._advance(method)
         if outcome is None:
-            del self.running[method]
+            self.running.pop(method, None)
+            del self.steps[method]
         elif isinstance(outcome, Pause):
-            self.running[method].seconds = outcome.seconds
+            self.running[method] = outcome.seconds
             self.reports += [Info(method=method.name, message=outcome.cause)] if outcome.cause else []
         else:
             answer = changed(outcome, info=changed(outcome.info, method=method.name))
-            self.running[method].seconds = 0.0  # resumed, it will say what going on costs
+            self.running[method] = 0.0  # once resumed, it says what its next step costs
             self.reports.append(answer.info)
             self.patience.setdefault(method, 3 * affordable_seconds(cost))
             if self.best is None or answer.met or answer.rank < self.best.rank:

@@ -27,7 +27,6 @@ class Problem:
     # Whether f, A and the question's own data are all real.
     real: bool
     progress: Progress = field(default_factory=Progress)
-
     # The bytes that factorisations may take, if they are kept for later solves.
     budget: float = 0.0
 
@@ -57,6 +56,16 @@ class Problem:
     @property
     def times(self) -> np.ndarray | None:
         return self.question.times
+
+    @property
+    def output_times(self) -> np.ndarray:
+        """The times, or the single time 1 for a question that has none."""
+        return np.ones(1) if self.times is None else self.times
+
+    @property
+    def columns(self) -> int:
+        """The columns of the block; a whole derivative counts as the action on the identity."""
+        return self.operator.n if self.block is None else self.block.shape[1]
 
     def of(self, part: Part) -> "Problem":
         return replace(self, f=self.f if part.time == 1 else at_time(self.f, part.time), question=part.question)

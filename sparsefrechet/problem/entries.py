@@ -50,7 +50,7 @@ def _checked(pairs: Any, n: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnBlock:
     """A few columns of the resolvent. The `span` of the wanted entries is R[rows][:, columns][row_of, column_of]."""
 
     span: slice
@@ -112,12 +112,12 @@ class TraceEntries(Question):
     def distinct_columns(self) -> np.ndarray:
         return np.unique(self.columns)
 
-    def blocks(self, width: int) -> Iterator[Block]:
+    def blocks(self, width: int) -> Iterator[ColumnBlock]:
         for start in range(0, len(self.distinct_columns), width):
             columns = self.distinct_columns[start : start + width]
             span = slice(*np.searchsorted(self.columns, [columns[0], columns[-1] + 1]))
             rows, row_of = np.unique(self.rows[span], return_inverse=True)
-            yield Block(span, rows, columns, row_of, np.searchsorted(columns, self.columns[span]))
+            yield ColumnBlock(span, rows, columns, row_of, np.searchsorted(columns, self.columns[span]))
 
     def term(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return a node's term, as a matrix, from the wanted entries of R and of R^2."""
@@ -135,7 +135,7 @@ class TraceEntries(Question):
         from_second = self.term(sizes[0] + errors[0], errors[1])
         return from_second if self.order == 1 else from_second + self.term(errors[0], sizes[1])
 
-    def _walks(self, operator: Operator, block: Block, longest: int) -> np.ndarray:
+    def _walks(self, operator: Operator, block: ColumnBlock, longest: int) -> np.ndarray:
         """Return, for each length up to `longest`, which entries of the block a walk of just that length reaches."""
         pattern = operator.transposed.astype(bool)
         reached = sp.csr_array(sp.eye_array(operator.n, dtype=bool, format="csr")[block.columns])
@@ -153,12 +153,11 @@ class TraceEntries(Question):
         return np.flatnonzero(closure(operator.pattern.transposed, starts) | closure(operator.pattern, ends))
 
     def why_zero(self, operator: Operator, degree: int | None) -> str:
-        return "the trace does not depend on these entries" * self._vanish(operator, degree)
+        vanishes = operator.has_entries and self._vanish(operator, degree)
+        return "the trace does not depend on these entries" if vanishes else ""
 
     def _vanish(self, operator: Operator, degree: int | None) -> bool:
         """Say whether no walk in A closes a cycle through the pairs, of just that length if f is z^degree."""
-        if not operator.has_entries:
-            return False
         if degree is not None and degree >= self.order:
             walks = np.zeros((degree - self.order + 1, len(self.rows)))
             for block in self.blocks(WALKED_COLUMNS):

@@ -15,7 +15,7 @@ from ..operators.graph import closure
 from ..operators.operator import Operator
 from ..operators.single_direction import Column, Direction, Factored
 from ..support.arrays import norm
-from .questions import Action, Derivative, Part, Question
+from .questions import Action, Derivative, InDirections, Part, Question
 
 
 def _reached(operator: Operator, links: Sequence[Direction], order: int, rows: Any, transpose: bool) -> np.ndarray:
@@ -82,20 +82,13 @@ class PatternGradient(Question):
 
     def parts(self) -> list[Part]:
         if self.times[0] < 0:
-            sides = [
-                chosen for chosen in (np.flatnonzero(self.times < 0)[::-1], self.times > 0) if self.times[chosen].size
-            ]
-            ends = [float(self.times[chosen][-1]) for chosen in sides]
-            return [
-                Part(replace(self, weights=self.weights[chosen], times=self.times[chosen] / end), time=end)
-                for chosen, end in zip(sides, ends, strict=True)
-            ]
-        given = [
-            each
-            for each, count in zip(self.directions.distinct, self.directions.counts, strict=True)
-            for _ in range(count)
-        ]
-        parts = []
+            parts = []
+            for side in filter(len, (np.flatnonzero(self.times < 0)[::-1], np.flatnonzero(self.times > 0))):
+                end = float(self.times[side[-1]])  # each sign of time is a question of its own, scaled to end at 1
+                parts.append(Part(replace(self, weights=self.weights[side], times=self.times[side] / end), time=end))
+            return parts
+        repeats = zip(self.directions.distinct, self.directions.counts, strict=True)
+        given, parts = [each for each, count in repeats for _ in range(count)], []
         for time, w in zip(self.times.tolist(), self.weights, strict=True):
             for row, group in enumerate(np.split(np.arange(self.block.shape[1]), self.groups)):
                 question = Derivative(Directions.of([*given, _outer(self.block[:, group], w[:, group])]))
@@ -104,20 +97,12 @@ class PatternGradient(Question):
 
 
 @dataclass(frozen=True, eq=False)
-class ActionSum(Question):
+class ActionSum(InDirections):
     """The sum over m of L_m block[m], for any `times`: the transpose of an action at many times."""
 
     directions: Directions
     block: np.ndarray
     times: np.ndarray
-
-    @property
-    def order(self) -> int:
-        return self.directions.order
-
-    @property
-    def real(self) -> bool:
-        return self.directions.real and np.isrealobj(self.block)
 
     def zero(self, n: int, dtype: type) -> np.ndarray:
         return np.zeros(self.block.shape[1:], dtype)
@@ -151,10 +136,8 @@ class Jacobian(Question):
         return not any(each.image(start).any() for each in self.parameters)
 
     def parts(self) -> list[Part]:
-        return [
-            Part(Action(Directions.of([each]), self.block, self.times), place=(..., slice(j, j + 1)))
-            for j, each in enumerate(self.parameters)
-        ]
+        actions = [Action(Directions.of([each]), self.block, self.times) for each in self.parameters]
+        return [Part(action, place=(..., slice(j, j + 1))) for j, action in enumerate(actions)]
 
 
 @dataclass(frozen=True, eq=False)

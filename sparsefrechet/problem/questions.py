@@ -36,7 +36,7 @@ Value = LowRankMatrix | np.ndarray | Resolvents
 
 @dataclass(frozen=True)
 class Part:
-    """A question for z -> f(time z). What is `taken` of its answer adds to a `place`, with errors times `gain`."""
+    """A subproblem for z -> f(time z). `taken(answer)` is added at the index `place`, with errors times `gain`."""
 
     question: "Question"
     taken: Callable[[Any], np.ndarray] = np.asarray
@@ -51,7 +51,7 @@ class Question(ABC):
     # The vectors that the derivative multiplies, and the times at which it is wanted; None for neither.
     block: Any
     times: Any
-    # Whether it asks for one derivative or its action; and whether a series could answer it with no adjoint of A.
+    # `plain`: it asks for one derivative or its action. `forward_only`: a series can answer it with no adjoint of A.
     plain: ClassVar[bool] = False
     forward_only: ClassVar[bool] = False
 
@@ -90,9 +90,10 @@ class Question(ABC):
         return None
 
 
-class _Plain(Question):
+class InDirections(Question):
+    """A question about the derivative in given directions."""
+
     directions: Directions
-    plain = True
 
     @property
     def order(self) -> int:
@@ -101,6 +102,10 @@ class _Plain(Question):
     @property
     def real(self) -> bool:
         return self.directions.real and np.isrealobj(self.block)
+
+
+class _Plain(InDirections):
+    plain = True
 
     def why_zero(self, operator: Operator, degree: int | None) -> str:
         return "b is zero" if self.block is not None and not self.block.any() else self.directions.why_zero()

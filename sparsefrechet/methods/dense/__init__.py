@@ -1,4 +1,4 @@
-"""Methods for a small or full A: `taylor.py` for exponentials, and `spectral.py` for any f of a Hermitian A.
+"""Methods for a small or dense A: `taylor.py` for exponentials, and `spectral.py` for any f of a Hermitian A.
 
 `trace.py` takes gradients of the trace from either.
 """
@@ -15,7 +15,7 @@ from . import spectral, taylor, trace
 
 # A sparse A is made dense only up to so many rows: where a direction has low rank, and otherwise.
 MAX_LOW_RANK_ROWS, MAX_ROWS = 400, 2500
-# The same for a gradient of the trace, where the other way may take a solve for each row.
+# The same for a gradient of the trace, where the quadrature may take a solve for each row.
 MAX_TRACE_ROWS = 8000
 
 
@@ -42,9 +42,8 @@ def _spectral_cost(problem: Problem, best: Answer | None) -> float | str:
 def _trace_cost(problem: Problem, best: Answer | None) -> float | str:
     if problem.order > 1 or problem.options.select_quadrature:
         return "it is for gradients of the trace, with no solver or rule named"
-    return (
-        trace.cost(problem) if problem.operator.has_entries and problem.operator.n <= MAX_TRACE_ROWS else "A is large"
-    )
+    operator = problem.operator
+    return trace.cost(problem) if operator.has_entries and operator.n <= MAX_TRACE_ROWS else "A is large"
 
 
 def _constant_cost(problem: Problem, best: Answer | None) -> float | str:
@@ -53,9 +52,8 @@ def _constant_cost(problem: Problem, best: Answer | None) -> float | str:
 
 def _constant(problem: Problem, best: Answer | None) -> Iterator[Answer]:
     value = problem.f(0.0).real * problem.asked(Action).block
-    yield answer_with(
-        problem, value, norm(value), {"rounding": EPS * norm(value)}, 0.0, Info(solver="none", rule="none")
-    )
+    size = norm(value)
+    yield answer_with(problem, value, size, {"rounding": EPS * size}, 0.0, Info(solver="none", rule="none"))
 
 
 TRACE = Method("dense", _trace_cost, trace.run)

@@ -17,7 +17,7 @@ from ...support.memory import require
 from ..assembly import answer_with
 from ..contract import Answer, Pause, check_real
 
-# Eigenvalues that are closer than this share of a circle's radius take so many Taylor terms, not a difference.
+# A divided difference of eigenvalues within CLOSE times the radius of expansion comes from TERMS Taylor terms.
 CLOSE, TERMS = 1 / 16, 9
 # The decomposition is exact for a matrix within this many roundings of A.
 ROUNDINGS = 8.0
@@ -72,9 +72,8 @@ def _answer(problem: Problem, points: np.ndarray, vectors: np.ndarray, rotated: 
     if not np.isfinite(error) or not np.isfinite(length := norm(result)):
         return None
     errors = {"rounding": float(error) + n * TINY * (1.0 if block is None else max(norm(block), 1.0))}
-    return answer_with(
-        problem, result.real if problem.real else result, length, errors, problem.directions.log_size, INFO
-    )
+    result = result.real if problem.real else result
+    return answer_with(problem, result, length, errors, problem.directions.log_size, INFO)
 
 
 def cost(problem: Problem) -> float | str:
@@ -86,7 +85,7 @@ def cost(problem: Problem) -> float | str:
     real = operator.real and operator.hermitian or operator.real_multiple
     once = (1 if real else 3) * n * n * (n * rates.EIGENVECTORS + rates.DIFFERENCE)
     each = rates.NUMPY_CALL * (80 + n) + problem.order * n * n * rates.DIFFERENCE / 4
-    return once + each * (1 if problem.times is None else len(problem.times))
+    return once + each * len(problem.output_times)
 
 
 def decomposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""exp of the block operator, by a Taylor polynomial and squaring.
+"""exp of the block operator X, by scaling and squaring of a Taylor polynomial.
 
 A function of X is known by one n-by-n matrix for each state, and two such jets multiply as truncated polynomials do.
 The errors are bounded through the norms of the states. Where that is too much, they are measured by reruns with one
@@ -20,7 +20,7 @@ from ...support.arrays import EPS, norm, row_norms
 from ...support.memory import require
 from ...support.rounding import RERUNS, Noise, estimates
 from ..contract import Answer, Pause
-from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
+from ..flows import Flow, Flowed, answer_of, flows_of
 
 # The polynomial is one in Y^4, whose coefficients combine Y to Y^4 (Paterson and Stockmeyer).
 POWERS, DEGREE = 4, 20
@@ -72,8 +72,8 @@ def _polynomial(jets: _Jets, powers: np.ndarray, halvings: int, more: int) -> tu
     for p in range(1, POWERS):
         jets.product(powers[p - 1], powers[0], powers[p])
     sizes = jets.norms(powers).sum(axis=1).tolist()
-    reach = sizes[-1] ** (1 / POWERS)
-    squarings = max(halvings + ceil(log2(max(reach / RADIUS, 2.0**-MAX_EXCESS))), 0) + more
+    radius = sizes[-1] ** (1 / POWERS)
+    squarings = max(halvings + ceil(log2(max(radius / RADIUS, 2.0**-MAX_EXCESS))), 0) + more
     scale = 2.0 ** (halvings - squarings)
     coefficients = _INVERSE_FACTORIALS * scale**_DEGREES
     parts = (coefficients @ powers.reshape(POWERS, -1).view(float)).view(powers.dtype).reshape(-1, *powers.shape[1:])
@@ -81,25 +81,21 @@ def _polynomial(jets: _Jets, powers: np.ndarray, halvings: int, more: int) -> tu
     for part in parts[-2::-1]:
         part += jets.product(powers[-1], total)
         total = part
-    tail = 2 * sum(
-        (reach * scale) ** DEGREE * size * scale**p / factorial(DEGREE + p) for p, size in enumerate(sizes, 1)
-    )
-    rounding = (
-        4 * EPS * np.exp(reach * scale) * sum((sizes[0] * scale) ** p / factorial(p - 1) for p in range(1, POWERS + 1))
-    )
-    return total, squarings, tail + rounding
+    tail = sum((radius * scale) ** DEGREE * size * scale**p / factorial(DEGREE + p) for p, size in enumerate(sizes, 1))
+    magnitude = sum((sizes[0] * scale) ** p / factorial(p - 1) for p in range(1, POWERS + 1))
+    return total, squarings, 2 * tail + 4 * EPS * np.exp(radius * scale) * magnitude
 
 
 def _abscissa(A: np.ndarray) -> float:
-    """Return Gershgorin's bound on the Hermitian part, so that ||exp(A)|| <= exp(abscissa)."""
+    """Return Gershgorin's bound on the numerical abscissa, so that ||exp(A)|| <= exp(abscissa)."""
     part = A / 2 + A.conj().T / 2
     return float((np.abs(part).sum(axis=1) - np.abs(part.diagonal()) + part.diagonal().real).max())
 
 
 def _exponential(flow: Flow, time: float, noise: Noise | None) -> tuple[np.ndarray, float, float]:
     """Return the flow at this time, a bound on its error, and the logarithm of their unit."""
-    shaken, jets, counts = noise.on if noise else np.asarray, _jets(flow.directions.counts), flow.directions.counts
-    A, order = shaken(flow.operator.toarray() * (flow.rate * time)), sum(counts)
+    perturbed, jets, counts = noise.on if noise else np.asarray, _jets(flow.directions.counts), flow.directions.counts
+    A, order = perturbed(flow.operator.toarray() * (flow.rate * time)), sum(counts)
     n, dense = len(A), [each.toarray() for each in flow.directions.distinct]
     if not (size := norm(A)) < np.inf:
         return np.zeros_like(A if flow.block is None else flow.block), np.inf, 0.0
@@ -118,7 +114,7 @@ def _exponential(flow: Flow, time: float, noise: Noise | None) -> tuple[np.ndarr
     abscissa = _abscissa(A) if squarings > 2 else np.inf
     diagonal, near_identity, log_unit = np.arange(n), True, 0.0
     for done in range(squarings + 1):
-        jet = shaken(jet)
+        jet = perturbed(jet)
         sizes = stored = jets.norms(jet)
         if near_identity:
             whole = max(stored[0] ** 2 + 2 * jet[0].trace().real + n, 0) ** 0.5
@@ -147,7 +143,7 @@ def _exponential(flow: Flow, time: float, noise: Noise | None) -> tuple[np.ndarr
 
 def _flowed(problem: Problem, flow: Flow, noise: Noise | None = None) -> Flowed:
     found = []
-    for time in (ONLY_ONE if problem.times is None else problem.times).tolist():
+    for time in problem.output_times.tolist():
         found.append(_exponential(flow, time, noise))
         problem.progress.advance(1)
     values, errors, log_units = zip(*found, strict=True)
@@ -175,16 +171,15 @@ def cost(problem: Problem) -> float | str:
     f, operator, directions = problem.f, problem.operator, problem.directions
     if not f.exponentials or directions.states > MAX_STATES:
         return "it is for exponentials, at moderate order"
-    n = operator.n + f.phi_index * (operator.n if problem.block is None else problem.block.shape[1])
+    n = operator.n + f.phi_index * problem.columns
     rate = f.exponentials[0][1]
     size = norm(operator.toarray()) / operator.n**0.5 if operator.dense else operator.norm
     products = 7 + log2(1 + min(abs(rate) * size, 1e300))
     pairs = prod((count + 1) * (count + 2) // 2 for count in directions.counts)
     weight = 1 if problem.real and not rate.imag else 3
-    each = products * (
-        pairs * (weight * n * n * (n * rates.SQUARING + rates.PASS) + rates.NUMPY_CALL) + 6 * rates.NUMPY_CALL
-    )
-    return each * (1 if problem.times is None else len(problem.times)) * (1 if problem.real else len(f.exponentials))
+    per_pair = weight * n * n * (n * rates.SQUARING + rates.PASS) + rates.NUMPY_CALL
+    per_time = products * (pairs * per_pair + 6 * rates.NUMPY_CALL)
+    return per_time * len(problem.output_times) * (1 if problem.real else len(f.exponentials))
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
@@ -192,7 +187,7 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     nbytes = 16.0 * COPIES * problem.directions.states * flows[0].operator.n ** 2
     require(nbytes, "scaling and squaring", "lower the order")
     info = Info(solver="none", solver_reason="A is small or full: scaling and squaring", rule="taylor", nodes=DEGREE)
-    problem.progress.plan(steps := len(flows) * (1 if problem.times is None else len(problem.times)))
+    problem.progress.plan(steps := len(flows) * len(problem.output_times))
     first = [_flowed(problem, flow) for flow in flows]
     yield answer_of(problem, flows, first, info)
     measurements = [_measured(problem, flow, own) for flow, own in zip(flows, first, strict=True)]

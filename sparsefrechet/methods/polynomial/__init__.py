@@ -1,9 +1,9 @@
 """Methods that need products with A only.
 
 `action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
-takes them. `jacobian.py` and `adjoint.py` do the same for the questions of fitting, and `hermitian.py` is for any
-function of a Hermitian A. They share the error control in `sweeps.py` and the kernel in `kernels/`. `series.py`
-and `near_scalar.py` are the last resorts for results far below the size of their terms.
+takes them. `adjoint.py` adds the reverse pass for gradients and Hessians, and `hermitian.py` is for any function of a
+Hermitian A. They share the error control in `sweeps.py` and the recurrence in `kernels/`. `series.py` and
+`near_scalar.py` are the last resorts for results far below the size of their terms. `short.py` precedes the planner.
 """
 
 from ... import spectrum
@@ -14,7 +14,7 @@ from ...problem.fitting import Hessian, Jacobian, PatternGradient
 from ...support import rates
 from ...support.memory import fits
 from ..contract import Answer, Method
-from . import action, adjoint, hermitian, jacobian, near_scalar, series, whole
+from . import action, adjoint, hermitian, near_scalar, series, whole
 
 # The passes of the kernel are listed in Python, and it counts entries in 32 bits.
 MAX_STATES, MAX_ENTRIES = 2**10, 2**31 - 1
@@ -47,11 +47,8 @@ def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
 
 
 def _jacobian_cost(problem: Problem, best: Answer | None) -> float | str:
-    return (
-        _set_up(problem, len(problem.asked(Jacobian).parameters))
-        if problem.f.exponentials
-        else "it is for exponentials"
-    )
+    count = len(problem.asked(Jacobian).parameters)
+    return _set_up(problem, count) if problem.f.exponentials else "it is for exponentials"
 
 
 def _adjoint_cost(problem: Problem, states: int) -> float | str:
@@ -85,7 +82,7 @@ def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:
 
 ACTION = Method("polynomial", _action_cost, action.run, own_threads=True)
 WHOLE = Method("polynomial", _whole_cost, whole.run, own_threads=True)
-JACOBIAN = Method("polynomial", _jacobian_cost, jacobian.run, own_threads=True)
+JACOBIAN = Method("polynomial", _jacobian_cost, action.jacobian, own_threads=True)
 GRADIENT = Method("polynomial", _gradient_cost, adjoint.gradient, own_threads=True)
 HESSIAN = Method("polynomial", _hessian_cost, adjoint.hessian, own_threads=True)
 HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run, own_threads=True)

@@ -1,48 +1,41 @@
-"""The action of exp, phi, cos and sin of any A, at one time or many."""
+"""The action of exp, phi, cos and sin of any A, at one time or many, and its Jacobian by parameters."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from ...info import Info
-from ...operators.locality import Locality
+import numpy as np
+
+from ...operators.block import singles
+from ...operators.directions import Directions
 from ...problem import Problem
+from ...problem.fitting import Hessian, Jacobian
+from ...problem.questions import Action
 from ..contract import Answer, Pause
-from ..flows import ONLY_ONE, Flow, Flowed, answer_of, flows_of
+from ..flows import Flow, Flowed, answer_of, factor_out_phase, flows_of, without_phase
 from .route import Route
-from .steps import Stepping, Steps
-from .sweeps import Sweep, controlled, report
-
-
-def report_of(shape: Stepping, terms: int) -> Info:
-    ellipse = shape.ellipse
-    rule = "taylor" if not ellipse.d else "chebyshev" if abs(ellipse.d) == 1 else "faber"
-    reason = f"products only: {shape.steps} step(s) of degree about {shape.degree}"
-    return report(rule, reason, terms, ellipse.outline())
+from .steps import Steps, report_of
+from .sweeps import Sweep, controlled
 
 
 @dataclass(frozen=True)
-class Attempt:
+class _Action:
     problem: Problem
     flows: Sequence[Flow]
     routes: Sequence[Route]
 
     @cached_property
-    def plans(self) -> list[Steps]:
-        return [route.steps(ONLY_ONE if self.problem.times is None else self.problem.times) for route in self.routes]
+    def series(self) -> list[Steps]:
+        return [route.steps(self.problem.output_times) for route in self.routes]
 
     @property
     def seconds(self) -> float:
         return sum(route.price(route.box) for route in self.routes)
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
-        info = report_of(self.plans[0].shape, sum(plan.terms for plan in self.plans))
-
-        def answer(sweeps: Sequence[Sweep]) -> Answer:
-            return answer_of(self.problem, self.flows, list(map(self.flowed, self.routes, sweeps)), info)
-
-        return answer
+        info = report_of(self.series)
+        return lambda sweeps: answer_of(self.problem, self.flows, list(map(self.flowed, self.routes, sweeps)), info)
 
     def flowed(self, route: Route, sweep: Sweep) -> Flowed:
         values = route.locality.spread(sweep.values)
@@ -54,13 +47,40 @@ class Attempt:
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    flows, routes = flows_of(problem), []
-    for flow in flows:
-        assert flow.block is not None
-        distinct, times = flow.directions.distinct, 1 if problem.times is None else len(problem.times)
-        locality = Locality(flow.operator, distinct, [flow.block])
-        routes.append(
-            Route(problem, flow.operator, distinct, flow.directions.counts, flow.rate, flow.block, 1, times, locality)
-        )
-        yield from routes[-1].bounded(routes[-1].price)
-    yield from controlled(problem, Attempt(problem, flows, routes))
+    flows = flows_of(problem)
+    routes = [Route.of(problem, flow) for flow in flows]
+    for route in routes:
+        yield from route.bounded(route.price)
+    yield from controlled(problem, _Action(problem, flows, routes))
+
+
+def flows_by_parameters(problem: Problem, question: Jacobian | Hessian) -> tuple[Problem, list[Flow], np.ndarray]:
+    """Return the problem as an action, flows that list the parameters but use none, and what each was divided by."""
+    count, times = len(question.parameters), question.times
+    listed = Directions(question.parameters, (0,) * count, (1.0,) * count)
+    plain, phase = replace(problem, question=Action(listed, question.block, times)), without_phase(problem)[0]
+    factors = np.array([factor_out_phase(Directions.of([each]), phase)[0] for each in question.parameters])
+    return plain, flows_of(plain), factors if factors.imag.any() else factors.real
+
+
+@dataclass(frozen=True)
+class _Jacobian(_Action):
+    """One flow with a state for each parameter, as in forward sensitivity analysis."""
+
+    factors: np.ndarray
+
+    def flowed(self, route: Route, sweep: Sweep) -> Flowed:
+        log_scale = route.log_scales.max()
+        scales = np.exp(route.log_scales - log_scale)
+        by_state = {"truncation": sweep.truncation, "rounding": sweep.rounding}
+        errors = {cause: np.hypot.reduce(error * scales, axis=1) for cause, error in by_state.items()}
+        values = route.locality.spread(sweep.values)[..., 0] * (scales * self.factors)
+        return Flowed(values, errors, sweep.log_units + log_scale)
+
+
+def jacobian(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    plain, flows, factors = flows_by_parameters(problem, problem.asked(Jacobian))
+    routes = [replace(Route.of(plain, flow), kept=len(factors), states=singles(len(factors))) for flow in flows]
+    for route in routes:
+        yield from route.bounded(route.price)
+    yield from controlled(plain, _Jacobian(plain, flows, routes, factors))

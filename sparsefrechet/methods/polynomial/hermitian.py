@@ -1,6 +1,6 @@
 """The action of any function of a Hermitian A, or of a complex multiple of one, as a Chebyshev series.
 
-If f is analytic and at most M inside the level curve |w| = exp(l) round the interval, its coefficient p is at most
+If f is analytic and at most M inside the Bernstein ellipse |w| = exp(l) of the interval, its coefficient p is at most
 M exp(-p l). That bounds the tail; the coefficients themselves come from a cosine transform. Where the
 singularities of f are not known, a finer transform checks that its values on the interval keep that bound.
 """
@@ -35,9 +35,9 @@ from ..flows import factor_out_phase
 from .steps import LEVEL
 from .sweeps import Sweep, check_growth, controlled, for_run, report
 
-# Level curves are tried from this share of the way to a singularity, or from this level, each this much below the last.
+# The first level l is NEAR_SINGULARITY times that of a singularity, at most HIGHEST_LEVEL; it falls by DESCENT.
 NEAR_SINGULARITY, HIGHEST_LEVEL, DESCENT = 0.9, 5.0, 0.6
-# Points on a curve, times its level: to find the largest value; and on the interval, at least, to check the bound.
+# Over the level: the points on an ellipse that find M, and the fewest on the interval that check the bound.
 PEAK_POINTS, CHECK_POINTS = 128.0, 400.0
 MAX_POINTS, MAX_POINTS_BY_DENSITY = 2**21, 2**11
 # What exceeds the bound must add up to no more than this many roundings of f and of its argument.
@@ -49,7 +49,7 @@ LEAST_WIDTH = 1e-3
 
 @dataclass(frozen=True)
 class _OnRealAxis:
-    """The function x -> f(phase x) of the Hermitian matrix in `workspace`."""
+    """The problem for x -> f(phase x) of the Hermitian `operator`, which is A / phase."""
 
     problem: Problem
     operator: Operator
@@ -72,8 +72,7 @@ class _OnRealAxis:
 
     @cached_property
     def cost_model(self) -> CostModel:
-        assert self.problem.block is not None
-        return CostModel(self.augmented, self.problem.block.shape[1])
+        return CostModel(self.augmented, self.problem.columns)
 
     def seconds(self, degree: float) -> float:
         is_complex = not (self.problem.question.real and self.augmented.real)
@@ -84,19 +83,18 @@ class _OnRealAxis:
         """Return the level of the nearest known singularity."""
         f = self.problem.f
         points = [*f.singularities, *[0.0] * bool(f.pole_order)]
-        if f.cut is not None:  # A ray meets the curves at its end first, unless it is turned against them.
-            points += (
-                f.cut.branch - np.append(0, max(-lo, hi) * np.geomspace(1e-9, 4, 200 * (self.phase != 1)))
-            ).tolist()
+        if f.cut is not None:  # A cut meets the ellipses at its branch point first, unless the phase rotates it.
+            along_cut = np.append(0, max(-lo, hi) * np.geomspace(1e-9, 4, 200 * (self.phase != 1)))
+            points += (f.cut.branch - along_cut).tolist()
             if self.phase == 1 and lo <= f.cut.branch:
                 return 0.0
         return float(joukowski(np.array(points, complex) / self.phase, lo, hi).real.min(initial=np.inf))
 
     def rough_price(self, box: Box) -> float:
         lo, hi = _widened(box.low.real, box.high.real)
-        rates = [abs(rate) * (hi - lo) / 2 for _, rate in self.problem.f.exponentials]
+        half_width = max((abs(rate) * (hi - lo) / 2 for _, rate in self.problem.f.exponentials), default=0.0)
         level = min(max(self.singular_level(lo, hi), 1e-6), 1.0)
-        return self.seconds(self.log_tolerance / level + max(rates, default=0.0))
+        return self.seconds(self.log_tolerance / level + half_width)
 
 
 def _widened(lo: float, hi: float) -> tuple[float, float]:
@@ -139,7 +137,7 @@ class _Series:
         return self.task.seconds(self.terms)
 
     @property
-    def plans(self) -> list["_Series"]:
+    def series(self) -> list["_Series"]:
         return [self]
 
     def _transform(self, ellipse: Ellipse, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -176,11 +174,8 @@ class _Series:
         terms, bounds = 2 * np.abs(coefficients), []
         for j in range(order + 2):
             bounds.append(terms.sum())
-            terms = (
-                terms
-                * np.maximum(np.arange(len(terms)) ** 2.0 - j * j, 0)
-                / ((2 * j + 1) * (j + 1) * 2 * ellipse.radius / self.length)
-            )
+            markov = np.maximum(np.arange(len(terms)) ** 2.0 - j * j, 0)
+            terms = terms * markov / ((2 * j + 1) * (j + 1) * 2 * ellipse.radius / self.length)
         change, missing = operator.precision * (operator.norm + ellipse.radius) / self.length, order - orders
         gains = (2 * EPS * np.array(bounds[:-1]) + change * np.arange(1, order + 2) * bounds[1:])[missing]
         gains *= float(max(len(self.task.directions.counts), 1)) ** missing
@@ -196,9 +191,8 @@ class _Series:
             augmented, start = augmented.restricted(rows), start[rows]
         require(16.0 * start.size * 6 * len(augmented.states), "the terms of the series", "pass fewer columns at once")
         x, coefficients = augmented.started(start / (size := power_of_two(norm(start)))), self._coefficients(ellipse)
-        recurrence = Recurrence(
-            augmented, len(augmented.states) - 1, problem.workers, problem.progress, self.terms, task.cost_model, noise
-        )
+        last = len(augmented.states) - 1
+        recurrence = Recurrence(augmented, last, problem.workers, problem.progress, self.terms, task.cost_model, noise)
         sums = recurrence.sums(ellipse, x, coefficients[None], coefficients[None][:0], least)
         sums.sizes[0, 0] = length = norm(x)
         check_growth(sums.sizes[:, 0], length, 1.0)
@@ -213,15 +207,11 @@ class _Series:
         problem, values = self.task.problem, sweeps[0].values[0, :, 0]
         values = values if self.task.factor == 1 else self.task.factor * values
         values = values.real if problem.real else values
-        info = report(
-            "chebyshev",
-            "products only: A is Hermitian, or a multiple of such",
-            self.terms,
-            self.task.phase * self.ellipse.outline(),
-        )
+        outline = self.task.phase * self.ellipse.outline()
+        info = report("chebyshev", "products only: A is Hermitian, or a multiple of such", self.terms, outline)
 
         def answer(sweeps: Sequence[Sweep]) -> Answer:
-            errors = {source: float(error[0]) for source, error in sweeps[0].flowed().errors.items()}
+            errors = {cause: float(error[0]) for cause, error in sweeps[0].flowed().errors.items()}
             return answer_with(problem, values, norm(values), errors, float(sweeps[0].log_units[0]), info)
 
         return answer
@@ -231,7 +221,7 @@ class _Series:
 
 
 def _fitted(task: _OnRealAxis, lo: float, hi: float) -> Generator[Pause, None, _Series | None]:
-    """Descend the level curves for as long as the series gets shorter."""
+    """Try ever smaller Bernstein ellipses for as long as the series gets shorter."""
     f, ellipse, best = task.problem.f, Ellipse.with_axes((lo + hi) / 2, (hi - lo) / 2, 0.0), None
     undeclared = f.real is None or (task.phase != 1 and not f.exponentials)
     level = min(NEAR_SINGULARITY * task.singular_level(lo, hi), HIGHEST_LEVEL)
@@ -264,9 +254,8 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     phase, operator = problem.operator.hermitian_multiple or (1.0, problem.operator)
     assert problem.block is not None
     factor, directions = factor_out_phase(problem.directions, phase)
-    task = _OnRealAxis(
-        problem, operator, phase, factor, directions, Locality(operator, directions.distinct, [problem.block])
-    )
+    locality = Locality(operator, directions.distinct, [problem.block])
+    task = _OnRealAxis(problem, operator, phase, factor, directions, locality)
     if needs_enclosure(problem):
         enclosure = spectrum.enclose(operator, problem.f, problem.options.spectrum)
         if enclosure.doubt:

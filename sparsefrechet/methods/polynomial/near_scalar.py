@@ -56,10 +56,6 @@ def _coefficients(f: Function, centre: float, count: int) -> tuple[np.ndarray, n
     return coefficients, errors, radius, 2 * float(found.changes[0])
 
 
-def _columns(problem: Problem) -> int:
-    return problem.operator.n if problem.block is None else problem.block.shape[1]
-
-
 def cost(problem: Problem, best: Answer | None) -> float | str:
     operator, f = problem.operator, problem.f
     if best is None or problem.options.nodes is not None:
@@ -68,7 +64,7 @@ def cost(problem: Problem, best: Answer | None) -> float | str:
         return "it is for one time, and needs the entries of A"
     if problem.order > MAX_ORDER or f.jumps or (f.cut and f.cut.by_density) or _centre(problem) is None:
         return "A is not near 0 or I"
-    numbers = problem.directions.states * _columns(problem)
+    numbers = problem.directions.states * problem.columns
     if (problem.block is None and operator.n > MAX_WHOLE_ROWS) or not fits(64.0 * numbers * operator.n):
         return "its terms take too much memory"
     return TERMS * (5 * rates.CALL + rates.PASS * numbers * (operator.nnz + operator.n))

@@ -1,4 +1,4 @@
-"""The ellipses that are known to hold A, in one norm or another."""
+"""Ellipses on which the Faber polynomials of A are bounded: round its numerical range, or from an induced norm."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ TANGENTS = np.array([0.002, 0.006, 0.02, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6, 0.8, 
 TANGENTS = np.append(TANGENTS, 1 / TANGENTS[-2::-1])
 # A centre this near the real axis, relative to the height, is moved onto it: a complex shift costs another pass.
 NEARLY_REAL = 0.05
-# The powers of an operator that are looked at; their root takes the doubt of the probes out of the radius.
+# The powers of a matrix-free A that are probed; the root of the last one makes the probes' safety factor nearly 1.
 POWERS = 24
 
 
@@ -28,10 +28,8 @@ def round_box(box: Box, least: float) -> list[Ellipse]:
     if not (width and height):
         return [Ellipse.with_axes(centre, width, height)]
     secants = np.hypot(1, TANGENTS)
-    return [
-        Ellipse.with_axes(centre, *axes)
-        for axes in zip((width * secants).tolist(), (height * secants / TANGENTS).tolist(), strict=True)
-    ]
+    widths, heights = (width * secants).tolist(), (height * secants / TANGENTS).tolist()
+    return [Ellipse.with_axes(centre, *axes) for axes in zip(widths, heights, strict=True)]
 
 
 def discs(operator: Operator, least: float) -> list[Ellipse]:
@@ -46,7 +44,7 @@ def discs(operator: Operator, least: float) -> list[Ellipse]:
 
 
 def probed_disc(operator: Operator, least: float) -> Ellipse:
-    """Return a disc for an operator with no adjoint: ||M|| <= ||M G|| / PROBE_WEIGHT for Gaussian G, all but surely."""
+    """Return a disc for an A with no adjoint: ||M|| <= ||M G|| / PROBE_WEIGHT for all but 5e-5 of Gaussian G."""
     probes = generator(3).standard_normal((operator.n, PROBES))
     centre = float(np.vdot(probes, operator.apply(probes)).real / np.vdot(probes, probes))
     logs, log_size = [0.0], -np.log(PROBE_WEIGHT)

@@ -1,4 +1,4 @@
-"""The power series of the derivative: the limit of ever wider circles, summed exactly.
+"""The Taylor series of the derivative of exp or of a power, in P = (t A + c I) / radius, as in uniformisation.
 
 On a graded matrix or far from a hub, the derivative of exp is smaller by many orders than the
 terms on any contour round the whole spectrum. If A has no negative entry off the diagonal, the
@@ -26,7 +26,7 @@ from ..contract import Answer, Pause
 
 MAX_TERMS = 6000
 MAX_TRIES = 3
-# In the logarithm, the first try reaches this far below the size that another method could vouch for.
+# The first try resolves a result that is exp(HEAD_ROOM) times smaller than another method's bound on it.
 HEAD_ROOM = 100.0
 # Up to this many rows, the vectors themselves are the cheapest coordinates.
 WHOLE_ROWS = 500
@@ -65,7 +65,7 @@ def _chain_series(problem: Problem, layout: Layout, moments: np.ndarray) -> dict
 
 @dataclass(frozen=True)
 class _Operands:
-    """P, the sources on its rows, the block that the result multiplies if any, and the series' coefficients."""
+    """P, the right-hand sides on its rows, any block that the result multiplies, and the coefficients."""
 
     step: sp.coo_array
     rhs: RightHandSides
@@ -82,7 +82,7 @@ class _Operands:
 
 
 class _Expansion:
-    """The sum over p and q of P^p u h[p + q] w^T P^q, for each pair of a left and a right source.
+    """The sum over p and q of P^p u h[p + q] w^T P^q, for each pair of a left vector u and a right vector w.
 
     A first pass finds only sizes. They say which few powers matter, and a second pass keeps those.
     """
@@ -134,9 +134,8 @@ class _Expansion:
             us = self.left.walk(rhs.plain[s], ps, np.arange(n))[0]
             ws = self.right.walk(rhs.transposed[t], qs, np.arange(n))[0]
             a, rows, a_norms = coordinates(left, us, self.left_norms[s][ps], self.weights[s, t][ps])
-            b, columns, b_norms = coordinates(
-                right, ws if block is None else ws @ block, self.right_norms[t][qs], shares[qs]
-            )
+            ws = ws if block is None else ws @ block
+            b, columns, b_norms = coordinates(right, ws, self.right_norms[t][qs], shares[qs])
             hankel = np.lib.stride_tricks.sliding_window_view(np.append(h, np.zeros(count)), count)[ps, qs] * a_norms
             hankel *= b_norms.T / self.mass
             core = padded(core, (left.size, right.size))
@@ -173,15 +172,15 @@ class _Truncation:
         # The terms of degree j + k add at most radius^j / j! times the product of the directions' norms.
         log_bound = directions.log_size - self.shift + problem.order * np.log(4 * abs(rate) * self.layout.scales.sum())
         log_bound += 0.0 if problem.block is None else log(norm(problem.block))
-        self.log_tail = log_wanted + np.log(max(problem.options.rtol, EPS) / 100) if f.degree is None else -np.inf
-        self.count = (
-            _terms_needed(self.radius, self.log_tail - log_bound) if f.degree is None else f.degree - problem.order + 1
-        )
+        if f.degree is None:
+            self.log_tail = log_wanted + np.log(max(problem.options.rtol, EPS) / 100)
+            self.count = _terms_needed(self.radius, self.log_tail - log_bound)
+        else:
+            self.log_tail, self.count = -np.inf, f.degree - problem.order + 1
         self.rows = (self.layout.locality(operator).window(self.count, 1.0) or (np.arange(operator.n),))[0]
         work = directions.states * directions.rank**3 / 8 * (self.count**2 + CALL_WORK)
-        work += (
-            10.0 * self.count * len(self.layout.left + self.layout.right) * len(self.rows) * operator.nnz / operator.n
-        )
+        vectors = len(self.layout.left + self.layout.right)
+        work += 10.0 * self.count * vectors * len(self.rows) * operator.nnz / operator.n
         feasible = self.count <= MAX_TERMS and fits(64.0 * self.count * len(self.rows))
         self.seconds = work * rates.LOOP if feasible else np.inf
 
@@ -199,9 +198,8 @@ class _Truncation:
 
     def answers(self, expansion: _Expansion, log_unit: float) -> Iterator[Answer]:
         problem, rate, rtol = self.problem, self.problem.f.rate or 1.0, max(self.problem.options.rtol, EPS)
-        info = Info(
-            solver="none", solver_reason="the terms of the power series do not cancel", rule="taylor", nodes=self.count
-        )
+        reason = "the terms of the power series do not cancel"
+        info = Info(solver="none", solver_reason=reason, rule="taylor", nodes=self.count)
         unsigned = expansion.operands.majorant()
         majorant = expansion.mass if unsigned is None else _Expansion(problem, self.layout, unsigned).mass
         if not majorant:
@@ -218,11 +216,6 @@ class _Truncation:
             errors = {"truncation": np.exp(self.log_tail - log_scale), "compression": lost + cut}
             errors["rounding"] = 2 * EPS * (self.count + abs(log_scale)) * exposed
             yield Answer.of(problem, value, size, errors, log_scale, info)
-
-
-def _log_wanted(best: Answer) -> float:
-    known = best.size + sum(error for error in best.errors.values() if error < np.inf)
-    return float(log(known) + best.log_unit) - HEAD_ROOM
 
 
 def cost(problem: Problem, best: Answer | None) -> float | str:
@@ -242,7 +235,8 @@ def cost(problem: Problem, best: Answer | None) -> float | str:
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     assert best is not None
-    log_wanted = _log_wanted(best)
+    bound = best.size + sum(error for error in best.errors.values() if error < np.inf)
+    log_wanted = float(log(bound) + best.log_unit) - HEAD_ROOM
     for _ in range(MAX_TRIES):
         truncation = _Truncation(problem, log_wanted)
         yield Pause(truncation.seconds)

@@ -1,4 +1,4 @@
-"""What a run of a series gives, and the error control round such runs.
+"""The result of one run of a series (a sweep), and the error control that repeats such runs.
 
 Truncation is bounded. Rounding is bounded too, by norms, which is often far too much; then it is measured, by
 reruns with noise in A, in the directions and in the start, on a slightly wider ellipse.
@@ -27,7 +27,7 @@ HOPELESS_SECONDS = 86_400.0
 WIDENING, NOISE_WIDENING = 1.2345e-7, 8.0
 # A rerun drops larger entries than the first run, so that it shows if dropping matters.
 RERUN_FLUSH = 1e-250
-# The share of the tolerance that the next try aims its truncation at, and the most digits that it adds.
+# The next try aims its truncation error at AIM times the tolerance, but lowers it by at most exp(MAX_LOG_MARGIN).
 AIM, MAX_LOG_MARGIN = 0.01, 60.0
 # A term this many times its bound shows that the ellipse does not hold A.
 MAX_EXCESS = 1.5
@@ -55,7 +55,7 @@ class Sweep:
     rounding: np.ndarray
     # The relative error that every run shares, at each time: that of the rate itself.
     floor: np.ndarray
-    # The logarithm of how much the solution grew in the step in which it grew least, over the step's share of time.
+    # The least logarithmic growth rate of the solution in any step.
     growth: float = 0.0
 
     def shift_to(self, other: "Sweep") -> np.ndarray:
@@ -72,7 +72,7 @@ class Sweep:
         return Flowed(self.values[:, :, -1], errors, self.log_units)
 
 
-class Plan(Protocol):
+class Series(Protocol):
     @property
     def seconds(self) -> float: ...
 
@@ -86,16 +86,16 @@ class Attempt(Protocol):
     """The series that one answer needs."""
 
     @property
-    def plans(self) -> Sequence[Plan]: ...
+    def series(self) -> Sequence[Series]: ...
 
     @property
     def seconds(self) -> float: ...
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
-        """Return what gives the answer with these values, for any estimate of their errors."""
+        """Return a function that judges the values of these sweeps, given the same sweeps with any error estimates."""
 
     def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> Self | None:
-        """Return an attempt with that many more digits, which has learnt from the sweeps; None if it is the same."""
+        """Return an attempt whose tolerance is exp(log_tolerance) times tighter; None if nothing would change."""
 
 
 def check_growth(sizes: np.ndarray, start: float, gain: float) -> None:
@@ -107,16 +107,14 @@ def report(rule: str, reason: str, terms: int, outline: np.ndarray) -> Info:
     return Info(solver="none", solver_reason=reason, rule=rule, nodes=terms, enclosure=tuple(outline.tolist()))
 
 
-def _shortfall(problem: Problem, answer: Answer, source: str) -> float:
-    """Return the error from this source over the tolerance, at the time where that is largest."""
-    return max(
-        part.errors.get(source, 0.0) / np.float64(goal(problem, part.size, part.log_unit))
-        for part in answer.parts or (answer,)
-    )
+def _shortfall(problem: Problem, answer: Answer, cause: str) -> float:
+    """Return the error from this cause over the tolerance, at the time where that is largest."""
+    parts = answer.parts or (answer,)
+    return max(part.errors.get(cause, 0.0) / np.float64(goal(problem, part.size, part.log_unit)) for part in parts)
 
 
-def _measured(problem: Problem, plan: Plan, sweep: Sweep) -> Iterator[Sweep]:
-    errors = estimates(lambda noise: sweep.shift_to(plan.run(noise)), _sizes, precision=problem.operator.precision)
+def _measured(problem: Problem, series: Series, sweep: Sweep) -> Iterator[Sweep]:
+    errors = estimates(lambda noise: sweep.shift_to(series.run(noise)), _sizes, precision=problem.operator.precision)
     return map(sweep.measured, errors)
 
 
@@ -127,20 +125,18 @@ def controlled(problem: Problem, attempt: Attempt | None) -> Iterator[Answer | P
         if not attempt.seconds < HOPELESS_SECONDS:
             raise TooLargeError(f"a series in A would take about {attempt.seconds / 86_400:.2g} days")
         yield Pause(attempt.seconds)
-        plans, terms = attempt.plans, sum(plan.terms for plan in attempt.plans)
+        series, terms = attempt.series, sum(each.terms for each in attempt.series)
         problem.progress.plan(terms)
-        sweeps = [plan.run() for plan in plans]
+        sweeps = [each.run() for each in series]
         problem.progress.plan(0)  # the terms were only predicted
         judge = attempt.judge(sweeps)
         yield (answer := judge(sweeps))
         shortfall = _shortfall(problem, answer, "truncation")
         # Another run can only show that rounding is smaller than its bound.
-        hopeful = shortfall < 0.5 and (
-            problem.options.atol or max(each.floor.max() for each in sweeps) < problem.options.rtol
-        )
-        measurements = [_measured(problem, plan, sweep) for plan, sweep in zip(plans, sweeps, strict=True)]
-        for reruns in (1, RERUNS - 1) if hopeful else ():
-            yield Pause(reruns * sum(plan.seconds for plan in plans))
+        attainable = problem.options.atol or max(each.floor.max() for each in sweeps) < problem.options.rtol
+        measurements = [_measured(problem, each, sweep) for each, sweep in zip(series, sweeps, strict=True)]
+        for reruns in (1, RERUNS - 1) if shortfall < 0.5 and attainable else ():
+            yield Pause(reruns * sum(each.seconds for each in series))
             problem.progress.plan(reruns * terms)
             answer = judge(list(map(next, measurements)))
             problem.progress.plan(0)

@@ -3,7 +3,7 @@
     L = t times the integral over 0 < s < 1, and the sum over the states S, of
         (e^(s t X) U)_S (e^((1 - s) t X^T) W)_(not S)^T.
 
-Gauss's rule takes the integral, so the factors are two trajectories at its nodes.
+A Gauss-Legendre rule takes the integral, so the low-rank factors are two trajectories at its nodes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -25,12 +25,11 @@ from ...support.threads import parallel_map
 from ..assembly import assembled
 from ..contract import Answer, Pause, goal, in_units, overflow
 from ..flows import Flow, flows_of
-from .action import report_of
 from .route import Route
-from .steps import Steps
+from .steps import Steps, report_of
 from .sweeps import Sweep, controlled
 
-# Points of a level curve round [0, 1] at which the integrand is bounded; the bound is even and smooth along it.
+# Points of a Bernstein ellipse round [0, 1] at which the integrand is bounded; the bound is even and smooth along it.
 TURNS = np.exp(1j * np.linspace(0, np.pi, 65))
 # The first compression allows for a sum that is this much smaller than its terms.
 CANCELLATION = 1e3
@@ -40,31 +39,24 @@ COPIES = 4
 
 @dataclass(frozen=True)
 class _Integral:
-    """One flow as an integral: its route, and the right factor of the direction that was taken out."""
+    """One flow as `weight` times an integral: its route from U, and the right factor W."""
 
-    flow: Flow
+    weight: complex
     route: Route
     right: np.ndarray
 
     def gauss(self, box: Box | None) -> tuple[int, float]:
         """Return the number of nodes, and the logarithm of a bound on the error of their rule."""
-        route, ellipse = self.route, self.route.shape(box).ellipse
+        route, ellipse = self.route, self.route.stepping(box).ellipse
         region = box if box and ellipse.norm == 2 else ellipse
         points = np.exp(LEVELS[:, None]) * TURNS
         times = 0.5 + (points + 1 / points) / 4
-        peaks = 1.001 * np.maximum(
-            (region.support(route.rate * times) + region.support(route.rate * (1 - times))).max(axis=1)
-            - region.support(route.rate),
-            0,
-        )
-        peaks += (
-            region.support(route.rate)
-            + sum(route.counts) * np.log(np.cosh(LEVELS))
-            - np.log(np.expm1(2 * LEVELS) * 15 / 32)
-        )
-        sizes = np.linalg.norm(route.start, ellipse.norm, axis=0) @ np.linalg.norm(
-            self.right, ellipse.transposed().norm, axis=0
-        )
+        support = region.support(route.rate)
+        on_curves = (region.support(route.rate * times) + region.support(route.rate * (1 - times))).max(axis=1)
+        peaks = 1.001 * np.maximum(on_curves - support, 0)
+        peaks += support + sum(route.counts) * np.log(np.cosh(LEVELS)) - np.log(np.expm1(2 * LEVELS) * 15 / 32)
+        left_norms = np.linalg.norm(route.start, ellipse.norm, axis=0)
+        sizes = left_norms @ np.linalg.norm(self.right, ellipse.transposed().norm, axis=0)
         peaks += 0.0 if ellipse.norm == 2 else np.log(len(self.right)) / 2
         counts = np.ceil((peaks - route.expected_growth(box) + route.log_tolerance(ellipse.radius)) / (2 * LEVELS)) + 1
         best = int(np.argmin(counts))
@@ -73,15 +65,13 @@ class _Integral:
 
     def price(self, box: Box | None) -> float:
         count, route = self.gauss(box)[0], self.route
-        shape, vectors = route.shape(box), count * route.kept * self.right.shape[1]
-        rows = len(self.right) * route.locality.share(shape.steps * shape.degree)
+        vectors = count * route.kept * self.right.shape[1]
+        rows = len(self.right) * route.locality.share(route.stepping(box).terms)
         numbers = vectors * rows * (1 if route.problem.real and not route.rate.imag else 2)
         if not fits(2 * 8.0 * COPIES * numbers):
             return np.inf
-        compression = (
-            numbers * (rates.PASSES + rates.THIN_MATMUL * min(vectors, rows))
-            + rates.EIGENVALUES * min(vectors, rows) ** 3
-        )
+        rank = min(vectors, rows)
+        compression = numbers * (rates.PASSES + rates.THIN_MATMUL * rank) + rates.EIGENVALUES * rank**3
         return 2 * route.price(box) + compression + rates.PASSES * count**2 + 4 * rates.SET_UP
 
 
@@ -93,12 +83,9 @@ def _integrals(problem: Problem, flows: Sequence[Flow]) -> list[_Integral]:
     left, right = left / sizes, right * sizes / directions.sizes[directions.lowest]
     others = directions.without(directions.lowest)
     locality = Locality(operator, others.distinct, [left, right])
+    common = problem, operator, others.distinct, others.counts
     return [
-        _Integral(
-            replace(flow, weight=flow.weight * flow.rate),
-            Route(problem, flow.operator, others.distinct, others.counts, flow.rate, left, others.states, 1, locality),
-            right,
-        )
+        _Integral(flow.weight * flow.rate, Route(*common, flow.rate, left, locality, 1, others.states), right)
         for flow in flows
     ]
 
@@ -133,7 +120,7 @@ class _Attempt:
         return [((1 + nodes) / 2, weights / 2) for nodes, weights in rules]
 
     @cached_property
-    def plans(self) -> list[Steps]:
+    def series(self) -> list[Steps]:
         pairs = zip(self.integrals, self._rules, strict=True)
         return [each.route.steps(times, start) for each, (times, _) in pairs for start in (None, each.right)]
 
@@ -145,14 +132,12 @@ class _Attempt:
         """Return each flow's weights at its nodes, the error of the rules, and the logarithm of their unit."""
         directions, logs, rule_errors = self.problem.directions, [], []
         for each, (_, gauss), left, right in zip(self.integrals, self._rules, sweeps[::2], sweeps[1::2], strict=True):
-            factor = (
-                each.route.log_factor() + np.log(directions.sizes[directions.lowest]) + np.log(each.flow.weight + 0j)
-            )
+            factor = each.route.log_factor() + np.log(directions.sizes[directions.lowest]) + np.log(each.weight + 0j)
             logs.append(factor + np.log(gauss) + left.log_units + right.log_units[::-1])
             rule_errors.append(factor.real + each.gauss(each.route.box)[1])
         log_unit = float(max(each.real.max() for each in logs))
         weights = [np.exp(each.real - log_unit) for each in logs]
-        phases = [each.flow.weight / abs(each.flow.weight) for each in self.integrals]
+        phases = [each.weight / abs(each.weight) for each in self.integrals]
         weights = [each * (phase if phase.imag else phase.real) for each, phase in zip(weights, phases, strict=True)]
         return weights, sum(in_units(each, log_unit) for each in rule_errors), log_unit
 
@@ -161,27 +146,17 @@ class _Attempt:
         problem, route = self.problem, self.integrals[0].route
         if len({each.values.shape[1] for each in sweeps}) > 1:  # only some flows stayed near their start
             sweeps = [replace(each, values=route.locality.spread(each.values)) for each in sweeps]
-        sides = [
-            [_vectors(each.values) for each in sweeps[::2]],
-            [_vectors(each.values[::-1, :, ::-1]) for each in sweeps[1::2]],
-        ]
-        spread = np.concatenate(
-            [np.repeat(each, len(block) // len(each)) for each, block in zip(weights, sides[0], strict=True)]
-        )
+        lefts = [_vectors(each.values) for each in sweeps[::2]]
+        sides = [lefts, [_vectors(each.values[::-1, :, ::-1]) for each in sweeps[1::2]]]
+        repeated = [np.repeat(each, len(block) // len(each)) for each, block in zip(weights, lefts, strict=True)]
+        spread = np.concatenate(repeated)
         lengths = [np.concatenate([row_norms(block) for block in blocks]) for blocks in sides]
         mass = float(np.abs(spread) @ (lengths[0] * lengths[1])) or 1.0
         shares = [np.abs(spread) * other / mass for other in lengths[::-1]]
         allowed = max(problem.options.rtol / CANCELLATION * np.exp(-route.log_margin), EPS)
         rows, lost = _heavy_rows(sides, shares, allowed)
-        bases = [
-            Basis(
-                len(rows),
-                problem.real,
-                whole=len(rows) <= len(spread)
-                and not (problem.real and any(each.dtype.kind == "c" for each in sides[0] + sides[1])),
-            )
-            for _ in sides
-        ]
+        needs_split = problem.real and any(each.dtype.kind == "c" for each in sides[0] + sides[1])
+        bases = [Basis(len(rows), problem.real, whole=len(rows) <= len(spread) and not needs_split) for _ in sides]
 
         def absorb(side: int) -> tuple[np.ndarray, float]:
             blocks = [block if len(rows) == block.shape[1] else block.take(rows, axis=1) for block in sides[side]]
@@ -192,17 +167,12 @@ class _Attempt:
         lost = mass * (lost + lost_left + lost_right + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(spread).sum()
         reached = route.locality.found if sides[0][0].shape[1] < problem.operator.n else None
         rows = rows if reached is None else reached[rows]
-        return (
-            None if len(rows) == problem.operator.n else rows,
-            bases[0],
-            core.real if problem.real else core,
-            bases[1],
-            lost,
-        )
+        core = core.real if problem.real else core
+        return None if len(rows) == problem.operator.n else rows, bases[0], core, bases[1], lost
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
         problem, (weights, rule_error, log_unit) = self.problem, self._weights(sweeps)
-        info = report_of(self.plans[0].shape, sum(plan.terms for plan in self.plans))
+        info = report_of(self.series)
         sizes = [sweep.sizes() for sweep in sweeps]
         rows, left, core, right, lost = self._compressed(sweeps, weights)
         size = norm(core)
@@ -232,9 +202,8 @@ class _Attempt:
         return None if routes == [each.route for each in self.integrals] else self.along(routes)
 
     def along(self, routes: Sequence[Route]) -> "_Attempt":
-        return replace(
-            self, integrals=[replace(each, route=route) for each, route in zip(self.integrals, routes, strict=True)]
-        )
+        integrals = [replace(each, route=route) for each, route in zip(self.integrals, routes, strict=True)]
+        return replace(self, integrals=integrals)
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:

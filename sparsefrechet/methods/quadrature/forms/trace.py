@@ -9,7 +9,7 @@ import numpy as np
 from ....operators.enclosure import Enclosure
 from ....operators.layout import RightHandSides
 from ....problem import Problem
-from ....problem.entries import BYTES_PER_NUMBER, Block, TraceEntries
+from ....problem.entries import BYTES_PER_NUMBER, ColumnBlock, TraceEntries
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Request
@@ -49,7 +49,7 @@ class _Columns(RightHandSides):
     rows: np.ndarray
 
     @staticmethod
-    def of(block: Block, n: int) -> "_Columns":
+    def of(block: ColumnBlock, n: int) -> "_Columns":
         none = np.zeros(0, dtype=int)
         return _Columns(block.units(n), np.zeros((0, n)), np.arange(len(block.columns)), none, block.rows)
 
