@@ -28,6 +28,8 @@ SQUARING, EIGENVECTORS, EIGENVALUES, DIFFERENCE = 3.5e-11, 2.5e-10, 1e-9, 1.2e-7
 LANCZOS, FIRST_POLYGON, SCALED_POLYGON = 1e-7, 1e-7, 4e-6
 # The least that a quadrature takes: in all, for each entry of A, and for each entry and state of a block basis.
 RULE, RULE_ENTRY, BLOCK_BASIS = 4e-3, 3e-8, 2e-7
+# The least that a quadrature is charged for a search among contours, and for a sharper enclosure of the spectrum.
+CONTOUR_SEARCH, SHARP_ENCLOSURE = 0.12, 6.0
 # Arnoldi: a number that is orthogonalised against one vector.
 ORTHOGONALIZATION = 6e-10
 # What a user's own solver is taken to cost, and what a factorisation for a bound on the spectrum may always cost.

@@ -107,18 +107,9 @@ def chain_cores(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return C[s, t], the sum of G[s, .] ... G[., t] over all permutations of the directions, at each node.
 
-    Parameters
-    ----------
-    grams : ndarray, nodes by R by R
-        G[p, q] = v_p^H (zI - A)^-1 u_q, with R the sum of `ranks`.
-    counts, ranks
-        How often each distinct direction occurs, and how many columns it has.
-
-    Returns
-    -------
-    cores, exponents
-        C is ``cores[j] * 2**exponents[j]``, which keeps long chains within the range of doubles, times the
-        factorials of `counts`. The largest entry of each core is near one, or zero.
+    `grams` holds G[p, q] = v_p^H (zI - A)^-1 u_q for each node. Distinct direction g occurs counts[g] times, and has
+    ranks[g] columns. C is cores[j] * 2**exponents[j] times the factorials of the counts. The largest entry of each core
+    is near one, or zero, which keeps long chains within the range of doubles.
     """
     order = sum(counts)
     owner = np.repeat(np.arange(len(ranks)), ranks)

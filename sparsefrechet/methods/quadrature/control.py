@@ -13,14 +13,14 @@ from ..contract import Answer, Obstacle, Pause, affordable_seconds
 from . import forms, remedies
 from .answer import answer_of
 from .estimate import compared, finer, rounds, summed
-from .forms.contract import Integrand
+from .forms.contract import Integrand, integrand_of
 from .remedies import Configuration
 from .rules import Family, Rule
 
 # The first rule is sized for exp(-AIM) times the tolerance, since a few more nodes cost less than a third rule.
 AIM = 4.0
 # A rule with more nodes than this is started only if it is predicted to end within the hour; otherwise a
-# token rule gives an answer to flag.
+# rule of TOKEN_NODES nodes gives an answer, which comes with a warning.
 MANY_NODES, HOPELESS_SECONDS, TOKEN_NODES = 2000, 3600.0, 64
 MAX_CONFIGURATIONS = 16
 
@@ -33,10 +33,14 @@ def _first_rules(problem: Problem, family: Family, hopeless: bool = False) -> li
     return [rule, family.rule(finer(len(rule.nodes)))]
 
 
+def _finite(rules: list[Rule]) -> bool:
+    return all(np.isfinite(rule.weights).all() for rule in rules)
+
+
 def _refine(
     integrand: Integrand, config: Configuration, rules: list[Rule], cause: str
 ) -> Generator[Answer | Pause, None, Configuration | None]:
-    """Yield an answer for each finer rule; return the setting to start again with, or None to give up."""
+    """Yield an answer for each finer rule; return the configuration to start again with, or None to give up."""
     problem, count = integrand.problem, sum(len(rule.nodes) for rule in rules)
     seconds = integrand.choice.seconds + count * integrand.form.work * rates.LOOP / 2
     most = int(min(config.family.most, count * affordable_seconds(seconds) / seconds))
@@ -46,9 +50,9 @@ def _refine(
     for estimate in rounds(integrand, config.family, rules, most):
         yield answer_of(integrand, estimate, config.family.name)
         for remedy in remedies.suited(problem, config, estimate):
-            yield Pause(max(seconds, remedy.least_seconds))
+            yield Pause(max(seconds, remedies.LEAST_SECONDS.get(remedy, 0.0)))
             config = replace(config, tried=config.tried | {remedy})
-            if changed := remedy.apply(integrand, config, estimate):
+            if changed := remedy(integrand, config, estimate):
                 return changed
         if estimate.obstacle is not Obstacle.NODES:
             break
@@ -73,10 +77,10 @@ def controlled(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Paus
     cause = ""
     for _ in range(MAX_CONFIGURATIONS):
         rules, integrand = _first_rules(problem, config.family), None
-        if not all(np.isfinite(rule.weights).all() for rule in rules):
+        if not _finite(rules):
             raise SpectrumError(f"{problem.f.label} overflows near the spectrum of A; scale A so that it stays finite")
         try:
-            if (integrand := form.integrand(rules, config.enclosure, config.accuracy, config.failed)) is None:
+            if (integrand := integrand_of(form, rules, config.enclosure, config.accuracy, config.failed)) is None:
                 break
             if (changed := (yield from _refine(integrand, config, rules, cause))) is None:
                 return
@@ -100,11 +104,9 @@ def at_all_times(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Pa
     configs = [remedies.first_configuration(part, enclosure) for part in parts]
     pairs = [_first_rules(part, config.family) for part, config in zip(parts, configs, strict=True)]
     rules = [rule for pair in pairs for rule in pair]
-    if any(config.enclosure is not enclosure for config in configs) or not all(
-        np.isfinite(rule.weights).all() for rule in rules
-    ):
+    if any(config.enclosure is not enclosure for config in configs) or not _finite(rules):
         return
-    if (integrand := forms.choose(parts[-1]).integrand(rules, enclosure, configs[-1].accuracy)) is None:
+    if (integrand := integrand_of(forms.choose(parts[-1]), rules, enclosure, configs[-1].accuracy)) is None:
         return
     yield Pause(integrand.choice.seconds)
     if integrand.choice.seconds < HOPELESS_SECONDS:

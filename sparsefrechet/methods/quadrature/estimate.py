@@ -1,4 +1,4 @@
-"""Rounds of ever finer rules on one contour, and what their sums say of the error."""
+"""The a posteriori error estimate: the difference of two rules with no common node, plus measured rounding errors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -106,7 +106,7 @@ def _missed(integrand: Integrand, rule: Rule) -> float:
 def _quadrature_error(integrand: Integrand, family: Family, rule: Rule, total: Sum, before: Sum) -> float:
     shape = tuple(np.maximum(total.core.shape, before.core.shape))
     error = norm(padded(total.core, shape) - padded(before.core, shape) * total.ratio(before))
-    if rule.truncated:
+    if rule.truncated:  # the last term of a contour that was cut short stands for the rest
         error += float(total.sizes[np.argmin(np.abs(total.rule.weights))])
     if not family.fitted:
         error = max(error, _missed(integrand, rule) * max(norm(total.core), total.mass / 100))
@@ -122,10 +122,9 @@ def _estimate(
         covered = not total.mass and log(options.atol) > total.log_base + np.log(VANISHED)
         obstacle = Obstacle.NONE if covered else Obstacle.RANGE
         return Estimate(total, nodes, size, goal, quadrature, 1.0, floor, obstacle)
-    worth_measuring = stalled or quadrature <= max(FAR_OFF * total.mass, goal)
-    rounding = (
-        0.0 if options.nodes is not None else floor + (_rounding(integrand, total, goal) if worth_measuring else 0.0)
-    )
+    rounding = floor if options.nodes is None else 0.0
+    if options.nodes is None and (stalled or quadrature <= max(FAR_OFF * total.mass, goal)):
+        rounding += _rounding(integrand, total, goal)
     if quadrature + rounding + total.inexact <= SHARE * goal:
         return Estimate(total, nodes, size, goal, quadrature, error_ratio, rounding, Obstacle.NONE)
     others = rounding + total.inexact

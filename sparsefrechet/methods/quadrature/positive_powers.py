@@ -46,10 +46,8 @@ class Peeled:
 
     def answers(self) -> Iterator[Answer | Pause]:
         if not self.error:
-            zero = self.left.zero()
-            yield Answer.of(
-                self.original, zero, 0.0, {}, 0.0, Info(solver="none", solver_reason="A b is zero", rule="none")
-            )
+            info = Info(solver="none", solver_reason="A b is zero", rule="none")
+            yield Answer.of(self.original, self.left.zero(), 0.0, {}, 0.0, info)
             return
         for step in controlled(self.left, self.enclosure):
             yield step if isinstance(step, Pause) else replace(step, finish=partial(self._finished, step))
@@ -60,10 +58,9 @@ class Peeled:
             return value, info
         size = np.float64(norm(np.asarray(value)))
         estimate = info.error_estimate + self.error / size
-        noise = "b lies so near the null space of A that A b is mostly rounding"
-        return value, judged(
-            info, estimate, info.message or noise * (not estimate * size <= goal(self.original, size, 0.0))
-        )
+        if not info.message and not estimate * size <= goal(self.original, size, 0.0):
+            return value, judged(info, estimate, "b lies so near the null space of A that A b is mostly rounding")
+        return value, judged(info, estimate, info.message)
 
 
 def _gap(operator: Operator, block: np.ndarray, rounding: float) -> float:
@@ -99,13 +96,11 @@ def _semidefinite(
         return Enclosure.interval(0.0, hi) if proved else None
     if (proved or not operator.has_entries) and (gap := _gap(operator, block, rounding)) > DEEPEST * hi:
         return replace(Enclosure.interval(gap, hi), on_range=True)
+    if not proved:
+        return None
     # A rule that reached deeper would magnify the rounding; an eigenvalue that it misses shows as slow convergence.
     depth = np.clip((rounding / (ROUNDING_SHARE * rtol * norm(block))) ** (-1 / power), DEEPEST, SHALLOWEST)
-    return (
-        replace(Enclosure.interval(0.0, hi), on_range=True, resolved=Enclosure.interval(depth * hi, hi))
-        if proved
-        else None
-    )
+    return replace(Enclosure.interval(0.0, hi), on_range=True, resolved=Enclosure.interval(depth * hi, hi))
 
 
 def peeled(problem: Problem) -> Peeled | None:
@@ -132,9 +127,8 @@ def peeled(problem: Problem) -> Peeled | None:
     if not np.isfinite(rounding):
         raise SpectrumError(f"A^{products} b overflows; scale A")
     if enclosure is None or enclosure.doubt or enclosure.moduli(0.0)[0] <= NULL_ROUNDINGS * EPS * operator.typical_row:
-        enclosure = (
-            _semidefinite(operator, block, rounding, power, max(options.rtol, EPS)) if operator.hermitian else None
-        )
+        rtol = max(options.rtol, EPS)
+        enclosure = _semidefinite(operator, block, rounding, power, rtol) if operator.hermitian else None
     if enclosure is None and refusal is not None:
         raise refusal
     if enclosure is None:

@@ -1,4 +1,4 @@
-"""The setting of a quadrature, and the changes to it that can rescue a sum which missed the tolerance."""
+"""The configuration of a quadrature, and the changes to it that can rescue a sum which missed the tolerance."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,12 +10,13 @@ from ...errors import SolverError, SpectrumError
 from ...operators.enclosure import Enclosure
 from ...problem import Problem
 from ...solvers.choice import SMALL
+from ...support import rates
 from ...support.arrays import EPS, log
 from ..contract import Obstacle
 from . import rules
 from .answer import FIXED_RULE_TOLERANCE
 from .estimate import FAR_OFF, SHARE, Estimate
-from .forms.contract import Integrand
+from .forms.contract import Integrand, integrand_of
 from .rules import Family, Target
 from .search import best_contour, log_mass
 
@@ -30,12 +31,8 @@ SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
 
 
-@dataclass(frozen=True)
-class Remedy:
-    # Returns the setting to start again with, or None if it has nothing better.
-    apply: Callable[[Integrand, "Configuration", Estimate], "Configuration | None"]
-    # The least cost that the planner is told: a remedy often fails, so other methods should go first.
-    least_seconds: float = 0.0
+# A remedy returns the configuration to start again with, or None if it has nothing better.
+Remedy = Callable[[Integrand, "Configuration", Estimate], "Configuration | None"]
 
 
 @dataclass(frozen=True)
@@ -64,9 +61,8 @@ def _first_accuracy(problem: Problem) -> float:
 def _fitted(problem: Problem, enclosure: Enclosure) -> Family:
     options = problem.options
     log_tolerance = -np.log(aim(problem)) if options.nodes is None else min(0.9 * options.nodes, 30.0)
-    family = rules.choose(
-        options.rule, Target(problem.f, enclosure.resolved or enclosure, problem.order, log_tolerance)
-    )
+    target = Target(problem.f, enclosure.resolved or enclosure, problem.order, log_tolerance)
+    family = rules.choose(options.rule, target)
     return replace(family, reshape=None) if enclosure.on_range else family
 
 
@@ -88,7 +84,7 @@ def first_configuration(problem: Problem, enclosure: Enclosure) -> Configuration
     except SpectrumError:  # a singularity of f may lie in the enclosure, yet clear of the spectrum
         if (sharp := _sharper(problem, enclosure)) is None:
             raise
-        return Configuration(sharp, _fitted(problem, sharp), _first_accuracy(problem), tried=frozenset([SHARPEN]))
+        return Configuration(sharp, _fitted(problem, sharp), _first_accuracy(problem), tried=frozenset([_sharpen]))
 
 
 def _reshape(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
@@ -102,7 +98,7 @@ def _reshape(integrand: Integrand, config: Configuration, estimate: Estimate) ->
         if not np.isfinite((rule := family.scout()).weights).all():
             return np.inf
         try:
-            scout = integrand.form.integrand([rule], config.enclosure, accuracy, config.failed)
+            scout = integrand_of(integrand.form, [rule], config.enclosure, accuracy, config.failed)
             return log_mass(scout, rule) if scout else np.inf
         except (SolverError, SpectrumError):  # a contour that the solver cannot take is no candidate
             return np.inf
@@ -120,18 +116,18 @@ def _sharpen(integrand: Integrand, config: Configuration, estimate: Estimate) ->
     if (sharp := _sharper(integrand.problem, config.enclosure)) is None:
         return None
     family = _fitted(integrand.problem, sharp)
-    return replace(config, enclosure=sharp, family=family, solver_errors=(), tried=config.tried - {RESHAPE})
+    return replace(config, enclosure=sharp, family=family, solver_errors=(), tried=config.tried - {_reshape})
 
 
 def _tighten_support(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
-    """A free bound on a Hermitian spectrum can lie far beyond its edge, and each unit costs exp a factor of e."""
+    """Gershgorin's bound can lie far beyond a Hermitian spectrum, and each unit makes the terms e times larger."""
     rate = integrand.problem.f.growth
     if not rate or not integrand.problem.operator.hermitian or integrand.rows is not None:
         return None
     if (sharper := _sharpen(integrand, config, estimate)) is None:
         return None
     before, after = ((rate * each.enclosure.points).real.max() for each in (config, sharper))
-    return replace(sharper, tried=sharper.tried | {SHARPEN}) if before - after > np.log(WORTHWHILE) else None
+    return replace(sharper, tried=sharper.tried | {_sharpen}) if before - after > np.log(WORTHWHILE) else None
 
 
 def _tighten_solves(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
@@ -146,7 +142,7 @@ def _tighten_solves(integrand: Integrand, config: Configuration, estimate: Estim
     if helped and len(errors) <= MAX_TIGHTENINGS and accuracy > 1e-290:
         shortfall = SOLVER_SHARE * estimate.goal / total.inexact
         accuracy = accuracy * shortfall if total.inexact < estimate.size else max(accuracy**2, 1e-300)
-        tried = config.tried - {RESHAPE} if all_error else config.tried
+        tried = config.tried - {_reshape} if all_error else config.tried
         return replace(config, accuracy=accuracy, solver_errors=errors, tried=tried)
     if direct:
         return None
@@ -155,7 +151,7 @@ def _tighten_solves(integrand: Integrand, config: Configuration, estimate: Estim
 
 
 def _at_each_node(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
-    """Whatever stopped a named back end in a shared basis, it has not yet had its turn at the nodes."""
+    """A named back end that missed the tolerance in a rational Krylov basis goes on to factorise at each node."""
     choice = integrand.choice
     if choice.backend is not None or choice.name != choice.relies_on:
         return None
@@ -163,29 +159,24 @@ def _at_each_node(integrand: Integrand, config: Configuration, estimate: Estimat
     return replace(config, accuracy=accuracy, solver_errors=(), failed=config.failed | {choice.method})
 
 
-AT_EACH_NODE = Remedy(_at_each_node)
-TIGHTEN_SUPPORT, RESHAPE, SHARPEN, TIGHTEN_SOLVES = (
-    Remedy(_tighten_support),
-    Remedy(_reshape, 0.12),
-    Remedy(_sharpen, 6.0),
-    Remedy(_tighten_solves),
-)
+# The costly remedies often fail, so the planner is told at least these seconds, and lets other methods go first.
+LEAST_SECONDS: dict[Remedy, float] = {_reshape: rates.CONTOUR_SEARCH, _sharpen: rates.SHARP_ENCLOSURE}
 
 
 def suited(problem: Problem, config: Configuration, estimate: Estimate) -> list[Remedy]:
-    """Return the remedies for what ails this sum, the cheapest first."""
+    """Return the remedies that suit the errors of this sum, the cheapest first."""
     obstacle, total = estimate.obstacle, estimate.total
     if problem.options.nodes is not None:
-        return [TIGHTEN_SOLVES] if obstacle is Obstacle.SOLVER else []
+        return [_tighten_solves] if obstacle is Obstacle.SOLVER else []
     stuck = obstacle in (Obstacle.SLOW, Obstacle.ROUNDING, Obstacle.RANGE)
     cancels = total.mass > CANCELLATION * estimate.size or estimate.rounding > SHARE * estimate.goal
     rounds_too_much = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
-    wanted = {
-        TIGHTEN_SUPPORT: problem.operator.hermitian and total.mass > LOOSE_SUPPORT * estimate.size,
-        AT_EACH_NODE: stuck,
-        RESHAPE: (stuck or cancels or estimate.quadrature > FAR_OFF * total.mass)
-        and not total.inexact > total.mass / 100,
-        SHARPEN: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),
+    far_off = estimate.quadrature > FAR_OFF * total.mass
+    wanted: dict[Remedy, bool] = {
+        _tighten_support: problem.operator.hermitian and total.mass > LOOSE_SUPPORT * estimate.size,
+        _at_each_node: stuck,
+        _reshape: (stuck or cancels or far_off) and not total.inexact > total.mass / 100,
+        _sharpen: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),
     }
     once = [remedy for remedy, suits in wanted.items() if suits and remedy not in config.tried]
-    return [*once, TIGHTEN_SOLVES] if obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) else once
+    return [*once, _tighten_solves] if obstacle in (Obstacle.SOLVER, Obstacle.ROUNDING) else once

@@ -11,7 +11,7 @@ from .rules import Family, Rule
 from .sums import Sum
 
 STEPS = (1.0, 0.5, 0.25, 0.125)
-# In the logarithm of the terms' size: a gain worth a move, and a rise so small that finer steps cannot pay.
+# The search moves if the terms shrink by exp(GAIN). It stops if they change by less than exp(FLAT) within one step.
 GAIN, FLAT = 0.5, 4.0
 MAX_TRIALS = 60
 
@@ -26,7 +26,7 @@ def log_mass(integrand: Integrand, rule: Rule) -> float:
 
 
 def best_contour(family: Family, score_of: Callable[[Family], float]) -> tuple[Family, float] | None:
-    """Return the best reshaping of `family` and its score, by a pattern search over the two shape parameters."""
+    """Return the best reshaping of `family` and its score, by a compass search over the two shape parameters."""
     reshape = family.reshape
     if reshape is None:
         return None

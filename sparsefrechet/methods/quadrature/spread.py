@@ -23,7 +23,7 @@ from ...support.protocols import Solver
 from ...support.threads import available_cores, blas_threads
 from .algorithm import integrate
 from .forms import FactoredForm, choose
-from .forms.contract import Bases, Integrand
+from .forms.contract import Bases, Integrand, integrand_of
 from .rules import Rule
 from .sums import Sum
 
@@ -75,7 +75,7 @@ def _run(task: _Task, csr: sp.csr_array | None) -> tuple[list[Sum], Bases] | Non
     problem = Problem(resolve("inv"), operator, task.question, Options(solver=task.backend, workers=1), task.real)
     with np.errstate(all="ignore"), blas_threads(1):
         form = choose(problem, factored=False) if task.whole is None else FactoredForm(problem, task.whole)
-        integrand = form.integrand(task.rules, task.enclosure, task.accuracy)
+        integrand = integrand_of(form, task.rules, task.enclosure, task.accuracy)
         assert integrand is not None
         return integrate(integrand, task.rules, task.share), integrand.export()
 

@@ -1,4 +1,4 @@
-"""The book-keeping of a quadrature: which nodes to solve how well, and the running sum of each rule."""
+"""The schedule of a quadrature, which says how accurately to solve at each node, and the running sum of each rule."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -50,6 +50,7 @@ class Sum:
 
     @property
     def mass(self) -> float:
+        """The sum of the norms of the terms. Its ratio to the norm of their sum measures cancellation."""
         return float(self.sizes.sum())
 
     def ratio(self, other: "Sum") -> float:
@@ -76,9 +77,8 @@ class Sum:
         present = (weights != 0) & (sizes + errors != 0)
         if present.any():
             self.raise_exponent(int((own + spans + exponents)[present].max()))
-        scaled = np.where(
-            present, weights * np.exp2(-own) * np.exp2(np.minimum(own + exponents - self.exponent, 1000)), 0
-        )
+        shifts = np.minimum(own + exponents - self.exponent, 1000)
+        scaled = np.where(present, weights * np.exp2(-own) * np.exp2(shifts), 0)
         self.sizes[place] = np.abs(scaled) * sizes
         self.inexact += float(np.abs(scaled) @ errors)
         return scaled

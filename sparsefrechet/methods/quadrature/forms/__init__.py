@@ -19,7 +19,7 @@ from .trace import TraceForm
 LOW_RANK = 2
 # A block of rank r takes 2 r solves where the recurrence on vectors takes one for each subset.
 SOLVES_PER_SUBSET = 8
-# A shared basis is the only fast way for some matrices, and is worth solving for this many vectors.
+# One Krylov basis for all nodes is the only fast way for some matrices, and is worth solving for this many vectors.
 MAX_SHARED_RANK = 400
 # With more states than this, a basis of the block operator takes too much memory.
 MAX_COUPLED_STATES = 256
@@ -32,15 +32,14 @@ def choose(problem: Problem, factored: bool = True) -> Form:
     operator, directions = problem.operator, problem.directions
     if not factored:
         return BlockForm(problem, directions)
-    width = operator.n if problem.block is None else problem.block.shape[1]
-    rank = directions.rank if directions.order else width
+    rank = directions.rank if directions.order else problem.columns
     work, nbytes = directions.chain_work(rank), 96.0 * rank * operator.n
     if directions.order and all(direction.rank <= LOW_RANK for direction in directions.distinct):
         chains.check_order(directions.counts, work)
         require(nbytes, f"{rank} pairs of vectors with {operator.n:,} rows", "lower the order")
         return FactoredForm(problem)
     wants_shared = problem.options.solver == "krylov" or not operator.has_entries
-    low = 3 * rank <= operator.n and rank <= SOLVES_PER_SUBSET * directions.states * width
+    low = 3 * rank <= operator.n and rank <= SOLVES_PER_SUBSET * directions.states * problem.columns
     if (low or (wants_shared and rank <= MAX_SHARED_RANK)) and work <= chains.MAX_WORK and fits(nbytes):
         chains.check_order(directions.counts, work)
         return FactoredForm(problem)

@@ -1,12 +1,11 @@
 """Integrands whose terms are plain arrays, which are added as they are."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from ....operators.enclosure import Enclosure
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Request
@@ -15,9 +14,8 @@ from ....support.arrays import EPS, TINY, norm, padded
 from ....support.memory import fits
 from ....support.rounding import Shift
 from ....support.threads import parallel_map
-from ..rules import Rule
 from ..sums import Schedule, Sum, Terms
-from .contract import Bases, Form, Integrand, Solutions, chooser_for
+from .contract import Bases, Form, Integrand, Solutions, Systems
 
 # A node with fewer multiplications does not repay a thread.
 THREADED_WORK = 1e7
@@ -76,9 +74,9 @@ class ArrayIntegrand(Integrand[Solutions, ArrayTerms]):
 class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
     """One factorisation at each node. Here solves and chains take turns, so `chain` does both."""
 
-    def __init__(self, form: ArrayForm, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
-        super().__init__(form, enclosure, accuracy, choice)
-        self.refinements, operator, backend = int(accuracy < EPS), self.problem.operator, choice.backend
+    def __init__(self, form: ArrayForm, systems: Systems, choice: Choice) -> None:
+        super().__init__(form, systems, choice)
+        operator, backend = self.problem.operator, choice.backend
         assert backend is not None
         self.backend = backend
         threaded = form.work > THREADED_WORK or (choice.workers > 1 and releases_gil(operator, backend))
@@ -87,21 +85,6 @@ class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
             fits(self.workers * form.node_bytes) and can_hold(operator, backend, 16, self.workers)
         ):
             self.workers //= 2
-
-    @staticmethod
-    def of(
-        form: ArrayForm,
-        solves: int,
-        rules: Sequence[Rule],
-        enclosure: Enclosure,
-        accuracy: float,
-        failed: Collection[str],
-    ) -> "Factorizing | None":
-        problem = form.problem
-        request = Schedule.of(problem, rules, enclosure, accuracy).request
-        chooser = chooser_for(problem, enclosure, request, solves)
-        choice = chooser.choose(problem.options.solver, failed, shared=False)
-        return Factorizing(form, enclosure, accuracy, choice) if choice else None
 
     def factor(self, z: complex) -> Shifted:
         return factorize(self.problem.operator, self.backend, z, self.problem.budget)

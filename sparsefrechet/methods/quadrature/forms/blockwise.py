@@ -1,6 +1,6 @@
-"""The form for directions of any rank: T[S] = R sum_i E_i T[S without i], applied to a block or to I."""
+"""The form for directions of any rank, by block forward substitution: T[S] = R sum_i E_i T[S without i], on b or I."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
 from math import comb
@@ -10,7 +10,6 @@ import numpy as np
 from ....lowrank.basis import Basis
 from ....operators.block import BlockOperator, Level, states_of
 from ....operators.directions import Directions
-from ....operators.enclosure import Enclosure
 from ....problem import Problem
 from ....problem.questions import Value
 from ....solvers.factors import Shifted
@@ -18,10 +17,9 @@ from ....support.arrays import norm, power_of_two
 from ....support.memory import require
 from ...assembly import assembled
 from .. import chains
-from ..rules import Rule
 from ..sums import Sum
 from .arrays import Factorizing
-from .contract import Integrand
+from .contract import Integrand, Systems
 
 # Multiplications a node, mostly in matrix products: a minute or so.
 MAX_WORK = 2e12
@@ -35,16 +33,15 @@ class BlockForm:
     def __init__(self, problem: Problem, directions: Directions) -> None:
         self.problem, self.directions = problem, directions
         n, block, states = problem.operator.n, problem.block, directions.states
-        self.width = n if block is None else block.shape[1]
+        self.width = problem.columns
         widest = min(states, comb(directions.order, directions.order // 2))
         self.node_bytes = 16.0 * n * self.width * (2 * widest + 5 + len(directions.counts))
         if block is None:
             what = f"the dense form that directions of total rank {directions.rank:,} take, on {n:,} rows,"
             require(self.node_bytes, what, "use frechet_action, or directions of lower rank")
         else:
-            require(
-                self.node_bytes, f"order {directions.order} on a block of {self.width} columns", "pass fewer at once"
-            )
+            what = f"order {directions.order} on a block of {self.width} columns"
+            require(self.node_bytes, what, "pass fewer at once")
         per_column = n * n if block is None else 10.0 * problem.operator.nnz
         self.work = states * (1 + len(directions.counts) / 2) * self.width * per_column
         chains.check_order(directions.counts, max(self.work, states * MAX_WORK / MAX_STATES), MAX_WORK)
@@ -55,19 +52,18 @@ class BlockForm:
     def _dense(self) -> list[np.ndarray]:
         return [each.toarray() for each in self.directions.scaled]
 
-    def integrand(
-        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
-    ) -> Integrand | None:
-        return Factorizing.of(self, self.directions.states * self.width, rules, enclosure, accuracy, failed)
+    def integrand(self, systems: Systems) -> Integrand | None:
+        chooser = systems.chooser(self.problem, self.directions.states * self.width)
+        choice = chooser.choose(self.problem.options.solver, systems.failed, shared=False)
+        return Factorizing(self, systems, choice) if choice else None
 
     def _levels(self, solve: Callable[[np.ndarray], np.ndarray], rhs: Level, first_order: int = 0) -> Iterator[Level]:
         def resolve(sums: Level) -> Level:
             return {state: np.ascontiguousarray(solve(sums.pop(state))) for state in list(sums)}
 
         scaled, states = self.directions.scaled, states_of(self.directions.counts)
-        return BlockOperator(self.problem.operator, scaled, [1.0] * len(scaled), states).substitute(
-            resolve, rhs, first_order
-        )
+        augmented = BlockOperator(self.problem.operator, scaled, [1.0] * len(scaled), states)
+        return augmented.substitute(resolve, rhs, first_order)
 
     def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
         states, order = states_of(self.directions.counts), self.directions.order

@@ -1,7 +1,8 @@
-"""What the algorithm asks of each form that a sum over the nodes can take."""
+"""What the algorithm asks of a form: a way to compute and to store the integrand for one kind of question."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from ....problem import Problem
 from ....problem.questions import Value
 from ....solvers import Choice, Chooser
 from ....solvers.contract import Request
+from ....support.arrays import EPS
 from ....support.rounding import Shift
 from ..rules import Rule
 from ..sums import Schedule, Sum, Terms
@@ -21,9 +23,23 @@ OwnTerms = TypeVar("OwnTerms", bound=Terms)
 Bases = tuple[np.ndarray | None, ...]
 
 
-def chooser_for(problem: Problem, enclosure: Enclosure, request: Request, rhs_count: int, **more: Any) -> Chooser:
-    given = {"budget": problem.budget, "literal": problem.options.at_each_node, **more}
-    return Chooser(problem.operator, enclosure, request, rhs_count, problem.workers, **given)
+@dataclass(frozen=True)
+class Systems:
+    """The shifted systems that a solver is chosen for, and the solvers that have already failed on them."""
+
+    request: Request
+    enclosure: Enclosure
+    accuracy: float
+    failed: Collection[str]
+
+    @property
+    def refinements(self) -> int:
+        """An accuracy below rounding asks for a step of iterative refinement."""
+        return int(self.accuracy < EPS)
+
+    def chooser(self, problem: Problem, rhs_count: int, **more: Any) -> Chooser:
+        given = {"budget": problem.budget, "literal": problem.options.at_each_node, **more}
+        return Chooser(problem.operator, self.enclosure, self.request, rhs_count, problem.workers, **given)
 
 
 class Form(Protocol):
@@ -35,10 +51,15 @@ class Form(Protocol):
     def log_factor(self) -> float:
         """The logarithm of the factor that was scaled out of every term."""
 
-    def integrand(
-        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
-    ) -> "Integrand | None":
-        """Return the form with a solver that suits these rules; None if only `failed` ones are left."""
+    def integrand(self, systems: Systems) -> "Integrand | None":
+        """Return the form with a solver that suits these systems; None if all such solvers have failed."""
+
+
+def integrand_of(
+    form: Form, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
+) -> "Integrand | None":
+    request = Schedule.of(form.problem, rules, enclosure, accuracy).request
+    return form.integrand(Systems(request, enclosure, accuracy, failed))
 
 
 class Integrand(ABC, Generic[Solutions, OwnTerms]):
@@ -46,14 +67,14 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
 
     # Whether the nodes can be spread over an executor, and whether the coordinates are the entries themselves.
     spreads, whole = True, True
-    # The rows of a window, if the solver works on one.
+    # The rows near the directions, if the solver works on those only.
     rows: np.ndarray | None = None
     # The nodes that may be worked on side by side.
     workers = 1
 
-    def __init__(self, form: Form, enclosure: Enclosure, accuracy: float, choice: Choice) -> None:
-        self.form, self.problem = form, form.problem
-        self.enclosure, self.accuracy, self.choice = enclosure, accuracy, choice
+    def __init__(self, form: Form, systems: Systems, choice: Choice) -> None:
+        self.form, self.problem, self.choice = form, form.problem, choice
+        self.enclosure, self.accuracy, self.refinements = systems.enclosure, systems.accuracy, systems.refinements
 
     def schedule(self, rules: Sequence[Rule]) -> Schedule:
         return Schedule.of(self.problem, rules, self.enclosure, self.accuracy)

@@ -4,7 +4,7 @@ An action is f(X) b, of order zero. The whole derivative, if one direction U W^T
 adds the sum over the states S of (R U)_S (R^T W)_(not S)^T, with the resolvent R of X for the other directions.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import lgamma, log
@@ -14,7 +14,6 @@ import numpy as np
 
 from ....operators.block import BlockOperator, states_of
 from ....operators.directions import Directions
-from ....operators.enclosure import Enclosure
 from ....operators.layout import Layout
 from ....problem import Problem
 from ....solvers.arnoldi import PROBE_WEIGHT, PROBES, Arnoldi
@@ -23,11 +22,9 @@ from ....solvers.coupled import ByStates, Stacked
 from ....solvers.per_node import PerNode
 from ....support.arrays import EPS, norm, power_of_two
 from ....support.probes import generator
-from ..rules import Rule
-from ..sums import Schedule
 from .blockwise import BlockForm
-from .contract import Integrand, chooser_for
-from .factored import Factored
+from .contract import Integrand, Systems
+from .factored import FactoredIntegrand
 
 # Each order makes the wanted state about this much smaller than the whole vector. A few more steps cost less than a
 # second basis, so the solves go further still.
@@ -52,7 +49,7 @@ class _Coupling:
 
 
 class _Balanced:
-    """The form with one solver. The directions are scaled at the first use, as that may take a factorisation."""
+    """The form with one solver, and its directions balanced. That is done at first use, as it may factorise."""
 
     def __init__(self, form: "CoupledForm", solver: PerNode | Arnoldi, unit: float) -> None:
         self.form, self.solver, self.unit = form, solver, unit
@@ -119,23 +116,20 @@ class CoupledForm:
             self.layout = self.vectors.by_states(self.kept)
         self.work = float(len(self.layout.scales)) ** 2
 
-    def integrand(
-        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
-    ) -> Integrand | None:
+    def integrand(self, systems: Systems) -> Integrand | None:
         problem, others = self.problem, self.others
-        request = Schedule.of(problem, rules, enclosure, accuracy).request
         rhs = self.vectors.rhs(problem.operator.n, None, False)
         count = (len(rhs.plain) + len(rhs.transposed)) * others.states
-        chooser = chooser_for(problem, enclosure, request, count, states=others.states)
-        if (choice := chooser.choose(problem.options.solver, failed)) is None:
+        chooser = systems.chooser(problem, count, states=others.states)
+        if (choice := chooser.choose(problem.options.solver, systems.failed)) is None:
             return None
         if choice.backend is not None and problem.block is not None:
-            return BlockForm(problem, others).integrand(rules, enclosure, accuracy, failed)
-        solver = choice.multishift(int(accuracy < EPS))
+            return BlockForm(problem, others).integrand(systems)
+        solver = choice.multishift(systems.refinements)
         assert isinstance(solver, PerNode | Arnoldi)
         left, right = len(self.layout.left), len(self.layout.right)
         rhs = replace(rhs, left=np.arange(left), right=left + np.arange(right))
-        balanced = _Balanced(self, solver, request.unit)
-        integrand = Factored(balanced, enclosure, accuracy, choice, balanced, rhs, None, False)
+        balanced = _Balanced(self, solver, systems.request.unit)
+        integrand = FactoredIntegrand(balanced, systems, choice, balanced, rhs, None, False)
         integrand.spreads = False
         return integrand

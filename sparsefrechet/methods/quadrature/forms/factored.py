@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 
 from ....lowrank.basis import Basis
-from ....operators.enclosure import Enclosure
 from ....operators.layout import Layout, RightHandSides
 from ....problem import Problem
 from ....problem.questions import Value
@@ -19,10 +18,10 @@ from ....support.threads import parallel_map
 from ...assembly import assembled
 from ..chains import distinct_cores
 from ..sums import Schedule, Sum, Terms
-from .contract import Bases, Form, Integrand
+from .contract import Bases, Form, Integrand, Systems
 from .terms import Products
 
-# Vectors that share the tolerance of compression, for each source; most are absorbed far better than asked.
+# The tolerance of compression is split among this many vectors for each right-hand side; most lose far less.
 SHARERS = 10
 THREADED_ROWS = 5000
 # Far below the rounding of the largest entry.
@@ -32,7 +31,7 @@ NEGLIGIBLE = 1e-20
 def _absorb(
     basis: Basis, side: Vectors | Expansions, weights: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, float]:
-    """Return the side's coordinates, nodes by sources by basis, and the weighted norm left out."""
+    """Return the side's coordinates, nodes by right-hand sides by basis, and the weighted norm left out."""
     if isinstance(side, Vectors):
         if basis.whole:
             return side.values, 0.0
@@ -59,25 +58,24 @@ class FactoredTerms(Terms):
     products: Products
 
 
-class Factored(Integrand[Batch, FactoredTerms]):
+class FactoredIntegrand(Integrand[Batch, FactoredTerms]):
     form: LowRankForm
 
     def __init__(
         self,
         form: LowRankForm,
-        enclosure: Enclosure,
-        accuracy: float,
+        systems: Systems,
         choice: Choice,
         solver: Multishift,
         rhs: RightHandSides,
         rows: np.ndarray | None,
         whole: bool,
     ) -> None:
-        super().__init__(form, enclosure, accuracy, choice)
+        super().__init__(form, systems, choice)
         n, block, real = rhs.plain.shape[1], self.problem.block, self.problem.real
         self.solver, self.rhs, self.rows, self.whole = solver, rhs, rows, whole
         self.block = block if rows is None or block is None else block[rows]
-        self._workers = side_workers(self.problem, n)
+        self.workers, self._workers = solver.workers, side_workers(self.problem, n)
         self.spreads = choice.backend is not None and rows is None
         self.left = Basis(n, real, whole)
         self.right = Basis(n, real, whole) if block is None else Basis(block.shape[1], real, whole=True)
@@ -86,7 +84,7 @@ class Factored(Integrand[Batch, FactoredTerms]):
         return self.solver.solve(self.rhs, request)
 
     def _products(self, batch: Batch, unit: float) -> Products:
-        return Products(self.form.layout, self.rhs, batch, unit, self.block, self.right.n, self.problem.workers)
+        return Products(self.form.layout, self.rhs, batch, unit, self.block, self.problem.workers)
 
     def chain(self, solutions: Batch, unit: float) -> FactoredTerms:
         products = self._products(solutions, unit)
@@ -106,23 +104,17 @@ class Factored(Integrand[Batch, FactoredTerms]):
             (self.right, products.right, (products.left_norms[:, None] @ shares)[:, 0]),
         ]
         (left, lost_left), (right, lost_right) = parallel_map(lambda s: _absorb(*s, tolerance), sides, self._workers)
-        self._add_terms(sums, owner, left, cores, right, lost_left + lost_right)
+        self._add_terms(sums, owner, left, cores, right)
+        for number in np.unique(owner):
+            sums[number].inexact += (lost_left + lost_right) * sums[number].mass
 
     def _add_terms(
-        self,
-        sums: list[Sum],
-        owner: np.ndarray,
-        left: np.ndarray,
-        cores: np.ndarray,
-        right: np.ndarray,
-        lost: float = 0,
+        self, sums: list[Sum], owner: np.ndarray, left: np.ndarray, cores: np.ndarray, right: np.ndarray
     ) -> None:
         for number, total in enumerate(sums):
-            mine = owner == number
-            if mine.any():
+            if (mine := owner == number).any():
                 count = int(mine.sum()) * left.shape[1]
                 self._add_product(total, left[mine].reshape(count, -1), (cores[mine] @ right[mine]).reshape(count, -1))
-                total.inexact += lost * total.mass
 
     def _add_product(self, total: Sum, left: np.ndarray, right: np.ndarray) -> None:
         if self.problem.real and left.dtype.kind == "c":
@@ -173,10 +165,6 @@ class Factored(Integrand[Batch, FactoredTerms]):
             core = core if maps[1] is None else core @ maps[1][: core.shape[1]]
             shape = (self.left.size, self.right.size)
             total.core = padded(total.core, shape) + padded(core, shape)
-
-    @property
-    def workers(self) -> int:  # type: ignore[override]
-        return self.solver.workers
 
     def shift(self, request: Request) -> Shift | None:
         if (rerun := self.solver.rerun(self.rhs, request)) is None:

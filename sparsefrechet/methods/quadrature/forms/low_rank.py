@@ -1,28 +1,24 @@
 """The low-rank form, and its choice of rows, solver and integrand."""
 
-from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from ....operators.enclosure import Enclosure
 from ....operators.layout import Layout
 from ....problem import Problem
 from ....solvers import window
 from ....solvers.two_pass import TwoPass
-from ....support.arrays import EPS, norm
-from ..rules import Rule
-from ..sums import Schedule
-from .contract import Integrand, chooser_for
+from ....support.arrays import norm
+from .contract import Integrand, Systems
 from .deferred import Deferred, InTwoPasses
-from .factored import Factored
+from .factored import FactoredIntegrand
 
 # Up to this many rows the vectors themselves are the cheapest coordinates; up to this many, if they outnumber the rows.
 WHOLE_ROWS, MAX_WHOLE_ROWS = 200, 600
-# On fewer rows, a true basis costs little.
+# On fewer rows, an orthonormal basis of the long vectors costs little.
 DEFERRED_ROWS = 5000
 
 
 class FactoredForm:
-    """A worker is told by `whole` which coordinates its caller uses, and then works on all rows."""
+    """`whole` is given on a worker of an executor: it then uses the coordinates of its caller, on all rows."""
 
     def __init__(self, problem: Problem, whole: bool | None = None) -> None:
         self.problem, self.whole, directions = problem, whole, problem.directions
@@ -30,11 +26,8 @@ class FactoredForm:
         self.work, self.log_factor = directions.chain_work(directions.rank), directions.log_factor
         self.block_norm = 1.0 if problem.block is None else norm(problem.block)
 
-    def integrand(
-        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
-    ) -> Integrand | None:
-        problem, operator = self.problem, self.problem.operator
-        request = Schedule.of(problem, rules, enclosure, accuracy).request
+    def integrand(self, systems: Systems) -> Integrand | None:
+        problem, operator, enclosure, request = self.problem, self.problem.operator, systems.enclosure, systems.request
         found = self.whole is None and window.find(self.layout.locality(operator), enclosure, request, problem.budget)
         rows = found[0] if found else None
         rhs, two_pass = self.layout.rhs(operator.n, rows, operator.symmetric), None
@@ -42,15 +35,14 @@ class FactoredForm:
             two_pass = TwoPass(operator, enclosure, request, rhs, problem.workers, problem.progress)
         local = problem if rows is None else replace(problem, operator=operator.restricted(rows))
         literal, n = problem.options.at_each_node or self.whole is not None, local.operator.n
-        count = len(rhs.plain) + len(rhs.transposed)
-        chooser = chooser_for(local, enclosure, request, count, two_pass=two_pass, literal=literal)
-        if (choice := chooser.choose(problem.options.solver, failed)) is None:
+        chooser = systems.chooser(local, len(rhs.plain) + len(rhs.transposed), two_pass=two_pass, literal=literal)
+        if (choice := chooser.choose(problem.options.solver, systems.failed)) is None:
             return None
-        if isinstance(solver := choice.multishift(int(accuracy < EPS)), TwoPass):
-            return InTwoPasses(self, enclosure, accuracy, choice, solver)
+        if isinstance(solver := choice.multishift(systems.refinements), TwoPass):
+            return InTwoPasses(self, systems, choice, solver, solver.numbered, None, whole=True)
         if found:
             solver = window.Windowed(solver, found[1], operator.norm, enclosure.gain)
         vectors = 2 * len(request.nodes) * (len(rhs.left) + len(rhs.right)) if choice.backend else 0
         whole = n <= max(WHOLE_ROWS, min(vectors, MAX_WHOLE_ROWS)) if self.whole is None else self.whole
         defers = problem.block is None and choice.backend is None and n >= DEFERRED_ROWS and not whole
-        return (Deferred if defers else Factored)(self, enclosure, accuracy, choice, solver, rhs, rows, whole)
+        return (Deferred if defers else FactoredIntegrand)(self, systems, choice, solver, rhs, rows, whole)

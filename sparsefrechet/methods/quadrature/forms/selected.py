@@ -1,4 +1,4 @@
-"""Gradients of the trace by many entries at once, from selected inverses."""
+"""Gradients of the trace by many entries at once, by selected inversion (Takahashi's equations)."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The terms a C c^T of the low-rank form at a batch of nodes: their sizes, and what can be wrong with them."""
+"""The terms a C c^T of the low-rank form at a batch of nodes: their norms, and bounds on their errors."""
 
 import numpy as np
 
@@ -23,14 +23,7 @@ class Products:
     """left^T cores right, times 2^exponents, at each node. With a block, `right` is already multiplied by it."""
 
     def __init__(
-        self,
-        layout: Layout,
-        rhs: RightHandSides,
-        batch: Batch,
-        unit: float,
-        block: np.ndarray | None,
-        width: int,
-        workers: int,
+        self, layout: Layout, rhs: RightHandSides, batch: Batch, unit: float, block: np.ndarray | None, workers: int
     ) -> None:
         self.workers = workers
         self.layout, self.rhs, self.batch, self.order = layout, rhs, batch, sum(layout.counts)
@@ -41,7 +34,7 @@ class Products:
             self.right = batch.solutions.select(rhs.right)
             self.right_norms = self.right.norms()
         else:
-            values = np.broadcast_to(np.eye(width), (len(batch.index), width, width))
+            values = np.broadcast_to(np.eye(width := block.shape[1]), (len(batch.index), width, width))
             if self.order:
                 values = batch.solutions.select(rhs.right).mapped(lambda rows: rows @ block)
             self.right, self.right_norms = Vectors(values), _lengths(values)

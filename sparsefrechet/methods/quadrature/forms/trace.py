@@ -1,12 +1,11 @@
 """The sum over the nodes for derivatives of the trace. Columns come a few at a time, and only their entries stay."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ....operators.enclosure import Enclosure
 from ....operators.layout import RightHandSides
 from ....problem import Problem
 from ....problem.entries import BYTES_PER_NUMBER, ColumnBlock, TraceEntries
@@ -18,10 +17,9 @@ from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
 from ....solvers.selected import SelectedInverse
 from ....solvers.shared import MAX_NODES, SharedBasis, Solved
 from ....support.arrays import norm, times_exp
-from ..rules import Rule
-from ..sums import Schedule, Sum
+from ..sums import Sum
 from .arrays import ArrayIntegrand, ArrayTerms, Factorizing
-from .contract import Integrand, chooser_for
+from .contract import Integrand, Systems
 from .selected import Selected, choice_of
 
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
@@ -59,7 +57,7 @@ class _Columns(RightHandSides):
 
 @dataclass(frozen=True)
 class _Stencil:
-    """Points for each node, and the weights on them that give R, R^2, and the errors of both in doing so."""
+    """Points round each node, and weights on them that give R, R^2, and the truncation error of each."""
 
     request: Request
     # Nodes by (R, R^2, their two errors) by points.
@@ -78,12 +76,9 @@ class _Stencil:
     @staticmethod
     def circles(request: Request) -> "_Stencil":
         turns, radius = np.exp(2j * np.pi * np.arange(POINTS) / POINTS), RADIUS * request.distance
-        around = Request(
-            (request.nodes[:, None] + radius[:, None] * turns).ravel(),
-            np.repeat(RADIUS * request.accuracy, POINTS),
-            np.repeat(request.distance - radius, POINTS),
-            request.unit,
-        )
+        points = (request.nodes[:, None] + radius[:, None] * turns).ravel()
+        accuracy, distance = np.repeat([RADIUS * request.accuracy, request.distance - radius], POINTS, axis=1)
+        around = Request(points, accuracy, distance, request.unit)
         # Taylor coefficients 0 and 1 are wanted, and the last shows what is cut off.
         modes = turns ** -np.array([[0], [1], [POINTS - 1], [POINTS - 1]]) / POINTS
         return _Stencil(around, modes * (-request.unit / radius)[:, None, None] ** np.array([[0], [1], [0], [1]]))
@@ -156,9 +151,9 @@ class TraceForm:
     def selected(self) -> SelectedInverse:
         return SelectedInverse(self.problem.operator, self.entries.rows, self.entries.columns)
 
-    def _choose(self, request: Request, enclosure: Enclosure, failed: Collection[str]) -> Choice | None:
-        problem = self.problem
-        chooser = chooser_for(problem, enclosure, request, len(self.entries.distinct_columns), literal=False)
+    def _choose(self, systems: Systems) -> Choice | None:
+        problem, request, failed = self.problem, systems.request, systems.failed
+        chooser = systems.chooser(problem, len(self.entries.distinct_columns), literal=False)
         choice = chooser.choose(problem.options.solver, failed)
         if choice is None or choice.backend is not None:
             return choice
@@ -168,16 +163,11 @@ class TraceForm:
             choices += filter(None, [chooser.choose("auto", failed, shared=False)])
         return min(choices, key=lambda each: each.seconds)
 
-    def integrand(
-        self, rules: Sequence[Rule], enclosure: Enclosure, accuracy: float, failed: Collection[str] = ()
-    ) -> Integrand | None:
-        request = Schedule.of(self.problem, rules, enclosure, accuracy).request
-        choice, whole = self._choose(request, enclosure, failed), choice_of(self.problem, request)
-        if whole and whole.method not in failed and (choice is None or whole.seconds < choice.seconds):
-            return Selected(self, enclosure, accuracy, whole)
-        if choice is None:
-            return None
-        return (_Shared if choice.backend is None else Factorizing)(self, enclosure, accuracy, choice)
+    def integrand(self, systems: Systems) -> Integrand | None:
+        choice, selected = self._choose(systems), choice_of(self.problem, systems.request)
+        if selected and selected.method not in systems.failed and (choice is None or selected.seconds < choice.seconds):
+            return Selected(self, systems, selected)
+        return (_Shared if choice.backend is None else Factorizing)(self, systems, choice) if choice else None
 
     def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
         entries, n = self.entries, self.problem.operator.n

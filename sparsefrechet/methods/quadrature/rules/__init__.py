@@ -49,9 +49,8 @@ def _users(given: UsersRule, target: Target) -> Family:
             raise InputError(f"the rule gave nodes of shape {nodes.shape} and weights of shape {weights.shape}")
         return Rule(np.asarray(nodes), np.asarray(weights))
 
-    return Family(
-        str(getattr(given, "name", type(given).__name__)), rule, lambda log_tolerance: log_tolerance + 2 * target.order
-    )
+    name = str(getattr(given, "name", type(given).__name__))
+    return Family(name, rule, lambda log_tolerance: log_tolerance + 2 * target.order)
 
 
 def choose(rule: str | UsersRule, target: Target) -> Family:

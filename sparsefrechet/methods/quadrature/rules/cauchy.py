@@ -1,6 +1,4 @@
-"""Closed contours for functions with no known cut: analytic ones, polynomials and poles."""
-
-from dataclasses import replace
+"""The trapezoid rule for Cauchy's integral on a closed contour, for functions with no known branch cut."""
 
 import numpy as np
 
@@ -137,8 +135,8 @@ def pole(target: Target, reach: float = 0.0) -> Family | None:
 
     def rule(m: int) -> Rule:
         theta = midpoints(m)
-        unscaled = Rule(radius * np.exp(1j * theta), -np.exp(1j * (1 - order) * theta) / m)
-        return replace(unscaled, log_scale=(1 - order) * np.log(radius))
+        weights = -np.exp(1j * (1 - order) * theta) / m
+        return Rule(radius * np.exp(1j * theta), weights, log_scale=(1 - order) * np.log(radius))
 
     return Family(
         "residue",

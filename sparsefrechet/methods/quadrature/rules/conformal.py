@@ -14,7 +14,7 @@ from .rule import Family, Rule, Target, midpoints
 MIN_RATIO = 2.0
 # Beyond this ratio SciPy's elliptic functions lose the digits that the maps need.
 MAX_AUTOMATIC_RATIO = 1e16
-# An angle of the spectrum, seen from the branch point, that the second rule takes in its stride.
+# An angle of the spectrum, seen from the branch point, up to which the second rule converges at its full rate.
 NEAR_REAL = 0.05
 # Higher powers grow too much along its contour.
 MAX_AUTOMATIC_POWER = 4.0

@@ -14,7 +14,7 @@ from .rule import Family, Rule, Target, midpoints
 MAX_CLEARANCE = 4.0
 # A contour further out than this has weights that span more than the range of doubles.
 MAX_REACH = 1400.0
-# Errors exp(-digits) for which node counts are tabulated.
+# Errors exp(-log_tolerance) for which node counts are tabulated.
 _LOG_TOLERANCES = np.geomspace(0.5, 3000, 24)
 # Imaginary offsets of theta at which the growth of exp outside the contour is weighed.
 _OFFSETS = np.geomspace(1e-9, 6, 72)
@@ -39,7 +39,7 @@ def _sizes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes needed, and the half-angle beyond which exp is negligible.
 
-    Either the conic holds candidates or `digits` is a column.
+    Either the conic holds candidates or `log_tolerance` is a column.
     """
     right = points.real.max()
     clearance = conic.tip.real - right
@@ -65,12 +65,8 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
     if phi_index:  # phi_k is the same integral of e^z / z^k, on a contour that goes round zero too
         corners, target = np.append(corners, 0), replace(target, order=target.order + phi_index)
     # Far to the left only the corners count: it is enough that they are inside.
-    points = (
-        np.append(outline[outline.real > corners.real.max() - NEAR_TIP], corners)
-        if target.enclosure.convex
-        else corners
-    )
     right = corners.real.max()
+    points = np.append(outline[outline.real > right - NEAR_TIP], corners) if target.enclosure.convex else corners
     points = right + (points - right) / np.maximum((right - points.real) / FARTHEST, 1)
     clearance = (min(max((36 - target.log_tolerance) / 2.5, 2.0), MAX_CLEARANCE) + target.order / 2) * 2**reach
     if clearance > MAX_REACH or girth < 0:

@@ -49,7 +49,8 @@ def keyhole(target: Target, inner: float = 0.0, outer: float = 0.0) -> Family | 
     poles = logs.real + 1j * np.abs(logs.imag)  # mirrored, so that the nodes come in conjugate pairs
     if target.enclosure.convex:  # the outline is sparse on a logarithmic scale
         filled = np.arange(np.log(lo), np.log(hi), 0.5)
-        poles = np.append(poles, filled + 1j * np.interp(filled, *_sorted_parts(poles)))
+        ordered = poles[np.argsort(poles.real)]
+        poles = np.append(poles, filled + 1j * np.interp(filled, ordered.real, ordered.imag))
     along = left + (right - left) * _panels(left + np.pi * 1j, right + np.pi * 1j, poles)
     arcs = [(side, np.pi * _panels(side, side + np.pi * 1j, poles)) for side in (left, right)]
     panels = len(along) - 1 + sum(2 * (len(ends) - 1) for _, ends in arcs)
@@ -75,8 +76,3 @@ def keyhole(target: Target, inner: float = 0.0, outer: float = 0.0) -> Family | 
         scout=lambda: rule(2 * panels),
         reshape=lambda p, q: keyhole(target, p, q),
     )
-
-
-def _sorted_parts(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ordered = points[np.argsort(points.real)]
-    return ordered.real, ordered.imag

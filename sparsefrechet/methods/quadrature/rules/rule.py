@@ -1,4 +1,4 @@
-"""What a quadrature rule is, and what a family of them offers."""
+"""A quadrature rule as a rational approximation of f, and a family of such rules on one contour."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -56,7 +56,7 @@ class Family:
     name: str
     # The rule with about m nodes.
     rule: Callable[[int], Rule]
-    # The m that should leave an error of exp(-digits).
+    # The m that should leave an error of exp(-log_tolerance), as a function of log_tolerance.
     count: Callable[[float], float]
     # Whether the contour is known to enclose the spectrum; if not, every rule is checked on it.
     fitted: bool = False

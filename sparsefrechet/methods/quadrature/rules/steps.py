@@ -1,7 +1,7 @@
 """Rules for the Fermi function and the sign, with their nodes on the line across which they step.
 
-tanh(pi y / (2 h)) is 4 h / pi times the sum of y / (y^2 + w^2) over the odd multiples w of h; the sign is its limit.
-That is y times a Stieltjes function of y^2, whose Gauss rule has few nodes.
+tanh(pi y / (2 h)) is 4 h / pi times the sum of y / (y^2 + w^2) over the odd multiples w of h (the Matsubara
+frequencies); the sign is its limit. That is y times a Stieltjes function of y^2, whose Gauss rule has few nodes.
 """
 
 from dataclasses import replace
@@ -88,7 +88,6 @@ def fitted(target: Target) -> Family | None:
     if not 0 < lo < hi < np.inf:
         raise NoContour(f"A has eigenvalues too near the singularities of {target.f.label}, or too large; scale A")
     rate, middle = elliptic_rate(squares, lo, hi), np.sqrt(lo) * np.sqrt(hi)
-    most = 2 * (first + MAX_GAUSS_NODES)
 
     def rule(m: int) -> Rule:
         count = max(m // 2 - first - 1, 1)
@@ -104,14 +103,12 @@ def fitted(target: Target) -> Family | None:
         points, masses = rational_gauss(*measure, lo, hi, count)
         masses = masses / points
         heights = np.append(spacing * (2 * np.arange(first + 1) + 1), np.sqrt(points + lowest**2))
-        masses = np.concatenate(
-            [np.full(first, 4 * spacing / np.pi), [lo * (at_lo - masses @ (1 / (points + lo)))], masses]
-        )
-        return Rule(
-            step.centre + 1j * np.append(heights, -heights), np.tile(-step.height * masses / 2, 2) + 0j, step.mean
-        )
+        from_constant = lo * (at_lo - masses @ (1 / (points + lo)))
+        masses = np.concatenate([np.full(first, 4 * spacing / np.pi), [from_constant], masses])
+        nodes = step.centre + 1j * np.append(heights, -heights)
+        return Rule(nodes, np.tile(-step.height * masses / 2, 2) + 0j, step.mean)
 
     def count(log_tolerance: float) -> float:
         return 2 * (first + 1 + (log_tolerance + 2 * target.order) / rate + target.order / 2)
 
-    return Family("elliptic", rule, count, fitted=True, most=most)
+    return Family("elliptic", rule, count, fitted=True, most=2 * (first + MAX_GAUSS_NODES))

@@ -1,4 +1,4 @@
-"""Rules with their nodes on the branch cut."""
+"""Gauss rules for the Stieltjes integral of f, with their nodes on the branch cut."""
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def _on_cut(target: Target, points: np.ndarray, masses: np.ndarray) -> Rule:
 
 
 def elliptic_rate(points: np.ndarray, lo: float, hi: float) -> float:
-    """Return the digits that each node gains at the worst of these points, whose moduli are from lo to hi."""
+    """Return log(error reduction) for each node at the worst of these points, whose moduli are from lo to hi."""
     roots, samples = np.sqrt(points)[:, None], np.sqrt(elliptic_points(lo, hi, 32))
     ratios = np.maximum(np.abs((roots - samples) / (roots + samples)), 1e-3)
     rate = max(float(-2 * np.log(ratios).mean(axis=1).max()), 1e-12)
@@ -110,7 +110,7 @@ def fitted(target: Target) -> Family | None:
 
 
 def gauss_jacobi(target: Target) -> Family:
-    """Gauss-Jacobi after s = (1 + x) / (1 - x), which ignores the spectrum."""
+    """Gauss-Jacobi after s = (1 + x) / (1 - x), which ignores the spectrum (Frommer, Güttel and Schweitzer, 2014)."""
     from scipy.special import roots_jacobi
 
     cut = target.f.cut
@@ -127,9 +127,5 @@ def gauss_jacobi(target: Target) -> Family:
 
     roots = np.sqrt(target.enclosure.outline - cut.branch)
     rate = max(float(-2 * np.log(np.abs((roots - 1) / (roots + 1)).max() + 1e-300)), 1e-12)
-    return Family(
-        "gauss_jacobi",
-        rule,
-        lambda log_tolerance: (log_tolerance + 3 * target.order) / min(rate, 3.0),
-        most=MAX_JACOBI_NODES,
-    )
+    rate, extra = min(rate, 3.0), 3 * target.order
+    return Family("gauss_jacobi", rule, lambda log_tolerance: (log_tolerance + extra) / rate, most=MAX_JACOBI_NODES)
