@@ -83,7 +83,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "rule: keyhole": _rule("keyhole"),
     "rule: residue": _rule("residue"),
     "rule: ellipse": _rule("ellipse"),
-    "contour search": "methods.quadrature.search.best_contour",
+    "contour search": "methods.quadrature.remedies._best_contour",
     "cond: closed form": "condition.closed_forms.closed_form",
 }
 

@@ -31,14 +31,6 @@ def _unsuited(problem: Problem) -> str:
     return "A is large and sparse" * (low_rank or operator.n > MAX_ROWS)
 
 
-def _taylor_cost(problem: Problem, best: Answer | None) -> float | str:
-    return _unsuited(problem) or taylor.cost(problem)
-
-
-def _spectral_cost(problem: Problem, best: Answer | None) -> float | str:
-    return _unsuited(problem) or spectral.cost(problem)
-
-
 def _trace_cost(problem: Problem, best: Answer | None) -> float | str:
     if problem.order > 1 or problem.options.select_quadrature:
         return "it is for gradients of the trace, with no solver or rule named"
@@ -57,6 +49,6 @@ def _constant(problem: Problem, best: Answer | None) -> Iterator[Answer]:
 
 
 TRACE = Method("dense", _trace_cost, trace.run)
-TAYLOR = Method("dense", _taylor_cost, taylor.run)
-SPECTRAL = Method("dense", _spectral_cost, spectral.run)
+TAYLOR = Method("dense", lambda problem, best: _unsuited(problem) or taylor.cost(problem), taylor.run)
+SPECTRAL = Method("dense", lambda problem, best: _unsuited(problem) or spectral.cost(problem), spectral.run)
 CONSTANT = Method("dense", _constant_cost, _constant)

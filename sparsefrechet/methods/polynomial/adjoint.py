@@ -187,9 +187,8 @@ def hessian(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     values, starts = np.concatenate([each.data for each in entries]), np.cumsum([0, *(each.nnz for each in entries)])
     parameters = sp.csr_array((values, place, starts), (len(entries), len(keys)))
     links = np.array([[0, j + 1, j] for j in range(len(entries))])
-    return _run(
-        problem, plain, flows, _Products(question.weights[None], np.ones(1), pattern, links, parameters, factors)
-    )
+    target = _Products(question.weights[None], np.ones(1), pattern, links, parameters, factors)
+    return _run(problem, plain, flows, target)
 
 
 def _run(problem: Problem, plain: Problem, flows: list[Flow], target: _Products) -> Iterator[Answer | Pause]:

@@ -9,7 +9,6 @@ bound on truncation needs no bound on how later steps amplify earlier errors.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -95,10 +94,6 @@ class Steps:
     def terms(self) -> int:
         return self.stepping.terms
 
-    @cached_property
-    def _orders(self) -> np.ndarray:
-        return self.recurrence.augmented.states.orders
-
     def coefficients(
         self, ellipse: Ellipse, lengths: np.ndarray, log_tolerance: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -132,13 +127,11 @@ class Steps:
             total[:, j:] += term
         return total
 
-    def _by_order(self, sizes: np.ndarray) -> np.ndarray:
-        return sizes @ (self._orders[:, None] == np.arange(self._orders.max() + 1))
-
     def run(self, noise: Noise | None = None) -> Sweep:
         recurrence, augmented, count = self.recurrence.with_noise(noise), self.recurrence.augmented, self.stepping.steps
         ellipse, least = for_run(self.stepping.ellipse, noise)
-        order, orders, wanted = augmented.states.order, self._orders, slice(recurrence.first_wanted, None)
+        order, orders, wanted = augmented.states.order, augmented.states.orders, slice(recurrence.first_wanted, None)
+        by_order = orders[:, None] == np.arange(order + 1)
         level = LEVEL * order / self.stepping.degree
         reach = ellipse.margin(level) * abs(self.rate) / max(len(augmented.directions), 1)
         weights, (support, tightest, drift) = reach**orders, self.growth_rates(ellipse)
@@ -165,7 +158,7 @@ class Steps:
             # Each row's errors, in the unit of this step times exp(length * support).
             sums.sizes[0], fading = sizes, np.exp(lengths * (tightest - support))
             left = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED], 1)
-            fresh = self._by_order((left[:, :, None] * sums.sizes).max(axis=1)) * (4 * EPS + drift * lengths[:, None])
+            fresh = (left[:, :, None] * sums.sizes).max(axis=1) @ by_order * (4 * EPS + drift * lengths[:, None])
             roundings = self._carried(rounded * fading[:, None] + fresh + least * x.size * rows.shape[1], lengths)
             own = len(orders) * tails * (weights @ sizes + truncated)
             spread = ellipse.gain * np.exp(lengths * reach * len(augmented.directions) * ellipse.gain)

@@ -8,7 +8,7 @@ A Gauss-Legendre rule takes the integral, so the low-rank factors are two trajec
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from ...support.memory import fits
 from ...support.threads import parallel_map
 from ..assembly import assembled
 from ..contract import Answer, Pause, goal, in_units, overflow
-from ..flows import Flow, flows_of
+from ..flows import flows_of
 from .route import Route
 from .steps import Steps, report_of
 from .sweeps import Sweep, controlled
@@ -37,57 +37,31 @@ CANCELLATION = 1e3
 COPIES = 4
 
 
-@dataclass(frozen=True)
-class _Integral:
-    """One flow as `weight` times an integral: its route from U, and the right factor W."""
-
-    weight: complex
-    route: Route
-    right: np.ndarray
-
-    def gauss(self, box: Box | None) -> tuple[int, float]:
-        """Return the number of nodes, and the logarithm of a bound on the error of their rule."""
-        route, ellipse = self.route, self.route.stepping(box).ellipse
-        region = box if box and ellipse.norm == 2 else ellipse
-        points = np.exp(LEVELS[:, None]) * TURNS
-        times = 0.5 + (points + 1 / points) / 4
-        support = region.support(route.rate)
-        on_curves = (region.support(route.rate * times) + region.support(route.rate * (1 - times))).max(axis=1)
-        peaks = 1.001 * np.maximum(on_curves - support, 0)
-        peaks += support + sum(route.counts) * np.log(np.cosh(LEVELS)) - np.log(np.expm1(2 * LEVELS) * 15 / 32)
-        left_norms = np.linalg.norm(route.start, ellipse.norm, axis=0)
-        sizes = left_norms @ np.linalg.norm(self.right, ellipse.transposed().norm, axis=0)
-        peaks += 0.0 if ellipse.norm == 2 else np.log(len(self.right)) / 2
-        counts = np.ceil((peaks - route.expected_growth(box) + route.log_tolerance(ellipse.radius)) / (2 * LEVELS)) + 1
-        best = int(np.argmin(counts))
-        count = int(np.clip(counts[best], 2, 1e15))
-        return count, float(peaks[best] - 2 * (count - 1) * LEVELS[best] + log(sizes))
-
-    def price(self, box: Box | None) -> float:
-        count, route = self.gauss(box)[0], self.route
-        vectors = count * route.kept * self.right.shape[1]
-        rows = len(self.right) * route.locality.share(route.stepping(box).terms)
-        numbers = vectors * rows * (1 if route.problem.real and not route.rate.imag else 2)
-        if not fits(2 * 8.0 * COPIES * numbers):
-            return np.inf
-        rank = min(vectors, rows)
-        compression = numbers * (rates.PASSES + rates.THIN_MATMUL * rank) + rates.EIGENVALUES * rank**3
-        return 2 * route.price(box) + compression + rates.PASSES * count**2 + 4 * rates.SET_UP
+def _gauss(route: Route, right: np.ndarray, box: Box | None) -> tuple[int, float]:
+    """Return the number of nodes for the route from U and for `right` = W, and the log of a bound on their error."""
+    ellipse = route.stepping(box).ellipse
+    region = box if box and ellipse.norm == 2 else ellipse
+    points = np.exp(LEVELS[:, None]) * TURNS
+    times, support = 0.5 + (points + 1 / points) / 4, region.support(route.rate)
+    on_curves = (region.support(route.rate * times) + region.support(route.rate * (1 - times))).max(axis=1)
+    peaks = 1.001 * np.maximum(on_curves - support, 0)
+    peaks += support + sum(route.counts) * np.log(np.cosh(LEVELS)) - np.log(np.expm1(2 * LEVELS) * 15 / 32)
+    sizes = np.linalg.norm(route.start, ellipse.norm, axis=0) @ np.linalg.norm(right, ellipse.transposed().norm, axis=0)
+    peaks += 0.0 if ellipse.norm == 2 else np.log(len(right)) / 2
+    counts = np.ceil((peaks - route.expected_growth(box) + route.log_tolerance(ellipse.radius)) / (2 * LEVELS)) + 1
+    best = int(np.argmin(counts))
+    count = int(np.clip(counts[best], 2, 1e15))
+    return count, float(peaks[best] - 2 * (count - 1) * LEVELS[best] + log(sizes))
 
 
-def _integrals(problem: Problem, flows: Sequence[Flow]) -> list[_Integral]:
-    directions, operator = flows[0].directions, flows[0].operator
-    taken = directions.distinct[directions.lowest]
-    sizes = [norm(u.values) for u, _ in taken.pairs]
-    left, right = (stack(side, operator.n).T.toarray() for side in zip(*taken.pairs, strict=True))
-    left, right = left / sizes, right * sizes / directions.sizes[directions.lowest]
-    others = directions.without(directions.lowest)
-    locality = Locality(operator, others.distinct, [left, right])
-    common = problem, operator, others.distinct, others.counts
-    return [
-        _Integral(flow.weight * flow.rate, Route(*common, flow.rate, left, locality, 1, others.states), right)
-        for flow in flows
-    ]
+def _price(route: Route, right: np.ndarray, box: Box | None) -> float:
+    count = _gauss(route, right, box)[0]
+    vectors, rows = count * route.kept * right.shape[1], len(right) * route.locality.share(route.stepping(box).terms)
+    numbers, rank = vectors * rows * (1 if route.problem.real and not route.rate.imag else 2), min(vectors, rows)
+    if not fits(2 * 8.0 * COPIES * numbers):
+        return np.inf
+    compression = numbers * (rates.PASSES + rates.THIN_MATMUL * rank) + rates.EIGENVALUES * rank**3
+    return 2 * route.price(box) + compression + rates.PASSES * count**2 + 4 * rates.SET_UP
 
 
 def _vectors(values: np.ndarray) -> np.ndarray:
@@ -109,41 +83,45 @@ def _heavy_rows(sides: list[list[np.ndarray]], shares: list[np.ndarray], allowed
 
 @dataclass(frozen=True)
 class _Attempt:
+    """Each flow is its weight times an integral, with a route from U; `right` is W."""
+
     problem: Problem
-    integrals: Sequence[_Integral]
+    weights: Sequence[complex]
+    routes: Sequence[Route]
+    right: np.ndarray
 
     @cached_property
     def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
         from scipy.special import roots_legendre
 
-        rules = [roots_legendre(each.gauss(each.route.box)[0]) for each in self.integrals]
+        rules = [roots_legendre(_gauss(route, self.right, route.box)[0]) for route in self.routes]
         return [((1 + nodes) / 2, weights / 2) for nodes, weights in rules]
 
     @cached_property
     def series(self) -> list[Steps]:
-        pairs = zip(self.integrals, self._rules, strict=True)
-        return [each.route.steps(times, start) for each, (times, _) in pairs for start in (None, each.right)]
+        pairs = zip(self.routes, self._rules, strict=True)
+        return [route.steps(times, start) for route, (times, _) in pairs for start in (None, self.right)]
 
     @cached_property
     def seconds(self) -> float:
-        return sum(each.price(each.route.box) for each in self.integrals)
+        return sum(_price(route, self.right, route.box) for route in self.routes)
 
     def _weights(self, sweeps: Sequence[Sweep]) -> tuple[list[np.ndarray], float, float]:
         """Return each flow's weights at its nodes, the error of the rules, and the logarithm of their unit."""
         directions, logs, rule_errors = self.problem.directions, [], []
-        for each, (_, gauss), left, right in zip(self.integrals, self._rules, sweeps[::2], sweeps[1::2], strict=True):
-            factor = each.route.log_factor() + np.log(directions.sizes[directions.lowest]) + np.log(each.weight + 0j)
-            logs.append(factor + np.log(gauss) + left.log_units + right.log_units[::-1])
-            rule_errors.append(factor.real + each.gauss(each.route.box)[1])
+        for i, (route, (_, gauss)) in enumerate(zip(self.routes, self._rules, strict=True)):
+            factor = route.log_factor() + np.log(directions.sizes[directions.lowest]) + np.log(self.weights[i] + 0j)
+            logs.append(factor + np.log(gauss) + sweeps[2 * i].log_units + sweeps[2 * i + 1].log_units[::-1])
+            rule_errors.append(factor.real + _gauss(route, self.right, route.box)[1])
         log_unit = float(max(each.real.max() for each in logs))
         weights = [np.exp(each.real - log_unit) for each in logs]
-        phases = [each.weight / abs(each.weight) for each in self.integrals]
+        phases = [weight / abs(weight) for weight in self.weights]
         weights = [each * (phase if phase.imag else phase.real) for each, phase in zip(weights, phases, strict=True)]
         return weights, sum(in_units(each, log_unit) for each in rule_errors), log_unit
 
     def _compressed(self, sweeps: Sequence[Sweep], weights: list[np.ndarray]) -> tuple:
         """Return the rows, the left basis, the core, the right basis, and what was lost."""
-        problem, route = self.problem, self.integrals[0].route
+        problem, route = self.problem, self.routes[0]
         if len({each.values.shape[1] for each in sweeps}) > 1:  # only some flows stayed near their start
             sweeps = [replace(each, values=route.locality.spread(each.values)) for each in sweeps]
         lefts = [_vectors(each.values) for each in sweeps[::2]]
@@ -198,17 +176,21 @@ class _Attempt:
         return answer
 
     def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> "_Attempt | None":
-        routes = [each.route.again(sweeps, log_tolerance) for each in self.integrals]
-        return None if routes == [each.route for each in self.integrals] else self.along(routes)
-
-    def along(self, routes: Sequence[Route]) -> "_Attempt":
-        integrals = [replace(each, route=route) for each, route in zip(self.integrals, routes, strict=True)]
-        return replace(self, integrals=integrals)
+        routes = [route.again(sweeps, log_tolerance) for route in self.routes]
+        return None if routes == list(self.routes) else replace(self, routes=routes)
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    integrals = _integrals(problem, flows_of(problem))
-    for each in integrals:
-        yield from each.route.bounded(each.price)
-    routes = [replace(each.route, times=each.gauss(each.route.box)[0]) for each in integrals]
-    yield from controlled(problem, _Attempt(problem, integrals).along(routes))
+    flows = flows_of(problem)
+    directions, operator = flows[0].directions, flows[0].operator
+    taken, others = directions.distinct[directions.lowest], directions.without(directions.lowest)
+    sizes = [norm(u.values) for u, _ in taken.pairs]
+    left, right = (stack(side, operator.n).T.toarray() for side in zip(*taken.pairs, strict=True))
+    left, right = left / sizes, right * sizes / directions.sizes[directions.lowest]
+    locality, routes = Locality(operator, others.distinct, [left, right]), []
+    for flow in flows:
+        route = Route(problem, operator, others.distinct, others.counts, flow.rate, left, locality, 1, others.states)
+        yield from route.bounded(partial(_price, route, right))
+        routes.append(route)
+    routes = [replace(route, times=_gauss(route, right, route.box)[0]) for route in routes]
+    yield from controlled(problem, _Attempt(problem, [flow.weight * flow.rate for flow in flows], routes, right))

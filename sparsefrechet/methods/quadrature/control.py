@@ -2,20 +2,26 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...errors import SolverError, SpectrumError, TooLargeError
+from ...info import Info
+from ...lowrank import LowRankMatrix
 from ...operators.enclosure import Enclosure
 from ...problem import Problem
+from ...problem.questions import Value
+from ...spectrum import SupportRequest, claims
 from ...support import rates
-from ..contract import Answer, Obstacle, Pause, affordable_seconds
+from ...support.arrays import EPS, LOG_HUGE, LOG_SMALLEST, log
+from ..contract import Answer, Obstacle, Pause, affordable_seconds, in_units, judged, overflow, relative
 from . import forms, remedies
-from .answer import answer_of
-from .estimate import compared, finer, rounds, summed
+from .estimate import SHARE, Estimate, compared, finer, rounds, summed
 from .forms.contract import Integrand, integrand_of
-from .remedies import Configuration
+from .remedies import FIXED_RULE_TOLERANCE, Configuration
 from .rules import Family, Rule
+from .rules.rule import thinned
 
 # The first rule is sized for exp(-AIM) times the tolerance, since a few more nodes cost less than a third rule.
 AIM = 4.0
@@ -23,6 +29,46 @@ AIM = 4.0
 # rule of TOKEN_NODES nodes gives an answer, which comes with a warning.
 MANY_NODES, HOPELESS_SECONDS, TOKEN_NODES = 2000, 3600.0, 64
 MAX_CONFIGURATIONS = 16
+# The final compression may use the first share of the tolerance, or the second of its unused part if that is less.
+COMPRESSION_SHARE, LEFTOVER_SHARE = 0.3, 0.6
+OUTLINE_POINTS = 400
+
+
+def _finished(integrand: Integrand, estimate: Estimate, info: Info) -> tuple[Value, Info]:
+    problem, enclosure, total, size = integrand.problem, integrand.enclosure, estimate.total, estimate.size
+    fixed, nodes = problem.options.nodes is not None, total.rule.nodes
+    nodes = np.append(nodes, nodes[nodes.imag > 0].conj()) if problem.real else nodes
+    contour, outline = (tuple(thinned(points, OUTLINE_POINTS).tolist()) for points in (nodes, enclosure.outline))
+    info, log_size = replace(info, contour=contour, enclosure=outline), float(log(size) + total.log_scale)
+    if log_size > LOG_HUGE and (estimate.error < size or fixed):
+        raise overflow(problem, log_size)
+    if estimate.obstacle is Obstacle.RANGE or log_size > LOG_HUGE:
+        return problem.zero(), judged(info, np.inf, Obstacle.RANGE)
+    left_over = estimate.goal - estimate.bound if estimate.obstacle is Obstacle.NONE else estimate.goal
+    allowed = max(min(COMPRESSION_SHARE * estimate.goal, LEFTOVER_SHARE * left_over), EPS * size)
+    value, cut = integrand.result(total, FIXED_RULE_TOLERANCE * size if fixed else allowed)
+    if problem.options.spectrum is not None and not SupportRequest.of(problem.f).pole and problem.question.plain:
+        seen = value.svd()[0] if isinstance(value, LowRankMatrix) else np.asarray(value)
+        claims.check_on(problem.operator, enclosure, SupportRequest.of(problem.f), seen)
+    if fixed and not info.message:
+        return value, replace(info, converged=None, error_estimate=None)
+    underflow = min(size, in_units(LOG_SMALLEST, total.log_scale))  # subnormal numbers have fewer digits
+    lost = underflow > (1 - SHARE) * (1 - LEFTOVER_SHARE) * estimate.goal
+    error = estimate.error + cut + underflow + EPS * size * (1 + abs(total.log_scale))
+    return value, judged(info, relative(error, size), info.message or (Obstacle.RANGE if lost else ""))
+
+
+def _answer(integrand: Integrand, estimate: Estimate, rule: str) -> Answer:
+    choice, total, obstacle = integrand.choice, estimate.total, estimate.obstacle
+    if integrand.problem.options.nodes is None:
+        message = obstacle or integrand.enclosure.doubt
+    else:  # the caller has taken charge of the rule, but not of the solves
+        message = obstacle if obstacle in (Obstacle.SOLVER, Obstacle.RANGE) else ""
+    info = Info(solver=choice.name, solver_reason=choice.reason, rule=rule, nodes=estimate.nodes)
+    info = judged(info, relative(estimate.error, estimate.size), message)
+    errors = {"quadrature": estimate.quadrature, "rounding": estimate.rounding, "solves": total.inexact}
+    errors |= {"range": np.inf} if obstacle is Obstacle.RANGE else {}
+    return Answer(estimate.size, errors, total.log_scale, info, partial(_finished, integrand, estimate, info))
 
 
 def _first_rules(problem: Problem, family: Family, hopeless: bool = False) -> list[Rule]:
@@ -48,7 +94,7 @@ def _refine(
     if len(rules) > 1 and count > MANY_NODES and seconds > HOPELESS_SECONDS:
         rules, most = _first_rules(problem, config.family, hopeless=True), 0
     for estimate in rounds(integrand, config.family, rules, most):
-        yield answer_of(integrand, estimate, config.family.name)
+        yield _answer(integrand, estimate, config.family.name)
         for remedy in remedies.suited(problem, config, estimate):
             yield Pause(max(seconds, remedies.LEAST_SECONDS.get(remedy, 0.0)))
             config = replace(config, tried=config.tried | {remedy})
@@ -112,4 +158,4 @@ def at_all_times(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Pa
     if integrand.choice.seconds < HOPELESS_SECONDS:
         sums, families = summed(integrand, rules), [config.family for config in configs]
         estimates = (compared(integrand, families[i], pair, sums[2 * i : 2 * i + 2]) for i, pair in enumerate(pairs))
-        yield Answer.joined([answer_of(integrand, estimate, families[-1].name) for estimate in estimates])
+        yield Answer.joined([_answer(integrand, estimate, families[-1].name) for estimate in estimates])

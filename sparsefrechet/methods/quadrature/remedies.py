@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -14,25 +15,31 @@ from ...support import rates
 from ...support.arrays import EPS, log
 from ..contract import Obstacle
 from . import rules
-from .answer import FIXED_RULE_TOLERANCE
 from .estimate import FAR_OFF, SHARE, Estimate
 from .forms.contract import Integrand, integrand_of
-from .rules import Family, Target
-from .search import best_contour, log_mass
+from .rules import Family, Rule, Target
+from .sums import Sum
 
 # The share of the tolerance that the solves and the running compression aim for.
 SOLVER_SHARE = 0.03
+# With `nodes=`, solves and compression go this far, so that the error is the rule's own.
+FIXED_RULE_TOLERANCE = 1e-14
 # Another contour is sought if the terms exceed their sum by the first factor, and taken if they shrink by the second.
 CANCELLATION, WORTHWHILE = 1e5, 10.0
 # Terms that exceed their sum by this much may mean that the enclosure reaches too far.
 LOOSE_SUPPORT = 1e3
-# To compare contours, iterative solves must give even tiny terms two digits.
+# To compare contours, iterative solves must give even tiny terms two correct digits.
 SCOUT_ACCURACY = 1e-30
 MAX_TIGHTENINGS = 6
 
 
 # A remedy returns the configuration to start again with, or None if it has nothing better.
 Remedy = Callable[[Integrand, "Configuration", Estimate], "Configuration | None"]
+# The steps of the search for a contour, in the base-2 logarithms of its shape parameters.
+STEPS = (1.0, 0.5, 0.25, 0.125)
+# The search moves if the terms shrink by exp(GAIN). It stops if they change by less than exp(FLAT) within one step.
+GAIN, FLAT = 0.5, 4.0
+MAX_TRIALS = 60
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,42 @@ def first_configuration(problem: Problem, enclosure: Enclosure) -> Configuration
         return Configuration(sharp, _fitted(problem, sharp), _first_accuracy(problem), tried=frozenset([_sharpen]))
 
 
+def _log_mass(integrand: Integrand, rule: Rule) -> float:
+    """Return the logarithm of the sum of the terms' sizes, without adding the terms."""
+    schedule = integrand.schedule([rule])
+    total = Sum(schedule.rules[0], integrand.form.log_factor)
+    for solutions in integrand.solve(schedule.request):
+        schedule.weights(integrand.chain(solutions, schedule.request.unit), [total])
+    return float(log(total.mass + total.inexact) + total.log_scale)
+
+
+def _best_contour(family: Family, score_of: Callable[[Family], float]) -> tuple[Family, float] | None:
+    """Return the best reshaping of `family` and its score, by a compass search over the two shape parameters."""
+    reshape = family.reshape
+    if reshape is None:
+        return None
+
+    @cache
+    def trial(p: float, q: float) -> tuple[float, Family | None]:
+        shaped = reshape(p, q) if trial.cache_info().currsize < MAX_TRIALS else None
+        score = np.inf if shaped is None else score_of(shaped)
+        return (score if score > -np.inf else np.inf), shaped  # no terms at all is underflow, not success
+
+    point = np.zeros(2)
+    for step in STEPS:
+        moved = True
+        while moved:
+            moved = False
+            for move in np.array([(1, 0), (-1, 0), (0, 1), (0, -1)]) * step:
+                while trial(*(point + move))[0] < trial(*point)[0] - GAIN:
+                    point, moved = point + move, True
+        rises = [trial(*(point + move))[0] - trial(*point)[0] for move in ((step, 0), (-step, 0))]
+        if not min(rises) > -GAIN or max(rises) < FLAT or not point.any():
+            break
+    score, found = trial(*point)
+    return (found, score) if found is not None and score < np.inf else None
+
+
 def _reshape(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
     """Move to the contour with the smallest terms, if that is another."""
     problem, total = integrand.problem, estimate.total
@@ -99,11 +142,11 @@ def _reshape(integrand: Integrand, config: Configuration, estimate: Estimate) ->
             return np.inf
         try:
             scout = integrand_of(integrand.form, [rule], config.enclosure, accuracy, config.failed)
-            return log_mass(scout, rule) if scout else np.inf
+            return _log_mass(scout, rule) if scout else np.inf
         except (SolverError, SpectrumError):  # a contour that the solver cannot take is no candidate
             return np.inf
 
-    if (found := best_contour(config.family, score)) is None:
+    if (found := _best_contour(config.family, score)) is None:
         return None
     present = score(config.family) if config.family.scout else log(total.mass) + total.log_scale
     slow = estimate.obstacle is Obstacle.SLOW and estimate.quadrature > 30 * estimate.rounding

@@ -8,10 +8,9 @@ from ....problem.questions import KroneckerForm
 from ....solvers.choice import SMALL
 from ....support.memory import fits, require
 from .. import chains
-from .blockwise import BlockForm
+from .blockwise import BlockForm, ResolventForm
 from .contract import Form
 from .coupled import CoupledForm
-from .kronecker import ResolventForm
 from .low_rank import FactoredForm
 from .trace import TraceForm
 

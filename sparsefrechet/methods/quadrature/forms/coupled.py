@@ -53,7 +53,7 @@ class _Balanced:
 
     def __init__(self, form: "CoupledForm", solver: PerNode | Arnoldi, unit: float) -> None:
         self.form, self.solver, self.unit = form, solver, unit
-        self.problem, self.layout, self.block_norm, self.work = form.problem, form.layout, form.block_norm, form.work
+        self.problem, self.layout, self.work = form.problem, form.layout, form.work
         self.integrand, self.workers = form.integrand, solver.workers
 
     @cached_property
@@ -105,7 +105,6 @@ class CoupledForm:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.others, self.log_size = problem, problem.directions, 0.0
-        self.block_norm = 1.0 if problem.block is None else norm(problem.block)
         if problem.block is not None:
             self.kept, self.vectors = 1, Layout.of(Directions.of([]), problem.block)
             self.layout = self.vectors

@@ -12,7 +12,7 @@ from ....problem import Problem
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Batch, Expansions, Multishift, Request, Vectors
-from ....support.arrays import EPS, padded, row_norms, span
+from ....support.arrays import EPS, norm, padded, row_norms, span
 from ....support.rounding import Shift
 from ....support.threads import parallel_map
 from ...assembly import assembled
@@ -50,7 +50,6 @@ def side_workers(problem: Problem, rows: int) -> int:
 
 class LowRankForm(Form, Protocol):
     layout: Layout
-    block_norm: float
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,7 @@ class FactoredIntegrand(Integrand[Batch, FactoredTerms]):
         n, block, real = rhs.plain.shape[1], self.problem.block, self.problem.real
         self.solver, self.rhs, self.rows, self.whole = solver, rhs, rows, whole
         self.block = block if rows is None or block is None else block[rows]
+        self.block_norm = 1.0 if block is None else norm(block)
         self.workers, self._workers = solver.workers, side_workers(self.problem, n)
         self.spreads = choice.backend is not None and rows is None
         self.left = Basis(n, real, whole)
@@ -88,7 +88,7 @@ class FactoredIntegrand(Integrand[Batch, FactoredTerms]):
 
     def chain(self, solutions: Batch, unit: float) -> FactoredTerms:
         products = self._products(solutions, unit)
-        errors, exponents = products.errors(self.form.block_norm)
+        errors, exponents = products.errors(self.block_norm)
         products.cores = products.cores * np.exp2(np.minimum(products.exponents - exponents, 900))[:, None, None]
         return FactoredTerms(solutions.index, products.size_of(products.cores), errors, exponents, products)
 

@@ -6,7 +6,6 @@ from ....operators.layout import Layout
 from ....problem import Problem
 from ....solvers import window
 from ....solvers.two_pass import TwoPass
-from ....support.arrays import norm
 from .contract import Integrand, Systems
 from .deferred import Deferred, InTwoPasses
 from .factored import FactoredIntegrand
@@ -24,7 +23,6 @@ class FactoredForm:
         self.problem, self.whole, directions = problem, whole, problem.directions
         self.layout = Layout.of(directions, problem.block)
         self.work, self.log_factor = directions.chain_work(directions.rank), directions.log_factor
-        self.block_norm = 1.0 if problem.block is None else norm(problem.block)
 
     def integrand(self, systems: Systems) -> Integrand | None:
         problem, operator, enclosure, request = self.problem, self.problem.operator, systems.enclosure, systems.request

@@ -1,4 +1,4 @@
-"""The sum over the nodes for derivatives of the trace. Columns come a few at a time, and only their entries stay."""
+"""The form for derivatives of the trace: entries of R and R^2, column by column or by selected inversion."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,17 +10,19 @@ from ....operators.layout import RightHandSides
 from ....problem import Problem
 from ....problem.entries import BYTES_PER_NUMBER, ColumnBlock, TraceEntries
 from ....problem.questions import Value
-from ....solvers import Choice
-from ....solvers.contract import Request
+from ....solvers import Choice, costs
+from ....solvers.contract import Multishift, Request
 from ....solvers.factors import Shifted
 from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
 from ....solvers.selected import SelectedInverse
 from ....solvers.shared import MAX_NODES, SharedBasis, Solved
 from ....support.arrays import norm, times_exp
+from ....support.memory import fits
+from ....support.rounding import Noise, Shift
+from ....support.threads import parallel_map
 from ..sums import Sum
-from .arrays import ArrayIntegrand, ArrayTerms, Factorizing
+from .arrays import ArrayIntegrand, ArrayTerms, Factorizing, relative_shift
 from .contract import Integrand, Systems
-from .selected import Selected, choice_of
 
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
 # from the spectrum: the series of R is then cut at 1e-14, and errors grow by only 1 / RADIUS.
@@ -38,6 +40,13 @@ TABLE_BYTES = 2**29
 
 # Nodes of a request, the wanted entries of R and R^2 there, and their errors.
 Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Selected inversion gets R^2 by a complex step for real data, and otherwise from four points on a circle. Both lengths
+# are relative to the distance from the spectrum.
+COMPLEX_STEP, SMALL_RADIUS = 1e-15, 3e-4
+_CIRCLE = np.array([1, 1j, -1, -1j])
+# A rerun takes a wider circle, so that it shows what the four points cut off too.
+RERUN_RADIUS = 4 / 3
+PROBED_NODES = 3
 
 
 @dataclass(frozen=True)
@@ -138,6 +147,72 @@ class _Shared(ArrayIntegrand[Tables]):
         return None
 
 
+def _no_multishift(refinements: int) -> Multishift:
+    raise NotImplementedError("selected inversion solves for no vectors")
+
+
+def _selected_inversion(problem: Problem, request: Request) -> Choice | None:
+    if problem.options.solver != "auto" or not problem.operator.has_entries or problem.order > 1:
+        return None
+    each = 1 if not problem.order else 2 if problem.operator.real and not request.nodes.imag.any() else len(_CIRCLE)
+    count = len(request.nodes) + min(len(request.nodes), PROBED_NODES)
+    seconds = sum(costs.selected_seconds(problem.operator, request.nodes, each * count))
+    reason = "selected inversion at each node: many entries are wanted"
+    return Choice("selected inversion", "selected inversion", reason, seconds, problem.workers, _no_multishift)
+
+
+class _Selected(ArrayIntegrand[tuple[np.ndarray, Request]]):
+    """Many entries of R at once, by selected inversion (Takahashi's equations)."""
+
+    form: "TraceForm"
+    spreads = False
+    # The nodes of the last batch, with their terms; a rule of one node need not invert a third time for its rounding.
+    _latest: dict[tuple[complex, float], np.ndarray] = {}
+
+    @property
+    def workers(self) -> int:  # type: ignore[override]
+        return self.problem.workers if fits(2 * 16.0 * self.form.selected.tree.size * self.problem.workers) else 1
+
+    def _term(self, z: complex, distance: float, unit: float, noise: Noise | None = None) -> tuple[np.ndarray, float]:
+        """Return the term, and the relative error that the residual shows."""
+        entries, z = self.form.entries, z if z.imag else z.real
+
+        def resolvent(point: complex) -> tuple[np.ndarray, float]:
+            return self.form.selected.at(point, 1 / unit, noise)
+
+        if not entries.order:
+            first, residual = resolvent(z)
+            second = first
+        elif self.problem.operator.real and not z.imag:
+            first, residual = resolvent(z + 1j * COMPLEX_STEP * distance)
+            second = first.imag * (-unit / (COMPLEX_STEP * distance))
+        else:
+            radius = SMALL_RADIUS * distance * (RERUN_RADIUS if noise else 1)
+            values, residuals = zip(*map(resolvent, (z + radius * _CIRCLE).tolist()), strict=True)
+            first = second = _CIRCLE.conj() @ np.array(values) * (-unit / (len(_CIRCLE) * radius))
+            residual = max(residuals)
+        return entries.term(first, second), residual
+
+    def solve(self, request: Request) -> Iterator[tuple[np.ndarray, Request]]:
+        for start in range(0, len(request.nodes), size := self.workers):
+            index = np.arange(start, min(start + size, len(request.nodes)))
+            yield index, request.part(index)
+
+    def chain(self, solutions: tuple[np.ndarray, Request], unit: float) -> ArrayTerms:
+        index, request = solutions
+        tasks = list(zip(request.nodes.tolist(), request.distance.tolist(), strict=True))
+        found = parallel_map(lambda task: self._term(*task, unit), tasks, self.workers)
+        self._latest = {(z, unit): term for (z, _), (term, _) in zip(tasks, found, strict=True)}
+        errors = np.array([residual * norm(term) for term, residual in found])
+        return ArrayTerms.of(index, [term for term, _ in found], errors, self.problem.order, unit)
+
+    def shift(self, request: Request) -> Shift:
+        node = complex(request.nodes[0]), float(request.distance[0]), request.unit
+        first = self._latest.get((node[0], request.unit))
+        term = self._term(*node)[0] if first is None else first
+        return lambda noise: relative_shift(term, self._term(*node, noise)[0])
+
+
 class TraceForm:
     log_factor = 0.0
 
@@ -164,9 +239,9 @@ class TraceForm:
         return min(choices, key=lambda each: each.seconds)
 
     def integrand(self, systems: Systems) -> Integrand | None:
-        choice, selected = self._choose(systems), choice_of(self.problem, systems.request)
+        choice, selected = self._choose(systems), _selected_inversion(self.problem, systems.request)
         if selected and selected.method not in systems.failed and (choice is None or selected.seconds < choice.seconds):
-            return Selected(self, systems, selected)
+            return _Selected(self, systems, selected)
         return (_Shared if choice.backend is None else Factorizing)(self, systems, choice) if choice else None
 
     def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
