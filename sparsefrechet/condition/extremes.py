@@ -50,7 +50,7 @@ def extreme_eigenvalue(operator: Operator, request: SupportRequest, sign: float,
 
     def by_products(bounds: Range, most: int) -> Range:
         for seen in lanczos.ranges(operator.apply, operator.n, most):
-            if hermitian.is_blurred(operator, tight, bounds, seen.times(sign)):
+            if hermitian.lost_in_rounding(operator, tight, bounds, seen.times(sign)):
                 break
             bounds &= seen.times(sign)
             if tight.is_met(bounds) or tight.slack(bounds.inner_hi) <= 0:

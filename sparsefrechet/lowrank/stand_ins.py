@@ -29,12 +29,12 @@ class StandIns:
     solid: np.ndarray
 
     @staticmethod
-    def of_gram(gram: np.ndarray, blur: float, counts: Sequence[int], scales: np.ndarray | float = 1.0) -> "StandIns":
-        """`gram` is for the vectors over their `scales`, and `blur` bounds the norm of its error."""
+    def of_gram(gram: np.ndarray, error: float, counts: Sequence[int], scales: np.ndarray | float = 1.0) -> "StandIns":
+        """`gram` is for the vectors over their `scales`, and `error` bounds the norm of its error."""
         squares, vectors = np.linalg.eigh(gram)
-        if squares[0] < -blur / 2:
+        if squares[0] < -error / 2:
             raise SolverError("the inner products of the solutions round more than they should")
-        roots, solid = np.sqrt(squares + blur), np.sqrt(np.maximum(squares - blur, 0) / (squares + blur))
+        roots, solid = np.sqrt(squares + error), np.sqrt(np.maximum(squares - error, 0) / (squares + error))
         rows = ((vectors * roots).T * scales).T
         return StandIns(np.split(rows, np.cumsum(counts)[:-1]), (vectors / roots).conj().T / scales, solid)
 
@@ -44,8 +44,8 @@ class StandIns:
         scales = np.sqrt(gram.diagonal().real)
         if not (np.isfinite(gram).all() and scales.min() > np.sqrt(TINY / EPS)):
             raise SolverError("the inner products of the solutions are out of range")
-        blur = PRODUCT_ROUNDINGS * EPS * len(scales)
-        return StandIns.of_gram(gram / scales / scales[:, None], blur, [len(block) for block in blocks], scales)
+        error = PRODUCT_ROUNDINGS * EPS * len(scales)
+        return StandIns.of_gram(gram / scales / scales[:, None], error, [len(block) for block in blocks], scales)
 
     def formed(self, blocks: list[np.ndarray], coordinates: np.ndarray, conjugated: bool) -> Tall:
         """Return the combinations of the rows of `blocks` that have these coordinates, as columns."""

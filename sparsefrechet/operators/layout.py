@@ -41,12 +41,9 @@ class RightHandSides:
 
     def groups(self, most: int, workers: int) -> list[tuple[np.ndarray, bool]]:
         """Split the sides into groups of at most `most` vectors, and into enough for the workers."""
-        share = workers // len(self.sides)
-        return [
-            (part, transpose)
-            for block, transpose in self.sides
-            for part in np.array_split(block, max(-(-len(block) // most), min(len(block), share)))
-        ]
+        counts = [max(-(-len(block) // most), min(len(block), workers // len(self.sides))) for block, _ in self.sides]
+        sides = zip(self.sides, counts, strict=True)
+        return [(part, transpose) for (block, transpose), count in sides for part in np.array_split(block, count)]
 
     def test_vectors(self) -> tuple[np.ndarray | slice, np.ndarray]:
         """Return rows of A beyond which every w is zero, and the w on those rows."""

@@ -28,7 +28,7 @@ MAX_READ_ROWS, MAX_READ_ENTRIES, READ_COLUMNS = 25_000, 2e7, 32
 # An array stays one if it has no more entries than this, or if this share of them is not zero.
 SMALL_ARRAY, DENSE_SHARE = 100**2, 0.25
 
-Product = Callable[[np.ndarray], np.ndarray]
+Matvec = Callable[[np.ndarray], np.ndarray]
 
 
 class MatrixFree(Operator):
@@ -125,17 +125,17 @@ class MatrixFree(Operator):
         return image.astype(float if self.real else complex, copy=False).reshape(block.shape)
 
 
-def _taking(dtype: np.dtype, product: Product) -> Product:
+def _taking(dtype: np.dtype, product: Matvec) -> Matvec:
     """Code that is declared complex may write its result into an array like its argument."""
     return lambda x: product(x.astype(np.result_type(x, dtype), copy=False))
 
 
-def _by_columns(matvec: Product, block: np.ndarray) -> np.ndarray:
+def _by_columns(matvec: Matvec, block: np.ndarray) -> np.ndarray:
     """Users' code may take flat vectors only, write to its argument, or return the same buffer every time."""
     return np.stack([np.array(matvec(column.copy())).ravel() for column in block.T], axis=1)
 
 
-def _on_blocks(matvec: Product, matmat: Product, probe: np.ndarray, image: np.ndarray, allowed: float) -> Product:
+def _on_blocks(matvec: Matvec, matmat: Matvec, probe: np.ndarray, image: np.ndarray, allowed: float) -> Matvec:
     """Return the product with a block: the operator's own, if that is seen to agree with its matvec."""
     try:
         agrees = norm(np.asarray(matmat(probe.copy())) - image) <= allowed

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import wraps
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..support.memory import fits
 from ..support.threads import new_lock
 
-Arguments = ParamSpec("Arguments")
+Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 # So many patterns are kept between calls, in at most so many bytes, and in at most this share of the free memory.
@@ -25,7 +25,7 @@ _recent: "OrderedDict[Hashable, Pattern]" = OrderedDict()
 _lock = new_lock()
 
 
-class Opaque(NamedTuple):
+class Foreign(NamedTuple):
     """An object of another library, with an estimate of its size."""
 
     value: Any
@@ -37,7 +37,7 @@ def _key(indptr: np.ndarray, indices: np.ndarray) -> Hashable:
 
 
 def _nbytes(value: object) -> float:
-    if isinstance(value, tuple) and not isinstance(value, Opaque):
+    if isinstance(value, tuple) and not isinstance(value, Foreign):
         return sum(map(_nbytes, value))
     return getattr(value, "nbytes", 0)
 
@@ -47,15 +47,13 @@ def forget() -> None:
         _recent.clear()
 
 
-def per_pattern(
-    function: Callable[Concatenate["Pattern", Arguments], Result],
-) -> Callable[Concatenate["Pattern", Arguments], Result]:
+def per_pattern(function: Callable[["Pattern", *Arguments], Result]) -> Callable[["Pattern", *Arguments], Result]:
     """Keep the function's results with the pattern. They must not be changed, and must not refer to the pattern."""
 
     @wraps(function)
-    def kept(pattern: "Pattern", /, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+    def kept(pattern: "Pattern", /, *arguments: *Arguments) -> Result:
         if (key := (function, arguments)) not in pattern.derived:
-            pattern.derived[key] = result = function(pattern, *arguments)  # type: ignore[call-arg]
+            pattern.derived[key] = result = function(pattern, *arguments)
             pattern.charge(_nbytes(result))
         return pattern.derived[key]
 

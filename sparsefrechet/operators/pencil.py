@@ -42,9 +42,8 @@ class Pencil:
     def at(self, z: complex, noise: Noise | None = None) -> np.ndarray:
         values = (noise.on(self.negated) if noise else self.negated).astype(np.result_type(self.negated, z))
         # Added to z first, noise dithers the sum: a small z would otherwise round alike in every row.
-        values[self.mass_places] += z * self.mass + (
-            noise.of(np.abs(values[self.mass_places]) + abs(z)) if noise else 0
-        )
+        dither = noise.of(np.abs(values[self.mass_places]) + abs(z)) if noise else 0
+        values[self.mass_places] += z * self.mass + dither
         return values
 
     def csc(self, values: np.ndarray) -> sp.csc_array:

@@ -45,12 +45,9 @@ class Column:
         return self.key
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Column)
-            and self.key == other.key
-            and np.array_equal(self.rows, other.rows)
-            and np.array_equal(self.values, other.values)
-        )
+        if not isinstance(other, Column) or self.key != other.key:
+            return False
+        return np.array_equal(self.rows, other.rows) and np.array_equal(self.values, other.values)
 
 
 def stack(columns: Sequence[Column], n: int) -> sp.csr_array:
@@ -249,9 +246,7 @@ class Entrywise:
     def equals(self, other: "Direction") -> bool:
         if not isinstance(other, Entrywise) or sp.issparse(self.entries) != sp.issparse(other.entries):
             return False
-        if not np.array_equal(self._values, other._values):
-            return False
-        return (self.entries != other.entries).sum() == 0
+        return np.array_equal(self._values, other._values) and (self.entries != other.entries).sum() == 0
 
 
 Direction = Factored | Entrywise

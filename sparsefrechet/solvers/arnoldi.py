@@ -57,7 +57,7 @@ THREADED_ROWS = 20_000
 # Right-hand sides that advance in step; more would only hold more bases at once.
 GROUP = 8
 # Each inexact solve may spend this share of the error that is allowed, and none leaves more than this residual.
-LOOSE_SHARE, LOOSEST = 0.1, 1e-2
+INEXACT_SHARE, MAX_RESIDUAL = 0.1, 1e-2
 
 # The factorisation at each pole; None at infinity.
 _Poles = list[Shifted | None]
@@ -239,7 +239,7 @@ class Arnoldi(SharedBasis):
         """The next step's weight at a node is about its residual there, and more if the pole is further out."""
         ratios = np.sqrt(np.maximum(self.enclosure.distance(np.array([pole])) / request.distance, 1))
         exposure = float((self._shortfalls(request, gains, space) * ratios).mean())
-        return LOOSE_SHARE / max(exposure, LOOSE_SHARE / LOOSEST) if exposure < np.inf else 0.0
+        return INEXACT_SHARE / max(exposure, INEXACT_SHARE / MAX_RESIDUAL) if exposure < np.inf else 0.0
 
     def _converged(self, request: Request, gains: _Gains, space: _Space) -> bool:
         def shortfalls(index: np.ndarray) -> np.ndarray:
@@ -306,8 +306,9 @@ class Arnoldi(SharedBasis):
             # Solves go by columns, products by rows.
             last = np.stack(rows, out=stacked[: len(rows)]).T if factor else np.stack(rows, axis=1)
             last, defects = operator.apply_mass(last) if factor else last, np.zeros(len(active))
-            if factor and factor.factor.loosely and allowed and step:
-                images, defects = factor.loosely(last, transpose, np.array([allowed(s, factor.z) for s in active]))
+            if factor and factor.factor.solve_inexactly and allowed and step:
+                residuals = np.array([allowed(space, factor.z) for space in active])
+                images, defects = factor.solve_inexactly(last, transpose, residuals)
             else:
                 images = factor.solve(last, transpose) if factor else operator.apply(last, transpose)
             scale, pole = (request.unit, factor.z / request.unit) if factor else (1 / request.unit, None)

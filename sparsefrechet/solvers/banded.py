@@ -10,17 +10,15 @@ from ..operators.operator import Operator
 from ..operators.orderings import Band, narrowest_band
 from ..operators.pencil import Pencil
 from ..support.memory import require
-from .contract import Backend, Factor, singular
+from .contract import Backend, Factorization, singular
 
 # Multiplications of one factorisation: a minute or so, and a rule takes dozens.
 MAX_WORK = 2e11
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 _ROUTINES = ("gttrf", "gttrs", "gbtrf", "gbtrs", "pttrf", "pttrs", "pbtrf", "pbtrs")
-_LAPACK = {
-    kind: dict(zip(_ROUTINES, get_lapack_funcs(_ROUTINES, dtype=dtype), strict=True))
-    for kind, dtype in (("f", float), ("c", complex))
-}
+# By NumPy's letter for the type: real, and complex.
+_LAPACK = {kind: dict(zip(_ROUTINES, get_lapack_funcs(_ROUTINES, dtype=kind), strict=True)) for kind in "dD"}
 
 
 def factor_bytes(n: int, band: Band) -> float:
@@ -39,7 +37,7 @@ def _in_band_storage(operator: Operator, band: Band, lower: int, upper: int) -> 
 
 def _cholesky(storage: np.ndarray, upper: int) -> Solve | None:
     """Factorise the matrix or its negative as U^H U; None if it is not definite."""
-    lapack, sign = _LAPACK[storage.dtype.kind], 1.0 if storage[upper, 0].real > 0 else -1.0
+    lapack, sign = _LAPACK[storage.dtype.char], 1.0 if storage[upper, 0].real > 0 else -1.0
     if upper == 1:
         *factors, info = lapack["pttrf"](sign * storage[1].real, sign * storage[0, 1:])
         substitute = lapack["pttrs"]
@@ -58,7 +56,7 @@ def _cholesky(storage: np.ndarray, upper: int) -> Solve | None:
 
 
 def _tridiagonal(storage: np.ndarray, z: complex) -> Solve:
-    lapack = _LAPACK[storage.dtype.kind]
+    lapack = _LAPACK[storage.dtype.char]
     *factors, info = lapack["gttrf"](storage[2, :-1], storage[1], storage[0, 1:], True, True, True)
     if info:
         raise singular(z)
@@ -69,7 +67,7 @@ def _general(storage: np.ndarray, lower: int, upper: int, z: complex) -> Solve:
     # Pivoting fills `lower` more diagonals above the band.
     room = np.zeros((2 * lower + upper + 1, storage.shape[1]), storage.dtype, order="F")
     room[lower:] = storage
-    lapack = _LAPACK[room.dtype.kind]
+    lapack = _LAPACK[room.dtype.char]
     lu, pivots, info = lapack["gbtrf"](room, lower, upper, overwrite_ab=True)
     if info:
         raise singular(z)
@@ -86,7 +84,7 @@ def analyze(operator: Operator) -> Backend:
     lower, upper = (1, 1) if tridiagonal else (band.lower, band.upper)
     pencil = _in_band_storage(operator, band, lower, upper)
 
-    def factor(z: complex) -> Factor:
+    def factor(z: complex) -> Factorization:
         storage = pencil.at(z).reshape(-1, operator.n)
         solve = _cholesky(storage, upper) if operator.hermitian and not z.imag else None
         definite = solve is not None
@@ -97,7 +95,7 @@ def analyze(operator: Operator) -> Backend:
             solution[band.order] = ordered(block[band.order], transpose)
             return solution
 
-        return Factor(ordered if band.order is None else reordered, nbytes, lambda: definite)
+        return Factorization(ordered if band.order is None else reordered, nbytes, lambda: definite)
 
     # Of SciPy's band wrappers only gttrs releases the GIL; on a tridiagonal matrix NumPy's passes do much of the rest.
     return Backend(factor, releases_gil=tridiagonal)

@@ -138,14 +138,12 @@ class Chebyshev(SharedBasis):
         return [series.solved(bases[c], moment[:, :, c], last[c], sizes[c]) for c in range(width)]
 
     def expand(self, rhs: RightHandSides, request: Request) -> list[Solved]:
-        series, tests = ResolventSeries.of(self.operator, self.enclosure, request), rhs.test_vectors()
-        threaded = self.operator.has_entries and self.operator.nnz * series.combinations.shape[1] > THREADED_WORK
-        workers = self.workers if threaded else 1
-        width = int(np.clip(GROUP_BYTES // (8 * self.operator.n * len(series.combinations)), 1, WIDTH))
-        groups, steps, progress = rhs.groups(width, workers), series.combinations.shape[1], Progress()
-        recurrences = {
-            flag: Recurrence.plain(self.operator, flag, width, workers // len(groups) or 1, progress, steps)
-            for _, flag in rhs.sides
-        }
+        operator, tests, progress = self.operator, rhs.test_vectors(), Progress()
+        series = ResolventSeries.of(operator, self.enclosure, request)
+        rank, steps = series.combinations.shape
+        workers = self.workers if operator.has_entries and operator.nnz * steps > THREADED_WORK else 1
+        groups = rhs.groups(width := int(np.clip(GROUP_BYTES // (8 * operator.n * rank), 1, WIDTH)), workers)
+        team = workers // len(groups) or 1
+        recurrences = {flag: Recurrence.plain(operator, flag, width, team, progress, steps) for _, flag in rhs.sides}
         parts = parallel_map(lambda task: self._run(task[0], recurrences[task[1]], series, tests), groups, workers)
         return [solved for part in parts for solved in part]

@@ -69,11 +69,11 @@ class Chooser:
     # The bytes that factorisations at the nodes may take, if they are kept.
     budget: float = 0.0
 
-    def _directs(self, shifts: np.ndarray, solves: float, loose: bool = False) -> list[costs.Direct]:
+    def _directs(self, shifts: np.ndarray, solves: float, inexact: bool = False) -> list[costs.BackendCost]:
         lo, hi = self.enclosure.real_range
         definite = self.operator.hermitian and bool(((shifts.real < lo) | (shifts.real > hi)).all())
         iterative = costs.iterative(self.operator, self.enclosure, self.request)
-        return [*costs.directs(self.operator, shifts, definite, solves, loose), iterative]
+        return [*costs.directs(self.operator, shifts, definite, solves, inexact), iterative]
 
     def _itemsize(self, shifts: np.ndarray) -> int:
         return 8 if self.operator.real and not shifts.imag.any() else 16
@@ -128,7 +128,7 @@ class Chooser:
         reason = "Hermitian A: one Chebyshev recurrence for all nodes, and a second for the vectors of the result"
         return [self._krylov("chebyshev in two passes", reason, seconds, self.two_pass, lambda: True)]
 
-    def _rational(self, steps: float, poles: np.ndarray, direct: costs.Direct) -> Choice:
+    def _rational(self, steps: float, poles: np.ndarray, direct: costs.BackendCost) -> Choice:
         operator, name, finite = self.operator, direct.name, poles[np.isfinite(poles)]
         new = sum((name, pole) not in operator.factors for pole in finite)
         hardest = finite[np.argmin(self.enclosure.distance(finite))]
@@ -147,11 +147,11 @@ class Chooser:
     def rational(self) -> list[Choice]:
         if not self.operator.has_entries:
             return []
-        return [
-            self._rational(steps * (COUPLED_STEPS if self.states > 1 else 1), poles, direct)
-            for steps, poles in pole_sets(self.enclosure, self.request, [z for _, z in list(self.operator.factors)])
-            for direct in self._directs(poles, steps * self.rhs_count / len(poles), loose=self.states == 1)
-        ]
+        choices, single = [], self.states == 1
+        for steps, poles in pole_sets(self.enclosure, self.request, [z for _, z in list(self.operator.factors)]):
+            directs = self._directs(poles, steps * self.rhs_count / len(poles), inexact=single)
+            choices += [self._rational(steps if single else steps * COUPLED_STEPS, poles, each) for each in directs]
+        return choices
 
     def _named(self, solver: Solver, failed: Collection[str], shared: bool) -> Choice | None:
         """A named back end does every solve: at each node, or, with fewer factorisations, at the poles of a basis."""
@@ -161,11 +161,8 @@ class Chooser:
         # Far from normal, a basis loses accuracy that a factorisation keeps, and that is often why one was named.
         safe = self.enclosure.gain < np.inf
         if known and shared and safe and not self.literal and self.operator.n > SMALL:
-            choices += [
-                replace(choice, name=choice.relies_on, reason=f"named by the caller; {choice.reason}")
-                for choice in self.rational()
-                if choice.relies_on == solver
-            ]
+            rational = (each for each in self.rational() if each.relies_on == solver)
+            choices += [replace(c, name=c.relies_on, reason=f"named by the caller; {c.reason}") for c in rational]
         # Iterations at each node would each start from nothing, so there they are the last resort.
         left = (each for each in choices if each.method not in failed)
         ranked = sorted(left, key=lambda choice: (choice.backend == "amg", choice.seconds))

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from ..errors import SolverError, TooLargeError
 from ..operators.operator import Operator
 from ..operators.orderings import predicted_fill
-from ..operators.pattern import Opaque, Pattern, per_pattern
+from ..operators.pattern import Foreign, Pattern, per_pattern
 from ..operators.pencil import Pencil
 from ..support.threads import blas_threads, ignoring_warnings, in_new_thread
 from . import triangular
-from .contract import Backend, Factor
+from .contract import Backend, Factorization
 
 INSTALL_HINT = (
     "install SuiteSparse and a compiler (on Debian: apt install libsuitesparse-dev libopenblas0-pthread "
@@ -59,7 +59,7 @@ class _Cholesky:
         self.extractable = matrix.dtype.kind != "c" and matrix.shape[0] >= EXTRACT_FROM_ROWS
         self.release = weakref.finalize(self, spare.__setitem__, slice(None), [factor])
 
-    def settle(self) -> None:
+    def optimize(self) -> None:
         if self.extractable and self.factor is not None:
             self.solve, self.factor = triangular.solver(self.factor.L(), self.factor.P().copy()), None
             self.release()
@@ -79,17 +79,17 @@ class _NewCholesky:
         with ignoring_warnings(_module().CholmodWarning):
             return self.factor.solve(block)
 
-    def settle(self) -> None:
+    def optimize(self) -> None:
         """Its own solves are used throughout."""
 
 
 @per_pattern
-def _symbolic(pattern: Pattern, dtype: np.dtype, cholmod: ModuleType) -> Opaque:
+def _symbolic(pattern: Pattern, dtype: np.dtype, cholmod: ModuleType) -> Foreign:
     """Only the supernodal mode notices an indefinite matrix."""
     csc, nbytes = pattern.csr(np.ones(pattern.nnz, dtype)).T, 100.0 * pattern.n + predicted_fill(pattern)[0]
     if hasattr(cholmod, "cho_factor"):
-        return Opaque(cholmod.CholeskyFactor(csc, supernodal_mode="supernodal", order="amd"), nbytes)
-    return Opaque(cholmod.analyze(sp.csc_matrix(csc), mode="supernodal", ordering_method="amd"), nbytes)
+        return Foreign(cholmod.CholeskyFactor(csc, supernodal_mode="supernodal", order="amd"), nbytes)
+    return Foreign(cholmod.analyze(sp.csc_matrix(csc), mode="supernodal", ordering_method="amd"), nbytes)
 
 
 @contextmanager
@@ -113,7 +113,7 @@ def analyze(operator: Operator) -> Backend:
     is_new = hasattr(cholmod, "cho_factor")
     numeric: Any = partial(_NewCholesky, analysis) if is_new else partial(_Cholesky, analysis, [])
 
-    def factor(z: complex) -> Factor:
+    def factor(z: complex) -> Factorization:
         if z.imag:
             raise SolverError("solver 'cholmod' needs real nodes, and the rule for this function has complex ones")
         values = pencil.at(z)
@@ -129,6 +129,6 @@ def analyze(operator: Operator) -> Backend:
             solution *= sign
             return solution.conj() if transpose else solution
 
-        return Factor(solve, 1.5 * entries * pencil.negated.itemsize, lambda: True, cholesky.settle)
+        return Factorization(solve, 1.5 * entries * pencil.negated.itemsize, lambda: True, cholesky.optimize)
 
     return Backend(factor, releases_gil=False)

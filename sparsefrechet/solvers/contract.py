@@ -20,7 +20,7 @@ COARSEST_SOLVE = 1e-2
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factorization:
     """zM - A, ready to solve with."""
 
     # (n-by-r block, transpose) -> solution. The block is complex exactly if z or A is.
@@ -29,9 +29,9 @@ class Factor:
     # Whether the factorisation proves that zM - A is Hermitian and definite. An iteration that cannot tell raises.
     definite: Callable[[], bool] = lambda: False
     # Does work that repays itself only over many solves.
-    settle: Callable[[], None] = lambda: None
+    optimize: Callable[[], None] = lambda: None
     # An inexact solve: (block, transpose, the residual that each column may keep) -> solution, residuals.
-    loosely: Callable[[np.ndarray, bool, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    solve_inexactly: Callable[[np.ndarray, bool, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     # Whether a solve keeps the threads busy by itself, and so is best given all its vectors at once.
     threaded: bool = False
 
@@ -40,7 +40,7 @@ class Factor:
 class Backend:
     """The result of analysing A once."""
 
-    factor: Callable[[complex], Factor]
+    factor: Callable[[complex], Factorization]
     # Whether factorisations should run side by side in threads.
     releases_gil: bool
 

@@ -25,7 +25,7 @@ MAX_ROW_ENTRIES = 200
 
 
 @dataclass(frozen=True)
-class Direct:
+class BackendCost:
     """A back end with its seconds for a factorisation and for one right-hand side."""
 
     name: str
@@ -42,61 +42,64 @@ def _is_elliptic(operator: Operator) -> bool:
     return bool(operator.coupling_sign) and np.diff(operator.pattern.indptr).max() <= MAX_ROW_ENTRIES
 
 
-def _multigrid(operator: Operator, loose: bool) -> Direct:
+def _multigrid(operator: Operator, inexact: bool) -> BackendCost:
     """About 18 cycles reach rounding, on a few vectors at once. A rational basis needs half of them."""
     set_up = 0.0 if "amg" in operator.backends else rates.COARSENING.of(operator.n, operator.nnz)
     factor, solve = (each.of(operator.n, operator.nnz) for each in (rates.MULTIGRID, rates.MULTIGRID_SOLVE))
-    return Direct("amg", 100 * rates.CALL + factor, solve / (1 + loose), "A is like a Laplacian", set_up, on_trial=True)
+    factor, solve = 100 * rates.CALL + factor, solve / (1 + inexact)
+    return BackendCost("amg", factor, solve, "A is like a Laplacian", set_up, on_trial=True)
 
 
-def _directs(operator: Operator, real: bool, definite: bool) -> list[Direct]:
+def _directs(operator: Operator, real: bool, definite: bool) -> list[BackendCost]:
     n, band, scale = operator.n, narrowest_band(operator.pattern), 1.0 if real else 2.0
     (entries, work), diagonals = predicted_fill(operator.pattern), band.lower + band.upper + 1
     fill = f"about {entries:.1e} entries in a factor"
     dense = rates.CALL + scale**2 * n**3 / 3 * rates.MATMUL + 2.5 * rates.PASS * scale * n * n
     superlu = 20 * rates.CALL + rates.SUPERLU.of(n, scale**0.6 * entries, scale**0.6 * work)
     options = [
-        Direct("dense", dense, scale * n * n * rates.LOOP, f"{n} rows"),
-        Direct("superlu", superlu, scale * rates.SUPERLU_SOLVE.of(n, entries), fill),
+        BackendCost("dense", dense, scale * n * n * rates.LOOP, f"{n} rows"),
+        BackendCost("superlu", superlu, scale * rates.SUPERLU_SOLVE.of(n, entries), fill),
     ]
     if (band_work := n * band.lower * diagonals) <= banded.MAX_WORK:
         rate = rates.BAND_CHOLESKY if definite else rates.BAND_LU
         factor = rates.CALL / 2 + scale * rate.of(n, n * diagonals, band_work)
         wide = rates.BAND_CHOLESKY_SOLVE if definite else rates.BAND_LU_SOLVE
         solve = scale * (rates.TRIDIAGONAL_SOLVE if band.width <= 1 else wide).of(n, n * diagonals)
-        options.append(Direct("banded", factor, solve, f"bandwidth {band.width}"))
+        options.append(BackendCost("banded", factor, solve, f"bandwidth {band.width}"))
     if definite and n >= CHOLMOD_FROM_ROWS and cholmod.available():
         factor = 10 * rates.CALL + rates.CHOLMOD.of(n, entries, work)
-        options.append(Direct("cholmod", factor, rates.CHOLMOD_SOLVE.of(n, entries), f"definite, with {fill}"))
+        options.append(BackendCost("cholmod", factor, rates.CHOLMOD_SOLVE.of(n, entries), f"definite, with {fill}"))
     if n >= RSLAB_FROM_ROWS and rslab.available() and (operator.real or not definite):
         factor = 20 * rates.CALL + scale * (2 - operator.symmetric) * rates.RSLAB.of(n, entries, work)
         set_up = 0.0 if "rslab" in operator.backends else rates.RSLAB_ANALYSIS.of(n, entries)
-        options.append(Direct("rslab", factor, scale * rates.RSLAB_SOLVE.of(n, entries), fill, set_up))
+        options.append(BackendCost("rslab", factor, scale * rates.RSLAB_SOLVE.of(n, entries), fill, set_up))
     return options
 
 
-def directs(operator: Operator, shifts: np.ndarray, definite: bool, solves: float, loose: bool = False) -> list[Direct]:
-    """Return the back ends, the quickest first for one shift and that many solves, inexact ones if `loose`."""
+def directs(
+    operator: Operator, shifts: np.ndarray, definite: bool, solves: float, inexact: bool = False
+) -> list[BackendCost]:
+    """Return the back ends, the quickest first for one shift and that many solves, which may be `inexact`."""
     if not operator.has_entries:
         return []
     real_shifts = not shifts.imag.any()
     options = _directs(operator, real_shifts and operator.real, definite and real_shifts)
     if definite and real_shifts and operator.n >= MULTIGRID_FROM_ROWS and _is_elliptic(operator):
         sides = np.sign(shifts.real[np.isfinite(shifts)] - operator.diagonal[0].real)
-        options += [_multigrid(operator, loose)] if (sides == operator.coupling_sign).all() else []
+        options += [_multigrid(operator, inexact)] if (sides == operator.coupling_sign).all() else []
     return sorted(options, key=lambda option: option.set_up + option.factor + solves * option.solve)
 
 
-def iterative(operator: Operator, enclosure: Enclosure, request: Request) -> Direct:
+def iterative(operator: Operator, enclosure: Enclosure, request: Request) -> BackendCost:
     if not operator.has_entries:
         steps = min(2 * polynomial_steps(enclosure, request), 10 * operator.n)
         seconds = steps * (rates.SPARSE * operator.nnz + 3 * rates.CALL)
-        return Direct("amg", 0.0, seconds, "an operator can only be iterated on")
+        return BackendCost("amg", 0.0, seconds, "an operator can only be iterated on")
     seconds = 1000 * rates.SPARSE * operator.nnz + 1000 * rates.CALL
-    return Direct("amg", seconds, seconds, "no factorisation is in reach")
+    return BackendCost("amg", seconds, seconds, "no factorisation is in reach")
 
 
-def per_node_seconds(operator: Operator, nodes: np.ndarray, rhs_count: int, direct: Direct) -> float:
+def per_node_seconds(operator: Operator, nodes: np.ndarray, rhs_count: int, direct: BackendCost) -> float:
     n = operator.n
     new = sum((direct.name, z) not in operator.factors for z in nodes.tolist()) if operator.factors else len(nodes)
     holds_gil = direct.name == "cholmod" or (direct.name == "banded" and narrowest_band(operator.pattern).width > 1)

@@ -49,7 +49,7 @@ class Stacked(Operator):
             solved = {state: each for level in levels for state, each in level.items()}
             return np.concatenate([solved[state] for state in range(self.states)])
 
-        return Shifted(self, shifted.z, replace(shifted.factor, solve=solve, loosely=None), shifted.solver)
+        return Shifted(self, shifted.z, replace(shifted.factor, solve=solve, solve_inexactly=None), shifted.solver)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from importlib import import_module
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..support.memory import available_bytes, fits, format_bytes
 from ..support.protocols import Solver, UsersSolver
 from ..support.rounding import Noise, measured
 from . import banded, superlu
-from .contract import Backend, Factor
+from .contract import Backend, Factorization
 
 # Bytes for each entry of a Cholesky factor: SuperLU holds L and U, with indices and room to grow.
 _BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0, "rslab": 3.0}
@@ -30,7 +31,7 @@ WHOLE_CALL = np.inf
 def _users_backend(solver: UsersSolver, operator: Operator) -> Backend:
     factorize = solver.analyze(operator.csr.copy())
 
-    def factor(z: complex) -> Factor:
+    def factor(z: complex) -> Factorization:
         made = factorize(z)
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
@@ -39,7 +40,7 @@ def _users_backend(solver: UsersSolver, operator: Operator) -> Backend:
                 raise SolverError(f"the solver gave shape {solution.shape} for a block of shape {block.shape}")
             return solution.astype(complex) if block.dtype.kind == "c" else solution.real
 
-        return Factor(solve, getattr(made, "nbytes", 100.0 * operator.nnz))
+        return Factorization(solve, getattr(made, "nbytes", 100.0 * operator.nnz))
 
     return Backend(factor, releases_gil=bool(getattr(solver, "releases_gil", False)))
 
@@ -142,21 +143,26 @@ def trimmed(operator: Operator, budget: float) -> Iterator[None]:
         _make_room(operator, budget)
 
 
+@dataclass(frozen=True, eq=False)
 class Shifted:
     """A factorisation of zM - A that takes any right-hand side, and can refine its answer."""
 
-    def __init__(
-        self, operator: Operator, z: complex, factor: Factor, solver: Solver, noise: Noise | None = None
-    ) -> None:
-        self.operator, self.z, self.factor, self.solver, self.noise = operator, z, factor, solver, noise
-        self.real = operator.real and not z.imag
+    operator: Operator
+    z: complex
+    factor: Factorization
+    solver: Solver
+    noise: Noise | None = None
+
+    @property
+    def real(self) -> bool:
+        return self.operator.real and not self.z.imag
 
     def with_noise(self, noise: Noise) -> "Shifted":
         """Return the factorisation whose refinement leads to the solution for perturbed entries."""
-        return Shifted(self.operator, self.z, self.factor, self.solver, noise)
+        return replace(self, noise=noise)
 
     def for_many_solves(self) -> "Shifted":
-        self.factor.settle()
+        self.factor.optimize()
         return self
 
     def solve(self, block: np.ndarray, transpose: bool = False, refinements: int = 0) -> np.ndarray:
@@ -169,21 +175,20 @@ class Shifted:
             solution = self.refined(block, solution, transpose)
         return solution
 
-    def loosely(self, block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve inexactly, to these residual norms, where that saves work; also return those that were left."""
-        if self.factor.loosely is None:
+    def solve_inexactly(self, block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve only to these residual norms, where that saves work; also return the norms that were left."""
+        if (iterate := self.factor.solve_inexactly) is None:
             return self.solve(block, transpose), np.zeros(len(allowed))
         if not (self.real and block.dtype.kind == "c"):
-            return self.factor.loosely(block if self.real else block.astype(complex, copy=False), transpose, allowed)
-        parts, left = self.factor.loosely(np.ascontiguousarray(block).view(float), transpose, allowed.repeat(2) / 2)
+            return iterate(block if self.real else block.astype(complex, copy=False), transpose, allowed)
+        parts, left = iterate(np.ascontiguousarray(block).view(float), transpose, allowed.repeat(2) / 2)
         return np.ascontiguousarray(parts).view(complex), np.hypot(left[::2], left[1::2])
 
     def refined(self, block: np.ndarray, solution: np.ndarray, transpose: bool) -> np.ndarray:
         if self.noise:  # a change of the entries acts on the residual as this does (Oettli and Prager)
             solution, sizes = self.noise.on(solution), np.abs(solution)
-            block = block + self.noise.of(
-                abs(self.z) * self.operator.apply_mass(sizes) + self.operator.apply_magnitudes(sizes, transpose)
-            )
+            terms = abs(self.z) * self.operator.apply_mass(sizes) + self.operator.apply_magnitudes(sizes, transpose)
+            block = block + self.noise.of(terms)
         return solution + self.solve(self.operator.residual(self.z, block, solution, transpose), transpose)
 
     def rounding(self, block: np.ndarray, transpose: bool = False) -> float:

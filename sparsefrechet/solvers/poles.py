@@ -11,8 +11,8 @@ from .contract import Request
 from .shared import joukowski
 from .window import decay_lengths
 
-MAX_POLES = 6
-CANDIDATES = 24
+# So many poles at most are chosen from about so many candidates, whose gaps to the spectrum grow geometrically.
+MAX_POLES, CANDIDATES = 6, 24
 # A pole on a node solves it at once, but that says nothing of the steps in between.
 MAX_RATE = 5.0
 # A shift that is factorised already replaces the first candidate if its gap to the spectrum is within these factors.

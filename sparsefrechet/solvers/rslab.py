@@ -11,12 +11,12 @@ import scipy.sparse as sp
 
 from ..errors import SolverError, TooLargeError
 from ..operators.operator import Operator
-from ..operators.pattern import Opaque, Pattern, per_pattern
+from ..operators.pattern import Foreign, Pattern, per_pattern
 from ..operators.pencil import Pencil
 from ..support.arrays import EPS, TINY
 from ..support.memory import require
 from . import superlu
-from .contract import Backend, Factor
+from .contract import Backend, Factorization
 
 INSTALL_HINT = "install the extra [rslab]"
 
@@ -58,7 +58,7 @@ def _module() -> Any:
 
 
 @per_pattern
-def _symbolic(columns: Pattern, symmetric: bool, threads: int) -> tuple[Opaque, np.ndarray]:
+def _symbolic(columns: Pattern, symmetric: bool, threads: int) -> tuple[Foreign, np.ndarray]:
     """Return the analysis, and which entries it takes: for a symmetric matrix, the lower triangle."""
     offsets = columns.indices - columns.rows()
     taken = (offsets >= 0) | (not symmetric)
@@ -66,7 +66,7 @@ def _symbolic(columns: Pattern, symmetric: bool, threads: int) -> tuple[Opaque, 
     dominant = sp.csc_matrix(columns.csr(np.where(offsets, 1.0, columns.n) * taken).T, copy=True)
     dominant.eliminate_zeros()
     analysis = _module().analyze(dominant, "ldlt" if symmetric else "lu", threads=threads)
-    return Opaque(analysis, 40.0 * columns.nnz + 2.0 * analysis.factor_nnz), taken
+    return Foreign(analysis, 40.0 * columns.nnz + 2.0 * analysis.factor_nnz), taken
 
 
 def _numeric(analysis: Any, values: np.ndarray, z: complex, threads: int) -> Any:
@@ -98,7 +98,7 @@ def analyze(operator: Operator) -> Backend:
     (analysis, _), taken = _symbolic(pencil.columns, operator.symmetric, operator.work.threads)
     threads = operator.work.threads if analysis.factor_nnz > THREADED_FILL * operator.n else 1
 
-    def factor(z: complex) -> Factor:
+    def factor(z: complex) -> Factorization:
         if _inherited:
             return stand_in().factor(z)
         made, remade = _numeric(analysis, pencil.at(z)[taken], z, threads), cache(lambda: stand_in().factor(z))
@@ -123,6 +123,7 @@ def analyze(operator: Operator) -> Backend:
                 raise SolverError("rslab shows the inertia of real symmetric matrices only")
             return operator.n in made.inertia[:2]
 
-        return Factor(solve, made.factor_nnz * (np.dtype(made.dtype).itemsize + 4.0), definite, threaded=threads > 1)
+        nbytes = made.factor_nnz * (np.dtype(made.dtype).itemsize + 4.0)
+        return Factorization(solve, nbytes, definite, threaded=threads > 1)
 
     return Backend(factor, releases_gil=threads == 1)

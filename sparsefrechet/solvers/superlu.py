@@ -10,7 +10,7 @@ from ..operators.pencil import Pencil
 from ..support.arrays import EPS, norm
 from ..support.memory import address_limits
 from ..support.probes import generator
-from .contract import Backend, Factor, singular
+from .contract import Backend, Factorization, singular
 from .owners import Owned
 
 # A backward error above this, on a random right-hand side, means that diagonal pivots let entries grow.
@@ -69,7 +69,7 @@ def analyze(operator: Operator) -> Backend:
         solution = owned.value.solve(probe.astype(shifted.dtype))
         return norm(shifted @ solution - probe) <= MAX_BACKWARD_ERROR * operator.shifted_norm(z) * norm(solution)
 
-    def factor(z: complex) -> Factor:
+    def factor(z: complex) -> Factorization:
         shifted = pencil.csc(pencil.at(z))
         owned = _decompose(shifted, z, _SYMMETRIC if nearly_symmetric else {})
         if nearly_symmetric and not is_stable(owned, shifted, z):
@@ -84,6 +84,6 @@ def analyze(operator: Operator) -> Backend:
 
         itemsize = shifted.dtype.itemsize
         nbytes = max(owned.value.nnz * (itemsize + 4.0), reserved_bytes(shifted.nnz, itemsize))
-        return Factor(lambda block, transpose: owned.value.solve(block, "T" if transpose else "N"), nbytes, definite)
+        return Factorization(lambda rhs, transpose: owned.value.solve(rhs, "T" if transpose else "N"), nbytes, definite)
 
     return Backend(factor, releases_gil=True)

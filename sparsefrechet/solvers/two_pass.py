@@ -44,8 +44,8 @@ def _stand_ins(moments: np.ndarray, combinations: np.ndarray) -> StandIns:
     weights = scipy.fft.dct(moments, 3, axis=0) / len(moments)
     values = (scipy.fft.dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
     gram = np.array([[values * each @ values.T for each in row] for row in weights.transpose(1, 2, 0)])
-    blur = EPS * steps * (steps + 4 * MOMENT_ROUNDINGS * count) * np.abs(moments[0]).max()
-    return StandIns.of_gram(gram.transpose(0, 2, 1, 3).reshape(count * rank, -1), blur, [rank] * count)
+    error = EPS * steps * (steps + 4 * MOMENT_ROUNDINGS * count) * np.abs(moments[0]).max()
+    return StandIns.of_gram(gram.transpose(0, 2, 1, 3).reshape(count * rank, -1), error, [rank] * count)
 
 
 def _mixed(record: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:

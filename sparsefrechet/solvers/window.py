@@ -41,7 +41,7 @@ class Windowed:
     """Adds the effect of the residual outside the window to the errors of a solver that works on the window."""
 
     inner: Multishift
-    rim: np.ndarray
+    boundary: np.ndarray
     norm: float
     gain: float
 
@@ -52,7 +52,7 @@ class Windowed:
     def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
         for batch in self.inner.solve(rhs, request):
             # Outside the window the residual is A times the boundary rows; inner products err by its square.
-            leak = self.norm * row_norms(batch.solutions.mapped(lambda rows: rows[:, self.rim]))
+            leak = self.norm * row_norms(batch.solutions.mapped(lambda rows: rows[:, self.boundary]))
             error = leak * (self.gain / request.distance[batch.index, None])
             gram_error = error[:, rhs.right, None] * (leak[:, None, rhs.left] / request.unit)
             if batch.error is not None:

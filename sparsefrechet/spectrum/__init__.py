@@ -46,14 +46,14 @@ def _enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search
         return _beside_axis(operator, request)
     small = operator.n <= general.QUICK_BLOCK
     if operator.hermitian and operator.has_entries and request.rate * operator.norm > MAX_RESOLVED:
-        return hermitian.free_interval(operator, request, hopeful=False) or hermitian.interval(operator, request)
+        return hermitian.free_interval(operator, request, allow_zero=False) or hermitian.interval(operator, request)
     if operator.n <= FEW_ROWS or (small and request.pole):
         return eigenvalues(operator, request)
     if request.pole:
         return general.round_pole(operator, request)
     if not operator.hermitian:
         return (yield from general.enclose(operator, request, sharp))
-    if not sharp and (free := hermitian.free_interval(operator, request, hopeful=not small)):
+    if not sharp and (free := hermitian.free_interval(operator, request, allow_zero=not small)):
         return free
     yield rates.EIGENVALUES * operator.n**3 / 4 if small else rates.LANCZOS * operator.nnz
     return eigenvalues(operator, request) if small else hermitian.interval(operator, request)
@@ -79,10 +79,10 @@ def _from_earlier_values(operator: Operator, request: SupportRequest, key: Hasha
     if not (was_hermitian and operator.hermitian) or earlier.doubt or request.pole:
         return None
     lo, hi = earlier.real_range
-    ends = [-lo if request.direction.real < 0 else hi]
+    slack = request.slack(-lo if request.direction.real < 0 else hi)
     if not request.rate and request.branch is None:  # either end may be near a singularity
-        ends = [lo, hi]
-    return Enclosure.interval(lo - change, hi + change) if change <= min(map(request.slack, ends)) / 2 else None
+        slack = min(slack, request.slack(lo))
+    return Enclosure.interval(lo - change, hi + change) if change <= slack / 2 else None
 
 
 def search(operator: Operator, f: Function, claimed: np.ndarray | None = None, sharp: bool = False) -> Search:

@@ -113,8 +113,9 @@ class Boxes:
         seen = [lanczos.UNKNOWN] * self.parts
         while any(fresh := [next(run, None) for run in runs]):
             seen = [new or old for new, old in zip(fresh, seen, strict=True)]
-            blur = lanczos.BLUR * operator.precision * max(operator.norm, *(abs(each.inner_hi) for each in seen))
-            self._narrow(*(Range(each.lo - blur, each.inner_lo, each.inner_hi, each.hi + blur) for each in seen))
+            size = max(operator.norm, *(abs(each.inner_hi) for each in seen))
+            noise = lanczos.RITZ_ROUNDINGS * operator.precision * size
+            self._narrow(*(Range(each.lo - noise, each.inner_lo, each.inner_hi, each.hi + noise) for each in seen))
             inner = _box(*(Range(each.inner_lo, each.inner_lo, each.inner_hi, each.inner_hi) for each in seen))
             spent = (operator.work.products - start) * 1.5 * self.product
             if np.isfinite(self.box.half) and not price(self.box) - price(inner) > max(spent, price(inner) / 20):

@@ -51,8 +51,8 @@ def has_hubs(operator: Operator, bounds: Range) -> bool:
     return bounds.hi - bounds.lo > MAX_WIDENING * typical
 
 
-def affordable(operator: Operator, definite: bool, shift: float = 0.0) -> list[costs.Direct]:
-    return costs.directs(operator, np.array([shift]), definite, MAX_SOLVES / 3, loose=True)
+def affordable(operator: Operator, definite: bool, shift: float = 0.0) -> list[costs.BackendCost]:
+    return costs.directs(operator, np.array([shift]), definite, MAX_SOLVES / 3, inexact=True)
 
 
 def factorize(operator: Operator, shift: float, definite: bool, keep: bool = False) -> Shifted | None:
@@ -79,7 +79,7 @@ def _by_positive_vector(operator: Operator, lu: Shifted, bounds: Range, request:
     """
     x, rounding = np.ones(operator.n), EPS * (np.diff(operator.csr.indptr) + 2)
     for _ in range(POSITIVE_STEPS):
-        x = sign * lu.loosely(x[:, None], False, np.array([x.min() * POSITIVE_RESIDUAL]))[0][:, 0]
+        x = sign * lu.solve_inexactly(x[:, None], False, np.array([x.min() * POSITIVE_RESIDUAL]))[0][:, 0]
         if not (x := x / np.abs(x).max()).min() > MIN_POSITIVE:
             break
         image = sign * operator.apply(x)
@@ -133,11 +133,11 @@ def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign
     return bounds
 
 
-def is_blurred(operator: Operator, request: SupportRequest, bounds: Range, seen: Range) -> bool:
+def lost_in_rounding(operator: Operator, request: SupportRequest, bounds: Range, seen: Range) -> bool:
     """Say whether products round too much to show the upper end as sharply as requested, while solves may not."""
-    blur = lanczos.BLUR * EPS * max(abs(seen.inner_lo), abs(seen.inner_hi))
+    noise = lanczos.RITZ_ROUNDINGS * EPS * max(abs(seen.inner_lo), abs(seen.inner_hi))
     sharp = request.rate > 0 or request.branch is not None
-    return operator.has_entries and sharp and abs(request.slack(max(bounds.inner_hi, seen.inner_hi))) <= blur
+    return operator.has_entries and sharp and abs(request.slack(max(bounds.inner_hi, seen.inner_hi))) <= noise
 
 
 def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bool = True) -> Range:
@@ -153,7 +153,7 @@ def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bo
         if -request.branch - bounds.inner_hi <= rounding:
             raise request.violated(sign * bounds.inner_hi, "at or below")
     for steps, seen in enumerate(lanczos.ranges_of(operator, MAX_PRODUCTS)):
-        if is_blurred(operator, request, bounds, seen.times(sign)):
+        if lost_in_rounding(operator, request, bounds, seen.times(sign)):
             break
         bounds &= seen.times(sign)
         slack = request.slack(bounds.inner_hi)
@@ -176,8 +176,8 @@ def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bo
     return _by_inverse(operator, bounds, request, sign, strict) if operator.has_entries else bounds
 
 
-def free_interval(operator: Operator, request: SupportRequest, hopeful: bool) -> Enclosure | None:
-    """Return Gershgorin's interval if it is good enough; `hopeful` also takes one that ends at zero, for exp."""
+def free_interval(operator: Operator, request: SupportRequest, allow_zero: bool) -> Enclosure | None:
+    """Return Gershgorin's interval if it is good enough; `allow_zero` also takes one that ends at zero, for exp."""
     if not operator.has_entries or request.pole:
         return None
     bounds = gershgorin(operator)
@@ -185,7 +185,7 @@ def free_interval(operator: Operator, request: SupportRequest, hopeful: bool) ->
     oriented = bounds.times(weight)
     good = request.accepts_free(abs(weight) * oriented.inner_hi, abs(weight) * oriented.hi)
     # A Laplacian or a generator: its spectrum ends at zero, or near.
-    good = good or (hopeful and request.rate > 0 and abs(oriented.hi) <= NEAR_ZERO * operator.norm)
+    good = good or (allow_zero and request.rate > 0 and abs(oriented.hi) <= NEAR_ZERO * operator.norm)
     return Enclosure.interval(bounds.lo, bounds.hi) if good and not has_hubs(operator, bounds) else None
 
 

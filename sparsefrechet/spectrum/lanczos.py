@@ -22,7 +22,7 @@ _GAPS = np.geomspace(1e-15, 1e3, 200)
 # Ritz values are first computed after this many steps, and then at steps that grow by this factor.
 FIRST_CHECK, CHECK_GROWTH = 6, 1.2
 # Rounding can carry a Ritz value this many roundings of the largest one beyond the spectrum.
-BLUR = 256.0
+RITZ_ROUNDINGS = 256.0
 # A share of a product repays its thread from this many entries on.
 THREAD_ENTRIES = 10**6
 
@@ -42,8 +42,8 @@ class Range:
 
     def contradicts(self, operator: Operator) -> bool:
         """Say whether an eigenvalue has been seen beyond a bound, so that the start vector must have missed it."""
-        blur = BLUR * operator.precision * max(operator.norm, abs(self.inner_lo), abs(self.inner_hi))
-        return self.inner_lo < self.lo - blur or self.inner_hi > self.hi + blur
+        noise = RITZ_ROUNDINGS * operator.precision * max(operator.norm, abs(self.inner_lo), abs(self.inner_hi))
+        return self.inner_lo < self.lo - noise or self.inner_hi > self.hi + noise
 
     def times(self, sign: float) -> "Range":
         return self if sign > 0 else Range(-self.hi, -self.inner_hi, -self.inner_lo, -self.lo)
@@ -54,11 +54,8 @@ UNKNOWN = Range(-np.inf, np.inf, -np.inf, np.inf)
 
 def _range(alphas: np.ndarray, betas: np.ndarray, weight: float) -> Range:
     size = max(np.abs(alphas).max(), betas.max())
-    alphas, betas = alphas / size, betas / size
-    ends = [
-        alphas[0] if len(alphas) == 1 else eigvalsh_tridiagonal(alphas, betas[:-1], "i", (i, i))[0]
-        for i in (0, len(alphas) - 1)
-    ]
+    alphas, betas, last = alphas / size, betas / size, len(alphas) - 1
+    ends = [eigvalsh_tridiagonal(alphas, betas[:-1], "i", (i, i))[0] if last else alphas[0] for i in (0, last)]
     x = np.stack([ends[0] - _GAPS, ends[1] + _GAPS])
     before, current, total = np.zeros_like(x), np.ones_like(x), np.ones_like(x)
     with np.errstate(all="ignore"):

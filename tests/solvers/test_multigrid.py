@@ -30,7 +30,7 @@ def test_iteration_counts_do_not_grow_with_the_mesh(steps, dim, sides, z):
         A = gallery.rough_diffusion(side, dim=dim, contrast=1e4)
         b = probes(A.shape[0])
         steps.clear()
-        x, left = factorize(Operator(A), "amg", z).loosely(b, False, 1e-6 * np.linalg.norm(b, axis=0))
+        x, left = factorize(Operator(A), "amg", z).solve_inexactly(b, False, 1e-6 * np.linalg.norm(b, axis=0))
         assert np.allclose(left, np.linalg.norm(b - z * x + A @ x, axis=0), rtol=1e-4)
         assert (left <= 1e-6 * np.linalg.norm(b, axis=0)).all()
         counts.append(len(steps))
@@ -85,8 +85,8 @@ def test_later_solves_are_looser(monkeypatch, steps):
     A = gallery.rough_diffusion(30, contrast=1e4)
     exact = hermitian_first_derivative(lambda x: x**-0.5, lambda x: -0.5 * x**-1.5, A, 400, 431)
     counts = []
-    for share in (arnoldi.LOOSE_SHARE, 1e-20):
-        monkeypatch.setattr(arnoldi, "LOOSE_SHARE", share)
+    for share in (arnoldi.INEXACT_SHARE, 1e-20):
+        monkeypatch.setattr(arnoldi, "INEXACT_SHARE", share)
         steps.clear()
         assert relative_error(sf.frechet("invsqrt", A, [(400, 431)], solver="amg").toarray(), exact) <= 1e-8
         counts.append(len(steps))
@@ -106,7 +106,7 @@ def no_quick_factorization(monkeypatch):
     monkeypatch.setattr(cholmod, "_module", lambda: None)
     monkeypatch.setattr(rslab, "available", lambda: False)
     monkeypatch.setattr(costs, "MULTIGRID_FROM_ROWS", 0)
-    monkeypatch.setattr(costs, "_directs", lambda *_: [costs.Direct("superlu", 0.1, 1e-3, "slow")])
+    monkeypatch.setattr(costs, "_directs", lambda *_: [costs.BackendCost("superlu", 0.1, 1e-3, "slow")])
     monkeypatch.setattr(costs, "chebyshev_seconds", lambda *_: np.inf)
     monkeypatch.setattr(costs, "polynomial_steps", lambda *_: 1e6)
 

@@ -11,7 +11,7 @@ from ...operators.operator import Operator
 from ...support.arrays import norm
 from ...support.probes import RISK, generator
 from ...support.threads import new_lock
-from ..contract import Backend, Factor
+from ..contract import Backend, Factorization
 from . import iterations
 from .hierarchy import Cycle, Hierarchy
 from .kernels import spans
@@ -35,14 +35,14 @@ RESTART = 60
 BYTES_PER_ROW = 50.0
 
 # (right-hand sides of size one as rows, the residuals wanted) -> solutions as rows
-Method = Callable[[np.ndarray, np.ndarray], np.ndarray]
+RowSolver = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
     return np.array([norm(row) for row in rows])
 
 
-def _one_by_one(solve: Callable[[np.ndarray, float], np.ndarray]) -> Method:
+def _one_by_one(solve: Callable[[np.ndarray, float], np.ndarray]) -> RowSolver:
     return lambda rows, reductions: np.array(list(map(solve, rows, reductions)))
 
 
@@ -54,7 +54,7 @@ class _System:
         self.dtype = np.dtype(float if operator.real and not z.imag else complex)
         self.methods = self._methods()
 
-    def _methods(self) -> list[Method]:
+    def _methods(self) -> list[RowSolver]:
         operator, z, transpose, cycle, dtype = self.operator, self.z, self.transpose, self.cycle, self.dtype
 
         def product(x: np.ndarray, transposed: bool = transpose) -> np.ndarray:
@@ -124,19 +124,19 @@ def analyze(operator: Operator) -> Backend:
             levels = hierarchy(1.0 if z.real >= operator.diagonal.real.mean() else -1.0)
         return Cycle(levels, z, transpose)
 
-    def factor(z: complex) -> Factor:
+    def factor(z: complex) -> Factorization:
         systems = {False: _System(operator, z, False, cycle(z, False))}
         if not operator.hermitian:
             systems[False].check()
 
-        def loosely(block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def solve_inexactly(block: np.ndarray, transpose: bool, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if (transpose := transpose and not operator.symmetric) not in systems:
                 systems[transpose] = _System(operator, z, transpose, cycle(z, transpose))
             solutions, residuals = systems[transpose].solve(np.ascontiguousarray(block.T), allowed)
             return solutions.T, residuals
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-            return loosely(block, transpose, np.zeros(block.shape[1]))[0]
+            return solve_inexactly(block, transpose, np.zeros(block.shape[1]))[0]
 
         @cache
         def definite() -> bool:
@@ -146,6 +146,7 @@ def analyze(operator: Operator) -> Backend:
                     raise SolverError(f"iterations cannot show that zI - A is definite at z = {z:.6g}")
             return True
 
-        return Factor(solve, BYTES_PER_ROW * operator.n, definite, loosely=loosely, threaded=threaded)
+        nbytes = BYTES_PER_ROW * operator.n
+        return Factorization(solve, nbytes, definite, solve_inexactly=solve_inexactly, threaded=threaded)
 
     return Backend(factor, releases_gil=operator.has_entries and not threaded)

@@ -78,7 +78,7 @@ def _prolongation(B: sp.csr_matrix, classical: bool, hermitian: bool, modes: np.
 
     common: dict = {"max_levels": 2, "max_coarse": COARSEST, "presmoother": None, "postsmoother": None}
     with ignoring_warnings(module=f"pyamg|scipy|numpy|{__name__}"):
-        if classical:
+        if classical:  # the entries off the diagonal mostly have one sign
             strength, splitting = ("classical", {"theta": STRONG}), ("RS", {"second_pass": True})
             solver = pyamg.ruge_stuben_solver(B, strength=strength, CF=splitting, **common)
         else:
@@ -165,12 +165,12 @@ class Cycle:
         """out = -C x"""
         self.team.gather(out, (self.levels[0].lower, self.levels[0].upper), x, x, before=self._negated)
 
-    def room(self, like: np.ndarray) -> list[np.ndarray]:
+    def work_arrays(self, like: np.ndarray) -> list[np.ndarray]:
         """Return the work arrays for such blocks: on each level a residual, a right-hand side and a solution."""
         shapes = [(3 if depth else 1, len(level.mass), like.shape[1]) for depth, level in enumerate(self.levels)]
         return [np.empty(shape, like.dtype) for shape in shapes]
 
-    def __call__(self, b: np.ndarray, x: np.ndarray, room: list[np.ndarray], depth: int = 0) -> None:
+    def __call__(self, b: np.ndarray, x: np.ndarray, work: list[np.ndarray], depth: int = 0) -> None:
         level, inverse, is_last = self.levels[depth], self._inverses[depth], depth == len(self.levels) - 1
         if is_last and self._coarsest is not None:
             np.matmul(self._coarsest, b, out=x)
@@ -178,9 +178,9 @@ class Cycle:
         gather = self.team.gather
         gather(x, (level.lower,), x, b, after=inverse, stages=level.stages)
         if not is_last:
-            coarse, residual, (_, coarse_b, coarse_x) = self.levels[depth + 1], room[depth][0], room[depth + 1]
+            coarse, residual, (_, coarse_b, coarse_x) = self.levels[depth + 1], work[depth][0], work[depth + 1]
             gather(residual, (level.upper,), x)
             gather(coarse_b, (coarse.restrict,), residual)
-            self(coarse_b, coarse_x, room, depth + 1)
+            self(coarse_b, coarse_x, work, depth + 1)
             gather(x, (coarse.prolong,), coarse_x, x)
         gather(x, (level.upper, level.lower), x, b, after=inverse, stages=level.stages, backward=True)

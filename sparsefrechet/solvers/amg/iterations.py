@@ -28,10 +28,10 @@ def _ratio(above: np.ndarray, below: np.ndarray, active: np.ndarray) -> np.ndarr
 
 def conjugate_gradients(cycle: Cycle, x: np.ndarray, residual: np.ndarray, active: np.ndarray) -> Iterator[np.ndarray]:
     """For a Hermitian system, or a complex symmetric one, where it is COCG."""
-    room, smoothed, direction = cycle.room(x), np.empty_like(x), np.zeros_like(x)
+    work, smoothed, direction = cycle.work_arrays(x), np.empty_like(x), np.zeros_like(x)
     combine, dots, weight = cycle.team.combine, cycle.team.dots, np.zeros(x.shape[1])
     while True:
-        cycle(residual, smoothed, room)
+        cycle(residual, smoothed, work)
         before, weight = weight, dots(residual, smoothed, cycle.hermitian)
         combine(direction, smoothed, _ratio(weight, before, active), direction)
         cycle.product(direction, image := smoothed)
@@ -43,18 +43,18 @@ def conjugate_gradients(cycle: Cycle, x: np.ndarray, residual: np.ndarray, activ
 
 def bicgstab(cycle: Cycle, x: np.ndarray, residual: np.ndarray, active: np.ndarray) -> Iterator[np.ndarray]:
     """Van der Vorst's BiCGStab, preconditioned from the right."""
-    room, smoothed, direction = cycle.room(x), np.empty_like(x), residual.copy()
+    work, smoothed, direction = cycle.work_arrays(x), np.empty_like(x), residual.copy()
     shadow, image, second = np.empty_like(x), np.empty_like(x), np.empty_like(x)
-    cycle(residual, shadow, room)  # the residual itself, if a unit vector, is orthogonal to the later ones
+    cycle(residual, shadow, work)  # the residual itself, if a unit vector, is orthogonal to the later ones
     combine, dots = cycle.team.combine, cycle.team.dots
     weight = dots(shadow, residual)
     while True:
-        cycle(direction, smoothed, room)
+        cycle(direction, smoothed, work)
         cycle.product(smoothed, image)
         step = _ratio(-weight, dots(shadow, image), active)
         combine(x, x, step, smoothed)
         combine(residual, residual, step, image)
-        cycle(residual, smoothed, room)
+        cycle(residual, smoothed, work)
         cycle.product(smoothed, second)
         damping = _ratio(-dots(second, residual), dots(second, second), active)
         combine(x, x, damping, smoothed)
@@ -105,7 +105,7 @@ def preconditioned(cycle: Cycle, dtype: np.dtype, vector: np.ndarray) -> np.ndar
     """Return one cycle's guess at (zM - A)^-1 vector."""
     size = norm(vector) or 1.0
     block = _block(vector.reshape(1, -1).astype(dtype) / size)
-    cycle(block, smoothed := np.empty_like(block), cycle.room(block))
+    cycle(block, smoothed := np.empty_like(block), cycle.work_arrays(block))
     return smoothed[:, 0] * (size / cycle.unit)
 
 
