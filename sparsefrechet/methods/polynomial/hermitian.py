@@ -40,7 +40,7 @@ NEAR_SINGULARITY, HIGHEST_LEVEL, DESCENT = 0.9, 5.0, 0.6
 # Over the level: the points on an ellipse that find M, and the fewest on the interval that check the bound.
 PEAK_POINTS, CHECK_POINTS = 128.0, 400.0
 MAX_POINTS, MAX_POINTS_BY_DENSITY = 2**21, 2**11
-# What exceeds the bound must add up to no more than this many roundings of f and of its argument.
+# The coefficients that exceed the bound must add up to no more than this many roundings of f and of its argument.
 EXCESS_ROUNDINGS = 32.0
 LOG_MARGIN, LOG_MARGIN_PER_ORDER = 5.0, 4.0
 # An interval is at least this long, relative to its distance from zero.
@@ -179,8 +179,8 @@ class _Series:
         change, missing = operator.precision * (operator.norm + ellipse.radius) / self.length, order - orders
         gains = (2 * EPS * np.array(bounds[:-1]) + change * np.arange(1, order + 2) * bounds[1:])[missing]
         gains *= float(max(len(self.task.directions.counts), 1)) ** missing
-        left = np.minimum(2 * np.cumsum(np.abs(coefficients[::-1]))[:: -kernel.SAMPLED] / bounds[0], 1)
-        return 2 * float(gains @ (left[:, None] * sizes).max(axis=0) + EPS * bounds[0] * sizes[:, -1].max())
+        remaining = np.minimum(2 * np.cumsum(np.abs(coefficients[::-1]))[:: -kernel.SAMPLED] / bounds[0], 1)
+        return 2 * float(gains @ (remaining[:, None] * sizes).max(axis=0) + EPS * bounds[0] * sizes[:, -1].max())
 
     def run(self, noise: Noise | None = None) -> Sweep:
         task, problem, (ellipse, least) = self.task, self.task.problem, for_run(self.ellipse, noise)

@@ -133,6 +133,7 @@ class Steps:
         order, orders, wanted = augmented.states.order, augmented.states.orders, slice(recurrence.first_wanted, None)
         by_order = orders[:, None] == np.arange(order + 1)
         level = LEVEL * order / self.stepping.degree
+        # The radius of Cauchy's estimate: a step this long in each direction keeps A inside the level curve.
         reach = ellipse.margin(level) * abs(self.rate) / max(len(augmented.directions), 1)
         weights, (support, tightest, drift) = reach**orders, self.growth_rates(ellipse)
 
@@ -157,8 +158,8 @@ class Steps:
 
             # Each row's errors, in the unit of this step times exp(length * support).
             sums.sizes[0], fading = sizes, np.exp(lengths * (tightest - support))
-            left = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED], 1)
-            fresh = (left[:, :, None] * sums.sizes).max(axis=1) @ by_order * (4 * EPS + drift * lengths[:, None])
+            remaining = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED], 1)
+            fresh = (remaining[:, :, None] * sums.sizes).max(axis=1) @ by_order * (4 * EPS + drift * lengths[:, None])
             roundings = self._carried(rounded * fading[:, None] + fresh + least * x.size * rows.shape[1], lengths)
             own = len(orders) * tails * (weights @ sizes + truncated)
             spread = ellipse.gain * np.exp(lengths * reach * len(augmented.directions) * ellipse.gain)

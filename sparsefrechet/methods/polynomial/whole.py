@@ -120,29 +120,29 @@ class _Attempt:
         return weights, sum(in_units(each, log_unit) for each in rule_errors), log_unit
 
     def _compressed(self, sweeps: Sequence[Sweep], weights: list[np.ndarray]) -> tuple:
-        """Return the rows, the left basis, the core, the right basis, and what was lost."""
+        """Return the rows, the left basis, the core, the right basis, and the error of compressing the trajectories."""
         problem, route = self.problem, self.routes[0]
         if len({each.values.shape[1] for each in sweeps}) > 1:  # only some flows stayed near their start
             sweeps = [replace(each, values=route.locality.spread(each.values)) for each in sweeps]
         lefts = [_vectors(each.values) for each in sweeps[::2]]
         sides = [lefts, [_vectors(each.values[::-1, :, ::-1]) for each in sweeps[1::2]]]
         repeated = [np.repeat(each, len(block) // len(each)) for each, block in zip(weights, lefts, strict=True)]
-        spread = np.concatenate(repeated)
+        diagonal = np.concatenate(repeated)
         lengths = [np.concatenate([row_norms(block) for block in blocks]) for blocks in sides]
-        mass = float(np.abs(spread) @ (lengths[0] * lengths[1])) or 1.0
-        shares = [np.abs(spread) * other / mass for other in lengths[::-1]]
+        mass = float(np.abs(diagonal) @ (lengths[0] * lengths[1])) or 1.0
+        shares = [np.abs(diagonal) * other / mass for other in lengths[::-1]]
         allowed = max(problem.options.rtol / CANCELLATION * np.exp(-route.log_margin), EPS)
         rows, lost = _heavy_rows(sides, shares, allowed)
         needs_split = problem.real and any(each.dtype.kind == "c" for each in sides[0] + sides[1])
-        bases = [Basis(len(rows), problem.real, whole=len(rows) <= len(spread) and not needs_split) for _ in sides]
+        bases = [Basis(len(rows), problem.real, whole=len(rows) <= len(diagonal) and not needs_split) for _ in sides]
 
         def absorb(side: int) -> tuple[np.ndarray, float]:
             blocks = [block if len(rows) == block.shape[1] else block.take(rows, axis=1) for block in sides[side]]
-            return bases[side].absorb(blocks, shares[side], allowed / len(spread) ** 0.5)
+            return bases[side].absorb(blocks, shares[side], allowed / len(diagonal) ** 0.5)
 
         (left, lost_left), (right, lost_right) = parallel_map(absorb, (0, 1), problem.workers)
-        core = left.T @ (spread[:, None] * right)
-        lost = mass * (lost + lost_left + lost_right + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(spread).sum()
+        core = left.T @ (diagonal[:, None] * right)
+        lost = mass * (lost + lost_left + lost_right + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(diagonal).sum()
         reached = route.locality.found if sides[0][0].shape[1] < problem.operator.n else None
         rows = rows if reached is None else reached[rows]
         core = core.real if problem.real else core

@@ -28,9 +28,9 @@ PATIENCE = 2
 MAX_ROUNDS = 12
 # The finer rule is never credited with more than this share of the error of the coarser.
 MIN_ERROR_RATIO = 0.1
-# Rounding is measured at this many nodes first. They stand for the rest only if it is below this share of the goal.
+# Rounding is measured at PROBES nodes first. They stand for the rest only if it is below PROBED_SHARE of the goal.
 PROBES, PROBED_SHARE = 3, 0.03
-# Terms below this share of the largest are not measured even then.
+# Otherwise it is measured at all nodes whose terms are above this share of the largest.
 SLIGHT = 1e-4
 # Rules that differ by this share of their terms have met a resolvent far larger than the spectrum suggests.
 FAR_OFF = 1e-3
@@ -56,6 +56,7 @@ class Estimate:
 
     @property
     def bound(self) -> float:
+        """The stricter figure that accepts an answer: it takes the whole difference of the two rules."""
         return self.quadrature + self.rounding + self.total.inexact
 
 
@@ -92,7 +93,7 @@ def _rounding(integrand: Integrand, total: Sum, goal: float) -> float:
     return error
 
 
-def _missed(integrand: Integrand, rule: Rule) -> float:
+def _scalar_error(integrand: Integrand, rule: Rule) -> float:
     """Return the rule's relative error on scalars; comparing two rules cannot show an eigenvalue outside both."""
     f, points = integrand.problem.f, thinned(integrand.enclosure.outline, 2000)
     terms = rule.weights / (rule.nodes - points[:, None])
@@ -109,7 +110,7 @@ def _quadrature_error(integrand: Integrand, family: Family, rule: Rule, total: S
     if rule.truncated:  # the last term of a contour that was cut short stands for the rest
         error += float(total.sizes[np.argmin(np.abs(total.rule.weights))])
     if not family.fitted:
-        error = max(error, _missed(integrand, rule) * max(norm(total.core), total.mass / 100))
+        error = max(error, _scalar_error(integrand, rule) * max(norm(total.core), total.mass / 100))
     return error
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .rules.rule import thinned
 # A larger forecast of the cancellation says more about the contour than about the derivative.
 MAX_EXPECTED_CANCELLATION = 1e4
 FINEST_SOLVE = 1e-300
+Values = TypeVar("Values")
 
 
 def _importance(rule: Rule, enclosure: Enclosure, distance: np.ndarray, order: int) -> np.ndarray:
@@ -71,7 +73,7 @@ class Sum:
         return part.core
 
     def admit(self, place: np.ndarray, sizes: np.ndarray, errors: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-        """Note terms of size sizes * 2^exponents, and return the weights that bring them to this sum's unit."""
+        """Record terms of norm sizes * 2^exponents, and return the weights that bring them to this sum's unit."""
         weights = self.rule.weights[place]
         own, spans = np.frexp(np.abs(weights))[1].clip(-1000, 1000), np.frexp(sizes + errors)[1]
         present = (weights != 0) & (sizes + errors != 0)
@@ -85,10 +87,11 @@ class Sum:
 
 
 @dataclass(frozen=True)
-class Terms:
-    """The terms at the nodes `index` of a schedule: their norms and their errors, both times 2^exponents."""
+class Terms(Generic[Values]):
+    """The terms at the nodes `index` of a schedule, with their norms and their errors, all times 2^exponents."""
 
     index: np.ndarray
+    values: Values
     sizes: np.ndarray
     errors: np.ndarray
     exponents: np.ndarray
@@ -124,7 +127,7 @@ class Schedule:
         return replace(self, request=self.request.part(share), owner=self.owner[share], place=self.place[share])
 
     def weights(self, terms: Terms, sums: list[Sum]) -> np.ndarray:
-        """Note the terms in their sums, and return the weights that bring each to the unit of its sum."""
+        """Record the terms in their sums, and return the weights that bring each to the unit of its sum."""
         weights, place = np.zeros(len(terms.index), dtype=complex), self.place[terms.index]
         for number, total in enumerate(sums):
             mine = self.owner[terms.index] == number

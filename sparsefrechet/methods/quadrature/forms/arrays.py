@@ -1,7 +1,6 @@
 """Integrands whose terms are plain arrays, which are added as they are."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +18,15 @@ from .contract import Bases, Form, Integrand, Solutions, Systems
 
 # A node with fewer multiplications does not repay a thread.
 THREADED_WORK = 1e7
+ArrayTerms = Terms[list[np.ndarray]]
+# Some nodes of a request, by their places in it.
+Nodes = tuple[np.ndarray, Request]
+
+
+def in_batches(request: Request, size: int) -> Iterator[Nodes]:
+    for start in range(0, len(request.nodes), size):
+        index = np.arange(start, min(start + size, len(request.nodes)))
+        yield index, request.part(index)
 
 
 def relative_shift(first: np.ndarray, rerun: np.ndarray) -> np.ndarray:
@@ -36,18 +44,12 @@ class ArrayForm(Form, Protocol):
     def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]: ...
 
 
-@dataclass(frozen=True)
-class ArrayTerms(Terms):
-    values: list[np.ndarray]
-
-    @staticmethod
-    def of(index: np.ndarray, values: list[np.ndarray], errors: np.ndarray, order: int, unit: float) -> "ArrayTerms":
-        exponents = np.full(len(index), -(order + 1) * round(np.log2(unit)))
-        return ArrayTerms(index, np.array([norm(value) for value in values]), errors, exponents, values)
-
-
-class ArrayIntegrand(Integrand[Solutions, ArrayTerms]):
+class ArrayIntegrand(Integrand[Solutions, list[np.ndarray]]):
     form: ArrayForm
+
+    def terms(self, index: np.ndarray, values: list[np.ndarray], errors: np.ndarray, unit: float) -> ArrayTerms:
+        exponents = np.full(len(index), -(self.problem.order + 1) * round(np.log2(unit)))
+        return Terms(index, values, np.array([norm(value) for value in values]), errors, exponents)
 
     def _add(self, total: Sum, term: np.ndarray) -> None:
         total.core = padded(total.core, term.shape) + (term.real if self.problem.real else term)
@@ -71,8 +73,8 @@ class ArrayIntegrand(Integrand[Solutions, ArrayTerms]):
         return self.form.result(total, allowed, self)
 
 
-class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
-    """One factorisation at each node. Here solves and chains take turns, so `chain` does both."""
+class Factorizing(ArrayIntegrand[Nodes]):
+    """One factorisation at each node. Solves alternate with products by the directions, so `chain` does both."""
 
     def __init__(self, form: ArrayForm, systems: Systems, choice: Choice) -> None:
         super().__init__(form, systems, choice)
@@ -89,16 +91,13 @@ class Factorizing(ArrayIntegrand[tuple[np.ndarray, list[complex]]]):
     def factor(self, z: complex) -> Shifted:
         return factorize(self.problem.operator, self.backend, z, self.problem.budget)
 
-    def solve(self, request: Request) -> Iterator[tuple[np.ndarray, list[complex]]]:
-        size = self.workers * (4 if fits(8 * self.workers * self.form.node_bytes) else 1)
-        for start in range(0, len(request.nodes), size):
-            nodes = request.nodes[start : start + size].tolist()
-            yield start + np.arange(len(nodes)), nodes
+    def solve(self, request: Request) -> Iterator[Nodes]:
+        return in_batches(request, self.workers * (4 if fits(8 * self.workers * self.form.node_bytes) else 1))
 
-    def chain(self, solutions: tuple[np.ndarray, list[complex]], unit: float) -> ArrayTerms:
-        index, nodes = solutions
+    def chain(self, solutions: Nodes, unit: float) -> ArrayTerms:
+        index, nodes = solutions[0], solutions[1].nodes.tolist()
         values = parallel_map(lambda z: self.form.term(self.factor(z), unit, self.refinements), nodes, self.workers)
-        return ArrayTerms.of(index, values, np.zeros(len(index)), self.problem.order, unit)
+        return self.terms(index, values, np.zeros(len(index)), unit)
 
     def shift(self, request: Request) -> Shift:
         factor, unit = self.factor(request.nodes[0]), request.unit

@@ -15,10 +15,9 @@ from ....solvers.contract import Request
 from ....support.arrays import EPS
 from ....support.rounding import Shift
 from ..rules import Rule
-from ..sums import Schedule, Sum, Terms
+from ..sums import Schedule, Sum, Terms, Values
 
 Solutions = TypeVar("Solutions")
-OwnTerms = TypeVar("OwnTerms", bound=Terms)
 # The rows of the left and of the right basis; None where the coordinates are the entries themselves.
 Bases = tuple[np.ndarray | None, ...]
 
@@ -62,7 +61,7 @@ def integrand_of(
     return form.integrand(Systems(request, enclosure, accuracy, failed))
 
 
-class Integrand(ABC, Generic[Solutions, OwnTerms]):
+class Integrand(ABC, Generic[Solutions, Values]):
     """A form with one solver at one accuracy. All its sums share their coordinates, so that they can be compared."""
 
     # Whether the nodes can be spread over an executor, and whether the coordinates are the entries themselves.
@@ -83,10 +82,10 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
     def solve(self, request: Request) -> Iterator[Solutions]: ...
 
     @abstractmethod
-    def chain(self, solutions: Solutions, unit: float) -> OwnTerms: ...
+    def chain(self, solutions: Solutions, unit: float) -> Terms[Values]: ...
 
     @abstractmethod
-    def accumulate(self, terms: OwnTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None: ...
+    def accumulate(self, terms: Terms[Values], weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None: ...
 
     @abstractmethod
     def add_constant(self, total: Sum) -> None:
@@ -94,7 +93,7 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
 
     @abstractmethod
     def shift(self, request: Request) -> Shift | None:
-        """Return what noise does to the term at a request's one node, relative to it; None if the errors cover that."""
+        """Return a rerun with noise at the request's one node; None if the solver's error bounds include rounding."""
 
     @abstractmethod
     def merge(self, sums: list[Sum], parts: list[Sum], bases: Bases) -> None:
@@ -105,4 +104,4 @@ class Integrand(ABC, Generic[Solutions, OwnTerms]):
 
     @abstractmethod
     def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
-        """Return the value, and the error within `allowed` that compression added. The integrand is spent."""
+        """Return the value, and the error within `allowed` that compression added. It may use up the bases."""

@@ -19,8 +19,9 @@ from ....solvers.contract import Expansions
 from ....solvers.two_pass import TwoPass
 from ....support.arrays import times_exp
 from ....support.threads import parallel_map
-from ..sums import Schedule, Sum
-from .factored import FactoredIntegrand, FactoredTerms, side_workers
+from ..sums import Schedule, Sum, Terms
+from .factored import FactoredIntegrand, side_workers
+from .terms import Products
 
 # The share of the allowed error that is spent before the vectors are formed.
 FIRST_CUT = 0.8
@@ -44,7 +45,7 @@ class InTwoPasses(FactoredIntegrand):
 
     solver: TwoPass
 
-    def accumulate(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+    def accumulate(self, terms: Terms[Products], weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
         super().accumulate(terms, weights, schedule, sums)
         if not is_solid(self.solver.sides[0], sums[-1].core, self.solver.sides[1]):
             raise SolverError("the result is too small a part of the directions for their moments to show its size")
@@ -60,11 +61,11 @@ class Deferred(FactoredIntegrand):
     Stand-ins cannot be compared with later solutions, so a second batch has the first summed again from long vectors.
     """
 
-    _first: tuple[FactoredTerms, np.ndarray, Schedule, list[Sum]] | None = None
+    _first: tuple[Terms[Products], np.ndarray, Schedule, list[Sum]] | None = None
     _sides: list[tuple[StandIns, list[np.ndarray]]]
 
-    def _defer(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> bool:
-        products = terms.products
+    def _defer(self, terms: Terms[Products], weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> bool:
+        products = terms.values
         sides = [side for side in (products.left, products.right) if isinstance(side, Expansions)]
         split = self.problem.real and any(rows.dtype.kind == "c" for side in sides for rows in side.bases)
         if len(sides) < 2 or split or len(terms.index) < len(schedule.owner):
@@ -87,7 +88,7 @@ class Deferred(FactoredIntegrand):
             total.core = np.zeros((0, 0))
         super().accumulate(*first)
 
-    def accumulate(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+    def accumulate(self, terms: Terms[Products], weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
         if self._first is not None:
             self._replay()
         masses = np.array([total.mass for total in sums])

@@ -1,7 +1,6 @@
 """The low-rank integrand: two sets of vectors and a small core at each node, compressed as they come in."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -24,7 +23,7 @@ from .terms import Products
 # The tolerance of compression is split among this many vectors for each right-hand side; most lose far less.
 SHARERS = 10
 THREADED_ROWS = 5000
-# Far below the rounding of the largest entry.
+# Rows and columns of a term below this share of the largest are skipped: it is far below rounding.
 NEGLIGIBLE = 1e-20
 
 
@@ -52,12 +51,7 @@ class LowRankForm(Form, Protocol):
     layout: Layout
 
 
-@dataclass(frozen=True)
-class FactoredTerms(Terms):
-    products: Products
-
-
-class FactoredIntegrand(Integrand[Batch, FactoredTerms]):
+class FactoredIntegrand(Integrand[Batch, Products]):
     form: LowRankForm
 
     def __init__(
@@ -86,14 +80,14 @@ class FactoredIntegrand(Integrand[Batch, FactoredTerms]):
     def _products(self, batch: Batch, unit: float) -> Products:
         return Products(self.form.layout, self.rhs, batch, unit, self.block, self.problem.workers)
 
-    def chain(self, solutions: Batch, unit: float) -> FactoredTerms:
+    def chain(self, solutions: Batch, unit: float) -> Terms[Products]:
         products = self._products(solutions, unit)
         errors, exponents = products.errors(self.block_norm)
         products.cores = products.cores * np.exp2(np.minimum(products.exponents - exponents, 900))[:, None, None]
-        return FactoredTerms(solutions.index, products.size_of(products.cores), errors, exponents, products)
+        return Terms(solutions.index, products, products.size_of(products.cores), errors, exponents)
 
-    def accumulate(self, terms: FactoredTerms, weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
-        products, masses, owner = terms.products, np.array([total.mass for total in sums]), schedule.owner[terms.index]
+    def accumulate(self, terms: Terms[Products], weights: np.ndarray, schedule: Schedule, sums: list[Sum]) -> None:
+        products, masses, owner = terms.values, np.array([total.mass for total in sums]), schedule.owner[terms.index]
         if not np.isfinite(masses).all() or not masses.any():
             return
         cores = products.cores * weights[:, None, None]

@@ -21,7 +21,7 @@ from ....support.memory import fits
 from ....support.rounding import Noise, Shift
 from ....support.threads import parallel_map
 from ..sums import Sum
-from .arrays import ArrayIntegrand, ArrayTerms, Factorizing, relative_shift
+from .arrays import ArrayIntegrand, ArrayTerms, Factorizing, Nodes, in_batches, relative_shift
 from .contract import Integrand, Systems
 
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
@@ -44,7 +44,7 @@ Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
 # are relative to the distance from the spectrum.
 COMPLEX_STEP, SMALL_RADIUS = 1e-15, 3e-4
 _CIRCLE = np.array([1, 1j, -1, -1j])
-# A rerun takes a wider circle, so that it shows what the four points cut off too.
+# A rerun takes a wider circle, so that it shows the aliasing error of the four points too.
 RERUN_RADIUS = 4 / 3
 PROBED_NODES = 3
 
@@ -141,7 +141,7 @@ class _Shared(ArrayIntegrand[Tables]):
     def chain(self, solutions: Tables, unit: float) -> ArrayTerms:
         (index, values, errors), entries = solutions, self.form.entries
         error = np.array([norm(entries.term_error(np.abs(values), errors))])
-        return ArrayTerms.of(index, [entries.term(*values)], error, entries.order, unit)
+        return self.terms(index, [entries.term(*values)], error, unit)
 
     def shift(self, request: Request) -> None:
         return None
@@ -161,7 +161,7 @@ def _selected_inversion(problem: Problem, request: Request) -> Choice | None:
     return Choice("selected inversion", "selected inversion", reason, seconds, problem.workers, _no_multishift)
 
 
-class _Selected(ArrayIntegrand[tuple[np.ndarray, Request]]):
+class _Selected(ArrayIntegrand[Nodes]):
     """Many entries of R at once, by selected inversion (Takahashi's equations)."""
 
     form: "TraceForm"
@@ -193,18 +193,16 @@ class _Selected(ArrayIntegrand[tuple[np.ndarray, Request]]):
             residual = max(residuals)
         return entries.term(first, second), residual
 
-    def solve(self, request: Request) -> Iterator[tuple[np.ndarray, Request]]:
-        for start in range(0, len(request.nodes), size := self.workers):
-            index = np.arange(start, min(start + size, len(request.nodes)))
-            yield index, request.part(index)
+    def solve(self, request: Request) -> Iterator[Nodes]:
+        return in_batches(request, self.workers)
 
-    def chain(self, solutions: tuple[np.ndarray, Request], unit: float) -> ArrayTerms:
+    def chain(self, solutions: Nodes, unit: float) -> ArrayTerms:
         index, request = solutions
         tasks = list(zip(request.nodes.tolist(), request.distance.tolist(), strict=True))
         found = parallel_map(lambda task: self._term(*task, unit), tasks, self.workers)
         self._latest = {(z, unit): term for (z, _), (term, _) in zip(tasks, found, strict=True)}
         errors = np.array([residual * norm(term) for term, residual in found])
-        return ArrayTerms.of(index, [term for term, _ in found], errors, self.problem.order, unit)
+        return self.terms(index, [term for term, _ in found], errors, unit)
 
     def shift(self, request: Request) -> Shift:
         node = complex(request.nodes[0]), float(request.distance[0]), request.unit
