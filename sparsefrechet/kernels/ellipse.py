@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.jit import kernel
+from ..support.jit import plain_kernel
 
 # The logarithms of the level curves |w| = R on which Cauchy's estimate of the coefficients is tried.
 LEVELS = np.geomspace(1e-5, 8.0, 64)
@@ -53,7 +53,7 @@ class Ellipse:
 
 
 def exp_degrees(scaled: np.ndarray, d: np.ndarray | float) -> Callable[[np.ndarray], np.ndarray]:
-    """Return what gives the degrees from which the coefficients of exp are below exp(-digits).
+    """Return what gives the degrees from which the coefficients of exp are below exp(-log_tolerance).
 
     `scaled` is t times the radius.
     """
@@ -63,42 +63,37 @@ def exp_degrees(scaled: np.ndarray, d: np.ndarray | float) -> Callable[[np.ndarr
     return lambda log_tolerance: ((growth + log_tolerance[:, None]) / LEVELS).min(axis=1) + 1
 
 
-@kernel
-def _miller(scaled: np.ndarray, d: float, degrees: np.ndarray, out: np.ndarray) -> None:
-    """Run c_(p-1) = p c_p / scaled + d c_(p+1) downwards, and scale the result to be exact where exp is largest."""
-    for j in range(len(scaled)):
-        z, row, top = scaled[j], out[j], degrees[j]
-        if abs(z) < 1 / HUGE:
-            row[0], row[1] = 1.0, z
-            continue
-        inverse, above, row[top] = 1 / z, 0j, 1.0
-        for p in range(top, 0, -1):
-            row[p - 1], above = p * inverse * row[p] + d * above, row[p]
-            if abs(row[p - 1].real) + abs(row[p - 1].imag) > HUGE:
-                shrink = 1 / abs(row[p - 1])
-                above *= shrink
-                for q in range(p - 1, top + 1):
-                    row[q] *= shrink
-                    if row[q] == 0:
-                        break
-        peak = complex(z.real * (1 + d), -z.imag * (1 - d))
-        w = peak / abs(peak) if peak != 0 else 1 + 0j
-        outward, inward, total = 1 + 0j, 1 + 0j, row[0]
-        for p in range(1, top + 1):
+@plain_kernel
+def _miller(inverses: np.ndarray, peaks: np.ndarray, d: float, degrees: np.ndarray, out: np.ndarray) -> None:
+    """Miller's recurrence c_(p-1) = p c_p inverse + d c_(p+1). Each w in `peaks` is replaced by its series' value."""
+    for j in range(len(out)):
+        p, above, current = degrees[j], 0j, 1 + 0j
+        while p >= 0:
+            size, out[j, p], q = abs(current.real) + abs(current.imag), current, p
+            if size > HUGE:
+                above, current = above * (1 / size), current * (1 / size)
+                while q <= degrees[j] and out[j, q] != 0:
+                    out[j, q], q = out[j, q] * (1 / size), q + 1
+            above, current, p = current, p * inverses[j] * current + d * above, p - 1
+        w, outward, inward, total = peaks[j], 1 + 0j, 1 + 0j, out[j, 0]
+        for p in range(1, degrees[j] + 1):
             outward = outward * w
-            inward = inward * d * w.conjugate() if abs(inward.real) + abs(inward.imag) > 1 / HUGE else 0j
-            total += row[p] * (outward + inward)
-        factor = np.exp(1j * (z * (w + d * w.conjugate())).imag) / total
-        for p in range(top + 1):
-            row[p] *= factor
+            inward = inward * complex(d * w.real, -d * w.imag) if abs(inward.real) + abs(inward.imag) > 1 / HUGE else 0j
+            total += out[j, p] * (outward + inward)
+        peaks[j] = total
 
 
 def exp_coefficients(ellipse: Ellipse, times: np.ndarray, log_tolerance: np.ndarray) -> np.ndarray:
-    """Return the coefficients of exp(t z) over its largest value on the ellipse: a row for each t, to its digits."""
-    scaled = times * complex(ellipse.radius)
-    degrees = exp_degrees(scaled, ellipse.d)(log_tolerance).astype(np.int64) + 2
-    rows = np.zeros((len(times), degrees.max() + 1), complex)
-    _miller(scaled, float(ellipse.d), degrees, rows)
+    """Return the coefficients of exp(t z) over its largest value on the ellipse: a row for each t and tolerance."""
+    scaled, d = times * complex(ellipse.radius), float(ellipse.d)
+    degrees, tiny = exp_degrees(scaled, d)(log_tolerance).astype(np.int64) + 2, np.abs(scaled) < 1 / HUGE
+    rows, peaks = np.zeros((len(times), degrees.max() + 1), complex), scaled.real * (1 + d) - 1j * scaled.imag * (1 - d)
+    # Each row is scaled to be exact where exp is largest. There t (z - centre) has this imaginary part.
+    peaks = np.divide(peaks, np.abs(peaks), out=np.ones_like(peaks), where=np.abs(peaks) > 1 / HUGE**3)
+    phases = np.exp(1j * (scaled * (peaks + d * peaks.conj())).imag)
+    _miller(1 / (scaled + tiny), peaks, d, degrees * ~tiny, rows)
+    rows[tiny, 1] = scaled[tiny]
+    rows *= (phases / peaks)[:, None]
     if times.imag.any() or complex(ellipse.centre).imag:
         return rows * np.exp(1j * (times * ellipse.centre).imag)[:, None]
     return rows.real

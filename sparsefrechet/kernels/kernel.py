@@ -2,88 +2,85 @@
 
 A vector has one row of `width` lanes for each row of A: all states and columns, with real and imaginary parts side by
 side. X is a list of passes, each of which adds a real sparse matrix times some lanes to some other lanes. So A is read
-once for all states, and a complex matrix is two real ones.
+once for all states, and a complex matrix is two real ones. The arrays of tasks are in C order.
 """
+
+from typing import Any
 
 import numpy as np
 
 from ..support import lanes
-from ..support.jit import kernel, reordering_kernel
+from ..support.jit import REORDERED, plain_kernel
 from .stencils import BLOCK
+from .tasks import DOUBLES, FLOAT, INDICES, INT, OFFSETS, TASK_BYTES, TaskKernel, Tile
 
-# The columns of the table of passes: the addresses of a CSR matrix, the lanes, whether it multiplies by i, and the
-# addresses of the matrix's stencils, if it has them. A pass with stencils covers all lanes. A fanned pass has four
-# numbers for each entry, and adds their products with one lane to four others.
-INDPTR, INDICES, DATA, COUNT, SOURCE, TARGET, IMAGINARY, STARTS, OFFSETS, VALUES, PREFETCHED, FANNED = range(12)
-# For so many of its entries, a pass asks for the row of x that it will need this many entries later.
+# A pass prefetches the row of x that it will need this many entries later.
 AHEAD = 32
 # Rows before and after a vector, which shifted lanes and the zeros in stencils may read.
 SPARE_ROWS = 2 * BLOCK
+# The most lanes of one pass, and the matrices of one fan.
 MAX_COUNT, FAN = 8, 4
 # A tile of this many numbers stays in the first-level cache through all its passes.
 TILE = 1024
 # Recorded terms are added in strips that fill the registers, so many of which stay in the first-level cache.
 STRIP, STRIPS = 4 * BLOCK, 4
-# The columns of the table of mixes: the addresses of the weights and of the target, its width, and the lanes to read.
-WEIGHTS, MIXED, COLUMNS, FIRST_LANE, LANES = range(5)
-# The sizes of every so many terms are noted; an odd number, since even and odd terms can differ much.
+# The norms of every so many terms are kept; an odd number, since even and odd terms can differ much.
 SAMPLED = 7
 # Counters lie this many bytes apart, so that each has a cache line to itself.
 LINE = 128
-# A waiting thread offers its core after this many looks, in case the thread that it waits for has none.
+# A waiting thread yields its core after this many spins, in case the thread that it waits for has none.
 SPINS = 20_000
 
 
-@kernel
-def _multiply(
-    task: np.ndarray, weights: int, x: int, out: int, width: int, first: int, last: int, count: tuple
-) -> None:
-    indptr, indices, data = (
-        lanes.indices_at(task[INDPTR]),
-        lanes.indices_at(task[INDICES]),
-        lanes.doubles_at(task[DATA]),
-    )
-    source, target = lanes.doubles_at(x + 8 * task[SOURCE]), lanes.doubles_at(out + 8 * task[TARGET])
-    zero, imaginary = lanes.zeros(count), task[IMAGINARY]
-    factors, entry = lanes.load(lanes.doubles_at(weights), 0, zero), np.int64(indptr[first])
-    far = task[PREFETCHED]
-    for row in range(first, last if entry < indptr[last] else first):
+@TaskKernel(FLOAT, FLOAT).define
+def start_term(task: Any, tile: Tile) -> None:
+    """The new term overwrites the one before the last. In F_2 = F_1 F_1 - 2 d, the constant term counts twice."""
+    (shift, damping), old, new = task[0], lanes.doubles_at(tile.old), lanes.doubles_at(tile.new)
+    own = -damping * (1 + (tile.term == 2))
+    for i in range(tile.first * tile.width, tile.last * tile.width):
+        new[i] = own * new[i] - shift * old[i]
+
+
+@TaskKernel(INDICES, INDICES, DOUBLES, INT, INT, DOUBLES, INT, INT, INT, sizes=(1, 2, 4, 8)).define
+def multiply(task: Any, tile: Tile) -> None:
+    """Add a CSR matrix times `count` lanes, with a weight for each. If `rest`, stencils have done the whole blocks."""
+    indptr, indices, data, prefetched, rest, weights, imaginary, source_lane, target_lane, count = task[0]
+    source, target = lanes.doubles_at(tile.old + 8 * source_lane), lanes.doubles_at(tile.new + 8 * target_lane)
+    zero, width, row = lanes.zeros(count), tile.width, tile.last & -BLOCK if rest else tile.first
+    factors, entry = lanes.load(weights, 0, zero), np.int64(indptr[row])
+    last = tile.last * (entry < indptr[tile.last])
+    while row < last:
         total, end = zero, np.int64(indptr[row + 1])
         while entry < end:
-            if entry < far:
-                lanes.prefetch(source, np.int64(indices[entry + AHEAD]) * width)
-            total = lanes.multiply_add(data[entry], lanes.load(source, np.int64(indices[entry]) * width, zero), total)
+            if entry < prefetched:
+                lanes.prefetch(source, indices[entry + AHEAD] * width)
+            total = lanes.multiply_add(data[entry], lanes.load(source, indices[entry] * width, zero), total)
             entry += 1
         if imaginary:
             total = lanes.swapped(total)
         lanes.store(target, row * width, lanes.multiply_add(factors, total, lanes.load(target, row * width, zero)))
+        row += 1
 
 
-@kernel
-def _multiply_blocks(task: np.ndarray, weights: int, x: int, out: int, first: int, last: int, rows: tuple) -> None:
-    """The same for the blocks from `first` to `last`. A register holds all lanes of `rows` rows."""
-    starts, offsets, values = (
-        lanes.indices_at(task[STARTS]),
-        lanes.offsets_at(task[OFFSETS]),
-        lanes.doubles_at(task[VALUES]),
-    )
-    source, target = lanes.doubles_at(x + 8 * task[SOURCE]), lanes.doubles_at(out)
-    zero, part, width = lanes.zeros((0, 0, 0, 0, 0, 0, 0, 0)), lanes.zeros(rows), BLOCK // len(rows)
-    factors, imaginary = lanes.load(lanes.doubles_at(weights), 0, zero), task[IMAGINARY]
-    for block in range(first, last):
+@TaskKernel(INDICES, OFFSETS, DOUBLES, DOUBLES, INT, INT, sizes=(1, 2, 4)).define
+def multiply_blocks(task: Any, tile: Tile) -> None:
+    """The same for all lanes of the whole blocks, by their stencils. A block fills `width` registers."""
+    starts, offsets, values, weights, imaginary, source_lane, width = task[0]
+    source, target = lanes.doubles_at(tile.old + 8 * source_lane), lanes.doubles_at(tile.new)
+    zero = lanes.zeros(BLOCK)
+    factors, rows = lanes.load(weights, 0, zero), BLOCK // width
+    for block in range(tile.first // BLOCK, tile.last // BLOCK):
         s0 = s1 = s2 = s3 = zero
         for diagonal in range(np.int64(starts[block]), np.int64(starts[block + 1])):
-            at, of = (BLOCK * block + np.int64(offsets[diagonal])) * width, BLOCK * diagonal
-            s0 = lanes.multiply_add(
-                lanes.stretched(lanes.load(values, of, part), zero), lanes.load(source, at, zero), s0
-            )
+            at, of = (BLOCK * block + offsets[diagonal]) * width, BLOCK * diagonal
+            s0 = lanes.multiply_add(lanes.load_repeated(values, of, width, zero), lanes.load(source, at, zero), s0)
             if width > 1:
-                entries = lanes.stretched(lanes.load(values, of + len(rows), part), zero)
+                entries = lanes.load_repeated(values, of + rows, width, zero)
                 s1 = lanes.multiply_add(entries, lanes.load(source, at + BLOCK, zero), s1)
             if width > 2:
-                entries = lanes.stretched(lanes.load(values, of + 2 * len(rows), part), zero)
+                entries = lanes.load_repeated(values, of + 2 * rows, width, zero)
                 s2 = lanes.multiply_add(entries, lanes.load(source, at + 2 * BLOCK, zero), s2)
-                entries = lanes.stretched(lanes.load(values, of + 3 * len(rows), part), zero)
+                entries = lanes.load_repeated(values, of + 3 * rows, width, zero)
                 s3 = lanes.multiply_add(entries, lanes.load(source, at + 3 * BLOCK, zero), s3)
         for register in range(width):
             total = s0 if register == 0 else s1 if register == 1 else s2 if register == 2 else s3
@@ -91,158 +88,150 @@ def _multiply_blocks(task: np.ndarray, weights: int, x: int, out: int, first: in
             lanes.store(target, place, lanes.multiply_add(factors, total, lanes.load(target, place, zero)))
 
 
-@kernel
-def _fan_out(task: np.ndarray, weights: int, x: int, out: int, width: int, first: int, last: int) -> None:
-    indptr, indices = lanes.indices_at(task[INDPTR]), lanes.indices_at(task[INDICES])
-    data, source, target = lanes.doubles_at(task[DATA]), lanes.doubles_at(x), lanes.doubles_at(out + 8 * task[TARGET])
-    zero, entry = lanes.zeros((0, 0, 0, 0)), np.int64(indptr[first])
-    factors = lanes.load(lanes.doubles_at(weights), 0, zero)
-    for row in range(first, last):
+@TaskKernel(INDICES, INDICES, DOUBLES, DOUBLES, INT).define
+def fan_out(task: Any, tile: Tile) -> None:
+    """Add the products of FAN matrices on one pattern with lane 0 to as many neighbouring lanes."""
+    indptr, indices, data, weights, target_lane = task[0]
+    source, target = lanes.doubles_at(tile.old), lanes.doubles_at(tile.new + 8 * target_lane)
+    zero, width, entry = lanes.zeros(FAN), tile.width, np.int64(indptr[tile.first])
+    factors = lanes.load(weights, 0, zero)
+    for row in range(tile.first, tile.last):
         total, end = zero, np.int64(indptr[row + 1])
         while entry < end:
-            total = lanes.multiply_add(
-                source[np.int64(indices[entry]) * width], lanes.load(data, FAN * entry, zero), total
-            )
+            total = lanes.multiply_add(source[indices[entry] * width], lanes.load(data, FAN * entry, zero), total)
             entry += 1
         lanes.store(target, row * width, lanes.multiply_add(factors, total, lanes.load(target, row * width, zero)))
 
 
-@kernel
-def _apply(passes: np.ndarray, weights: np.ndarray, x: int, out: int, width: int, first: int, last: int) -> None:
-    """`first` must start a block."""
-    for number in range(len(passes)):
-        task, factors, top = passes[number], np.int64(weights.ctypes.data) + 8 * MAX_COUNT * number, first
-        if task[STARTS]:
-            top = last // BLOCK * BLOCK
-            if width == 1:
-                _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0, 0, 0, 0, 0, 0, 0))
-            elif width == 2:
-                _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0, 0, 0))
-            else:
-                _multiply_blocks(task, factors, x, out, first // BLOCK, last // BLOCK, (0, 0))
-        if task[FANNED]:
-            _fan_out(task, factors, x, out, width, top, last)
-        elif task[COUNT] == 1:
-            _multiply(task, factors, x, out, width, top, last, (0,))
-        elif task[COUNT] == 2:
-            _multiply(task, factors, x, out, width, top, last, (0, 0))
-        elif task[COUNT] == 4:
-            _multiply(task, factors, x, out, width, top, last, (0, 0, 0, 0))
-        else:
-            _multiply(task, factors, x, out, width, top, last, (0, 0, 0, 0, 0, 0, 0, 0))
+@TaskKernel(FLOAT).define
+def flush(task: Any, tile: Tile) -> None:
+    (least,), new = task[0], lanes.doubles_at(tile.new)
+    for i in range(tile.first * tile.width, tile.last * tile.width):
+        new[i] = 0.0 if abs(new[i]) < least else new[i]
 
 
-@kernel
-def _combine(out: int, own: float, x: int, factor: float, count: int) -> None:
-    target, source = lanes.doubles_at(out), lanes.doubles_at(x)
-    for i in range(count):
-        target[i] = own * target[i] + factor * source[i]
+@TaskKernel(DOUBLES, INT, INT, INT, INT, INT).define
+def add_multiples(task: Any, tile: Tile) -> None:
+    """Add the term, times its coefficients, to each of the vectors; if `driven`, add those to the term instead."""
+    coefficients, rows, terms, vectors, stride, driven = task[0]
+    for row in range(rows):
+        factor, vector = coefficients[row * terms + tile.term], vectors + row * stride
+        source = lanes.doubles_at(vector if driven else tile.new)
+        target = lanes.doubles_at(tile.new if driven else vector)
+        if factor:
+            for i in range(tile.first * tile.width, tile.last * tile.width):
+                target[i] += factor * source[i]
 
 
-@kernel
-def _flush(out: int, least: float, count: int) -> None:
-    target = lanes.doubles_at(out)
-    for i in range(count):
-        target[i] = 0.0 if abs(target[i]) < least else target[i]
+@TaskKernel(DOUBLES, INT, INT).define
+def add_recorded(task: Any, tile: Tile) -> None:
+    """Add to the term what stands in its place in the record."""
+    (record, length, stride), new = task[0], lanes.doubles_at(tile.new)
+    start = tile.term % length * stride
+    for i in range(tile.first * tile.width, tile.last * tile.width):
+        new[i] += record[start + i]
 
 
-@kernel
-def _copy_lanes(out: int, kept: int, x: int, width: int, rows: int) -> None:
-    target, source = lanes.doubles_at(out), lanes.doubles_at(x)
+@TaskKernel(DOUBLES, INT, INT, INT, INT).define
+def record_term(task: Any, tile: Tile) -> None:
+    """Copy `kept` lanes into the record, which is a ring of `length` terms."""
+    record, length, stride, kept, first_lane = task[0]
+    start, new, width = tile.term % length * stride, lanes.doubles_at(tile.new + 8 * first_lane), tile.width
     if kept == width:
-        for i in range(rows * width):
-            target[i] = source[i]
+        for i in range(tile.first * width, tile.last * width):
+            record[start + i] = new[i]
         return
     for lane in range(kept):
+        for row in range(tile.first, tile.last):
+            record[start + row * kept + lane] = new[row * width + lane]
+
+
+@TaskKernel(DOUBLES, INT, INT, INT, DOUBLES, INT, INT, INT).define
+def sum_record(task: Any, tile: Tile) -> None:
+    """Once the record is full or the series ends, add its terms to a sum for each row of coefficients."""
+    record, length, stride, kept, coefficients, rows, terms, sums = task[0]
+    waiting, left, end, zero = tile.term % length + 1, kept * tile.first, kept * tile.last, lanes.zeros(BLOCK)
+    while left < end and (waiting == length or tile.term + 1 == terms):
         for row in range(rows):
-            target[row * kept + lane] = source[row * width + lane]
-
-
-@kernel
-def _add_terms(coefficients: np.ndarray, term: int, record: np.ndarray, sums: np.ndarray, top: int, count: int) -> None:
-    """Add the recorded terms, of which `term` is the last, to each row of `sums`, at `count` places from `top` on."""
-    first, zero, stride = term - term % len(record), lanes.zeros((0, 0, 0, 0, 0, 0, 0, 0)), record.shape[1]
-    source, end, whole = lanes.doubles_at(np.int64(record.ctypes.data)), top + count, top + count // STRIP * STRIP
-    for left in range(top, end, STRIPS * STRIP):
-        for row in range(len(sums)):
-            low, high = first, term + 1
-            while low < high and coefficients[row, low] == 0:
+            low, high, first = 0, waiting, row * terms + tile.term + 1 - waiting
+            while low < high and coefficients[first + low] == 0:
                 low += 1
-            while low < high and coefficients[row, high - 1] == 0:
+            while low < high and coefficients[first + high - 1] == 0:
                 high -= 1
-            if low == high:
-                continue
-            target = lanes.doubles_at(np.int64(sums.ctypes.data) + row * sums.strides[0])
-            for place in range(left, min(left + STRIPS * STRIP, whole), STRIP):
+            target, place = lanes.doubles_at(sums + 8 * row * stride), left
+            right = min(left + STRIPS * STRIP, end) * (low < high)
+            while place + STRIP <= right:
                 s0, s1 = lanes.load(target, place, zero), lanes.load(target, place + BLOCK, zero)
                 s2, s3 = lanes.load(target, place + 2 * BLOCK, zero), lanes.load(target, place + 3 * BLOCK, zero)
                 for p in range(low, high):
-                    factor, at = coefficients[row, np.uint64(p)], (p - first) * stride + place
-                    s0 = lanes.multiply_add(factor, lanes.load(source, at, zero), s0)
-                    s1 = lanes.multiply_add(factor, lanes.load(source, at + BLOCK, zero), s1)
-                    s2 = lanes.multiply_add(factor, lanes.load(source, at + 2 * BLOCK, zero), s2)
-                    s3 = lanes.multiply_add(factor, lanes.load(source, at + 3 * BLOCK, zero), s3)
+                    factor, at = coefficients[first + p], p * stride + place
+                    s0 = lanes.multiply_add(factor, lanes.load(record, at, zero), s0)
+                    s1 = lanes.multiply_add(factor, lanes.load(record, at + BLOCK, zero), s1)
+                    s2 = lanes.multiply_add(factor, lanes.load(record, at + 2 * BLOCK, zero), s2)
+                    s3 = lanes.multiply_add(factor, lanes.load(record, at + 3 * BLOCK, zero), s3)
                 lanes.store(target, place, s0)
                 lanes.store(target, place + BLOCK, s1)
                 lanes.store(target, place + 2 * BLOCK, s2)
                 lanes.store(target, place + 3 * BLOCK, s3)
-            for place in range(max(left, whole), min(left + STRIPS * STRIP, end)):
+                place += STRIP
+            while place < right:
                 for p in range(low, high):
-                    target[place] += coefficients[row, p] * source[(p - first) * stride + place]
+                    target[place] += coefficients[first + p] * record[p * stride + place]
+                place += 1
+        left += STRIPS * STRIP
 
 
-@reordering_kernel
-def _measure(out: int, x: int, width: int, rows: int, norm: float) -> None:
-    """Add each lane's sum of magnitudes, its sum of squares, or its largest magnitude."""
-    sizes, source = lanes.doubles_at(out), lanes.doubles_at(x)
-    for lane in range(width):
-        total = sizes[lane]
-        for row in range(rows):
-            size = abs(source[row * width + lane])
-            total = max(total, size) if norm > 2 else total + (size * size if norm == 2 else size)
-        sizes[lane] = total
+@TaskKernel(DOUBLES, INT, sizes=(0, 1, 2), fastmath=REORDERED).define
+def measure(task: Any, tile: Tile) -> None:
+    """Add each lane's magnitudes to that `power`, or for 0 keep the largest. `sizes` is samples by chunks by lanes."""
+    (sizes, chunks, power), new, width = task[0], lanes.doubles_at(tile.new), tile.width
+    start = (tile.term // SAMPLED * chunks + tile.chunk) * width
+    for lane in range(width * (tile.term % SAMPLED == 0)):
+        total = sizes[start + lane]
+        for row in range(tile.first, tile.last):
+            size = abs(new[row * width + lane])
+            total = total + (size * size if power == 2 else size) if power else size if size > total else total
+        sizes[start + lane] = total
 
 
-@kernel
-def _add_moments(totals: np.ndarray, new: int, old: int, count: int, scratch: np.ndarray) -> None:
-    """Add the inner products of the lanes of `count` numbers: new with new, and old with new.
+@TaskKernel(INT, INT, INT, INT).define
+def add_moments(task: Any, tile: Tile) -> None:
+    """Add the inner products of the lanes: new with new, and old with new. Narrow rows are taken several at a time.
 
-    `totals` has both sums, and then what rounding dropped from them. Narrow rows are taken several at a time.
+    `moments` is terms by chunks by 4 by `width` by `width`: both sums, and then their compensations (Kahan).
     """
-    x, y, zero = lanes.doubles_at(new), lanes.doubles_at(old), lanes.zeros((0, 0, 0, 0))
-    width, found = totals.shape[2], lanes.doubles_at(np.int64(scratch.ctypes.data))
-    for a in range(0, width, 4):
-        for b in range(0, width, 4):
-            p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
-            for at in range(0, count, width):
-                row = lanes.load(x, at + b, zero)
-                p0, q0 = lanes.multiply_add(x[at + a], row, p0), lanes.multiply_add(y[at + a], row, q0)
-                p1, q1 = lanes.multiply_add(x[at + a + 1], row, p1), lanes.multiply_add(y[at + a + 1], row, q1)
-                p2, q2 = lanes.multiply_add(x[at + a + 2], row, p2), lanes.multiply_add(y[at + a + 2], row, q2)
-                p3, q3 = lanes.multiply_add(x[at + a + 3], row, p3), lanes.multiply_add(y[at + a + 3], row, q3)
-            for number, part in enumerate((p0, p1, p2, p3, q0, q1, q2, q3)):
-                lanes.store(found, 4 * number, part)
-            for number in range(32):
-                kind, i, j = number // 16, a + number // 4 % 4, b + number % 4
-                part, before = found[number] + totals[2 + kind, i, j], totals[kind, i, j]
-                totals[kind, i, j] = before + part
-                totals[2 + kind, i, j] = part - (totals[kind, i, j] - before)
+    (moments, chunks, width, scratch), zero, y = task[0], lanes.zeros(4), lanes.doubles_at(tile.old)
+    found, half = lanes.doubles_at(scratch + 8 * 32 * tile.chunk), 2 * width * width
+    for term in range(tile.term - (tile.term == 1), tile.term + 1):
+        x = lanes.doubles_at(tile.new if term else tile.old)
+        totals = lanes.doubles_at(moments + 16 * half * (term * chunks + tile.chunk))
+        for a in range(0, width, 4):
+            for b in range(0, width, 4):
+                p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
+                for at in range(tile.first * tile.width, tile.last * tile.width, width):
+                    row = lanes.load(x, at + b, zero)
+                    p0, q0 = lanes.multiply_add(x[at + a], row, p0), lanes.multiply_add(y[at + a], row, q0)
+                    p1, q1 = lanes.multiply_add(x[at + a + 1], row, p1), lanes.multiply_add(y[at + a + 1], row, q1)
+                    p2, q2 = lanes.multiply_add(x[at + a + 2], row, p2), lanes.multiply_add(y[at + a + 2], row, q2)
+                    p3, q3 = lanes.multiply_add(x[at + a + 3], row, p3), lanes.multiply_add(y[at + a + 3], row, q3)
+                for number, part in enumerate((p0, p1, p2, p3, q0, q1, q2, q3)):
+                    lanes.store(found, 4 * number, part)
+                for number in range(32):
+                    at = (number // 16 * width + a + number // 4 % 4) * width + b + number % 4
+                    part, before = found[number] + totals[half + at], totals[at]
+                    totals[at] = before + part
+                    totals[half + at] = part - (totals[at] - before)
 
 
-@kernel
-def _mix(
-    task: np.ndarray, term: int, new: int, old: int, width: int, top: int, count: int, first: int, block: tuple
-) -> None:
-    """Add the lanes of two terms, times their weights, to `count` rows of the target: by four rows, and from the column
-    `first` on by as many columns as `block` is long.
-    """
-    columns, used, zero = task[COLUMNS], task[LANES], lanes.zeros(block)
-    target = lanes.doubles_at(task[MIXED] + 8 * top * columns)
-    x, y = lanes.doubles_at(new + 8 * task[FIRST_LANE]), lanes.doubles_at(old + 8 * task[FIRST_LANE])
-    own = lanes.doubles_at(task[WEIGHTS] + 8 * term * used * columns)
-    earlier = lanes.doubles_at(task[WEIGHTS] + 8 * (term - 1) * used * columns)
-    for row in range(0, count, 4):
-        for column in range(first, columns - len(block) + 1, len(block)):
+@TaskKernel(INT, INT, INT, INT, DOUBLES, INT, sizes=(4, 8)).define
+def mix(task: Any, tile: Tile) -> None:
+    """At odd terms, add the lanes of the last two, times their weights, to the target: by 4 rows and `size` columns."""
+    weights, used, columns, first_lane, target, first_column, size = task[0]
+    x, y = lanes.doubles_at(tile.new + 8 * first_lane), lanes.doubles_at(tile.old + 8 * first_lane)
+    own, zero, width = lanes.doubles_at(weights + 8 * tile.term * used * columns), lanes.zeros(size), tile.width
+    earlier = lanes.doubles_at(weights + 8 * (tile.term - 1) * used * columns)
+    for row in range(tile.first, tile.last * (tile.term % 2), 4):
+        for column in range(first_column, columns - size + 1, size):
             place = row * columns + column
             s0, s1 = lanes.load(target, place, zero), lanes.load(target, place + columns, zero)
             s2, s3 = lanes.load(target, place + 2 * columns, zero), lanes.load(target, place + 3 * columns, zero)
@@ -260,62 +249,28 @@ def _mix(
             lanes.store(target, place + 3 * columns, s3)
 
 
-@kernel
-def advance(
-    thread: int,
-    threads: int,
-    counters: np.ndarray,
-    passes: np.ndarray,
-    weights: np.ndarray,
-    inner: int,
-    rank: int,
-    vectors: np.ndarray,
-    n: int,
-    spans: np.ndarray,
-    degree: int,
-    depth: int,
-    lag: int,
-    scalars: tuple[float, float, float, float, bool],
-    coefficients: np.ndarray,
-    sums: np.ndarray,
-    first_lane: int,
-    recorded_coefficients: np.ndarray,
-    record: np.ndarray,
-    recorded_sums: np.ndarray,
-    sizes: np.ndarray,
-    moments: np.ndarray,
-    mixes: np.ndarray,
-) -> None:
+@plain_kernel
+def advance(team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int, spans: np.ndarray) -> None:
     """Compute the terms from `degree` on, one for each row of `spans`, which says what rows it has reached.
 
-    Each term is added to `sums` and measured into `sizes`. Its lanes from `first_lane` on wait in `record`, which is
-    added to `recorded_sums` when it is full. Its inner products go to `moments`, and each of the `mixes` adds up its
-    lanes; both may be empty. Before a term, the first `inner` passes put `rank` inner products into the
-    rows after the n-th. If `driven`, the `sums` are added to each term instead, or if there are none, what stands in
-    its place in the record. Every thread calls this, and takes whichever chunks are left, so one that starts late or
-    never holds up no other.
+    The tasks from the address `outer` to `end` make a tile of a term. Before each term, those from `inner` to `outer`
+    put `rank` inner products into the rows after the n-th. Every thread calls this, and takes whichever chunks are
+    left, so one that starts late or never holds up no other.
 
-    `depth` terms pass through the cache together, each `lag` rows behind the last, which no entry of X may span. So
-    they recede from the ends of a chunk, and a second stage fills these seams. That needs a `rank` of zero.
+    `depth` terms pass through the cache together (time skewing), each `lag` rows behind the last, which no entry of X
+    may span. So they recede from the ends of a chunk, and a second stage fills these seams. That needs a zero `rank`.
     """
-    shift, damping, least, norm, driven = scalars
-    width, chunks, kept, stages = vectors.shape[2], sizes.shape[1], recorded_sums.shape[1] // n, 2 if rank or lag else 1
-    done, tile = np.int64(counters.ctypes.data), max(TILE // width // BLOCK, 2) * BLOCK
-    origin, own_passes, own_weights = (
-        np.int64(vectors.ctypes.data) + 8 * width * SPARE_ROWS,
-        passes[inner:],
-        weights[inner:],
-    )
-    scratch = np.empty(32)
+    (thread, threads, chunks, done), (inner, outer, end), (origin, stride, n, width, rank) = team, tasks, vectors
+    (depth, lag, tile), stages = wave, 1 + (rank + wave[1] > 0)
     while True:
         phase = lanes.atomic_load(done) // chunks
-        step = phase // stages * depth
-        if step >= len(spans):
+        step, second, finished = phase // stages * depth, phase % stages, 0
+        terms = min(depth, len(spans) - step)
+        if terms <= 0:
             return
-        terms, second, finished = min(depth, len(spans) - step), phase % stages, 0
         first = spans[step + terms - 1, 0] // BLOCK
         blocks = (spans[step + terms - 1, 1] + BLOCK - 1) // BLOCK - first
-        parts = min(chunks, max(BLOCK * blocks // (2 * depth * lag), 1)) if lag else chunks
+        parts = min(chunks, BLOCK * blocks // (2 * depth * lag) or 1) if lag else chunks
         for turn in range(chunks):
             chunk = (thread * chunks // threads + turn) % chunks
             counter = done + LINE * (1 + chunk)
@@ -323,10 +278,9 @@ def advance(
                 continue
             finished += 1
             if rank and not second:
-                top, bottom = rank * chunk // chunks, rank * (chunk + 1) // chunks
-                old = origin + (degree + step + 1) % 2 * vectors.strides[0]
-                _flush(old + 8 * width * (n + top), np.inf, width * (bottom - top))
-                _apply(passes[:inner], weights, old, old + 8 * width * n, width, top, bottom)
+                old, top = origin + (degree + step + 1) % 2 * stride, rank * chunk // chunks
+                rows = Tile(degree + step, chunk, old, old + 8 * width * n, width, top, rank * (chunk + 1) // chunks)
+                lanes.call_each(inner, outer, TASK_BYTES, rows)
                 continue
             low, high = BLOCK * (first + blocks * chunk // parts), BLOCK * (first + blocks * (chunk + 1) // parts)
             if chunk >= parts or (lag and second and not chunk):
@@ -338,45 +292,13 @@ def advance(
             for front in range(low, high + 2 * terms * lag, tile):
                 for j in range(terms):
                     top, term = max(front - j * lag, low + j * low_move), degree + step + j
-                    count, offset = min(front - j * lag + tile, high + j * high_move, n) - top, 8 * width * top
-                    if count <= 0:
-                        continue
-                    # The new term overwrites the one before the last.
-                    new, old = origin + term % 2 * vectors.strides[0], origin + (term + 1) % 2 * vectors.strides[0]
-                    # F_2 = F_1 F_1 - 2 d: the constant term counts twice.
-                    _combine(new + offset, -damping * (2 if term == 2 else 1), old + offset, -shift, count * width)
-                    _apply(own_passes, own_weights, old, new, width, top, top + count)
-                    copy = (
-                        np.int64(record.ctypes.data) + term % max(len(record), 1) * record.strides[0] + 8 * kept * top
-                    )
-                    if driven and not len(sums):
-                        _combine(new + offset, 1.0, copy, 1.0, count * width)
-                    for row in range(len(sums) * driven):
-                        source = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
-                        _combine(new + offset, 1.0, source, coefficients[row, term], count * width)
-                    _flush(new + offset, least, count * width)
-                    for row in range(len(sums) * (not driven)):
-                        if coefficients[row, term]:
-                            total = np.int64(sums.ctypes.data) + row * sums.strides[0] + offset
-                            _combine(total, 1.0, new + offset, coefficients[row, term], count * width)
-                    if kept:
-                        _copy_lanes(copy, kept, new + offset + 8 * first_lane, width, count)
-                        if (term + 1) % len(record) == 0 or term + 1 == coefficients.shape[1]:
-                            _add_terms(recorded_coefficients, term, record, recorded_sums, kept * top, kept * count)
-                    if len(moments):
-                        if term == 1:
-                            _add_moments(moments[0, chunk], old + offset, old + offset, count * width, scratch)
-                        _add_moments(moments[term, chunk], new + offset, old + offset, count * width, scratch)
-                    for mix in range(len(mixes) * (term % 2)):
-                        given = (mixes[mix], term, new + offset, old + offset, width, top, count)
-                        _mix(*given, 0, (0, 0, 0, 0, 0, 0, 0, 0))
-                        _mix(*given, mixes[mix, COLUMNS] // 8 * 8, (0, 0, 0, 0))
-                    if term % SAMPLED == 0:
-                        place = term // SAMPLED * sizes.strides[0] + chunk * sizes.strides[1]
-                        _measure(np.int64(sizes.ctypes.data) + place, new + offset, width, count, norm)
+                    bottom = min(min(front - j * lag + tile, high + j * high_move), n)
+                    if top < bottom:
+                        old, new = origin + (term + 1) % 2 * stride, origin + term % 2 * stride
+                        lanes.call_each(outer, end, TASK_BYTES, Tile(term, chunk, old, new, width, top, bottom))
         lanes.atomic_add(done, finished)
-        looks = 0
+        spins = 0
         while lanes.atomic_load(done) < (phase + 1) * chunks:
-            looks += 1
-            if looks > SPINS:
+            spins += 1
+            if spins > SPINS:
                 lanes.yield_core()

@@ -1,4 +1,4 @@
-"""A block operator as the table of passes that the kernel reads."""
+"""A block operator as the passes that the kernel runs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,8 +12,9 @@ from ..operators.orderings import natural_band
 from ..operators.pattern import Pattern
 from ..operators.single_direction import Factored
 from ..support.rounding import Noise
-from .kernel import AHEAD, FAN, MAX_COUNT
-from .stencils import Stencils, stencils_of
+from .kernel import AHEAD, FAN, MAX_COUNT, fan_out, flush, multiply, multiply_blocks
+from .stencils import BLOCK, Stencils, stencils_of
+from .tasks import Task
 
 # Stencils repay their making over this many terms and multiplications, for vectors of up to this many lanes.
 STENCIL_TERMS, STENCIL_WORK, STENCIL_LANES = 25, 3e5, 4
@@ -29,7 +30,6 @@ class _Part:
     weight: complex
     sources: list[int]
     targets: list[int]
-
     # None unless the matrix is square and canonical.
     pattern: Pattern | None
 
@@ -83,18 +83,8 @@ def padded_width(lanes: int) -> int:
     return lanes if lanes <= 2 else -(-lanes // 4) * 4
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The first `inner` passes make inner products. The passes hold only addresses, so `owners` keeps the data."""
-
-    passes: np.ndarray
-    weights: np.ndarray
-    inner: int
-    owners: list
-
-
 class Passes:
-    """The real matrices of X. A direction U W^T with full vectors goes through extra rows that hold W^T x."""
+    """The real matrices of X. A direction U W^T with dense vectors goes through extra rows that hold W^T x."""
 
     def __init__(self, augmented: BlockOperator, noise: Noise | None = None) -> None:
         operator, every = augmented.operator, list(range(len(augmented.states)))
@@ -134,39 +124,38 @@ class Passes:
             return self.n
         return max((natural_band(part.pattern).width if part.pattern else self.n for part in self.parts), default=0)
 
-    def table(self, per_state: int, scale: float, imaginary_shift: float, terms: int) -> Table:
-        """Return the passes of scale X - i imaginary_shift, for about this many terms in all."""
+    def tasks(self, per_state: int, scale: float, imaginary_shift: float, terms: int) -> tuple[list[Task], list[Task]]:
+        """Return the passes of the inner products and of scale X - i imaginary_shift, for about this many terms."""
         width, every = padded_width(self.states * per_state), list(range(self.states))
         fans = self._fans if per_state == 1 and width > STENCIL_LANES else []
         fanned = {part for fan in fans for part in fan.parts}
-        parts = [(part, 1.0) for part in self.inner] + [(part, scale) for part in self.parts if part not in fanned]
+        parts = [(part, scale) for part in self.parts if part not in fanned]
         if imaginary_shift:
             parts += [(next(_real_parts(sp.eye_array(self.n, format="csr"), -1j, every, every)), imaginary_shift)]
-        rows, weights, inner = [], [], 0
-        for number, (part, factor) in enumerate(parts):
-            weight, arrays = complex(factor * part.weight), (part.csr.indptr, part.csr.indices, part.csr.data)
-            worthwhile = terms >= STENCIL_TERMS and terms * part.csr.nnz >= STENCIL_WORK and width <= STENCIL_LANES
-            stencils = part.stencils if worthwhile and number >= len(self.inner) else None
-            blocks = [each.ctypes.data for each in stencils] if stencils else [0] * 3
-            far = part.csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
-            # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
-            lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
-            for distance in {target - source for source, target in zip(part.sources, part.targets, strict=True)}:
-                spread = np.zeros(width + MAX_COUNT)
-                for source, target in zip(part.sources, part.targets, strict=True):
-                    if target - source == distance:
-                        spread[target * per_state : (target + 1) * per_state] = lanes
-                for start, count in [(0, width)] if stencils else _windows(spread[:width]):
-                    addresses = [array.ctypes.data for array in arrays]
-                    rows.append(
-                        [*addresses, count, start - distance * per_state, start, bool(weight.imag), *blocks, far, False]
-                    )
-                    weights.append(spread[start : start + count].tolist() * (MAX_COUNT // count))
-                    spread[start : start + count] = 0
-            inner = len(rows) if number < len(self.inner) else inner
+        inner = [task for part in self.inner for task in self._tasks_of(part, 1.0, per_state, 0)]
+        outer = [task for part, factor in parts for task in self._tasks_of(part, factor, per_state, terms)]
         for fan in fans:
-            rows.append([*(array.ctypes.data for array in fan.arrays), FAN, 0, fan.parts[0].targets[0], *[0] * 5, True])
-            weights.append([scale * complex(part.weight).real for part in fan.parts] * (MAX_COUNT // FAN))
-        return Table(
-            np.array(rows, np.int64).reshape(-1, 12), np.array(weights).reshape(-1, MAX_COUNT), inner, [parts, fans]
-        )
+            weights = np.array([scale * complex(part.weight).real for part in fan.parts])
+            outer.append(fan_out(*fan.arrays, weights, fan.parts[0].targets[0]))
+        return [flush(np.inf), *inner] if self.rank else [], outer
+
+    def _tasks_of(self, part: _Part, factor: float, per_state: int, terms: int) -> Iterator[Task]:
+        width, weight, csr = padded_width(self.states * per_state), complex(factor * part.weight), part.csr
+        worthwhile = terms >= STENCIL_TERMS and terms * csr.nnz >= STENCIL_WORK and width <= STENCIL_LANES
+        stencils = part.stencils if worthwhile else None
+        prefetched = csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
+        # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
+        lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
+        for distance in {target - source for source, target in zip(part.sources, part.targets, strict=True)}:
+            spread = np.zeros(width)
+            for source, target in zip(part.sources, part.targets, strict=True):
+                if target - source == distance:
+                    spread[target * per_state : (target + 1) * per_state] = lanes
+            for start, count in [(0, width)] if stencils else _windows(spread):
+                weights = np.array(spread[start : start + count].tolist() * (MAX_COUNT // count))
+                spread[start : start + count] = 0
+                given = weights, bool(weight.imag), start - distance * per_state
+                if stencils:
+                    yield multiply_blocks(*stencils, *given, width)
+                if not stencils or self.n % BLOCK:
+                    yield multiply(csr.indptr, csr.indices, csr.data, prefetched, bool(stencils), *given, start, count)

@@ -3,25 +3,24 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..support.jit import reordering_kernel
+from ..support.jit import inner_kernel, reordering_kernel
 
 # Smaller entries would turn subnormal, and slow.
 FLUSH = 1e-300
 
 
-@reordering_kernel
+@inner_kernel
 def _flush(current: np.ndarray, new: np.ndarray) -> float:
     """Drop the tiniest entries, clear `new`, and return the sum of magnitudes."""
     total = 0.0
     for i in range(len(current)):
         size = abs(current[i].real) + abs(current[i].imag)
         current[i] *= size > FLUSH
-        total += size
-    new[:] = 0
+        total, new[i] = total + size, 0
     return total
 
 
-@reordering_kernel
+@inner_kernel
 def _add_product(
     out: np.ndarray, row: int, data: np.ndarray, entry: int, x: np.ndarray, column: int, length: int
 ) -> None:
@@ -30,16 +29,8 @@ def _add_product(
 
 
 @reordering_kernel
-def _walk(
-    runs: np.ndarray,
-    data: np.ndarray,
-    start: np.ndarray,
-    rows: np.ndarray,
-    first: int,
-    out: np.ndarray,
-    norms: np.ndarray,
-) -> None:
-    current, new = start.copy(), np.empty_like(start)
+def _walk(matrix: tuple, vectors: tuple, rows: np.ndarray, first: int, out: np.ndarray, norms: np.ndarray) -> None:
+    (runs, data), (current, new) = matrix, vectors
     for step in range(len(norms)):
         norms[step] = _flush(current, new)
         if step >= first:
@@ -58,15 +49,14 @@ class Powers:
         order = np.lexsort((coo.row, coo.col - coo.row))
         rows, columns, self.data = coo.row[order], coo.col[order], coo.data[order]
         starts = np.flatnonzero((np.diff(rows, prepend=-2) != 1) | (np.diff(columns, prepend=-2) != 1))
-        self.runs = np.stack([rows[starts], columns[starts], starts, np.diff(starts, append=len(rows))], axis=1).astype(
-            np.uint64
-        )
+        lengths = np.diff(starts, append=len(rows))
+        self.runs = np.stack([rows[starts], columns[starts], starts, lengths], axis=1).astype(np.uint64)
 
     def walk(self, start: np.ndarray, steps: slice, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return P^p x on `rows` for the p in `steps`, and the sum of magnitudes of each (squares would underflow)."""
         start = start.astype(np.result_type(start, self.data))
         out, norms = np.empty((steps.stop - steps.start, len(rows)), start.dtype), np.empty(steps.stop)
-        _walk(self.runs, self.data, start, rows.astype(np.uint64), steps.start, out, norms)
+        _walk((self.runs, self.data), (start, np.empty_like(start)), rows.astype(np.uint64), steps.start, out, norms)
         return out, norms[steps]
 
 

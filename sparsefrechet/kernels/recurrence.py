@@ -1,10 +1,10 @@
 """Sums of c_p F_p(X) x, by the compiled kernel where A has entries, and by its products otherwise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import chain
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from ..support.threads import parallel_map
 from . import kernel
 from .cost_model import CostModel, is_compiled, threads_for
 from .ellipse import Ellipse
-from .passes import Passes, Table, padded_width
+from .passes import Passes, padded_width
 from .stencils import BLOCK
+from .tasks import TASK_BYTES, Task
 
 # Smaller entries are dropped: they would turn subnormal, and slow.
 FLUSH = 1e-290
@@ -32,8 +33,8 @@ SLICE_SECONDS = 0.1
 CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
 # For many times, terms wait in a record of this size, so that each sum is read once for several of them.
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
-# With more vectors that drive a recurrence, one matrix product combines them faster than the kernel.
-FEW_SOURCES = 3
+# With more forcing vectors, one matrix product combines them faster than the kernel.
+FEW_FORCINGS = 3
 # A typical row of both factors of a result.
 RESULT_ROW_BYTES = 256
 
@@ -61,8 +62,9 @@ def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return room[start : start + len(room) - BLOCK].reshape(shape)
 
 
-def _in_threads(threads: int, given: tuple) -> None:
-    parallel_map(lambda thread: kernel.advance(thread, threads, *given), range(threads), threads)
+def _multiples(coefficients: np.ndarray, vectors: np.ndarray, driven: bool = False) -> list[Task]:
+    given = np.ascontiguousarray(coefficients), *coefficients.shape, vectors, vectors.strides[0], driven
+    return [kernel.add_multiples(*given)] if len(vectors) else []
 
 
 def real_rows(coefficients: np.ndarray) -> np.ndarray:
@@ -92,20 +94,6 @@ class Sums:
     sizes: np.ndarray
 
 
-class _Outputs(NamedTuple):
-    """The last arguments of `kernel.advance`."""
-
-    coefficients: np.ndarray
-    sums: np.ndarray
-    first_lane: int
-    recorded_coefficients: np.ndarray
-    record: np.ndarray
-    recorded_sums: np.ndarray
-    sizes: np.ndarray
-    moments: np.ndarray
-    mixes: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class _Run:
     """One run from the start x. `vectors` holds the last two terms, and `seconds` is what one costs."""
@@ -125,11 +113,6 @@ class _Run:
     @property
     def chunks(self) -> int:
         return CHUNKS_PER_THREAD * self.threads if self.threads > 1 else 1
-
-    def no_outputs(self) -> _Outputs:
-        sizes = np.zeros(((len(self.spans) - 1) // kernel.SAMPLED + 1, self.chunks, self.vectors.shape[2]))
-        flat, moments, mixes = np.zeros((0, 0)), np.zeros((0,) * 5), np.zeros((0, 5), np.int64)
-        return _Outputs(flat, np.zeros((0, 0, 0)), 0, flat, flat, flat, sizes, moments, mixes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +144,8 @@ class Recurrence:
         return Passes(self.augmented, self.noise)
 
     @cached_property
-    def _table(self) -> Callable[[int, float, float, int], Table]:
-        return cache(self._passes.table)
+    def _products(self) -> Callable[[int, float, float, int], tuple[list[Task], list[Task]]]:
+        return cache(self._passes.tasks)
 
     @cached_property
     def _record(self) -> Callable[[int, int], np.ndarray]:
@@ -198,26 +181,41 @@ class Recurrence:
         run.own_rows[0, :, :used].view(x.dtype)[...] = x.reshape(n, -1)
         return run
 
-    def _advance(self, run: _Run, outputs: _Outputs, start: int = 1, end: int = 0, driven: bool = False) -> None:
-        ellipse, x, terms, operator = run.ellipse, run.x, end or len(run.spans), self.augmented.operator
-        centre, mixed = complex(ellipse.centre) / ellipse.radius, int(outputs.mixes[:, kernel.COLUMNS].sum())
-        scalars, wave = (centre.real, float(ellipse.d), run.least, float(ellipse.norm), driven), (1, 0)
-        if compiled := is_compiled(operator):
-            table = self._table(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
-            augmented = (table.passes, table.weights, table.inner, self._passes.rank)
-            wave = self._wave((2 + len(outputs.sums)) * run.vectors.shape[2] + mixed, run.chunks)
-        each = run.seconds + (outputs.recorded_sums.size + mixed * x.size) * rates.RECORD
-        size = max(int(SLICE_SECONDS / each), wave[0])
-        for first in range(start, terms, size):
-            stop = min(first + size, terms)
-            if compiled:
-                counters = np.zeros((run.chunks + 1) * kernel.LINE // 8, np.int64)
-                vectors = (run.vectors, len(x), run.spans[first:stop], first)
-                _in_threads(run.threads, (counters, *augmented, *vectors, *wave, scalars, *outputs))
-                operator.work.count(products=(stop - first) * x[0].size)
-            else:
-                self._by_products(run, range(first, stop), outputs)
-            self.progress.advance(stop - first + (first == 1))
+    def _slices(self, degrees: range, seconds: float, least: int = 1) -> Iterator[range]:
+        """Split the degrees for progress reports, where a term takes this many seconds."""
+        size = max(int(SLICE_SECONDS / seconds), least)
+        for at in range(0, len(degrees), size):
+            yield (part := degrees[at : at + size])
+            self.progress.advance(len(part) + (part.start == 1))
+
+    def _advance(
+        self, run: _Run, degrees: range, outputs: list[Task], lanes: int = 0, added: int = 0, forcing: Sequence = ()
+    ) -> None:
+        """Compute terms, with the tasks that add `forcing` to them and those that use them.
+
+        These tasks hold `lanes` more numbers of each row in the cache, and add each term to `added` numbers.
+        """
+        ellipse, x, width, chunks = run.ellipse, run.x, run.vectors.shape[2], run.chunks
+        centre = complex(ellipse.centre) / ellipse.radius
+        inner, passes = self._products(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
+        tasks = [
+            *inner,
+            kernel.start_term(centre.real, ellipse.d),
+            *passes,
+            *forcing,
+            kernel.flush(run.least),
+            *outputs,
+        ]
+        table = np.frombuffer(b"".join(task.packed for task in tasks), np.int64)
+        addresses = tuple(table.ctypes.data + TASK_BYTES * count for count in (0, len(inner), len(tasks)))
+        vectors = run.own_rows.ctypes.data, run.vectors.strides[0], len(x), width, self._passes.rank
+        wave = *self._wave(2 * width + lanes, chunks), max(kernel.TILE // width // BLOCK, 2) * BLOCK
+        for part in self._slices(degrees, run.seconds + added * rates.RECORD, wave[0]):
+            counters = np.zeros((chunks + 1) * kernel.LINE // 8, np.int64)
+            given = addresses, vectors, wave, part.start, run.spans[part.start : part.stop]
+            teams = [((thread, run.threads, chunks, counters.ctypes.data), *given) for thread in range(run.threads)]
+            parallel_map(lambda arguments: kernel.advance(*arguments), teams, run.threads)
+            self.augmented.operator.work.count(products=len(part) * x[0].size)
 
     def stepper(self, ellipse: Ellipse, like: np.ndarray, terms: int, least: float) -> "Stepper":
         """Return the means to run up to that many terms at a time, from any two vectors like this one."""
@@ -231,11 +229,12 @@ class Recurrence:
         run, used = self._start(ellipse, x, terms, FLUSH), x[0].nbytes // 8
         width = run.vectors.shape[2]
         moments = np.zeros((terms, run.chunks, 4, max(width, 4), max(width, 4)))
-        outputs = run.no_outputs()._replace(moments=moments)
+        scratch = np.empty((run.chunks, 32))
+        outputs = [kernel.add_moments(moments, run.chunks, max(width, 4), scratch)]
         if record is not None:
             record[0] = run.own_rows[0, :, :used]
-            outputs = outputs._replace(record=record.reshape(terms, -1), recorded_sums=np.zeros((0, record[0].size)))
-        self._advance(run, outputs)
+            outputs.append(kernel.record_term(record, terms, record[0].size, used, 0))
+        self._advance(run, range(1, terms), outputs)
         sums = (moments[:, :, :2] + moments[:, :, 2:]).sum(axis=1)
         return sum(sums[:, :, at : at + used, at : at + used] for at in range(0, max(width, 4), width))  # type: ignore
 
@@ -244,14 +243,15 @@ class Recurrence:
 
         The terms must be an even number, and the columns a multiple of four. The sums have a few spare rows.
         """
-        run = self._start(ellipse, x, len(mixes[0][1]), FLUSH)
-        mixes = [(first, np.ascontiguousarray(weights)) for first, weights in mixes]
+        run, outputs = self._start(ellipse, x, len(mixes[0][1]), FLUSH), []
         targets = [np.zeros((len(x) + 3, weights.shape[2])) for _, weights in mixes]
-        table = [
-            [weights.ctypes.data, target.ctypes.data, weights.shape[2], first, weights.shape[1]]
-            for (first, weights), target in zip(mixes, targets, strict=True)
-        ]
-        self._advance(run, run.no_outputs()._replace(mixes=np.array(table, np.int64)))
+        for (first, weights), target in zip(mixes, targets, strict=True):
+            given, columns = (np.ascontiguousarray(weights), *weights.shape[1:], first, target), target.shape[1]
+            outputs += [
+                kernel.mix(*given, at, size) for at, size in ((0, 8), (columns // 8 * 8, 4)) if at + size <= columns
+            ]
+        columns = sum(target.shape[1] for target in targets)
+        self._advance(run, range(1, len(run.spans)), outputs, columns, columns * x.size)
         return targets
 
     def sums(self, ellipse: Ellipse, x: np.ndarray, whole: np.ndarray, wanted: np.ndarray, least: float) -> Sums:
@@ -268,10 +268,29 @@ class Recurrence:
         if kept:  # an earlier step may have left terms on rows that this one has not reached
             record[:, : run.spans[0, 0] * kept] = record[:, run.spans[0, 1] * kept :] = 0
             record[0] = lanes[:, first_lane : first_lane + kept].ravel()
-        outputs = _Outputs(rows, sums, first_lane, recorded_rows, record, recorded, *run.no_outputs()[6:])
-        self._advance(run, outputs)
-
-        sizes = outputs.sizes
+        sizes = np.zeros(((len(run.spans) - 1) // kernel.SAMPLED + 1, run.chunks, lanes.shape[1]))
+        if is_compiled(self.augmented.operator):
+            outputs = [
+                kernel.measure(sizes, run.chunks, {1.0: 1, 2.0: 2}.get(ellipse.norm, 0)),
+                *_multiples(rows, sums),
+            ]
+            if kept:
+                ring = record, *record.shape, kept
+                outputs.append(kernel.record_term(*ring, first_lane))
+                outputs.append(kernel.sum_record(*ring, recorded_rows, *recorded_rows.shape, recorded))
+            self._advance(run, range(1, len(run.spans)), outputs, len(sums) * lanes.shape[1], recorded.size)
+        else:
+            for term, new in self._by_products(run, recorded.size):
+                for total, row in zip(sums, rows, strict=True):
+                    total[:, : new.shape[1]] += row[term] * new
+                if kept:
+                    waiting = term % len(record) + 1
+                    record[waiting - 1] = new[:, first_lane:].ravel()
+                    if waiting == len(record) or term + 1 == len(run.spans):
+                        recorded += recorded_rows[:, term + 1 - waiting : term + 1] @ record[:waiting]
+                if term % kernel.SAMPLED == 0:
+                    found = np.linalg.norm(new, ellipse.norm, axis=0)
+                    sizes[term // kernel.SAMPLED, 0, : len(found)] = found**2 if ellipse.norm == 2 else found
         if ellipse.norm == 2:
             found = np.sqrt(sizes.sum(axis=1))
         else:
@@ -283,28 +302,17 @@ class Recurrence:
             found,
         )
 
-    def _by_products(self, run: _Run, degrees: range, outputs: _Outputs) -> None:
-        """Do for an operator what the kernel does for `sums`."""
-        coefficients, sums, first_lane, recorded_coefficients, record, recorded_sums, sizes, _, _ = outputs
+    def _by_products(self, run: _Run, added: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each degree and the lanes of its term, where A is matrix-free or dense."""
         ellipse, like, vectors, used = run.ellipse, run.x, run.own_rows, run.x[0].nbytes // 8
-        for term in degrees:
+        for term in chain.from_iterable(self._slices(range(1, len(run.spans)), run.seconds + added * rates.RECORD)):
             new = vectors[term % 2, :, :used]
             x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)
             image = np.ascontiguousarray(self.augmented.apply(self.noise.on(x) if self.noise else x))
             image -= (ellipse.centre if like.dtype.kind == "c" else ellipse.centre.real) * x
             new *= -ellipse.d * (2 if term == 2 else 1)
             new += image.reshape(len(x), -1).view(float) / ellipse.radius
-            for total, row in zip(sums, coefficients, strict=True):
-                total[:, :used] += row[term] * new
-            if record.size:
-                waiting = term % len(record) + 1
-                kept = vectors[term % 2, :, first_lane : first_lane + recorded_sums.shape[1] // len(x)]
-                record[waiting - 1, : kept.size] = kept.ravel()
-                if len(recorded_sums) and (waiting == len(record) or term + 1 == coefficients.shape[1]):
-                    recorded_sums += recorded_coefficients[:, term + 1 - waiting : term + 1] @ record[:waiting]
-            if term % kernel.SAMPLED == 0:
-                found = np.linalg.norm(new, ellipse.norm, axis=0)
-                sizes[term // kernel.SAMPLED, 0, :used] = found**2 if ellipse.norm == 2 else found
+            yield term, new
 
 
 class Stepper:
@@ -312,9 +320,9 @@ class Stepper:
 
     def __init__(self, recurrence: Recurrence, run: _Run, terms: int) -> None:
         self._recurrence, self._run, self.threads = recurrence, run, run.threads
-        self._size = run.own_rows[0].size
+        self._width = run.vectors.shape[2]
         # Rows whose distance is a power of two would share their places in the cache.
-        self._record = np.zeros((terms, (self._size // BLOCK + 1 | 1) * BLOCK))
+        self._record = np.zeros((terms, (len(run.x) * self._width // BLOCK + 1 | 1) * BLOCK))
         dtype, shape = run.x.dtype, (len(run.x), run.own_rows.shape[2] * 8 // run.x.itemsize)
         self.vectors, self.lanes = run.own_rows.view(dtype), shape[1]
         self.record = self._record.view(dtype)
@@ -325,25 +333,23 @@ class Stepper:
     def add(self, first: int, coefficients: np.ndarray, sums: np.ndarray) -> None:
         """Compute terms from `first` on, and add them to `sums` with each row of real `coefficients`."""
         padded = np.pad(coefficients, ((0, 0), (first, 0)))
-        outputs = self._run.no_outputs()._replace(coefficients=padded, sums=sums.view(float))
-        self._recurrence._advance(self._run, outputs, first, padded.shape[1])
+        self._recurrence._advance(
+            self._run, range(first, padded.shape[1]), _multiples(padded, sums), len(sums) * self._width
+        )
 
-    def _recording(self) -> _Outputs:
-        return self._run.no_outputs()._replace(record=self._record, recorded_sums=np.zeros((0, self._size)))
-
-    def keep(self, first: int, end: int) -> None:
+    def keep(self, first: int, end: int, forcing: Sequence[Task] = (), vectors: int = 0) -> None:
         """Compute terms into the record."""
-        self._recurrence._advance(self._run, self._recording(), first, end)
+        outputs = [kernel.record_term(self._record, *self._record.shape, self._width, 0)]
+        self._recurrence._advance(self._run, range(first, end), outputs, vectors * self._width, 0, forcing)
 
-    def drive(self, first: int, coefficients: np.ndarray, sources: np.ndarray) -> None:
-        """The same, where each term gains a column of `coefficients` times the `sources`, which are like records."""
-        outputs, place, terms = self._recording(), first % len(self.record), coefficients.shape[1]
-        if len(sources) > FEW_SOURCES:
-            np.matmul(coefficients.T.astype(sources.dtype), sources, out=self.record[place : place + terms])
-        else:
-            vectors = sources[:, : self.vectors[0].size].reshape(len(sources), *self.vectors[0].shape)
-            if coefficients.dtype.kind == "c":
-                vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, *vectors.shape[1:])
-            padded = np.pad(real_rows(coefficients), ((0, 0), (first, 0)))
-            outputs = outputs._replace(coefficients=padded, sums=np.ascontiguousarray(vectors).view(float))
-        self._recurrence._advance(self._run, outputs, first, first + terms, driven=True)
+    def drive(self, first: int, coefficients: np.ndarray, forcings: np.ndarray) -> None:
+        """The same, where each term gains a column of `coefficients` times the `forcings`, which are like records."""
+        place, terms = first % len(self.record), coefficients.shape[1]
+        if len(forcings) > FEW_FORCINGS:
+            np.matmul(coefficients.T.astype(forcings.dtype), forcings, out=self.record[place : place + terms])
+            return self.keep(first, first + terms, [kernel.add_recorded(self._record, *self._record.shape)])
+        vectors = forcings[:, : self.vectors[0].size].reshape(len(forcings), *self.vectors[0].shape)
+        if coefficients.dtype.kind == "c":
+            vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, *vectors.shape[1:])
+        padded = np.pad(real_rows(coefficients), ((0, 0), (first, 0)))
+        self.keep(first, first + terms, _multiples(padded, np.ascontiguousarray(vectors), True), len(vectors))

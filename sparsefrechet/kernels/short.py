@@ -4,11 +4,13 @@ It bounds the numerical range by Gershgorin's discs, sums a Faber series on an e
 error. The code keeps to plain loops, since it is the first that a user waits for to compile.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
 from ..support.arrays import EPS
-from ..support.jit import inner_kernel, kernel
+from ..support.jit import inner_kernel, plain_kernel
 
 # A step may cancel by exp of the first, and its ellipse has at most the second radius.
 MAX_CANCELLATION, MAX_RADIUS = 4.0, 300.0
@@ -116,7 +118,7 @@ def _term(sliced: tuple, links: tuple, scalars: tuple, x: np.ndarray, new: np.nd
             total[lane, row] += coefficient * new[lane, row]
 
 
-@kernel
+@partial(plain_kernel, fastmath={"contract"})
 def exponentials(
     pattern: tuple,
     graph: tuple,

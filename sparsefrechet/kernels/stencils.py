@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
-from ..support.jit import kernel, unsigned
+from ..support.jit import plain_kernel, unsigned
 
 BLOCK = 8
 # Zeros fill the gaps in a block. With more numbers than this for each entry, the plain form is as fast.
@@ -26,11 +26,10 @@ class Stencils(NamedTuple):
     values: np.ndarray
 
 
-@kernel
-def _fill(csr: tuple, stride: int, starts: np.ndarray, offsets: np.ndarray, sources: np.ndarray) -> int:
+@plain_kernel
+def _fill(csr: tuple, stride: int, stencils: tuple, places: np.ndarray) -> int:
     """Merge the sorted rows of every so many blocks; return the number of diagonals, or -1 if they do not fit."""
-    indptr, indices = csr
-    places, count = np.empty(BLOCK, np.int64), 0
+    (indptr, indices), (starts, offsets, sources), count = csr, stencils, 0
     for block in range(0, len(starts) - 1, stride):
         top, offset = BLOCK * block, np.int64(-BEYOND)
         for lane in range(BLOCK):
@@ -39,13 +38,11 @@ def _fill(csr: tuple, stride: int, starts: np.ndarray, offsets: np.ndarray, sour
             following = np.int64(BEYOND)
             for lane in range(BLOCK):
                 place, end = places[lane], np.int64(indptr[top + lane + 1])
-                own = np.int64(indices[np.uint64(place)]) - top - lane if place < end else np.int64(BEYOND)
-                if offset > -BEYOND:
-                    sources[count - 1, lane] = place if own == offset else -1
-                if own == offset:
+                if place < end and np.int64(indices[np.uint64(place)]) - top - lane == offset:
+                    sources[BLOCK * (count - 1) + lane] = place
                     places[lane] = place = place + 1
-                    own = np.int64(indices[np.uint64(place)]) - top - lane if place < end else np.int64(BEYOND)
-                following = min(following, own)
+                if place < end:
+                    following = min(following, np.int64(indices[np.uint64(place)]) - top - lane)
             if following == BEYOND:
                 break
             if count == len(offsets):
@@ -60,9 +57,10 @@ def _merged(pattern: Pattern, stride: int) -> Stencils | None:
     """Return the stencils of every so many blocks, with the place of each value in the pattern, or -1 for a zero."""
     blocks = pattern.n // BLOCK
     most = int(MAX_FILL * np.diff(pattern.indptr[: BLOCK * blocks + 1 : BLOCK])[::stride].sum() / BLOCK)
-    starts, offsets, sources = (np.zeros(shape, np.int32) for shape in (blocks + 1, most, (most, BLOCK)))
-    count = _fill((unsigned(pattern.indptr), unsigned(pattern.indices)), stride, starts, offsets, sources)
-    return Stencils(starts, offsets[:count], sources[:count]) if blocks and count >= 0 else None
+    starts, offsets, sources = found = tuple(np.full(size, -1, np.int32) for size in (blocks + 1, most, most * BLOCK))
+    starts[0] = 0
+    count = _fill((unsigned(pattern.indptr), unsigned(pattern.indices)), stride, found, np.empty(BLOCK, np.int64))
+    return Stencils(starts, offsets[:count], sources.reshape(-1, BLOCK)[:count]) if blocks and count >= 0 else None
 
 
 @per_pattern

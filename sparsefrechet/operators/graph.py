@@ -3,41 +3,42 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..support.jit import kernel
+from ..support.jit import plain_kernel
 from .pattern import Pattern, per_pattern
 
 
-@kernel
-def _search(indptr: np.ndarray, indices: np.ndarray, seeds: np.ndarray, radius: int, most: int) -> tuple:
-    found = np.empty(len(indptr) - 1, np.int64)
-    seen = np.zeros(len(indptr) - 1, np.bool_)
-    for i in range(len(seeds)):
-        found[i], seen[seeds[i]] = seeds[i], True
-    start, end = 0, len(seeds)
-    for _ in range(radius):
+@plain_kernel
+def _breadth_first(graph: tuple, found: np.ndarray, seen: np.ndarray, end: int, radius: int, most: int) -> tuple:
+    """Extend the first `end` rows in `found` level by level. Return where the last level starts and ends."""
+    (indptr, indices), start = graph, 0
+    while radius > 0 and start < end <= most:
         level_end = end
-        for row in found[start:level_end]:
-            for column in indices[indptr[row] : indptr[row + 1]]:
+        for place in range(start, level_end):
+            for entry in range(indptr[found[place]], indptr[found[place] + 1]):
+                column = indices[entry]
                 if not seen[column]:
-                    seen[column] = True
-                    found[end] = column
-                    end += 1
-        start = level_end
-        if start == end or end > most:
-            break
-    return found[:end], start
+                    seen[column], found[end], end = True, column, end + 1
+        start, radius = level_end, radius - 1
+    return start, end
+
+
+def _search(graph: Pattern, seeds: np.ndarray, radius: int, most: int) -> tuple[np.ndarray, int]:
+    found, seen = np.empty(graph.n, np.int64), np.zeros(graph.n, bool)
+    found[: len(seeds)], seen[seeds] = seeds, True
+    rim, end = _breadth_first((graph.indptr, graph.indices), found, seen, len(seeds), int(radius), int(most))
+    return found[:end], rim
 
 
 def ball(graph: Pattern, seeds: np.ndarray, radius: int, most: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the sorted rows within `radius` steps of the distinct `seeds`, and the places of their rim."""
-    found, rim = _search(graph.indptr, graph.indices, seeds.astype(np.int64), radius, most)
+    found, rim = _search(graph, seeds, radius, most)
     return None if len(found) > most else (rows := np.sort(found), np.searchsorted(rows, found[rim:]))
 
 
 def closure(graph: Pattern, mask: ArrayLike) -> np.ndarray:
     """Return the mask of the rows that can be reached from those of `mask`."""
     reached = np.zeros(graph.n, bool)
-    reached[_search(graph.indptr, graph.indices, np.flatnonzero(mask), graph.n, graph.n)[0]] = True
+    reached[_search(graph, np.flatnonzero(mask), graph.n, graph.n)[0]] = True
     return reached
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
@@ -11,6 +12,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
@@ -29,26 +31,43 @@ if hasattr(os, "register_at_fork"):
 _njit: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` without the GIL, and cache it on disk where any folder allows that."""
-    return _compiled(function, fastmath=False)
-
-
-def reordering_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same, for a kernel whose sums may be reordered and fused, so that they run in vector registers."""
-    return _compiled(function, fastmath={"reassoc", "contract"})
-
-
-def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same, for one that only kernels call. It needs no wrapper and no cache of its own, and so compiles faster."""
-    return _njit(no_cpython_wrapper=True, fastmath={"contract"})(function)
-
-
-def _compiled(function: Callable[..., Any], fastmath: bool | set[str]) -> Callable[..., Any]:
-    dispatcher = _njit(nogil=True, fastmath=fastmath)(function)
+    dispatcher = _njit(nogil=True, **options)(function)
     with suppress(Exception):  # as where no folder is writable
         dispatcher._cache = _HarmlessCache(function)  # where cache=True puts Numba's own
     return dispatcher
+
+
+# Sums may be reordered and fused, so that they run in vector registers.
+REORDERED = {"reassoc", "contract"}
+# A kernel that allocates nothing needs no reference counts, and compiles faster without them.
+plain_kernel = partial(kernel, _nrt=False)
+reordering_kernel = partial(plain_kernel, fastmath=REORDERED)
+# One that only kernels call needs no wrapper and no cache of its own. It inherits the options of its caller.
+inner_kernel = partial(_njit, no_cpython_wrapper=True)
+
+
+class _Notice(event.Listener):
+    """Tells a user at a terminal, once, why a call takes seconds. Loading from the cache raises no such event."""
+
+    given = False
+
+    def on_start(self, started: event.Event) -> None:
+        dispatcher = started.data["dispatcher"]
+        if self.given or not str(dispatcher.__module__).startswith("sparsefrechet."):
+            return
+        self.given, cached = True, dispatcher.stats.cache_path
+        later = "later runs reuse them" if cached else "set NUMBA_CACHE_DIR to a writable folder to keep them"
+        with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
+            if sys.stderr.isatty():
+                print(f"sparsefrechet: compiling kernels; {later}", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 class _HarmlessCache(FunctionCache):

@@ -1,4 +1,4 @@
-"""Machine operations that Numba lacks: short vectors in registers, raw pointers, and atomic counters.
+"""Machine operations that Numba lacks: short vectors in registers, raw pointers, calls by address, atomic counters.
 
 Numba vectorises long loops only, so a row's few sums would otherwise run one at a time. Each function here takes the
 types of its arguments, and returns its signature with the code to emit.
@@ -6,6 +6,7 @@ types of its arguments, and returns its signature with the code to emit.
 
 import sys
 from collections.abc import Callable
+from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
@@ -48,9 +49,10 @@ def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.V
 
 
 @intrinsic
-def zeros(_: object, width: types.UniTuple) -> Emitter:
-    """The width is the length of a tuple, so that it is known when the kernel is compiled."""
-    count = width.count
+def zeros(_: object, width: types.IntegerLiteral | types.UniTuple) -> Emitter | None:
+    """The width is a constant or the length of a tuple, so that it is known when the kernel is compiled."""
+    if not (count := getattr(width, "literal_value", 0) or getattr(width, "count", 0)):
+        return None
     return Lanes(count)(width), lambda context, builder, signature, given: ir.Constant(_vector(count), [0.0] * count)
 
 
@@ -105,10 +107,14 @@ def swapped(_: object, vector: Lanes) -> Emitter:
 
 
 @intrinsic
-def stretched(_: object, vector: Lanes, like: Lanes) -> Emitter:
-    """Repeat each lane, so that there are as many as `like` has."""
-    order = [lane * vector.width // like.width for lane in range(like.width)]
-    return like(vector, like), lambda context, builder, signature, given: _shuffled(builder, given[0], order)
+def load_repeated(_: object, pointer: types.CPointer, index: types.Integer, times: Any, like: Lanes) -> Emitter | None:
+    """Load fewer numbers, each into a constant number of neighbouring lanes."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        loaded = builder.load(_place(builder, given[0], given[1], like.width // times.literal_value), align=8)
+        return _shuffled(builder, loaded, [lane // times.literal_value for lane in range(like.width)])
+
+    return (like(pointer, types.intp, times, like), emit) if isinstance(times, types.IntegerLiteral) else None
 
 
 def _pointer_to(element: types.Type) -> Callable:
@@ -123,17 +129,32 @@ def _pointer_to(element: types.Type) -> Callable:
 
 
 # Unlike arrays, pointers have no reference count that threads would fight over.
-doubles_at, indices_at, offsets_at = map(_pointer_to, (types.float64, types.uint32, types.int32))
+doubles_at, indices_at = _pointer_to(types.float64), _pointer_to(types.uint32)
 
 
-def _counter(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
+def _word(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
     return builder.inttoptr(address, cgutils.intp_t.as_pointer())
+
+
+@intrinsic
+def call_each(_: object, first: types.Integer, end: types.Integer, step: types.Integer, shared: types.Type) -> Emitter:
+    """At each address in the range stands that of a kernel. Call it with a pointer to what follows, and `shared`."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: object, given: list) -> None:
+        kinds = types.CPointer(types.intp), shared
+        pointer = context.call_conv.get_function_type(types.none, kinds).as_pointer()
+        with cgutils.for_range_slice(builder, *given[:3]) as (address, _):
+            words = _word(builder, address)
+            callee, rest = builder.inttoptr(builder.load(words), pointer), builder.gep(words, [_INT32(1)])
+            context.call_conv.call_function(builder, callee, types.none, kinds, (rest, given[3]))
+
+    return types.void(types.intp, types.intp, types.intp, shared), emit
 
 
 @intrinsic
 def atomic_load(_: object, address: types.Integer) -> Emitter:
     def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
-        return builder.load_atomic(_counter(builder, given[0]), "acquire", 8)
+        return builder.load_atomic(_word(builder, given[0]), "acquire", 8)
 
     return types.intp(types.intp), emit
 
@@ -141,7 +162,7 @@ def atomic_load(_: object, address: types.Integer) -> Emitter:
 @intrinsic
 def atomic_add(_: object, address: types.Integer, amount: types.Integer) -> Emitter:
     def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
-        return builder.atomic_rmw("add", _counter(builder, given[0]), given[1], "acq_rel")
+        return builder.atomic_rmw("add", _word(builder, given[0]), given[1], "acq_rel")
 
     return types.intp(types.intp, types.intp), emit
 
@@ -153,7 +174,7 @@ def claim(_: object, address: types.Integer, expected: types.Integer) -> Emitter
     def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
         raised = builder.add(given[1], cgutils.intp_t(1))
         return builder.extract_value(
-            builder.cmpxchg(_counter(builder, given[0]), given[1], raised, "acq_rel", "acquire"), 1
+            builder.cmpxchg(_word(builder, given[0]), given[1], raised, "acq_rel", "acquire"), 1
         )
 
     return types.boolean(types.intp, types.intp), emit

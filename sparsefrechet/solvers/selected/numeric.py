@@ -4,15 +4,17 @@ For M = [[D, C], [B, E]], a supernode keeps D^-1, L = B D^-1 and U = D^-1 C, and
 is left, the inverse of M is [[D^-1 + U Z L, -U Z], [-Z L, Z]]. The panels of the transpose get the transposed steps.
 """
 
+from functools import partial
+
 import numpy as np
 
-from ...support.jit import kernel, reordering_kernel
+from ...support.jit import REORDERED, inner_kernel, kernel
 
 # A product with fewer multiplications is quicker by loops than through BLAS.
 BLAS_WORK = 1500
 
 
-@reordering_kernel
+@partial(inner_kernel, fastmath=REORDERED)
 def _add_product(out: np.ndarray, sign: float, left: np.ndarray, right: np.ndarray) -> None:
     if out.size * len(right) < BLAS_WORK:
         for i in range(out.shape[0]):
@@ -27,7 +29,7 @@ def _add_product(out: np.ndarray, sign: float, left: np.ndarray, right: np.ndarr
             out[i, j] += sign * product[i, j]
 
 
-@kernel
+@inner_kernel
 def _invert_block(block: np.ndarray, pivots: np.ndarray) -> None:
     """Gauss-Jordan with partial pivoting, in place."""
     size = len(block)
@@ -51,13 +53,13 @@ def _invert_block(block: np.ndarray, pivots: np.ndarray) -> None:
             block[i, k], block[i, pivots[k]] = block[i, pivots[k]], block[i, k]
 
 
-@kernel
+@inner_kernel
 def _panel(values: np.ndarray, offsets: np.ndarray, node: int, side: int, width: int) -> np.ndarray:
     shift = side * offsets[-1] if len(values) > offsets[-1] else 0
     return values[shift + offsets[node] : shift + offsets[node + 1]].reshape(-1, width)
 
 
-@kernel
+@inner_kernel
 def _lines(tree: tuple, node: int, first: int, lines: np.ndarray) -> tuple[int, int]:
     """Find the rows of `node` from `first` on in the supernode that owns that one; return it, and how many it owns."""
     starts, owner, row_starts, rows = tree
@@ -72,7 +74,7 @@ def _lines(tree: tuple, node: int, first: int, lines: np.ndarray) -> tuple[int, 
     return target, own
 
 
-@kernel
+@inner_kernel
 def _copy(out: np.ndarray, source: np.ndarray) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
