@@ -79,12 +79,17 @@ def _states(entries: dict[str, Any]) -> dict[str, str]:
 
 
 @click.command()
+@click.option("--compile", "compiles", is_flag=True, help="Also compile every kernel, so that no later run waits.")
 @json_option
-def doctor(as_json: bool) -> None:
+def doctor(compiles: bool, as_json: bool) -> None:
     """List the solvers, extras, BLAS and threads in use."""
     from ..support.memory import format_bytes
 
     found = _findings()
+    if compiles:
+        from .precompile import compile_all
+
+        found["cache"] = compile_all()
     if as_json:
         say_json(found)
         return
@@ -100,4 +105,6 @@ def doctor(as_json: bool) -> None:
         "Solvers": _states(found["solvers"]),
         "Extras": _states(found["extras"]),
     }
+    if compiles:
+        sections["Cache"] = {name: str(value) for name, value in found["cache"].items()}
     say("\n".join(f"{title}\n{as_text(lines, '  ')}" for title, lines in sections.items()))

@@ -5,14 +5,14 @@ side. X is a list of passes, each of which adds a real sparse matrix times some 
 once for all states, and a complex matrix is two real ones. The arrays of tasks are in C order.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..support import lanes
 from ..support.jit import REORDERED, plain_kernel
 from .stencils import BLOCK
-from .tasks import DOUBLES, FLOAT, INDICES, INT, OFFSETS, TASK_BYTES, TaskKernel, Tile
+from .tasks import DOUBLES, FLOAT, INDICES, INT, OFFSETS, TASK_BYTES, TaskKernel
 
 # A pass prefetches the row of x that it will need this many entries later.
 AHEAD = 32
@@ -30,6 +30,18 @@ SAMPLED = 7
 LINE = 128
 # A waiting thread yields its core after this many spins, in case the thread that it waits for has none.
 SPINS = 20_000
+
+
+class Tile(NamedTuple):
+    """The rows from `first` to `last` of a term, which is at the address `new`. A row has `width` lanes."""
+
+    term: int
+    chunk: int
+    old: int
+    new: int
+    width: int
+    first: int
+    last: int
 
 
 @TaskKernel(FLOAT, FLOAT).define

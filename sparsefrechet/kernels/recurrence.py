@@ -347,7 +347,8 @@ class Stepper:
         place, terms = first % len(self.record), coefficients.shape[1]
         if len(forcings) > FEW_FORCINGS:
             np.matmul(coefficients.T.astype(forcings.dtype), forcings, out=self.record[place : place + terms])
-            return self.keep(first, first + terms, [kernel.add_recorded(self._record, *self._record.shape)])
+            self.keep(first, first + terms, [kernel.add_recorded(self._record, *self._record.shape)])
+            return
         vectors = forcings[:, : self.vectors[0].size].reshape(len(forcings), *self.vectors[0].shape)
         if coefficients.dtype.kind == "c":
             vectors = np.stack([vectors, 1j * vectors], axis=1).reshape(-1, *vectors.shape[1:])

@@ -1,4 +1,4 @@
-"""The gradient of a series by entries of A, by running the series backwards.
+"""The gradient of a series by entries of A, by reverse-mode differentiation of its recurrence.
 
 With Y = (X - centre) / radius, the terms are x_(p+1) = Y x_p - d x_(p-1). Clenshaw's recurrence
 
@@ -10,6 +10,7 @@ the step before. The x_p are computed again from checkpoints, so memory grows wi
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import TypeVar
 
@@ -18,37 +19,30 @@ import scipy.sparse as sp
 
 from ..support import lanes
 from ..support.arrays import log, norm, power_of_two
-from ..support.jit import kernel, reordering_kernel, unsigned
+from ..support.jit import plain_kernel, reordering_kernel, unsigned
 from ..support.memory import available_bytes, require
 from ..support.threads import parallel_map
 from .ellipse import Ellipse
 from .kernel import FAN
 from .recurrence import Recurrence, Stepper, real_rows, state_norms
 
-# A piece has as many terms as fill this, within these limits; the kernel takes four at a time.
+# The terms are recorded in pieces that fill this, within these limits; the kernel takes four at a time.
 PIECE_BYTES, PIECE_TERMS = 2**24, (12, 256)
 # Each level of checkpoints fills about this, within these limits.
 CHECKPOINT_BYTES, CHECKPOINTS = 2**27, (4, 32)
 # Rows whose part of the pattern stays in the cache for all terms of a piece.
 TILE_ROWS = 512
+# Fewer multiplications do not repay threads.
 THREADED_WORK = 2e6
 
 State = TypeVar("State")
 
 
 @reordering_kernel
-def _contract(
-    pattern: tuple,
-    rows: tuple,
-    x: np.ndarray,
-    y: np.ndarray,
-    terms: int,
-    links: np.ndarray,
-    scale: float,
-    out: np.ndarray,
-) -> None:
+def _contract(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray, links: np.ndarray) -> None:
     """Add y[-1 - t] x[t]^T over t to each stored entry. A link is a lane of x, a lane of y, and a row of `out`."""
-    (indptr, indices), (first, end, x_lanes, y_lanes), last = pattern, rows, len(y) - 1
+    (indptr, indices), (first, end, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
+    last = len(y) - 1
     for top in range(first, end, TILE_ROWS):
         for link in range(len(links)):
             x_lane, y_lane, target = np.uint64(links[link, 0]), links[link, 1], out[links[link, 2]]
@@ -63,13 +57,11 @@ def _contract(
                         target[entry] += y0 * x0[at] + y1 * x1[at] + y2 * x2[at] + y3 * x3[at]
 
 
-@kernel
-def _contract_fans(
-    pattern: tuple, rows: tuple, x: np.ndarray, y: np.ndarray, terms: int, scale: float, out: np.ndarray
-) -> None:
+@plain_kernel
+def _contract_fans(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray) -> None:
     """The same for lane 0 of x with lanes 1, 2, ... of y, a register at a time; `out` is fans by entries by FAN."""
-    (indptr, indices), (first, end, x_lanes, y_lanes), zero = pattern, rows, lanes.zeros((0, 0, 0, 0))
-    xs, ys, dx, dy = lanes.doubles_at(x.ctypes.data), lanes.doubles_at(y.ctypes.data), x.shape[1], y.shape[1]
+    (indptr, indices), (first, end, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
+    xs, ys, dx, dy, zero = lanes.pointer(x), lanes.pointer(y), x.shape[1], y.shape[1], lanes.zeros(FAN)
     for top in range(first, end, TILE_ROWS):
         for fan in range(len(out)):
             target = lanes.doubles_at(np.int64(out.ctypes.data) + fan * out.strides[0])
@@ -147,19 +139,15 @@ class Gradient:
     peak: float
 
 
+@dataclass(frozen=True, eq=False)
 class Reverse:
     """Each step but the last is the series `whole`, times exp(log_growth). `backward` holds the transposes."""
 
-    def __init__(
-        self, forward: Recurrence, backward: Recurrence, ellipse: Ellipse, whole: np.ndarray, log_growth: float
-    ) -> None:
-        self.forward, self.backward, self.ellipse, self.whole, self.log_growth = (
-            forward,
-            backward,
-            ellipse,
-            whole,
-            log_growth,
-        )
+    forward: Recurrence
+    backward: Recurrence
+    ellipse: Ellipse
+    whole: np.ndarray
+    log_growth: float
 
     def _started(self, x: np.ndarray, log_unit: float) -> _Checkpoint:
         size = power_of_two(length := float(np.abs(x).max(initial=0)))
@@ -186,13 +174,12 @@ class Reverse:
             if piece + 1 < pieces:
                 state = replace(state, vectors=stepper.vectors.copy(), sums=sums)
             else:
-                state = self._started(
-                    sums[0] + 1j * sums[1] if len(sums) > 1 else sums[0], state.log_unit + self.log_growth
-                )
+                total = sums[0] + 1j * sums[1] if len(sums) > 1 else sums[0]
+                state = self._started(total, state.log_unit + self.log_growth)
         return state
 
     def run(self, start: np.ndarray, drive: Drive, pattern: sp.csr_array, links: np.ndarray, least: float) -> Gradient:
-        """`links` pair lanes, which number the states by the columns, as the kernel says."""
+        """`links` are those of `_contract`; a lane is one column of one state."""
         degree, last_step, columns = len(self.whole) - 1, int(drive.steps[-1]), start.shape[1]
         x, y = self.forward.augmented.started(start), self.backward.augmented.started(start)
         size = int(min(np.clip(PIECE_BYTES // max(x.nbytes, y.nbytes), *PIECE_TERMS), degree + 3)) // 4 * 4
@@ -202,18 +189,11 @@ class Reverse:
         ahead = self.forward.stepper(self.ellipse, x, size, least)
         back = self.backward.stepper(self.ellipse.transposed(), y, size, least)
         each = 4 * ahead.vectors[0].nbytes
-        kept = int(
-            max(CHECKPOINT_BYTES // each, min(CHECKPOINTS[1], max(available_bytes() // (4 * each), CHECKPOINTS[0])))
-        )
+        kept = int(max(CHECKPOINT_BYTES // each, np.clip(available_bytes() // (4 * each), *CHECKPOINTS)))
         first, pieces = np.zeros_like(ahead.vectors[0]), -(-degree // size)
         first[:, : x[0].size] = x.reshape(len(x), -1)
-        states = backwards(
-            self._started(first, 0.0),
-            0,
-            (last_step + 1) * pieces,
-            lambda *given: self._advanced(ahead, last_step, *given),
-            kept,
-        )
+        advanced = partial(self._advanced, ahead, last_step)
+        states = backwards(self._started(first, 0.0), 0, (last_step + 1) * pieces, advanced, kept)
         indices = unsigned(pattern.indptr), unsigned(pattern.indices)
         threads = back.threads if pattern.nnz * size * len(links) > THREADED_WORK else 1
         spans = list(pairwise(len(x) * part // threads for part in range(threads + 1)))
@@ -225,7 +205,7 @@ class Reverse:
         for place, state in states:
             step, piece = divmod(place, pieces)
             if piece == pieces - 1:
-                sources, coefficients, log_y, mass = self._driven(drive, step, carried, back, columns)
+                forcings, coefficients, log_y, mass = self._driven(drive, step, carried, back, columns)
                 back.vectors[...], log_step = 0, state.log_unit + log_y
                 log_mass = max(log_mass, log_step + float(log(mass * state.size)))
                 if log_step > log_unit:
@@ -236,15 +216,15 @@ class Reverse:
             ahead.kept(0)[...] = state.vectors[0]
             ahead.keep(number + 1, number + terms)
             ahead.record[terms:] = back.record[: size - terms] = 0
-            back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], sources)
+            back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], forcings)
             if not fanned:
                 peak = max(peak, _peak(ahead.record, state.vectors[0]), _peak(back.record, back.vectors[1]))
-            given = ahead.record, back.record, terms, *paired, float(np.exp(log_step - log_unit)), values
+            given = (ahead.record, back.record, terms), float(np.exp(log_step - log_unit)), values, *paired
             rows = [(*span, ahead.lanes, back.lanes) for span in spans]
             parallel_map(lambda span, given=given: contract(indices, span, *given), rows, threads)  # type: ignore[misc]
             if step and not piece:
                 back.vectors[0] *= 2  # y_2 meets the doubled constant term
-                back.drive(2 * size, coefficients[:, :1], sources)
+                back.drive(2 * size, coefficients[:, :1], forcings)
                 carried = back.vectors[0].copy(), log_y + self.log_growth
         values = values.transpose(0, 2, 1).reshape(-1, pattern.nnz)[:outputs] if fanned else values
         return Gradient(values / self.ellipse.radius, log_unit, log_mass, peak)
@@ -252,11 +232,11 @@ class Reverse:
     def _driven(
         self, drive: Drive, step: int, carried: tuple[np.ndarray, float] | None, back: Stepper, columns: int
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """Return what drives a step as rows like those of the record, their coefficients, their unit and their size."""
+        """Return the forcing vectors of a step, laid out as the record is, and their coefficients, unit and size."""
         own = slice(*np.searchsorted(drive.steps, [step, step + 1]))
         coefficients, logs = drive.coefficients[own], drive.log_units[own]
-        sources = np.zeros((len(logs) + bool(carried), back.record.shape[1]), back.record.dtype)
-        vectors = sources[:, : back.vectors[0].size].reshape(len(sources), -1, back.lanes)
+        forcings = np.zeros((len(logs) + bool(carried), back.record.shape[1]), back.record.dtype)
+        vectors = forcings[:, : back.vectors[0].size].reshape(len(forcings), -1, back.lanes)
         vectors[: len(logs), :, :columns] = drive.weights[own]
         if carried:
             vectors[-1], logs = carried[0], np.append(logs, carried[1])
@@ -265,4 +245,4 @@ class Reverse:
         log_unit = float((logs + sizes).max()) if np.isfinite(sizes).any() else float(logs.max())
         scales = np.where(np.isfinite(sizes), np.exp(np.minimum(logs - log_unit, 700)), 0)
         mass = float(np.exp(logs + sizes - log_unit).sum())
-        return sources, coefficients * scales[:, None], log_unit, mass
+        return forcings, coefficients * scales[:, None], log_unit, mass

@@ -1,16 +1,18 @@
 """exp(t X) x in one compiled call, for each member of a stack of values on one pattern.
 
 It bounds the numerical range by Gershgorin's discs, sums a Faber series on an ellipse round that, and bounds its own
-error. The code keeps to plain loops, since it is the first that a user waits for to compile.
+error. The code keeps to plain loops over pointers, since it is the first that a user waits for to compile.
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
 from ..support.arrays import EPS
 from ..support.jit import inner_kernel, plain_kernel
+from ..support.lanes import pointer
 
 # A step may cancel by exp of the first, and its ellipse has at most the second radius.
 MAX_CANCELLATION, MAX_RADIUS = 4.0, 300.0
@@ -20,6 +22,8 @@ MAX_TERMS = 820
 LEAST_WIDTH = 0.25
 # Rows that are multiplied side by side.
 GROUP = 4
+# No rounding takes the size of a box below this share.
+SURE_SHARE = 0.999
 
 
 @per_pattern
@@ -38,25 +42,21 @@ def tables(pattern: Pattern) -> tuple[tuple, tuple]:
 
 
 @inner_kernel
-def _box(graph: tuple, values: np.ndarray, rate: complex) -> tuple[float, float, float, float, float]:
+def _box(n: int, graph: tuple, values: Any, first: int, rate: complex) -> tuple[float, float, float, float, float]:
     """Return the ends of Gershgorin's discs for the Hermitian and the skew part of rate A, and a bound on its norm."""
     indptr, indices, own, mirrored = graph
     west, east, south, north, size = np.inf, -np.inf, np.inf, -np.inf, 0.0
-    for row in range(len(indptr) - 1):
+    for row in range(n):
         x = y = width = height = 0.0
         for k in range(indptr[row], indptr[row + 1]):
-            entry = rate * values[np.uint64(max(own[k], 0))] * (own[k] >= 0)
-            mirror = (rate * values[np.uint64(max(mirrored[k], 0))] * (mirrored[k] >= 0)).conjugate()
+            entry = rate * values[first + own[k] * (own[k] >= 0)] * (own[k] >= 0)
+            mirror = (rate * values[first + mirrored[k] * (mirrored[k] >= 0)] * (mirrored[k] >= 0)).conjugate()
             on = 1.0 * (indices[k] == row)
             x, y = x + on * entry.real, y + on * entry.imag
             width, height = width + (1 - on) * _modulus(entry + mirror), height + (1 - on) * _modulus(entry - mirror)
         width, height = width / 2, height / 2
-        west, east, south, north = (
-            min(west, x - width),
-            max(east, x + width),
-            min(south, y - height),
-            max(north, y + height),
-        )
+        west, east = min(west, x - width), max(east, x + width)
+        south, north = min(south, y - height), max(north, y + height)
         size = max(size, abs(x) + abs(y) + width + height) + 0 * (x + y + width + height)  # keeps any NaN
     return west, east, south, north, size
 
@@ -67,55 +67,76 @@ def _modulus(z: complex) -> float:
 
 
 @inner_kernel
-def _coefficients(radius: float, d: float, series: np.ndarray, tails: np.ndarray) -> None:
-    """Miller's recurrence for exp over its largest value on the ellipse; tails[p] bounds the terms after p."""
-    top = int(2 * radius + 10 * np.sqrt(radius)) + 30
-    series[top], series[top + 1], tails[top], total = 1e-250, 0.0, 0.0, 0.0
-    for p in range(top, 0, -1):
-        series[p - 1] = p / radius * series[p] + d * series[p + 1]
-        tails[p - 1] = tails[p] + 2 * abs(series[p])
-    power = 1.0
+def _plan(half_width: float, half_height: float, most_terms: int, series: Any, tails: Any) -> tuple:
+    """Return the steps, their degree (0 if too long), and for an ellipse round the box: radius, d, real axis, gap.
+
+    Miller's recurrence fills `series` for exp over its largest value there; tails[p] bounds the terms after p.
+    """
+    # Of the ellipses through the corners of the box, this has the least sum of half-axes.
+    half_width = max(half_width, LEAST_WIDTH)
+    across, up = half_width ** (2 / 3), half_height ** (2 / 3)
+    a, b = across * np.sqrt(across + up), up * np.sqrt(across + up)
+    radius, d = (a + b) / 2, (a - b) / (a + b)
+    steps = np.ceil(max((a - half_width) / MAX_CANCELLATION, radius / MAX_RADIUS))
+    if not steps + 0 * radius < most_terms:
+        return steps, 0, radius, d, a, 0.0
+    top = p = np.int64(2 * (radius / steps) + 10 * np.sqrt(radius / steps)) + 30
+    series[top], series[top + 1], tails[top], total, power, degree = 1e-250, 0.0, 0.0, 0.0, 1.0, 1
+    while p:
+        series[p - 1] = p / (radius / steps) * series[p] + d * series[p + 1]
+        tails[p - 1], p = tails[p] + 2 * abs(series[p]), p - 1
     for p in range(top + 1):
         total += series[p] * (1 + power * (p > 0))
-        power *= d * (abs(power) > EPS**2)
+        power *= d * (abs(power) > EPS * EPS)
     for p in range(top + 1):
         series[p], tails[p] = series[p] / total, tails[p] / total
+    while tails[degree] > EPS:
+        degree += 1
+    return steps, degree * (steps * degree <= most_terms), radius, d, a, a - half_width
+
+
+def is_too_long(pattern: Pattern, values: np.ndarray, coupled: bool, most_terms: int) -> bool:
+    """Say, with nothing compiled, that `exponentials` is sure to find the series of these values too long."""
+    rows, (entry, mirror) = pattern.graph.rows(), (np.append(values, 0)[places] for places in pattern.mirrors)
+    on, halves = rows == pattern.graph.indices, []
+    for part, centres in (entry + mirror.conj(), entry.real), (entry - mirror.conj(), entry.imag):
+        centre, radius = (np.bincount(rows, each, pattern.n) for each in (centres * on, np.abs(part) / 2 * ~on))
+        halves.append(SURE_SHARE * (((centre + radius).max() - (centre - radius).min()) / 2 + coupled))
+    return not _plan.py_func(*halves, most_terms, [0.0] * MAX_TERMS, [0.0] * MAX_TERMS)[1]
 
 
 @inner_kernel
-def _norm(x: np.ndarray, first: int) -> float:
+def _norm(x: Any, first: int, end: int) -> float:
     total = 0.0
-    for lane in range(first, len(x)):
-        for row in range(x.shape[1]):
-            total += x[lane, row].real * x[lane, row].real + x[lane, row].imag * x[lane, row].imag
+    for i in range(first, end):
+        total += x[i].real * x[i].real + x[i].imag * x[i].imag
     return np.sqrt(total)
 
 
 @inner_kernel
-def _term(sliced: tuple, links: tuple, scalars: tuple, x: np.ndarray, new: np.ndarray, total: np.ndarray) -> None:
-    """new = factor A x + the directions - shift x - damping new, and total += coefficient new."""
-    (starts, order, indices, values), (table, rows, columns, entries, width) = sliced, links
-    factor, shift, damping, link_factor, coefficient = scalars
-    for lane in range(len(x)):
-        for row in range(x.shape[1]):
-            new[lane, row] = -shift * x[lane, row] - damping * new[lane, row]
-    for link in range(len(table)):
+def _term(shape: tuple, sliced: tuple, links: tuple, scalars: tuple, x: Any, new: Any) -> None:
+    """new = factor A x + the directions - shift x - damping new."""
+    (lanes, n, width, count, first), (factor, shift, damping, link_factor) = shape, scalars
+    (starts, order, indices, values), (table, rows, columns, entries) = sliced, links
+    for i in range(lanes * n):
+        new[i] = -shift * x[i] - damping * new[i]
+    for link in range(0, 4 * count, 4):
         for column in range(width):
-            source, target = np.uint64(table[link, 2] * width + column), np.uint64(table[link, 3] * width + column)
-            for k in range(np.uint64(table[link, 0]), np.uint64(table[link, 1])):
-                new[target, rows[k]] += link_factor * entries[k] * x[source, columns[k]]
-    for lane in range(len(x)):
-        for group in range(len(order)):
+            source, target = (table[link + 2] * width + column) * n, (table[link + 3] * width + column) * n
+            for k in range(table[link], table[link + 1]):
+                new[target + rows[k]] += link_factor * entries[first + k] * x[source + columns[k]]
+    for lane in range(lanes):
+        at, k = lane * n, 0
+        for group in range((n + GROUP - 1) // GROUP):
             s0 = s1 = s2 = s3 = 0 * shift
-            for k in range(starts[group], starts[group + 1]):
-                s0, s1 = s0 + values[k, 0] * x[lane, indices[k, 0]], s1 + values[k, 1] * x[lane, indices[k, 1]]
-                s2, s3 = s2 + values[k, 2] * x[lane, indices[k, 2]], s3 + values[k, 3] * x[lane, indices[k, 3]]
-            new[lane, order[group, 0]] += factor * s0
-            new[lane, order[group, 1]] += factor * s1
-            new[lane, order[group, 2]] += factor * s2
-            new[lane, order[group, 3]] += factor * s3
-        for row in range(x.shape[1]):
-            total[lane, row] += coefficient * new[lane, row]
+            while k < GROUP * starts[group + 1]:
+                s0, s1 = s0 + values[k] * x[at + indices[k]], s1 + values[k + 1] * x[at + indices[k + 1]]
+                s2, s3 = s2 + values[k + 2] * x[at + indices[k + 2]], s3 + values[k + 3] * x[at + indices[k + 3]]
+                k += GROUP
+            new[at + order[GROUP * group]] += factor * s0
+            new[at + order[GROUP * group + 1]] += factor * s1
+            new[at + order[GROUP * group + 2]] += factor * s2
+            new[at + order[GROUP * group + 3]] += factor * s3
 
 
 @partial(plain_kernel, fastmath={"contract"})
@@ -138,56 +159,45 @@ def exponentials(
     which are listed by rows and columns, and the states that it leads from and to; together they have at most norm
     one. found[m, 1] bounds the error, and is infinite if the series takes over `most_terms`; found[m, 2] counts the
     terms. They stop once the last state has `rtol`. `unit` is i in complex arithmetic, and zero in real.
+    All arrays are in C order.
     """
-    table, rows, columns, entries, width = links
-    (starts, order, indices, sources), (old, new, series, tails, sliced) = pattern, room
-    for m in range(len(x)):
-        west, east, south, north, size = _box(graph, values[m], rates[m])
-        coupling = (len(table) > 0) + 8 * EPS * size
-        half_width, half_height = max((east - west) / 2 + coupling, LEAST_WIDTH), (north - south) / 2 + coupling
-        # Of the ellipses through the corners of the box, this has the least sum of half-axes.
-        across, up = half_width ** (2 / 3), half_height ** (2 / 3)
-        a, b = across * np.sqrt(across + up), up * np.sqrt(across + up)
-        radius, d, centre = (a + b) / 2, (a - b) / (a + b), (west + east) / 2 + unit * ((south + north) / 2)
-        steps = max(np.ceil((a - half_width) / MAX_CANCELLATION), np.ceil(radius / MAX_RADIUS), 1.0)
-        found[m, 0], found[m, 1], found[m, 2] = centre.real + a, np.inf, 0
-        if not steps + 0 * size < most_terms:
+    (members, lanes, n), width, out, total, given = x.shape, links[4], pointer(found), pointer(x), pointer(values)
+    old, new, series, tails = pointer(room[0]), pointer(room[1]), pointer(room[2]), pointer(room[3])
+    sliced = pointer(pattern[0]), pointer(pattern[1]), pointer(pattern[2]), pointer(room[4])
+    directions = pointer(links[0]), pointer(links[1]), pointer(links[2]), pointer(links[3])
+    mirrors, sources = (pointer(graph[0]), pointer(graph[1]), pointer(graph[2]), pointer(graph[3])), pointer(pattern[3])
+    for m in range(members):
+        rate, own, first, end = pointer(rates)[m], m * values.shape[1], m * lanes * n, (m + 1) * lanes * n
+        west, east, south, north, size = _box(n, mirrors, given, own, rate)
+        coupling, real, imag = (len(links[0]) > 0) + 8 * EPS * size, (west + east) / 2, (south + north) / 2
+        half_width, half_height = (east - west) / 2 + coupling, (north - south) / 2 + coupling
+        steps, degree, radius, d, a, gap = _plan(half_width, half_height, most_terms, series, tails)
+        out[3 * m], out[3 * m + 1], out[3 * m + 2] = real + a, np.inf, 0
+        if not degree:
             continue
-        _coefficients(radius / steps, d, series, tails)
-        degree = 1
-        while tails[degree] > EPS:
-            degree += 1
-        if steps * degree > most_terms:
-            continue
-        for k in range(len(sources)):
-            for i in range(GROUP):
-                sliced[k, i] = values[m, np.uint64(max(sources[k, i], 0))] * (sources[k, i] >= 0)
-        turn, fading = np.exp(unit * (centre.imag / steps)), np.exp((half_width - a) / steps)
-        rounding = EPS * (8 * (tails[0] + abs(series[0])) + 2 * (size + _modulus(centre) + radius) / steps)
-        total, error, length = x[m], 0.0, 1.0
-        for step in range(int(steps)):
-            for lane in range(len(total)):
-                for row in range(total.shape[1]):
-                    old[lane, row], new[lane, row] = total[lane, row] * (turn / length), 0
-                    total[lane, row] = series[0] * old[lane, row]
-            found[m, 0] += np.log(length)
+        for k in range(pattern[3].size):
+            sliced[3][k] = given[own + sources[k] * (sources[k] >= 0)] * (sources[k] >= 0)
+        # Real and imaginary parts are divided one by one, as complex division is slow to compile.
+        factor, shift = rate.real / radius + unit * (rate.imag / radius), real / radius + unit * (imag / radius)
+        rounding = EPS * (8 * (tails[0] + abs(series[0])) + 2 * (size + _modulus(real + unit * imag) + radius) / steps)
+        shape, error, length = (lanes, n, width, len(links[0]), m * links[3].shape[1]), 0.0, 1.0
+        for step in range(np.int64(steps)):
+            phase = np.cos(imag / steps) / length + unit * (np.sin(imag / steps) / length)
+            for i in range(lanes * n):
+                old[i], new[i] = total[first + i] * phase, 0
+                total[first + i] = series[0] * old[i]
+            out[3 * m] += np.log(length)
             p, wanted = 0, 1.0 * (step == steps - 1)
             while p < degree:
                 p += 1
-                scalars = rates[m] / radius, centre / radius, d * (1 + (p == 2)), 1 / radius, series[p]
-                _term(
-                    (starts, order, indices, sliced),
-                    (table, rows, columns, entries[m], width),
-                    scalars,
-                    old,
-                    new,
-                    total,
-                )
-                old, new = new, old
+                _term(shape, sliced, directions, (factor, shift, d * (1 + (p == 2)), 1 / radius), old, new)
+                old, new, coefficient = new, old, series[p]
+                for i in range(lanes * n):
+                    total[first + i] += coefficient * old[i]
                 if tails[p] <= rtol * wanted:
-                    wanted = _norm(total, len(total) - width)
+                    wanted = _norm(total, end - width * n, end)
                     if tails[p] <= rtol * wanted:
                         break
-            error, length = error / length * fading + tails[p] + rounding, _norm(total, 0)
-            found[m, 2] += p
-        found[m, 1] = error
+            error, length = error / length * np.exp(-gap / steps) + tails[p] + rounding, _norm(total, first, end)
+            out[3 * m + 2] += p
+        out[3 * m + 1] = error

@@ -19,18 +19,6 @@ DOUBLES, INDICES, OFFSETS = map(types.CPointer, (types.float64, types.uint32, ty
 TASK_BYTES = 96
 
 
-class Tile(NamedTuple):
-    """The rows from `first` to `last` of a term, which is at the address `new`. A row has `width` lanes."""
-
-    term: int
-    chunk: int
-    old: int
-    new: int
-    width: int
-    first: int
-    last: int
-
-
 class Task(NamedTuple):
     """`packed` holds only the addresses of arrays, so `arguments` keeps them alive."""
 
@@ -49,12 +37,13 @@ class TaskKernel:
         self._layout = struct.Struct("q" + "".join("d" if kind == FLOAT else "q" for kind in kinds) + "q" * bool(sizes))
 
     def define(self, function: Callable[..., None]) -> "TaskKernel":
+        tile = function.__annotations__["tile"]
+        self._tile = types.NamedUniTuple(INT, len(tile._fields), tile)
         self.dispatcher = plain_kernel(function, no_cpython_wrapper=True, fastmath=self.fastmath)
         return self
 
     def signature(self, *size: int) -> tuple:
-        tile = types.NamedUniTuple(INT, len(Tile._fields), Tile)
-        return types.CPointer(types.Tuple([*self.kinds, *map(types.IntegerLiteral, size)])), tile
+        return types.CPointer(types.Tuple([*self.kinds, *map(types.IntegerLiteral, size)])), self._tile
 
     def _address(self, *size: int) -> int:
         self.dispatcher.compile(signature := self.signature(*size))

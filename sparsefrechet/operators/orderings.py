@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..support.jit import kernel
+from ..support.jit import plain_kernel
 from .pattern import Pattern, per_pattern
 
 # No ordering improves much on a band this narrow.
@@ -69,11 +69,9 @@ def predicted_fill(pattern: Pattern) -> tuple[float, float]:
     return entries, min(10 * separator**3 + 20 * entries, entries * separator)
 
 
-@kernel
-def elimination_tree(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """Return the elimination tree (Liu), with n above its roots."""
-    n = len(order)
-    parent, ancestor = np.full(n, n), np.full(n, n)
+@plain_kernel
+def _find_parents(graph: tuple, parent: np.ndarray, ancestor: np.ndarray) -> None:
+    (indptr, indices, order, place), n = graph, len(parent)
     for row in range(n):
         for entry in range(indptr[order[row]], indptr[order[row] + 1]):
             column = place[indices[entry]]
@@ -82,15 +80,22 @@ def elimination_tree(indptr: np.ndarray, indices: np.ndarray, order: np.ndarray,
                 if above == n:
                     parent[column] = row
                 column = above
+
+
+def elimination_tree(graph: tuple) -> np.ndarray:
+    """Return the elimination tree (Liu), with n above its roots, of a graph (indptr, indices, order, place)."""
+    n = len(graph[2])
+    _find_parents(graph, parent := np.full(n, n), np.full(n, n))
     return parent
 
 
-@kernel
-def row_subtrees(
-    graph: tuple, owner: np.ndarray, above: np.ndarray, ends: np.ndarray, rows: np.ndarray, most: float
-) -> bool:
-    """A row of the factor is the paths from its entries up the tree. Count it in `ends`, and note it in any `rows`."""
-    (indptr, indices, order, place), visited, total = graph, np.full(len(above), -1), 0
+@plain_kernel
+def row_subtrees(graph: tuple, tree: tuple, ends: np.ndarray, rows: np.ndarray, most: float) -> bool:
+    """Count each row of the factor, the paths from its entries up the tree, in `ends`, and list it in any `rows`.
+
+    `tree` has each column's node, each node's parent, and marks that start at -1. False means over `most` entries.
+    """
+    (indptr, indices, order, place), (owner, above, visited), total = graph, tree, 0
     for row in range(len(order)):
         for entry in range(indptr[order[row]], indptr[order[row] + 1]):
             node = owner[place[indices[entry]]]
@@ -120,5 +125,5 @@ def counted_fill(pattern: Pattern, most: float) -> float:
     """Return the entries of a Cholesky factor in minimum-degree order; counting stops beyond `most`."""
     place, counts, every = minimum_degree_places(pattern.graph), np.zeros(pattern.n, np.int64), np.arange(pattern.n)
     graph = pattern.graph.indptr, pattern.graph.indices, np.argsort(place), place
-    row_subtrees(graph, every, elimination_tree(*graph), counts, every[:0], float(most))
+    row_subtrees(graph, (every, elimination_tree(graph), np.full(pattern.n, -1)), counts, every[:0], float(most))
     return float(pattern.n + counts.sum())

@@ -6,19 +6,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..support import lanes
-from ..support.jit import kernel, unsigned
+from ..support.jit import plain_kernel, unsigned
 
 # Right-hand sides that go through the factor together, in one register.
 WIDTH = 4
-# So many neighbouring columns with one pattern below their diagonal block share each look at its rows.
+# So many neighbouring columns with one pattern below their diagonal block share each read of its row indices.
 PANEL = 4
 
 
-@kernel
-def _panels(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Return the first column of each panel and of each column that is in none, and then the number of columns."""
-    n = len(indptr) - 1
-    starts, count, column = np.empty(n + 1, np.int64), 0, 0
+@plain_kernel
+def _panels(indptr: np.ndarray, indices: np.ndarray, starts: np.ndarray) -> int:
+    """List the first column of each panel (a small supernode) and of each column in none; return their number."""
+    n, count, column = len(indptr) - 1, 0, 0
     while column < n:
         alike = column + PANEL <= n
         for next_column in range(column + 1, column + PANEL if alike else 0):
@@ -27,16 +26,14 @@ def _panels(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
             for entry in range(second - first if alike else 0):
                 alike &= indices[first + entry] == indices[second + entry]
         starts[count], count, column = column, count + 1, column + (PANEL if alike else 1)
-    starts[count] = n
-    return starts[: count + 1]
+    return count
 
 
-@kernel
+@plain_kernel
 def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: np.ndarray, width: tuple) -> None:
     """Solve with L D L^T in place, where `factor` holds -L without a use for its diagonal, and `inverses` 1 / D."""
-    indptr, indices = lanes.indices_at(factor[0].ctypes.data), lanes.indices_at(factor[1].ctypes.data)
-    data, x = lanes.doubles_at(factor[2].ctypes.data), lanes.doubles_at(block.ctypes.data)
-    zero, step = lanes.zeros(width), len(width)
+    indptr, indices, data = lanes.pointer(factor[0]), lanes.pointer(factor[1]), lanes.pointer(factor[2])
+    x, zero, step = lanes.pointer(block), lanes.zeros(width), len(width)
     for panel in range(len(starts) - 1):
         first, end = starts[panel], starts[panel + 1]
         single = end - first == 1
@@ -72,7 +69,7 @@ def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: 
             lanes.store(x, column * step, total)
 
 
-@kernel
+@plain_kernel
 def _copy_rows(source: np.ndarray, source_rows: np.ndarray, target: np.ndarray) -> None:
     for row in range(len(source_rows)):
         for column in range(min(source.shape[1], target.shape[1])):
@@ -84,9 +81,14 @@ def solver(lower: sp.csc_matrix, order: np.ndarray) -> Callable[[np.ndarray], np
     lower.eliminate_zeros()  # supernodes are padded with them
     lower.sort_indices()  # puts the diagonal first in each column
     indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (lower.indptr, lower.indices))
-    diagonal, place = lower.data[lower.indptr[:-1]], np.argsort(order).astype(order.dtype)
+    diagonal, place, order = lower.data[lower.indptr[:-1]], np.argsort(order), order.astype(np.intp)
     lower.data /= np.repeat(-diagonal, np.diff(lower.indptr))
-    starts, factor, inverses = _panels(indptr, indices), (indptr, indices, lower.data), diagonal**-2.0
+    starts = np.full(len(indptr), len(order))
+    starts, factor, inverses = (
+        starts[: _panels(indptr, indices, starts) + 1],
+        (indptr, indices, lower.data),
+        diagonal**-2.0,
+    )
 
     def solve(block: np.ndarray) -> np.ndarray:
         solution = np.empty_like(block)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from glob import glob
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -46,6 +47,12 @@ plain_kernel = partial(kernel, _nrt=False)
 reordering_kernel = partial(plain_kernel, fastmath=REORDERED)
 # One that only kernels call needs no wrapper and no cache of its own. It inherits the options of its caller.
 inner_kernel = partial(_njit, no_cpython_wrapper=True)
+
+
+def is_cached(dispatcher: Any) -> bool:
+    """Say whether some form of a kernel has been saved; it may be out of date."""
+    folder = dispatcher.stats.cache_path
+    return bool(folder and glob(f"*.{dispatcher.__name__}-*.nbi", root_dir=folder))
 
 
 class _Notice(event.Listener):

@@ -117,19 +117,21 @@ def load_repeated(_: object, pointer: types.CPointer, index: types.Integer, time
     return (like(pointer, types.intp, times, like), emit) if isinstance(times, types.IntegerLiteral) else None
 
 
-def _pointer_to(element: types.Type) -> Callable:
-    @intrinsic
-    def pointer(_: object, address: types.Integer) -> Emitter:
-        kind = types.CPointer(element)
-        return kind(types.intp), lambda context, builder, signature, given: builder.inttoptr(
-            given[0], context.get_value_type(kind)
-        )
-
-    return pointer
+@intrinsic
+def doubles_at(_: object, address: types.Integer) -> Emitter:
+    """Unlike arrays, pointers have no reference count that threads would fight over, and they compile much faster."""
+    kind, machine = types.CPointer(types.float64), ir.DoubleType().as_pointer()
+    return kind(types.intp), lambda context, builder, signature, given: builder.inttoptr(given[0], machine)
 
 
-# Unlike arrays, pointers have no reference count that threads would fight over.
-doubles_at, indices_at = _pointer_to(types.float64), _pointer_to(types.uint32)
+@intrinsic
+def pointer(_: object, array: types.Array) -> Emitter | None:
+    """Return a pointer to the first element of an array, which must be in C order."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        return context.make_array(array)(context, builder, given[0]).data
+
+    return (types.CPointer(array.dtype)(array), emit) if array.layout == "C" else None
 
 
 def _word(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:

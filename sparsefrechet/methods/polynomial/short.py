@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...info import Info
-from ...kernels.short import MAX_TERMS, exponentials, tables
+from ...kernels.short import MAX_TERMS, exponentials, is_too_long, tables
 from ...operators.block import states_of
 from ...operators.directions import Directions
 from ...operators.pattern import Pattern
@@ -15,6 +15,7 @@ from ...problem import Problem
 from ...problem.questions import Value
 from ...support import rates
 from ...support.arrays import norm
+from ...support.jit import is_cached
 from ...support.records import changed
 from ..assembly import answer_with, is_stored_whole
 
@@ -27,6 +28,8 @@ MAX_ORDER = 3
 # Other sizes of b and of the directions could underflow or overflow as they are scaled.
 SAFE_SIZES = 1e-100, 1e100
 INFO = Info(method="polynomial", solver="none", solver_reason="products only: one short series", rule="faber")
+# Until the kernel is compiled, NumPy screens out long series; so many screenings cost as much as compiling does.
+_screenings = iter([] if is_cached(exponentials) else [True] * 1000)
 
 
 @lru_cache(maxsize=8)
@@ -69,11 +72,16 @@ def solve(problem: Problem) -> tuple[Value, Info] | None:
     sizes = norm(block), abs(rate), *(each.size for each in directions.distinct)
     if not SAFE_SIZES[0] < min(sizes) <= max(sizes) < SAFE_SIZES[1]:
         return None
+    pattern, values = _whole_square(n) if operator.dense else operator.pattern, operator.values.reshape(1, -1)
+    if not exponentials.overloads and next(_screenings, False):
+        with np.errstate(all="ignore"):
+            if is_too_long(pattern, rate * values, problem.order > 0, most_terms):
+                return None
     links, log_factor = _links(directions, rate / abs(rate), dtype)
     x, found = np.zeros((3, directions.states * width, n), dtype), np.empty((1, 3))
     np.divide(block.T, sizes[0], out=x[0, :width])
-    given: Any = operator.values.reshape(1, -1), np.array([rate], dtype), 0.0 if problem.real else 1j, (*links, width)
-    sliced, graph = tables(_whole_square(n) if operator.dense else operator.pattern)
+    given: Any = np.ascontiguousarray(values), np.array([rate], dtype), 0.0 if problem.real else 1j, (*links, width)
+    sliced, graph = tables(pattern)
     room = x[1], x[2], np.empty(MAX_TERMS), np.empty(MAX_TERMS), np.empty(sliced[-1].shape, operator.values.dtype)
     exponentials(sliced, graph, *given, x[:1], SHARE * options.rtol, most_terms, room, found)
     (log_unit, error, terms), result = found[0].tolist(), np.ascontiguousarray(x[0, -width:].T)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...support import lanes
-from ...support.jit import kernel, unsigned
+from ...support.jit import inner_kernel, kernel, plain_kernel, unsigned
 from ...support.threads import parallel_map
 
 # The doubles in a row of a block; each width is compiled on its own.
@@ -85,13 +85,12 @@ class Rows(NamedTuple):
         return Rows.of(transposed)
 
 
-@kernel
+@inner_kernel
 def _pointers(rows: tuple) -> tuple:
-    indptr, indices = lanes.indices_at(rows[0].ctypes.data), lanes.indices_at(rows[1].ctypes.data)
-    return indptr, indices, lanes.doubles_at(rows[2].ctypes.data), lanes.doubles_at(rows[3].ctypes.data)
+    return lanes.pointer(rows[0]), lanes.pointer(rows[1]), lanes.pointer(rows[2]), lanes.pointer(rows[3])
 
 
-@kernel
+@inner_kernel
 def _add_row(indptr: Any, indices: Any, data: Any, row: int, x: Any, total: Any, width: tuple) -> Any:
     """Two sums take turns, as each addition has to wait for the one before."""
     entry, end, zero, step = np.int64(indptr[row]), np.int64(indptr[row + 1]), lanes.zeros(width), len(width)
@@ -104,15 +103,15 @@ def _add_row(indptr: Any, indices: Any, data: Any, row: int, x: Any, total: Any,
     return lanes.multiply_add(1.0, other, total)
 
 
-@kernel
+@plain_kernel
 def _gather(
     first: tuple, second: tuple, vectors: tuple, factors: tuple, rows: tuple, width: tuple, parts: tuple
 ) -> None:
     """`parts` has two items if anything is complex, so that the work on imaginary parts otherwise compiles away."""
-    x, base = lanes.doubles_at(vectors[0].ctypes.data), lanes.doubles_at(vectors[1].ctypes.data)
-    out, zero, step = lanes.doubles_at(vectors[2].ctypes.data), lanes.zeros(width), len(width)
+    x, base = lanes.pointer(vectors[0]), lanes.pointer(vectors[1])
+    out, zero, step = lanes.pointer(vectors[2]), lanes.zeros(width), len(width)
     before, before_imag, after, after_imag, turn = factors
-    signs, is_complex = lanes.load(lanes.doubles_at(turn.ctypes.data), 0, zero), len(parts) == 2
+    signs, is_complex = lanes.load(lanes.pointer(turn), 0, zero), len(parts) == 2
     has_base, has_second = len(vectors[1]) > 0, len(second[0]) > 0
     one, two, one_complex, two_complex = _pointers(first), _pointers(second), len(first[3]) > 0, len(second[3]) > 0
     for row in range(rows[0], rows[1], rows[2]):
@@ -146,11 +145,11 @@ def _width(block: np.ndarray) -> tuple[int, ...]:
     return (0,) * (block.shape[1] * block.itemsize // 8)
 
 
-@kernel
+@plain_kernel
 def _combine(out: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np.ndarray, width: tuple) -> None:
-    zero, step, w = lanes.zeros(width), len(width), lanes.doubles_at(weights.ctypes.data)
-    x, y = lanes.doubles_at(first.ctypes.data), lanes.doubles_at(second.ctypes.data)
-    real, imag, target = lanes.load(w, 0, zero), lanes.load(w, step, zero), lanes.doubles_at(out.ctypes.data)
+    zero, step, w = lanes.zeros(width), len(width), lanes.pointer(weights)
+    x, y = lanes.pointer(first), lanes.pointer(second)
+    real, imag, target = lanes.load(w, 0, zero), lanes.load(w, step, zero), lanes.pointer(out)
     for at in range(0, len(out), step):
         value = lanes.load(y, at, zero)
         total = lanes.multiply_add(real, value, lanes.load(x, at, zero))
@@ -159,19 +158,14 @@ def _combine(out: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np
 
 @kernel
 def _dots(first: np.ndarray, second: np.ndarray, width: tuple) -> np.ndarray:
-    zero, step, sums = lanes.zeros(width), len(width), np.empty((2, len(width)))
-    x, y, out = (
-        lanes.doubles_at(first.ctypes.data),
-        lanes.doubles_at(second.ctypes.data),
-        lanes.doubles_at(sums.ctypes.data),
-    )
-    straight, crossed = zero, zero
-    for at in range(0, len(first), step):
+    x, y, sums = lanes.pointer(first), lanes.pointer(second), np.empty((2, len(width)))
+    straight = crossed = zero = lanes.zeros(width)
+    for at in range(0, len(first), len(width)):
         left, right = lanes.load(x, at, zero), lanes.load(y, at, zero)
         straight = lanes.multiply_add(left, right, straight)
         crossed = lanes.multiply_add(left, lanes.swapped(right), crossed)
-    lanes.store(out, 0, straight)
-    lanes.store(out, step, crossed)
+    lanes.store(lanes.pointer(sums), 0, straight)
+    lanes.store(lanes.pointer(sums), len(width), crossed)
     return sums
 
 

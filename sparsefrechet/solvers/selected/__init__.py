@@ -40,9 +40,8 @@ class SelectedInverse:
         require(tree.size * data.itemsize, "selected inversion", "ask for fewer entries")
         values = np.zeros(tree.size, data.dtype)
         values[self._entries] = data
-        panels = tree.starts, tree.owner, tree.row_starts, tree.rows, tree.offsets, values
-        growth = EPS * np.float64(factorize(*panels)) ** 2  # Z meets both L and U, and their product must cancel
-        invert(*panels)
+        growth = EPS * np.float64(factorize(tree.arrays, values)) ** 2  # pivot growth, in both L and U
+        invert(tree.arrays, values)
         self.operator.work.count(factorizations=1)
         if noise:  # the first run has been checked
             return RESCALING * values[self._wanted], 0.0

@@ -62,7 +62,7 @@ def _panel(values: np.ndarray, offsets: np.ndarray, node: int, side: int, width:
 @inner_kernel
 def _lines(tree: tuple, node: int, first: int, lines: np.ndarray) -> tuple[int, int]:
     """Find the rows of `node` from `first` on in the supernode that owns that one; return it, and how many it owns."""
-    starts, owner, row_starts, rows = tree
+    starts, owner, row_starts, rows, _ = tree
     target, own, line = owner[rows[first]], 0, 0
     for k in range(first, row_starts[node + 1]):
         if rows[k] < starts[target + 1]:
@@ -82,15 +82,9 @@ def _copy(out: np.ndarray, source: np.ndarray) -> None:
 
 
 @kernel
-def factorize(
-    starts: np.ndarray,
-    owner: np.ndarray,
-    row_starts: np.ndarray,
-    rows: np.ndarray,
-    offsets: np.ndarray,
-    values: np.ndarray,
-) -> float:
+def factorize(tree: tuple, values: np.ndarray) -> float:
     """Return the largest entry of L and U."""
+    starts, owner, row_starts, _, offsets = tree
     sides, lines, largest = 2 if len(values) > offsets[-1] else 1, np.empty(len(owner), np.int64), 1.0
     for node in range(len(starts) - 1):
         width, height = starts[node + 1] - starts[node], row_starts[node + 1] - row_starts[node]
@@ -103,7 +97,7 @@ def factorize(
             panel = upper if side else lower
             _add_product(scaled[side], 1.0, panel[width:], panel[:width])
         while done < height:
-            target, own = _lines((starts, owner, row_starts, rows), node, row_starts[node] + done, lines)
+            target, own = _lines(tree, node, row_starts[node] + done, lines)
             for side in range(sides):
                 update, across = np.zeros((height - done, own), values.dtype), np.empty((width, own), values.dtype)
                 _copy(across, (lower if side else upper)[width + done : width + done + own].T)
@@ -121,21 +115,15 @@ def factorize(
 
 
 @kernel
-def invert(
-    starts: np.ndarray,
-    owner: np.ndarray,
-    row_starts: np.ndarray,
-    rows: np.ndarray,
-    offsets: np.ndarray,
-    values: np.ndarray,
-) -> None:
+def invert(tree: tuple, values: np.ndarray) -> None:
+    starts, owner, row_starts, _, offsets = tree
     sides, lines = 2 if len(values) > offsets[-1] else 1, np.empty(len(owner), np.int64)
     for node in range(len(starts) - 2, -1, -1):
         width, height = starts[node + 1] - starts[node], row_starts[node + 1] - row_starts[node]
         lower, upper = _panel(values, offsets, node, 0, width), _panel(values, offsets, node, 1, width)
         found, done = np.zeros((sides, height, width), values.dtype), 0
         while done < height:
-            target, own = _lines((starts, owner, row_starts, rows), node, row_starts[node] + done, lines)
+            target, own = _lines(tree, node, row_starts[node] + done, lines)
             known = np.empty((sides, height - done, own), values.dtype)
             for side in range(sides):
                 panel = _panel(values, offsets, target, side, starts[target + 1] - starts[target])

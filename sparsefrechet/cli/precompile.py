@@ -1,0 +1,126 @@
+"""Every kernel, with the types of arguments that real calls give it, so that all can be compiled ahead."""
+
+import os
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+from numba import types
+from numba.types import boolean, complex128, float64, int32, int64, uint8, uint32, uint64
+
+from ..errors import InputError
+from ..io import scanner
+from ..kernels import ellipse, kernel, powers, reverse, short, stencils
+from ..kernels.tasks import TaskKernel
+from ..methods.quadrature import chains
+from ..operators import graph, orderings
+from ..solvers import arnoldi, triangular
+from ..solvers.amg import kernels as multigrid
+from ..solvers.selected import numeric, supernodes
+
+Form = tuple[Any, tuple]
+
+_SCALARS = float64, complex128
+_INTS, _REALS, _COMPLEX, _INDICES = int64[::1], float64[::1], complex128[::1], uint32[::1]
+
+
+def _tuple(*kinds: types.Type) -> types.Type:
+    return types.Tuple(kinds)
+
+
+def _ints(count: int) -> types.Type:
+    return types.UniTuple(int64, count)
+
+
+def _series() -> Iterator[Form]:
+    for task in vars(kernel).values():
+        if isinstance(task, TaskKernel):
+            for size in [(size,) for size in task.sizes] or [()]:
+                yield task.dispatcher, task.signature(*size)
+    yield kernel.advance, (_ints(4), _ints(3), _ints(5), _ints(3), int64, int64[:, ::1])
+    yield ellipse._miller, (_COMPLEX, _COMPLEX, float64, _INTS, complex128[:, ::1])
+    sliced = _tuple(_INDICES, uint32[:, ::1], uint32[:, ::1], int32[:, ::1])
+    mirrors = _tuple(_INDICES, _INDICES, int32[::1], int32[::1])
+    for entry, scalar in (float64, float64), (float64, complex128), (complex128, complex128):
+        links = _tuple(int64[:, ::1], _INDICES, _INDICES, scalar[:, ::1], int64)
+        room = _tuple(scalar[:, ::1], scalar[:, ::1], _REALS, _REALS, entry[:, ::1])
+        given = scalar[::1], scalar, links, scalar[:, :, ::1], float64, int64, room, float64[:, ::1]
+        yield short.exponentials, (sliced, mirrors, entry[:, ::1], *given)
+    for index in uint32, uint64:
+        csr = _tuple(index[::1], index[::1])
+        yield stencils._fill, (csr, int64, _tuple(*[int32[::1]] * 3), _INTS)
+        for scalar in _SCALARS:
+            given = csr, _ints(4), _tuple(scalar[:, ::1], scalar[:, ::1], int64), float64
+            yield reverse._contract, (*given, scalar[:, ::1], int64[:, ::1])
+            if scalar == float64:
+                yield reverse._contract_fans, (*given, float64[:, :, ::1])
+    for scalar in _SCALARS:
+        yield powers._correlate, (scalar[::1],) * 3
+    for entry, scalar in (float64, float64), (float64, complex128), (complex128, complex128):
+        matrix, vectors = _tuple(uint64[:, ::1], entry[::1]), _tuple(scalar[::1], scalar[::1])
+        yield powers._walk, (matrix, vectors, uint64[::1], int64, scalar[:, ::1], _REALS)
+
+
+def _graphs() -> Iterator[Form]:
+    for index in int32[::1], int64[::1]:
+        ordered = _tuple(index, index, _INTS, _INTS)
+        yield graph._breadth_first, (_tuple(index, index), _INTS, boolean[::1], int64, int64, int64)
+        yield orderings._find_parents, (ordered, _INTS, _INTS)
+        yield orderings.row_subtrees, (ordered, _tuple(*[_INTS] * 3), _INTS, _INTS, float64)
+
+
+def _solvers() -> Iterator[Form]:
+    tree = _tuple(*[_INTS] * 5)
+    yield supernodes._postorder, (_INTS,) * 4
+    yield supernodes._places, (tree, _INTS, _INTS, int64, _INTS)
+    for scalar in _SCALARS:
+        yield numeric.factorize, (tree, scalar[::1])
+        yield numeric.invert, (tree, scalar[::1])
+        yield chains._sum_chains, (scalar[:, :, ::1], _INTS, _INTS, int64, scalar[:, :, ::1])
+    yield arnoldi._solve_pencils, (complex128[:, ::1], complex128[:, ::1], _COMPLEX, complex128[:, ::1])
+    yield triangular._panels, (_INDICES, _INDICES, _INTS)
+    for width in 1, 2, triangular.WIDTH:
+        yield triangular._substitute, (_INTS, _tuple(_INDICES, _INDICES, _REALS), _REALS, float64[:, ::1], _ints(width))
+    for block in float64[:, ::1], float64[::1, :], float64[:, :]:
+        yield triangular._copy_rows, (block, _INTS, float64[:, ::1])
+        yield triangular._copy_rows, (float64[:, ::1], _INTS, block)
+    rows, vectors, factors = _tuple(_INDICES, _INDICES, _REALS, _REALS), _tuple(*[_REALS] * 3), _tuple(*[_REALS] * 5)
+    for width, parts in product(map(_ints, multigrid.WIDTHS), (1, 2)):
+        yield multigrid._gather, (rows, rows, vectors, factors, _ints(3), width, _ints(parts))
+        yield multigrid._combine, (_REALS, _REALS, _REALS, float64[:, ::1], width)
+        yield multigrid._dots, (_REALS, _REALS, width)
+
+
+def forms() -> list[Form]:
+    """Return each kernel with each of its signatures."""
+    scan = (
+        scanner.scan,
+        (types.Array(uint8, 1, "C", readonly=True), _INTS, int64[:, ::1], float64[:, ::1], int64[:, ::1]),
+    )
+    return list(dict.fromkeys([*_series(), *_graphs(), *_solvers(), scan]))
+
+
+def _is_saved(dispatcher: Any, signature: tuple) -> bool:
+    """Kernels pass over a cache that fails, as on a full disk, so only reading it back shows what it holds."""
+    cache = dispatcher._cache
+    try:
+        return cache._cache_file.load(cache._index_key(signature, dispatcher.targetctx.codegen())) is not None
+    except Exception:  # a damaged pickle can raise an error of any class
+        return False
+
+
+def compile_all() -> dict[str, Any]:
+    """Compile what the cache lacks, and return how much that was and where it is."""
+    every, compiled = forms(), 0
+    folders = {dispatcher.stats.cache_path for dispatcher, _ in every}
+    if None in folders:
+        raise InputError("no folder for compiled kernels can be written; set NUMBA_CACHE_DIR to one that can")
+    for dispatcher, signature in every:
+        dispatcher.compile(signature)
+        compiled += dispatcher.stats.cache_misses[signature]
+        if not _is_saved(dispatcher, signature):
+            folder = dispatcher.stats.cache_path
+            raise InputError(
+                f"a kernel could not be saved in {folder}; set NUMBA_CACHE_DIR to a writable folder with room"
+            )
+    return {"kernels": len(every), "compiled": compiled, "folder": os.path.commonpath(folders)}
