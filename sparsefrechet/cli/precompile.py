@@ -74,8 +74,8 @@ def _solvers() -> Iterator[Form]:
     yield supernodes._postorder, (_INTS,) * 4
     yield supernodes._places, (tree, _INTS, _INTS, int64, _INTS)
     for scalar in _SCALARS:
-        yield numeric.factorize, (tree, scalar[::1])
-        yield numeric.invert, (tree, scalar[::1])
+        yield numeric.factorize, (tree, int64, int64, scalar[::1], _INTS)
+        yield numeric.invert, (tree, int64, int64, scalar[::1], _INTS)
         yield chains._sum_chains, (scalar[:, :, ::1], _INTS, _INTS, int64, scalar[:, :, ::1])
     yield arnoldi._solve_pencils, (complex128[:, ::1], complex128[:, ::1], _COMPLEX, complex128[:, ::1])
     yield triangular._panels, (_INDICES, _INDICES, _INTS)

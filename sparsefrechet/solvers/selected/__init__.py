@@ -14,7 +14,7 @@ from ...operators.pencil import Pencil
 from ...support.arrays import EPS
 from ...support.memory import require
 from ...support.rounding import Noise
-from .numeric import factorize, invert
+from .numeric import SPARE_BLOCKS, factorize, invert
 from .supernodes import Supernodes
 
 # An inverse that shows this relative error has met a bad pivot.
@@ -37,11 +37,16 @@ class SelectedInverse:
     def at(self, z: complex, scale: float, noise: Noise | None = None) -> tuple[np.ndarray, float]:
         """Return the entries of the inverse of scale (zM - A), and the relative error that its checks show."""
         data, tree = self.pencil.at(z, noise) * (scale * RESCALING if noise else scale), self.tree
-        require(tree.size * data.itemsize, "selected inversion", "ask for fewer entries")
-        values = np.zeros(tree.size, data.dtype)
+        widest = int(np.diff(tree.starts).max())
+        spare = widest * max(int(np.diff(tree.row_starts).max()), widest)
+        require(
+            (size := tree.size + SPARE_BLOCKS * spare) * data.itemsize, "selected inversion", "ask for fewer entries"
+        )
+        values = np.zeros(size, data.dtype)
         values[self._entries] = data
-        growth = EPS * np.float64(factorize(tree.arrays, values)) ** 2  # pivot growth, in both L and U
-        invert(tree.arrays, values)
+        given = tree.arrays, tree.size - int(tree.offsets[-1]), spare, values, np.empty(self.operator.n, np.int64)
+        growth = EPS * np.float64(factorize(*given)) ** 2  # pivot growth, in both L and U
+        invert(*given)
         self.operator.work.count(factorizations=1)
         if noise:  # the first run has been checked
             return RESCALING * values[self._wanted], 0.0
