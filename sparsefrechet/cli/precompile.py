@@ -44,8 +44,8 @@ def _series() -> Iterator[Form]:
     for entry, scalar in (float64, float64), (float64, complex128), (complex128, complex128):
         links = _tuple(int64[:, ::1], _INDICES, _INDICES, scalar[:, ::1], int64)
         room = _tuple(scalar[:, ::1], scalar[:, ::1], _REALS, _REALS, entry[:, ::1])
-        given = scalar[::1], scalar, links, scalar[:, :, ::1], float64, int64, room, float64[:, ::1]
-        yield short.exponentials, (sliced, mirrors, entry[:, ::1], *given)
+        stack = _tuple(entry[:, ::1], scalar[::1], scalar[:, :, ::1], float64[:, ::1])
+        yield short.exponentials, (_tuple(sliced, mirrors), stack, links, scalar, _tuple(float64, int64), room)
     for index in uint32, uint64:
         csr = _tuple(index[::1], index[::1])
         yield stencils._fill, (csr, int64, _tuple(*[int32[::1]] * 3), _INTS)
@@ -86,7 +86,7 @@ def _solvers() -> Iterator[Form]:
         yield triangular._copy_rows, (float64[:, ::1], _INTS, block)
     rows, vectors, factors = _tuple(_INDICES, _INDICES, _REALS, _REALS), _tuple(*[_REALS] * 3), _tuple(*[_REALS] * 5)
     for width, parts in product(map(_ints, multigrid.WIDTHS), (1, 2)):
-        yield multigrid._gather, (rows, rows, vectors, factors, _ints(3), width, _ints(parts))
+        yield multigrid._gather, (_tuple(rows, rows), vectors, factors, _ints(3), width, _ints(parts))
         yield multigrid._combine, (_REALS, _REALS, _REALS, float64[:, ::1], width)
         yield multigrid._dots, (_REALS, _REALS, width)
 

@@ -6,7 +6,7 @@ from ..support import rates
 from .passes import STENCIL_LANES
 from .stencils import SAMPLED_ENTRIES, is_regular
 
-# From this many rows on, a full matrix is multiplied faster by BLAS.
+# From this many rows on, a dense matrix is multiplied faster by BLAS.
 BLAS_ROWS = 200
 
 
@@ -25,9 +25,8 @@ class CostModel:
     def term(self, is_complex: bool) -> float:
         """Return the seconds of one term on one core."""
         operator, lanes = self.augmented.operator, len(self.augmented.states) * self.columns * (2 if is_complex else 1)
-        entries = operator.nnz + sum(
-            each.stored_count * max(lanes / 2, 4) / max(lanes, 4) for each in self.augmented.directions
-        )
+        stored = sum(each.stored_count for each in self.augmented.directions)
+        entries = operator.nnz + stored * max(lanes / 2, 4) / max(lanes, 4)
         if not self.compiled:
             product = (rates.LOOP if operator.dense else rates.SPARSE) * entries + 4 * rates.ENTRY * operator.n
             return lanes * product + 2 * rates.CALL * len(self.augmented.states)

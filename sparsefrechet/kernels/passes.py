@@ -89,11 +89,8 @@ class Passes:
     def __init__(self, augmented: BlockOperator, noise: Noise | None = None) -> None:
         operator, every = augmented.operator, list(range(len(augmented.states)))
         self.n, self.states, self.rank = operator.n, len(every), 0
-        csr, own = (
-            (operator.transposed, operator.pattern.transposed)
-            if augmented.transpose
-            else (operator.csr, operator.pattern)
-        )
+        csr = operator.transposed if augmented.transpose else operator.csr
+        own = operator.pattern.transposed if augmented.transpose else operator.pattern
         self.parts = list(_real_parts(csr, 1.0, every, every, own))
         rights = []
         for direction, scale, links in zip(augmented.directions, augmented.scales, augmented.states.links, strict=True):

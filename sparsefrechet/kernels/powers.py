@@ -20,14 +20,6 @@ def _flush(current: np.ndarray, new: np.ndarray) -> float:
     return total
 
 
-@inner_kernel
-def _add_product(
-    out: np.ndarray, row: int, data: np.ndarray, entry: int, x: np.ndarray, column: int, length: int
-) -> None:
-    for i in range(length):
-        out[row + i] += data[entry + i] * x[column + i]
-
-
 @reordering_kernel
 def _walk(matrix: tuple, vectors: tuple, rows: np.ndarray, first: int, out: np.ndarray, norms: np.ndarray) -> None:
     (runs, data), (current, new) = matrix, vectors
@@ -38,7 +30,8 @@ def _walk(matrix: tuple, vectors: tuple, rows: np.ndarray, first: int, out: np.n
                 out[step - first, i] = current[rows[i]]
         for run in range(len(runs)):
             row, column, entry, length = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
-            _add_product(new, row, data, entry, current, column, length)
+            for i in range(length):
+                new[row + i] += data[entry + i] * current[column + i]
         current, new = new, current
 
 

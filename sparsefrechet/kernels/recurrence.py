@@ -26,6 +26,7 @@ from .tasks import TASK_BYTES, Task
 
 # Smaller entries are dropped: they would turn subnormal, and slow.
 FLUSH = 1e-290
+# Threads that finish early take over chunks of the others.
 CHUNKS_PER_THREAD = 4
 # The kernel returns this often, to report progress and to let Ctrl-C through.
 SLICE_SECONDS = 0.1
@@ -35,7 +36,7 @@ CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
 # With more forcing vectors, one matrix product combines them faster than the kernel.
 FEW_FORCINGS = 3
-# A typical row of both factors of a result.
+# The bytes in a typical row of both factors of a result.
 RESULT_ROW_BYTES = 256
 
 
@@ -123,7 +124,7 @@ class Recurrence:
     first_wanted: int
     workers: int
     progress: Progress
-    # The terms of all calls together, which say how much preparing pays.
+    # The terms of all calls together, which decide whether stencils and time skewing pay.
     planned: int
     cost_model: CostModel
     noise: Noise | None = None
@@ -159,9 +160,8 @@ class Recurrence:
             return np.tile([0, n], (terms, 1))
         filled = span(x.reshape(-1) != 0, 0)
         first, last = filled.start // x[0].size, (filled.stop - 1) // x[0].size + 1
-        return np.clip(
-            np.arange(terms)[:, None] * [-self._passes.bandwidth, self._passes.bandwidth] + [first, last], 0, n
-        )
+        reach = np.arange(terms) * self._passes.bandwidth
+        return np.clip(np.column_stack([first - reach, last + reach]), 0, n)
 
     def _wave(self, width: int, chunks: int) -> tuple[int, int]:
         """Return how many terms go through the cache together, and how many rows apart; a row has `width` numbers."""
@@ -291,16 +291,10 @@ class Recurrence:
                 if term % kernel.SAMPLED == 0:
                     found = np.linalg.norm(new, ellipse.norm, axis=0)
                     sizes[term // kernel.SAMPLED, 0, : len(found)] = found**2 if ellipse.norm == 2 else found
-        if ellipse.norm == 2:
-            found = np.sqrt(sizes.sum(axis=1))
-        else:
-            found = sizes.sum(axis=1) if ellipse.norm == 1 else sizes.max(axis=1)
+        found = sizes.max(axis=1) if ellipse.norm > 2 else sizes.sum(axis=1) ** (1 / ellipse.norm)
         found = np.hypot.reduce(found[:, : states * per_state].reshape(-1, states, per_state), axis=2)
-        return Sums(
-            _joined(sums, whole, x, states),
-            _joined(recorded.reshape(-1, n, kept), wanted, x, states - self.first_wanted) if kept else recorded,
-            found,
-        )
+        part = _joined(recorded.reshape(-1, n, kept), wanted, x, states - self.first_wanted) if kept else recorded
+        return Sums(_joined(sums, whole, x, states), part, found)
 
     def _by_products(self, run: _Run, added: int) -> Iterator[tuple[int, np.ndarray]]:
         """Yield each degree and the lanes of its term, where A is matrix-free or dense."""

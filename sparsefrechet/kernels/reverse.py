@@ -61,7 +61,7 @@ def _contract(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np
 def _contract_fans(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray) -> None:
     """The same for lane 0 of x with lanes 1, 2, ... of y, a register at a time; `out` is fans by entries by FAN."""
     (indptr, indices), (first, end, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
-    xs, ys, dx, dy, zero = lanes.pointer(x), lanes.pointer(y), x.shape[1], y.shape[1], lanes.zeros(FAN)
+    (xs, ys), dx, dy, zero = lanes.pointers((x, y)), x.shape[1], y.shape[1], lanes.zeros(FAN)
     for top in range(first, end, TILE_ROWS):
         for fan in range(len(out)):
             target = lanes.doubles_at(np.int64(out.ctypes.data) + fan * out.strides[0])

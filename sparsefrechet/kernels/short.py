@@ -12,7 +12,7 @@ import numpy as np
 from ..operators.pattern import Pattern, per_pattern
 from ..support.arrays import EPS
 from ..support.jit import inner_kernel, plain_kernel
-from ..support.lanes import pointer
+from ..support.lanes import pointers
 
 # A step may cancel by exp of the first, and its ellipse has at most the second radius.
 MAX_CANCELLATION, MAX_RADIUS = 4.0, 300.0
@@ -95,9 +95,10 @@ def _plan(half_width: float, half_height: float, most_terms: int, series: Any, t
     return steps, degree * (steps * degree <= most_terms), radius, d, a, a - half_width
 
 
-def is_too_long(pattern: Pattern, values: np.ndarray, coupled: bool, most_terms: int) -> bool:
-    """Say, with nothing compiled, that `exponentials` is sure to find the series of these values too long."""
-    rows, (entry, mirror) = pattern.graph.rows(), (np.append(values, 0)[places] for places in pattern.mirrors)
+@np.errstate(all="ignore")
+def is_too_long(pattern: Pattern, values: np.ndarray, rate: complex, coupled: bool, most_terms: int) -> bool:
+    """Say, with nothing compiled, that `exponentials` is sure to find the series of exp(rate A) too long."""
+    rows, (entry, mirror) = pattern.graph.rows(), (rate * np.append(values, 0)[places] for places in pattern.mirrors)
     on, halves = rows == pattern.graph.indices, []
     for part, centres in (entry + mirror.conj(), entry.real), (entry - mirror.conj(), entry.imag):
         centre, radius = (np.bincount(rows, each, pattern.n) for each in (centres * on, np.abs(part) / 2 * ~on))
@@ -140,19 +141,7 @@ def _term(shape: tuple, sliced: tuple, links: tuple, scalars: tuple, x: Any, new
 
 
 @partial(plain_kernel, fastmath={"contract"})
-def exponentials(
-    pattern: tuple,
-    graph: tuple,
-    values: np.ndarray,
-    rates: np.ndarray,
-    unit: complex,
-    links: tuple,
-    x: np.ndarray,
-    rtol: float,
-    most_terms: int,
-    room: tuple,
-    found: np.ndarray,
-) -> None:
+def exponentials(tables: tuple, stack: tuple, links: tuple, unit: complex, limits: tuple, room: tuple) -> None:
     """Overwrite x[m], which has norm one, with exp(rates[m] A_m + directions) x[m] over exp(found[m, 0]).
 
     x[m] is lanes by rows, and a state has `width` lanes. Each row of the table of `links` names a run of the entries,
@@ -161,13 +150,15 @@ def exponentials(
     terms. They stop once the last state has `rtol`. `unit` is i in complex arithmetic, and zero in real.
     All arrays are in C order.
     """
-    (members, lanes, n), width, out, total, given = x.shape, links[4], pointer(found), pointer(x), pointer(values)
-    old, new, series, tails = pointer(room[0]), pointer(room[1]), pointer(room[2]), pointer(room[3])
-    sliced = pointer(pattern[0]), pointer(pattern[1]), pointer(pattern[2]), pointer(room[4])
-    directions = pointer(links[0]), pointer(links[1]), pointer(links[2]), pointer(links[3])
-    mirrors, sources = (pointer(graph[0]), pointer(graph[1]), pointer(graph[2]), pointer(graph[3])), pointer(pattern[3])
+    (values, rates, x, found), (rtol, most_terms), (members, lanes, n), width = stack, limits, stack[2].shape, links[4]
+    (given, total, out), (old, new, series, tails, entries) = pointers((values, x, found)), pointers(room)
+    (starts, order, indices, sources), mirrors, directions = (
+        pointers(tables[0]),
+        pointers(tables[1]),
+        pointers(links[:4]),
+    )
     for m in range(members):
-        rate, own, first, end = pointer(rates)[m], m * values.shape[1], m * lanes * n, (m + 1) * lanes * n
+        rate, own, first, end = rates[m], m * values.shape[1], m * lanes * n, (m + 1) * lanes * n
         west, east, south, north, size = _box(n, mirrors, given, own, rate)
         coupling, real, imag = (len(links[0]) > 0) + 8 * EPS * size, (west + east) / 2, (south + north) / 2
         half_width, half_height = (east - west) / 2 + coupling, (north - south) / 2 + coupling
@@ -175,8 +166,8 @@ def exponentials(
         out[3 * m], out[3 * m + 1], out[3 * m + 2] = real + a, np.inf, 0
         if not degree:
             continue
-        for k in range(pattern[3].size):
-            sliced[3][k] = given[own + sources[k] * (sources[k] >= 0)] * (sources[k] >= 0)
+        for k in range(room[4].size):
+            entries[k] = given[own + sources[k] * (sources[k] >= 0)] * (sources[k] >= 0)
         # Real and imaginary parts are divided one by one, as complex division is slow to compile.
         factor, shift = rate.real / radius + unit * (rate.imag / radius), real / radius + unit * (imag / radius)
         rounding = EPS * (8 * (tails[0] + abs(series[0])) + 2 * (size + _modulus(real + unit * imag) + radius) / steps)
@@ -190,7 +181,8 @@ def exponentials(
             p, wanted = 0, 1.0 * (step == steps - 1)
             while p < degree:
                 p += 1
-                _term(shape, sliced, directions, (factor, shift, d * (1 + (p == 2)), 1 / radius), old, new)
+                scalars = factor, shift, d * (1 + (p == 2)), 1 / radius
+                _term(shape, (starts, order, indices, entries), directions, scalars, old, new)
                 old, new, coefficient = new, old, series[p]
                 for i in range(lanes * n):
                     total[first + i] += coefficient * old[i]

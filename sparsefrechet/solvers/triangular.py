@@ -32,8 +32,7 @@ def _panels(indptr: np.ndarray, indices: np.ndarray, starts: np.ndarray) -> int:
 @plain_kernel
 def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: np.ndarray, width: tuple) -> None:
     """Solve with L D L^T in place, where `factor` holds -L without a use for its diagonal, and `inverses` 1 / D."""
-    indptr, indices, data = lanes.pointer(factor[0]), lanes.pointer(factor[1]), lanes.pointer(factor[2])
-    x, zero, step = lanes.pointer(block), lanes.zeros(width), len(width)
+    (indptr, indices, data, x), zero, step = lanes.pointers((*factor, block)), lanes.zeros(width), len(width)
     for panel in range(len(starts) - 1):
         first, end = starts[panel], starts[panel + 1]
         single = end - first == 1

@@ -125,13 +125,16 @@ def doubles_at(_: object, address: types.Integer) -> Emitter:
 
 
 @intrinsic
-def pointer(_: object, array: types.Array) -> Emitter | None:
-    """Return a pointer to the first element of an array, which must be in C order."""
+def pointers(_: object, arrays: types.BaseTuple) -> Emitter | None:
+    """Return pointers to the first elements of a tuple of arrays, which must be in C order."""
+    kinds = types.Tuple([types.CPointer(array.dtype) for array in arrays])
 
     def emit(context: Any, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
-        return context.make_array(array)(context, builder, given[0]).data
+        pairs = zip(arrays, cgutils.unpack_tuple(builder, given[0]), strict=True)
+        starts = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
+        return context.make_tuple(builder, kinds, starts)
 
-    return (types.CPointer(array.dtype)(array), emit) if array.layout == "C" else None
+    return (kinds(arrays), emit) if all(array.layout == "C" for array in arrays) else None
 
 
 def _word(builder: ir.IRBuilder, address: ir.Value) -> ir.Value:
@@ -171,12 +174,11 @@ def atomic_add(_: object, address: types.Integer, amount: types.Integer) -> Emit
 
 @intrinsic
 def claim(_: object, address: types.Integer, expected: types.Integer) -> Emitter:
-    """Raise a counter by one if it has the expected value, and say whether this thread did so."""
+    """Compare and swap: raise a counter by one if it has the expected value, and say whether this thread did so."""
 
     def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
         raised = builder.add(given[1], cgutils.intp_t(1))
-        return builder.extract_value(
-            builder.cmpxchg(_word(builder, given[0]), given[1], raised, "acq_rel", "acquire"), 1
-        )
+        outcome = builder.cmpxchg(_word(builder, given[0]), given[1], raised, "acq_rel", "acquire")
+        return builder.extract_value(outcome, 1)
 
     return types.boolean(types.intp, types.intp), emit

@@ -1,5 +1,7 @@
 """The short exponential: right where it answers, and silent where it cannot vouch."""
 
+from bisect import bisect_left
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -46,6 +48,25 @@ def test_a_result_far_below_its_start_goes_to_the_planner():
     assert prepared.action([], b)[1] == pytest.approx(np.exp(-40), rel=1e-8) and not is_short(prepared.info)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_screening_declines_just_what_the_kernel_finds_too_long(seed):
+    rng, n = np.random.default_rng(seed), 12
+    A = sp.csr_array(rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.3) + np.eye(n) * rng.choice([0, 100]))
+    operator, rate = Operator(A + seed % 2 * A.T), [1, 1j, 1 - 2j][seed % 3] * 10 ** rng.uniform(-2, 2) + 0j
+    tables, found, runs = short.tables(operator.pattern), np.empty((1, 3)), seed // 6
+    links = np.zeros((runs, 4), np.int64), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros((1, 0), complex), 1
+    room = *np.empty((2, 1, n), complex), *np.empty((2, short.MAX_TERMS)), np.empty(tables[0][-1].shape)
+
+    def declines(most):
+        stack = operator.values[None], np.array([rate]), np.full((1, 1, n), n**-0.5 + 0j), found
+        short.exponentials(tables, stack, links, 1j, (1e-10, most), room)
+        return not found[0, 2]
+
+    least = bisect_left(range(10**6), True, key=lambda most: not declines(most))
+    assert not short.is_too_long(operator.pattern, operator.values, rate, bool(runs), least)
+    assert short.is_too_long(operator.pattern, operator.values, rate, bool(runs), int(0.9 * least))
+
+
 def test_each_member_of_a_stack_has_its_own_values_time_and_verdict():
     operator, rng = Operator(sf.gallery.lesp(7)), np.random.default_rng(0)
     values, times = operator.values * rng.uniform(0.5, 1, (4, operator.nnz)), np.array([0.1, 2.0, 1e9, 0.5])
@@ -53,7 +74,7 @@ def test_each_member_of_a_stack_has_its_own_values_time_and_verdict():
     x, found, tables = np.full((4, 1, 7), 7**-0.5), np.empty((4, 3)), short.tables(operator.pattern)
     links = np.zeros((0, 4), np.int64), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros((4, 0)), 1
     room = *np.empty((2, 1, 7)), *np.empty((2, short.MAX_TERMS)), np.empty(tables[0][-1].shape)
-    short.exponentials(*tables, values, times, 0.0, links, x, 1e-10, 1000, room, found)
+    short.exponentials(tables, (values, times, x, found), links, 0.0, (1e-10, 1000), room)
     for member in (0, 1):
         exact = scipy.linalg.expm(times[member] * operator.pattern.csr(values[member]).toarray()).sum(axis=1) / 7**0.5
         assert np.linalg.norm(x[member, 0] - exact / np.exp(found[member, 0])) <= found[member, 1] < 1e-9

@@ -128,3 +128,24 @@ def test_a_small_derivative_loads_no_kernel():
     code += "kernels = [each for each in gc.get_objects() if isinstance(each, numba.core.dispatcher.Dispatcher)]\n"
     code += "print(bool(kernels), *(each.__name__ for each in kernels if each.signatures))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.split() == [b"True"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_only_a_terminal_hears_of_compiling_and_only_once(tmp_path):
+    code = "from sparsefrechet.kernels import kernel; kernel.flush(0.0); kernel.start_term(0.0, 1.0)"
+
+    def run(folder, stderr):
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / folder)}
+        return subprocess.run([sys.executable, "-c", code], stderr=stderr, env=variables, check=True).stderr
+
+    screen, terminal = os.openpty()
+    run("one", terminal)
+    os.write(terminal, b"again\n")
+    run("one", terminal)
+    os.write(terminal, b"end\n")
+    shown = b""
+    while b"end" not in shown:
+        shown += os.read(screen, 1000)
+    os.close(screen), os.close(terminal)
+    assert shown.splitlines() == [b"sparsefrechet: compiling kernels; later runs reuse them", b"again", b"end"]
+    assert run("two", subprocess.PIPE) == b""

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -73,17 +72,16 @@ def solve(problem: Problem) -> tuple[Value, Info] | None:
     if not SAFE_SIZES[0] < min(sizes) <= max(sizes) < SAFE_SIZES[1]:
         return None
     pattern, values = _whole_square(n) if operator.dense else operator.pattern, operator.values.reshape(1, -1)
-    if not exponentials.overloads and next(_screenings, False):
-        with np.errstate(all="ignore"):
-            if is_too_long(pattern, rate * values, problem.order > 0, most_terms):
-                return None
+    screened = not exponentials.overloads and next(_screenings, False)
+    if screened and is_too_long(pattern, values, rate, problem.order > 0, most_terms):
+        return None
     links, log_factor = _links(directions, rate / abs(rate), dtype)
     x, found = np.zeros((3, directions.states * width, n), dtype), np.empty((1, 3))
     np.divide(block.T, sizes[0], out=x[0, :width])
-    given: Any = np.ascontiguousarray(values), np.array([rate], dtype), 0.0 if problem.real else 1j, (*links, width)
-    sliced, graph = tables(pattern)
-    room = x[1], x[2], np.empty(MAX_TERMS), np.empty(MAX_TERMS), np.empty(sliced[-1].shape, operator.values.dtype)
-    exponentials(sliced, graph, *given, x[:1], SHARE * options.rtol, most_terms, room, found)
+    (sliced, graph), unit = tables(pattern), 0.0 if problem.real else 1j
+    stack = np.ascontiguousarray(values), np.array([rate], dtype), x[:1], found
+    room = x[1], x[2], np.empty(MAX_TERMS), np.empty(MAX_TERMS), np.empty(sliced[-1].shape, values.dtype)
+    exponentials((sliced, graph), stack, (*links, width), unit, (SHARE * options.rtol, most_terms), room)
     (log_unit, error, terms), result = found[0].tolist(), np.ascontiguousarray(x[0, -width:].T)
     operator.work.count(products=int(terms) * x.shape[1])
     if not error < (size := norm(result)):

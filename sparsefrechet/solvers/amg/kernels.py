@@ -45,7 +45,7 @@ def sweep_stages(n: int, bandwidth: int) -> Stages:
 
 
 class Values(NamedTuple):
-    """Numbers by their parts. Real ones have an empty `imag`."""
+    """Numbers as their real and imaginary parts. Real ones have an empty `imag`."""
 
     real: np.ndarray = _NONE
     imag: np.ndarray = _NONE
@@ -73,9 +73,8 @@ class Rows(NamedTuple):
         indptr = np.append(0, np.cumsum(lengths + padding)).astype(np.int32)
         data = np.zeros(indptr[-1], csr.dtype)
         data[np.cumsum(copies, dtype=np.int32) - copies] = csr.data
-        return Rows(
-            unsigned(indptr), unsigned(csr.indices.astype(np.int32, copy=False).repeat(copies)), *Values.of(data)
-        )
+        indices = csr.indices.astype(np.int32, copy=False).repeat(copies)
+        return Rows(unsigned(indptr), unsigned(indices), *Values.of(data))
 
     def transposed(self, columns: int) -> "Rows":
         data = self.real + 1j * self.imag if len(self.imag) else self.real
@@ -83,11 +82,6 @@ class Rows(NamedTuple):
         transposed = sp.csr_array(arrays, (len(self.indptr) - 1, columns)).T.tocsr()
         transposed.eliminate_zeros()
         return Rows.of(transposed)
-
-
-@inner_kernel
-def _pointers(rows: tuple) -> tuple:
-    return lanes.pointer(rows[0]), lanes.pointer(rows[1]), lanes.pointer(rows[2]), lanes.pointer(rows[3])
 
 
 @inner_kernel
@@ -104,16 +98,13 @@ def _add_row(indptr: Any, indices: Any, data: Any, row: int, x: Any, total: Any,
 
 
 @plain_kernel
-def _gather(
-    first: tuple, second: tuple, vectors: tuple, factors: tuple, rows: tuple, width: tuple, parts: tuple
-) -> None:
+def _gather(matrices: tuple, vectors: tuple, factors: tuple, rows: tuple, width: tuple, parts: tuple) -> None:
     """`parts` has two items if anything is complex, so that the work on imaginary parts otherwise compiles away."""
-    x, base = lanes.pointer(vectors[0]), lanes.pointer(vectors[1])
-    out, zero, step = lanes.pointer(vectors[2]), lanes.zeros(width), len(width)
-    before, before_imag, after, after_imag, turn = factors
-    signs, is_complex = lanes.load(lanes.pointer(turn), 0, zero), len(parts) == 2
-    has_base, has_second = len(vectors[1]) > 0, len(second[0]) > 0
-    one, two, one_complex, two_complex = _pointers(first), _pointers(second), len(first[3]) > 0, len(second[3]) > 0
+    (x, base, out), zero, step = lanes.pointers(vectors), lanes.zeros(width), len(width)
+    (first, second), (before, before_imag, after, after_imag, _) = matrices, factors
+    signs, is_complex = lanes.load(lanes.pointers(factors)[4], 0, zero), len(parts) == 2
+    one, one_complex, has_base = lanes.pointers(first), len(first[3]) > 0, len(vectors[1]) > 0
+    two, two_complex, has_second = lanes.pointers(second), len(second[3]) > 0, len(second[0]) > 0
     for row in range(rows[0], rows[1], rows[2]):
         place, total, imaginary = np.uint64(row), lanes.load(base, row * step, zero) if has_base else zero, zero
         if is_complex and len(before_imag):
@@ -147,9 +138,8 @@ def _width(block: np.ndarray) -> tuple[int, ...]:
 
 @plain_kernel
 def _combine(out: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np.ndarray, width: tuple) -> None:
-    zero, step, w = lanes.zeros(width), len(width), lanes.pointer(weights)
-    x, y = lanes.pointer(first), lanes.pointer(second)
-    real, imag, target = lanes.load(w, 0, zero), lanes.load(w, step, zero), lanes.pointer(out)
+    (target, x, y, w), zero, step = lanes.pointers((out, first, second, weights)), lanes.zeros(width), len(width)
+    real, imag = lanes.load(w, 0, zero), lanes.load(w, step, zero)
     for at in range(0, len(out), step):
         value = lanes.load(y, at, zero)
         total = lanes.multiply_add(real, value, lanes.load(x, at, zero))
@@ -158,14 +148,14 @@ def _combine(out: np.ndarray, first: np.ndarray, second: np.ndarray, weights: np
 
 @kernel
 def _dots(first: np.ndarray, second: np.ndarray, width: tuple) -> np.ndarray:
-    x, y, sums = lanes.pointer(first), lanes.pointer(second), np.empty((2, len(width)))
-    straight = crossed = zero = lanes.zeros(width)
+    sums, zero = np.empty((2, len(width))), lanes.zeros(width)
+    (x, y, out), straight, crossed = lanes.pointers((first, second, sums)), zero, zero
     for at in range(0, len(first), len(width)):
         left, right = lanes.load(x, at, zero), lanes.load(y, at, zero)
         straight = lanes.multiply_add(left, right, straight)
         crossed = lanes.multiply_add(left, lanes.swapped(right), crossed)
-    lanes.store(lanes.pointer(sums), 0, straight)
-    lanes.store(lanes.pointer(sums), len(width), crossed)
+    lanes.store(out, 0, straight)
+    lanes.store(out, len(width), crossed)
     return sums
 
 
@@ -195,7 +185,7 @@ class Team:
         """out = after * (before * base + (one or two matrices) x). With `stages` and x as out, it is Gauss-Seidel."""
         first, second = (*matrices, Rows())[:2]
         factors = (*(before or Values()), *(after or Values()), _SIGNS)
-        given = tuple(first), tuple(second), (_flat(x), _flat(base), _flat(out)), factors
+        given = (tuple(first), tuple(second)), (_flat(x), _flat(base), _flat(out)), factors
 
         def part(span: Span) -> None:
             rows = (span[1] - 1, span[0] - 1, -1) if backward else (*span, 1)

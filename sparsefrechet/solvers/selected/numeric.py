@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...support.jit import REORDERED, inner_kernel, plain_kernel
-from ...support.lanes import pointer
+from ...support.lanes import pointers
 
 # A product with fewer multiplications is quicker by loops than through BLAS.
 BLAS_WORK = 1500
@@ -29,7 +29,7 @@ def _block(values: np.ndarray, first: int, rows: int, columns: int) -> np.ndarra
 @partial(inner_kernel, fastmath=REORDERED, _nrt=True)  # views for BLAS need reference counts
 def _add_product(values: np.ndarray, out: int, sign: float, factors: tuple, shape: tuple, transposed: Any) -> None:
     """Add the product of an m by k block, or the transpose of a k by m one, with a k by n block."""
-    v, (left, right), (m, k, n) = pointer(values), factors, shape
+    (v,), (left, right), (m, k, n) = pointers((values,)), factors, shape
     if m * k * n < BLAS_WORK:
         for i in range(m):
             for p in range(k):
@@ -101,15 +101,10 @@ def _clear(v: Any, first: int, count: int) -> None:
         v[first + i] = 0
 
 
-@inner_kernel
-def _pointers(tree: tuple) -> tuple:
-    return pointer(tree[0]), pointer(tree[1]), pointer(tree[2]), pointer(tree[3]), pointer(tree[4])
-
-
 @plain_kernel
 def factorize(arrays: tuple, mirror: int, spare: int, values: np.ndarray, scratch: np.ndarray) -> float:
     """Return the largest entry of L and U. The transpose is `mirror` further on, and a block takes up to `spare`."""
-    v, lines, tree, sides, largest = pointer(values), pointer(scratch), _pointers(arrays), 1 + (mirror > 0), 1.0
+    (v, lines), tree, sides, largest = pointers((values, scratch)), pointers(arrays), 1 + (mirror > 0), 1.0
     (starts, _, row_starts, _, offsets), scaled = tree, len(values) - SPARE_BLOCKS * spare
     update, across = scaled + 2 * spare, scaled + 3 * spare
     for node in range(len(arrays[0]) - 1):
@@ -143,7 +138,7 @@ def factorize(arrays: tuple, mirror: int, spare: int, values: np.ndarray, scratc
 
 @plain_kernel
 def invert(arrays: tuple, mirror: int, spare: int, values: np.ndarray, scratch: np.ndarray) -> None:
-    v, lines, tree, sides = pointer(values), pointer(scratch), _pointers(arrays), 1 + (mirror > 0)
+    (v, lines), tree, sides = pointers((values, scratch)), pointers(arrays), 1 + (mirror > 0)
     (starts, _, row_starts, _, offsets), found = tree, len(values) - SPARE_BLOCKS * spare
     for node in range(len(arrays[0]) - 2, -1, -1):
         width, height, done = starts[node + 1] - starts[node], row_starts[node + 1] - row_starts[node], 0
