@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from numba import types
-from numba.types import boolean, complex128, float64, int32, int64, uint8, uint32, uint64
+from numba import boolean, complex128, float64, int32, int64, types, uint8, uint32, uint64
 
 from ..errors import InputError
 from ..io import scanner
@@ -35,8 +34,8 @@ def _ints(count: int) -> types.Type:
 def _series() -> Iterator[Form]:
     for task in vars(kernel).values():
         if isinstance(task, TaskKernel):
-            for size in [(size,) for size in task.sizes] or [()]:
-                yield task.dispatcher, task.signature(*size)
+            signatures = [task.signature(size) for size in task.sizes] or [task.signature()]
+            yield from ((task.dispatcher, signature) for signature in signatures)
     yield kernel.advance, (_ints(4), _ints(3), _ints(5), _ints(3), int64, int64[:, ::1])
     yield ellipse._miller, (_COMPLEX, _COMPLEX, float64, _INTS, complex128[:, ::1])
     sliced = _tuple(_INDICES, uint32[:, ::1], uint32[:, ::1], int32[:, ::1])
@@ -85,10 +84,10 @@ def _solvers() -> Iterator[Form]:
         yield triangular._copy_rows, (block, _INTS, float64[:, ::1])
         yield triangular._copy_rows, (float64[:, ::1], _INTS, block)
     rows, vectors, factors = _tuple(_INDICES, _INDICES, _REALS, _REALS), _tuple(*[_REALS] * 3), _tuple(*[_REALS] * 5)
-    for width, parts in product(map(_ints, multigrid.WIDTHS), (1, 2)):
-        yield multigrid._gather, (_tuple(rows, rows), vectors, factors, _ints(3), width, _ints(parts))
-        yield multigrid._combine, (_REALS, _REALS, _REALS, float64[:, ::1], width)
-        yield multigrid._dots, (_REALS, _REALS, width)
+    for width, parts in product(multigrid.WIDTHS, (1, 2)):
+        yield multigrid._gather, (_tuple(rows, rows), vectors, factors, _ints(3), _ints(width), _ints(parts))
+        yield multigrid._combine, (_REALS, _REALS, _REALS, float64[:, ::1], _ints(width))
+        yield multigrid._dots, (_REALS, _REALS, _ints(width))
 
 
 def forms() -> list[Form]:

@@ -1,4 +1,4 @@
-"""Sequences P^p x, and products of power series, with no cancellation of their own."""
+"""Krylov sequences P^p x, and products of power series, summed directly so that tiny entries keep their digits."""
 
 import numpy as np
 import scipy.sparse as sp

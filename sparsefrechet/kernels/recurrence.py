@@ -198,14 +198,8 @@ class Recurrence:
         ellipse, x, width, chunks = run.ellipse, run.x, run.vectors.shape[2], run.chunks
         centre = complex(ellipse.centre) / ellipse.radius
         inner, passes = self._products(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
-        tasks = [
-            *inner,
-            kernel.start_term(centre.real, ellipse.d),
-            *passes,
-            *forcing,
-            kernel.flush(run.least),
-            *outputs,
-        ]
+        first = kernel.start_term(centre.real, ellipse.d)
+        tasks = [*inner, first, *passes, *forcing, kernel.flush(run.least), *outputs]
         table = np.frombuffer(b"".join(task.packed for task in tasks), np.int64)
         addresses = tuple(table.ctypes.data + TASK_BYTES * count for count in (0, len(inner), len(tasks)))
         vectors = run.own_rows.ctypes.data, run.vectors.strides[0], len(x), width, self._passes.rank
@@ -247,9 +241,8 @@ class Recurrence:
         targets = [np.zeros((len(x) + 3, weights.shape[2])) for _, weights in mixes]
         for (first, weights), target in zip(mixes, targets, strict=True):
             given, columns = (np.ascontiguousarray(weights), *weights.shape[1:], first, target), target.shape[1]
-            outputs += [
-                kernel.mix(*given, at, size) for at, size in ((0, 8), (columns // 8 * 8, 4)) if at + size <= columns
-            ]
+            blocks = (0, 8), (columns // 8 * 8, 4)
+            outputs += [kernel.mix(*given, at, size) for at, size in blocks if at + size <= columns]
         columns = sum(target.shape[1] for target in targets)
         self._advance(run, range(1, len(run.spans)), outputs, columns, columns * x.size)
         return targets
@@ -270,10 +263,8 @@ class Recurrence:
             record[0] = lanes[:, first_lane : first_lane + kept].ravel()
         sizes = np.zeros(((len(run.spans) - 1) // kernel.SAMPLED + 1, run.chunks, lanes.shape[1]))
         if is_compiled(self.augmented.operator):
-            outputs = [
-                kernel.measure(sizes, run.chunks, {1.0: 1, 2.0: 2}.get(ellipse.norm, 0)),
-                *_multiples(rows, sums),
-            ]
+            power = {1.0: 1, 2.0: 2}.get(ellipse.norm, 0)
+            outputs = [kernel.measure(sizes, run.chunks, power), *_multiples(rows, sums)]
             if kept:
                 ring = record, *record.shape, kept
                 outputs.append(kernel.record_term(*ring, first_lane))
@@ -327,9 +318,8 @@ class Stepper:
     def add(self, first: int, coefficients: np.ndarray, sums: np.ndarray) -> None:
         """Compute terms from `first` on, and add them to `sums` with each row of real `coefficients`."""
         padded = np.pad(coefficients, ((0, 0), (first, 0)))
-        self._recurrence._advance(
-            self._run, range(first, padded.shape[1]), _multiples(padded, sums), len(sums) * self._width
-        )
+        degrees = range(first, padded.shape[1])
+        self._recurrence._advance(self._run, degrees, _multiples(padded, sums), len(sums) * self._width)
 
     def keep(self, first: int, end: int, forcing: Sequence[Task] = (), vectors: int = 0) -> None:
         """Compute terms into the record."""

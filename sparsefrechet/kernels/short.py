@@ -80,11 +80,11 @@ def _plan(half_width: float, half_height: float, most_terms: int, series: Any, t
     steps = np.ceil(max((a - half_width) / MAX_CANCELLATION, radius / MAX_RADIUS))
     if not steps + 0 * radius < most_terms:
         return steps, 0, radius, d, a, 0.0
-    top = p = np.int64(2 * (radius / steps) + 10 * np.sqrt(radius / steps)) + 30
+    top = int(2 * (radius / steps) + 10 * np.sqrt(radius / steps)) + 30
     series[top], series[top + 1], tails[top], total, power, degree = 1e-250, 0.0, 0.0, 0.0, 1.0, 1
-    while p:
+    for p in range(top, 0, -1):
         series[p - 1] = p / (radius / steps) * series[p] + d * series[p + 1]
-        tails[p - 1], p = tails[p] + 2 * abs(series[p]), p - 1
+        tails[p - 1] = tails[p] + 2 * abs(series[p])
     for p in range(top + 1):
         total += series[p] * (1 + power * (p > 0))
         power *= d * (abs(power) > EPS * EPS)
@@ -152,11 +152,8 @@ def exponentials(tables: tuple, stack: tuple, links: tuple, unit: complex, limit
     """
     (values, rates, x, found), (rtol, most_terms), (members, lanes, n), width = stack, limits, stack[2].shape, links[4]
     (given, total, out), (old, new, series, tails, entries) = pointers((values, x, found)), pointers(room)
-    (starts, order, indices, sources), mirrors, directions = (
-        pointers(tables[0]),
-        pointers(tables[1]),
-        pointers(links[:4]),
-    )
+    starts, order, indices, sources = pointers(tables[0])
+    mirrors, directions = pointers(tables[1]), pointers(links[:4])
     for m in range(members):
         rate, own, first, end = rates[m], m * values.shape[1], m * lanes * n, (m + 1) * lanes * n
         west, east, south, north, size = _box(n, mirrors, given, own, rate)

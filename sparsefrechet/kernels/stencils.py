@@ -57,8 +57,7 @@ def _merged(pattern: Pattern, stride: int) -> Stencils | None:
     """Return the stencils of every so many blocks, with the place of each value in the pattern, or -1 for a zero."""
     blocks = pattern.n // BLOCK
     most = int(MAX_FILL * np.diff(pattern.indptr[: BLOCK * blocks + 1 : BLOCK])[::stride].sum() / BLOCK)
-    starts, offsets, sources = found = tuple(np.full(size, -1, np.int32) for size in (blocks + 1, most, most * BLOCK))
-    starts[0] = 0
+    starts, offsets, sources = found = np.zeros(blocks + 1, "i4"), np.empty(most, "i4"), np.full(most * BLOCK, -1, "i4")
     count = _fill((unsigned(pattern.indptr), unsigned(pattern.indices)), stride, found, np.empty(BLOCK, np.int64))
     return Stencils(starts, offsets[:count], sources.reshape(-1, BLOCK)[:count]) if blocks and count >= 0 else None
 

@@ -43,7 +43,7 @@ class TaskKernel:
         return self
 
     def signature(self, *size: int) -> tuple:
-        return types.CPointer(types.Tuple([*self.kinds, *map(types.IntegerLiteral, size)])), self._tile
+        return types.CPointer(types.Tuple([*self.kinds, *map(types.literal, size)])), self._tile
 
     def _address(self, *size: int) -> int:
         self.dispatcher.compile(signature := self.signature(*size))

@@ -30,7 +30,7 @@ def _search(graph: Pattern, seeds: np.ndarray, radius: int, most: int) -> tuple[
 
 
 def ball(graph: Pattern, seeds: np.ndarray, radius: int, most: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the sorted rows within `radius` steps of the distinct `seeds`, and the places of their rim."""
+    """Return the sorted rows within `radius` steps of the distinct `seeds`, and the places of the furthest."""
     found, rim = _search(graph, seeds, radius, most)
     return None if len(found) > most else (rows := np.sort(found), np.searchsorted(rows, found[rim:]))
 

@@ -82,12 +82,8 @@ def solver(lower: sp.csc_matrix, order: np.ndarray) -> Callable[[np.ndarray], np
     indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (lower.indptr, lower.indices))
     diagonal, place, order = lower.data[lower.indptr[:-1]], np.argsort(order), order.astype(np.intp)
     lower.data /= np.repeat(-diagonal, np.diff(lower.indptr))
-    starts = np.full(len(indptr), len(order))
-    starts, factor, inverses = (
-        starts[: _panels(indptr, indices, starts) + 1],
-        (indptr, indices, lower.data),
-        diagonal**-2.0,
-    )
+    starts, factor, inverses = np.full(len(indptr), len(order)), (indptr, indices, lower.data), diagonal**-2.0
+    starts = starts[: _panels(indptr, indices, starts) + 1]
 
     def solve(block: np.ndarray) -> np.ndarray:
         solution = np.empty_like(block)

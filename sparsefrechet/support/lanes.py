@@ -125,7 +125,7 @@ def doubles_at(_: object, address: types.Integer) -> Emitter:
 
 
 @intrinsic
-def pointers(_: object, arrays: types.BaseTuple) -> Emitter | None:
+def pointers(_: object, arrays: Any) -> Emitter | None:
     """Return pointers to the first elements of a tuple of arrays, which must be in C order."""
     kinds = types.Tuple([types.CPointer(array.dtype) for array in arrays])
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import TooLargeError
 from ...operators.layout import Layout
 from ...support.arrays import normalized
-from ...support.jit import kernel
+from ...support.jit import inner_kernel, kernel
 from ...support.memory import fits, require
 from ...support.threads import parallel_map
 
@@ -38,7 +38,7 @@ def check_order(counts: Sequence[int], multiplications: float, limit: float = MA
         )
 
 
-@kernel
+@inner_kernel
 def _extend(links: np.ndarray, counts: np.ndarray, starts: np.ndarray, partial: np.ndarray) -> None:
     """Fill in partial[state, t], the sum of the chains that go on from partial[0] through `state` to the column t."""
     used, sums = np.zeros(len(counts), np.int64), np.empty(len(links), links.dtype)

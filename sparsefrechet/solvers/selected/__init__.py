@@ -39,9 +39,8 @@ class SelectedInverse:
         data, tree = self.pencil.at(z, noise) * (scale * RESCALING if noise else scale), self.tree
         widest = int(np.diff(tree.starts).max())
         spare = widest * max(int(np.diff(tree.row_starts).max()), widest)
-        require(
-            (size := tree.size + SPARE_BLOCKS * spare) * data.itemsize, "selected inversion", "ask for fewer entries"
-        )
+        size = tree.size + SPARE_BLOCKS * spare
+        require(size * data.itemsize, "selected inversion", "ask for fewer entries")
         values = np.zeros(size, data.dtype)
         values[self._entries] = data
         given = tree.arrays, tree.size - int(tree.offsets[-1]), spare, values, np.empty(self.operator.n, np.int64)
