@@ -2,13 +2,14 @@
 
 import time
 import warnings
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import planner
 from ..errors import AccuracyWarning, InputError
-from ..functions import Function
+from ..functions import Function, FunctionLike, resolve
 from ..info import Info
 from ..methods.contract import NotReal, judged
 from ..methods.polynomial import short
@@ -21,7 +22,10 @@ from ..support.memory import refusing
 from ..support.progress import reporting
 from ..support.records import changed
 from ..support.threads import blas_threads
+from .objects import operator_of
+from .options import checked
 
+Result = TypeVar("Result")
 # Below this many rows of a sparse and of a full A, BLAS threads cost more in waiting than they save.
 THREADED_BLAS_ROWS, THREADED_DENSE_ROWS = 1000, 250
 
@@ -65,8 +69,18 @@ def ask(f: Function, operator: Operator, question: Question, options: Options) -
     return value, changed(info, **counts, timings=timings, rtol=options.rtol if options.nodes is None else None)
 
 
-def warn_if_missed(rtol: float, estimate: float | None, cause: str) -> None:
+def warn_if_missed(rtol: float, estimate: float | None, cause: str, stacklevel: int = 3) -> None:
     """Warn at the caller of the public function that calls this, if there is a cause."""
     if cause:
         message = f"the tolerance was not met (rtol {rtol:.1e}, estimated relative error {estimate:.1e}): {cause}"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
+
+
+def served(
+    work: Callable[..., tuple[Result, Info]], f: FunctionLike, A: object, *given: object, options: Mapping[str, Any]
+) -> Result:
+    """Check f, A and the options of a public call, do its `work` on the `given` arguments, and warn its caller."""
+    settings = checked(options)
+    value, info = work(resolve(f), operator_of(A), *given, settings)
+    warn_if_missed(settings.rtol, info.error_estimate, info.message, stacklevel=4)
+    return value

@@ -21,11 +21,11 @@ from ..problem.questions import Action, Derivative
 from ..support.memory import default_budget
 from ..support.protocols import Solver, UsersRule
 from ..support.records import changed
-from .call import ask, warn_if_missed
+from .call import ask, served, warn_if_missed
 from .objects import operator_of
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, is_vector, parse
-from .times import checked_times, over_times
+from .times import Times, over_times
 
 
 def derivative(f: Function, operator: Operator, directions: DirectionsLike, options: Options) -> LowRankMatrix:
@@ -38,19 +38,11 @@ def derivative(f: Function, operator: Operator, directions: DirectionsLike, opti
 
 
 def action(
-    f: Function,
-    operator: Operator,
-    directions: DirectionsLike,
-    b: ArrayLike,
-    options: Options,
-    times: ArrayLike | None = None,
+    f: Function, operator: Operator, directions: DirectionsLike, b: ArrayLike, times: Times, options: Options
 ) -> tuple[np.ndarray, Info]:
     block = as_block(b, operator.n, "b", operator.nodes)
     question = Action(Directions.of(parse(directions, len(block), operator.nodes)), block)
-    if times is None:
-        product, info = ask(f, operator, question, options)
-    else:
-        product, info = over_times(f, operator, question, checked_times(f, times), options)
+    product, info = over_times(f, operator, question, times, options)
     return product[..., 0] if is_vector(b) else product, info
 
 
@@ -87,7 +79,7 @@ class Prepared:
 
     def action(self, directions: DirectionsLike, b: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Return the derivative times b; see `frechet_action`."""
-        product, self.info = action(self._f, self._current(), directions, b, self._options, times)
+        product, self.info = action(self._f, self._current(), directions, b, times, self._options)
         warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
         return product
 
@@ -206,7 +198,4 @@ def frechet_action(
     >>> sf.frechet_action("exp", [[0, 1], [0, 0]], [], [0, 1]).round(6)
     array([1., 1.])
     """
-    settings = checked(options)
-    product, info = action(functions.resolve(f), operator_of(A), directions, b, settings, times)
-    warn_if_missed(settings.rtol, info.error_estimate, info.message)
-    return product
+    return served(action, f, A, directions, b, times, options=options)

@@ -18,11 +18,11 @@ from ..operators.single_direction import Direction
 from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.options import Options
 from ..support.arrays import as_double, stored_places
-from .call import ask, warn_if_missed
-from .objects import is_labelled, matrix_on, operator_of, unpacked, vectors_on
+from .call import ask, served, warn_if_missed
+from .objects import is_labelled, matrix_on, unpacked, vectors_on
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, parse
-from .times import checked_times, over_times
+from .times import Times, checked_times, over_times
 
 
 def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
@@ -114,10 +114,8 @@ def pattern_gradient(
     operator.nodes = nodes
     if on is None and not operator.has_entries:
         raise InputError("A is a LinearOperator, which has no stored entries; give the pattern with on=")
-    if on is None:
-        pattern = stored_entries(entries, operator.n, "A")
-    else:
-        pattern = stored_entries(matrix_on(on, operator.n, nodes, "on"), operator.n, "on")
+    places = entries if on is None else matrix_on(on, operator.n, nodes, "on")
+    pattern = stored_entries(places, operator.n, "A" if on is None else "on")
     result, info = gradient_on_pattern(resolved, operator, u, v, directions, pattern, times, settings)
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return result
@@ -137,19 +135,10 @@ def _parameters(directions: DirectionsLike, operator: Operator) -> tuple[tuple[D
 
 
 def jacobian_of(
-    f: Function,
-    operator: Operator,
-    directions: DirectionsLike,
-    b: ArrayLike,
-    times: ArrayLike | None,
-    options: Options,
+    f: Function, operator: Operator, directions: DirectionsLike, b: ArrayLike, times: Times, options: Options
 ) -> tuple[np.ndarray, Info]:
     parameters, used = _parameters(directions, operator)
-    question = Jacobian(parameters, _vector(b, operator, "b"))
-    if times is None:
-        found, info = ask(f, operator, question, options)
-    else:
-        found, info = over_times(f, operator, question, checked_times(f, times), options)
+    found, info = over_times(f, operator, Jacobian(parameters, _vector(b, operator, "b")), times, options)
     if used.all():
         return found, info
     values = np.zeros((*found.shape[:-1], len(used)), found.dtype)
@@ -185,19 +174,15 @@ def jacobian(
     >>> sf.jacobian("exp", [[0.0]], [(0, 0)], [3]).round(6)
     array([[3.]])
     """
-    settings = checked(options)
-    values, info = jacobian_of(functions.resolve(f), operator_of(A), directions, b, times, settings)
-    warn_if_missed(settings.rtol, info.error_estimate, info.message)
-    return values
+    return served(jacobian_of, f, A, directions, b, times, options=options)
 
 
 def hessian_of(
     f: Function, operator: Operator, directions: DirectionsLike, u: ArrayLike, v: ArrayLike, options: Options
 ) -> tuple[np.ndarray, Info]:
     parameters, used = _parameters(directions, operator)
-    found, info = ask(
-        f, operator, Hessian(parameters, _vector(v, operator, "v"), _vector(u, operator, "u").conj()), options
-    )
+    question = Hessian(parameters, _vector(v, operator, "v"), _vector(u, operator, "u").conj())
+    found, info = ask(f, operator, question, options)
     values = np.zeros((len(used),) * 2, found.dtype)
     values[np.ix_(used, used)] = found
     return values, info
@@ -223,7 +208,4 @@ def hessian(
     >>> sf.hessian("inv", [[2.0]], [(0, 0)], [1], [1]).round(6)
     array([[0.25]])
     """
-    settings = checked(options)
-    values, info = hessian_of(functions.resolve(f), operator_of(A), directions, u, v, settings)
-    warn_if_missed(settings.rtol, info.error_estimate, info.message)
-    return values
+    return served(hessian_of, f, A, directions, u, v, options=options)

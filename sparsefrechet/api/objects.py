@@ -165,7 +165,6 @@ def _rows_without_nodes(labels: Sequence[Hashable], n: int, what: str) -> Iterab
 
 def _block_on(frame: Any, nodes: Nodes, what: str) -> sp.csr_array | None:
     """Place a frame whose rows are some nodes of A, and whose columns are others."""
-
     if not is_a(frame, "pandas", "DataFrame"):
         return None
     sides = frame.index.tolist(), frame.columns.tolist()
@@ -179,7 +178,6 @@ def matrix_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     """Return a graph or a frame as a matrix on the rows of A; anything else as it is."""
     if not is_labelled(value):
         return value
-
     if nodes and (block := _block_on(value, nodes, what)) is not None:
         return block
     entries, labels = _of(value, what)
@@ -211,7 +209,6 @@ def vectors_on(value: Any, n: int, nodes: Nodes | None, what: str) -> Any:
     if is_row_numbers(value.index) and len(value) == n:
         (nodes.note_row_numbers if nodes.renumbered else nodes.note_counted_index)(what)
         return value
-
     labels = value.index.tolist()
     is_matched = len(labels) != n or not nodes.of_frame or nodes.fit(labels)
     value = _without_text(value) if value.ndim == 2 and nodes.fit(labels) else value

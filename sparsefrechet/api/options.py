@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..methods.quadrature import rules
 from ..problem.options import Options
 from ..spectrum import claims
+from ..support.arrays import is_integer
 from ..support.protocols import Solver, UsersRule
 from ..support.records import changed
 
@@ -46,9 +47,7 @@ def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Option
     if not options.rtol and not options.atol:
         raise InputError("rtol and atol are both zero; one of them must be positive")
     for name in ("nodes", "workers"):
-        value = getattr(options, name)
-        is_count = isinstance(value, Integral) and not isinstance(value, bool) and 0 < int(value) <= MAX_NODES
-        if value is not None and not is_count:
+        if (value := getattr(options, name)) is not None and not (is_integer(value) and 0 < value <= MAX_NODES):
             raise InputError(f"{name} must be None or an integer from 1 to {MAX_NODES}, not {value!r}")
     if options.executor is not None and not callable(getattr(options.executor, "submit", None)):
         raise InputError(

@@ -1,7 +1,6 @@
 """Every kind of direction that users give, checked and brought to one of two forms."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,10 +12,7 @@ from ..lowrank.matrix import LowRankMatrix, in_order_of
 from ..operators.operator import MatrixLike
 from ..operators.single_direction import Column, Direction, Entrywise, Factored
 from ..problem.entries import Edge
-from ..support.arrays import (
-    as_double,
-    canonical_csr,
-)
+from ..support.arrays import as_double, canonical_csr, is_integer
 from ..support.labels import Nodes
 from .objects import is_labelled, matrix_on, vectors_on
 
@@ -39,7 +35,7 @@ def edge(i: Any, j: Any) -> Edge:
     """
     if isinstance(i, str | tuple) and isinstance(j, str | tuple):
         return Edge(i, j)
-    if not (_is_index(i) and _is_index(j)):
+    if not (is_integer(i) and is_integer(j)):
         raise InputError(f"edge takes two integers, or the names of two nodes, not {i!r} and {j!r}")
     return Edge(int(i), int(j))
 
@@ -47,13 +43,9 @@ def edge(i: Any, j: Any) -> Edge:
 DirectionsLike: TypeAlias = Iterable[tuple[int, int] | Edge | tuple[ArrayLike, ArrayLike] | LowRankMatrix | MatrixLike]
 
 
-def _is_index(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
 def rows_of(first: Any, second: Any, nodes: Nodes | None, what: str) -> tuple[int, int] | None:
     """Return the rows for two row numbers or two labels; None for anything else."""
-    if _is_index(first) and _is_index(second):
+    if is_integer(first) and is_integer(second):
         if nodes:
             nodes.note_row_numbers(what)
         return int(first), int(second)

@@ -16,7 +16,7 @@ from ..operators.operator import MatrixLike, Operator
 from ..problem.entries import Edge, TraceEntries
 from ..problem.options import Options
 from ..support.labels import Nodes
-from .call import ask, warn_if_missed
+from .call import ask, served, warn_if_missed
 from .derivative import derivative
 from .objects import listed_pairs, operator_of
 from .options import Keywords, checked
@@ -72,7 +72,7 @@ def _by_rows(pairs: Any, nodes: Nodes) -> Any:
 def of_trace(
     f: Function, operator: Operator, pairs: Pairs, symmetric: bool, order: int, options: Options
 ) -> tuple[np.ndarray, Info]:
-    operator, pairs = operator, listed_pairs(pairs)
+    pairs = listed_pairs(pairs)
     pairs = pairs if operator.nodes is None else _by_rows(pairs, operator.nodes)
     return ask(f, operator, TraceEntries.of(operator, pairs, symmetric, order), options)
 
@@ -97,10 +97,7 @@ def trace_gradient(
     >>> sf.trace_gradient("log", [[2, 0], [0, 4]], [(0, 0), (1, 1)]).round(6)
     array([0.5 , 0.25])
     """
-    settings = checked(options)
-    values, info = of_trace(functions.resolve(f), operator_of(A), pairs, symmetric, 1, settings)
-    warn_if_missed(settings.rtol, info.error_estimate, info.message)
-    return values
+    return served(of_trace, f, A, pairs, symmetric, 1, options=options)
 
 
 def trace_hessian(
@@ -115,7 +112,4 @@ def trace_hessian(
     >>> sf.trace_hessian("log", [[2.0]], [(0, 0)]).round(6)
     array([[-0.25]])
     """
-    settings = checked(options)
-    values, info = of_trace(functions.resolve(f), operator_of(A), pairs, symmetric, 2, settings)
-    warn_if_missed(settings.rtol, info.error_estimate, info.message)
-    return values
+    return served(of_trace, f, A, pairs, symmetric, 2, options=options)

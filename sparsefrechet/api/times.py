@@ -18,6 +18,8 @@ from ..support.arrays import TINY, as_double
 from ..support.memory import require
 from .call import ask
 
+Times = ArrayLike | None
+
 
 def check_takes_times(f: Function) -> None:
     if f.name != "exp" and not f.phi_index:
@@ -34,9 +36,11 @@ def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
 
 
 def over_times(
-    f: Function, operator: Operator, question: Action | Jacobian, times: np.ndarray, options: Options
+    f: Function, operator: Operator, question: Action | Jacobian, given: Times, options: Options
 ) -> tuple[np.ndarray, Info]:
-    block, shape = question.block, question.zero(operator.n, bool).shape
+    if given is None:
+        return ask(f, operator, question, options)
+    times, block, shape = checked_times(f, given), question.block, question.zero(operator.n, bool).shape
     dtype = np.dtype(float if operator.real and question.real and f.real else complex)
     require(
         2.0 * dtype.itemsize * len(times) * prod(shape), f"the results at {len(times):,} times", "ask for fewer at once"
@@ -49,20 +53,13 @@ def over_times(
         if (chosen := np.flatnonzero(moving & (side * times > 0))).size:
             longest = side * np.abs(times[chosen]).max()
             shares, place = np.unique(np.maximum(times[chosen] / longest, TINY), return_inverse=True)
-            found, info = ask(
-                at_time(f, longest), operator, replace(question, times=shares if len(shares) > 1 else None), options
-            )
+            scaled = replace(question, times=shares if len(shares) > 1 else None)
+            found, info = ask(at_time(f, longest), operator, scaled, options)
             for target, source in zip(chosen.tolist(), place.tolist(), strict=True):
                 values[target] = found[source] if len(shares) > 1 else found
             infos.append(info)
-    if not infos:
-        infos = [
-            judged(
-                Info(order=question.order, method="none", solver="none", solver_reason="no time passes", rule="none"),
-                0.0,
-                "",
-            )
-        ]
+    idle = Info(order=question.order, method="none", solver="none", solver_reason="no time passes", rule="none")
+    infos = infos or [judged(idle, 0.0, "")]
     factorizations, products = sum(info.factorizations for info in infos), sum(info.products for info in infos)
     timings = {stage: sum(info.timings.get(stage, 0.0) for info in infos) for info in infos for stage in info.timings}
     return values, replace(

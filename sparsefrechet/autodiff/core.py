@@ -97,7 +97,7 @@ def _by_u(
         found, info = jacobian_of(f, operator, list(map(entries.matrix, slots.e[0])), b[0], asked, options)
     else:
         directions = [entries.matrix(each[0]) for each in slots.e]
-        found, info = action(f, operator, directions, _side_by_side(b, members), options, asked)
+        found, info = action(f, operator, directions, _side_by_side(b, members), asked, options)
     return Estimate.of(_apart(found[None] if asked is None else found, members), info, by_time=True)
 
 

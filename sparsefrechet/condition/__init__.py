@@ -1,7 +1,6 @@
 """Condition numbers of levels 1 and 2, and Kronecker forms."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Unpack
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..errors import InputError, TooLargeError
 from ..functions import Function, FunctionLike
 from ..operators.operator import MatrixLike, Operator
 from ..problem.options import Options
-from ..support.arrays import EPS, log, norm
+from ..support.arrays import EPS, is_integer, log, norm
 from ..support.memory import refusing, require
 from ..support.threads import available_cores, blas_threads
 from . import kronecker, norms
@@ -58,10 +57,6 @@ class Condition:
 
     def __float__(self) -> float:
         return self.value
-
-
-def _integer(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _threads(operator: Operator, options: Options) -> int:
@@ -126,7 +121,7 @@ def cond(
     >>> round(sf.cond("sqrt", [[4, 0], [0, 9]]).value, 6)
     0.25
     """
-    if not _integer(level) or level not in (1, 2):
+    if not is_integer(level) or level not in (1, 2):
         raise InputError(f"level must be 1 or 2, not {level!r:.60}")
     if not isinstance(relative, bool | np.bool_):
         raise InputError(f"relative must be True or False, not {relative!r:.60}")
@@ -168,7 +163,7 @@ def kronecker_form(f: FunctionLike, A: MatrixLike, order: int = 1, **options: Un
     >>> sf.kronecker_form("exp", [[0, 1], [0, 0]]).shape
     (4, 4)
     """
-    if not _integer(order) or order < 1:
+    if not is_integer(order) or order < 1:
         raise InputError(f"order must be an integer of at least 1, not {order!r:.60}")
     settings, resolved, operator = checked(options), functions.resolve(f), operator_of(A)
     n, order = operator.n, int(order)

@@ -98,7 +98,7 @@ def function_norm(f: Function, operator: Operator, options: Options, rtol: float
     operator, options = with_entries(operator), replace(options, rtol=rtol, atol=0.0)
     sizes, errors, cause = [], [], ""
     for start in range(0, n, COLUMNS):
-        columns, info = action(f, operator, [], np.eye(n, min(COLUMNS, n - start), -start), options)
+        columns, info = action(f, operator, [], np.eye(n, min(COLUMNS, n - start), -start), None, options)
         sizes.append(norm(columns))
         errors.append(info.error_estimate or 0.0)
         cause = cause or info.message

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from math import factorial
-from numbers import Complex, Integral, Real
+from numbers import Complex, Real
 from typing import Any, ParamSpec, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..support.arrays import is_integer
 from ..support.records import changed
 from . import measures
 from .measures import Cut
@@ -172,7 +173,7 @@ def phi(k: int, t: complex = 1.0) -> Function:
     >>> sf.frechet_action(sf.functions.phi(1), [[1.0]], [], [1]).round(4)
     array([1.7183])
     """
-    if isinstance(k, bool) or not isinstance(k, Integral) or not 0 <= int(k) <= MAX_PHI:
+    if not is_integer(k) or not 0 <= k <= MAX_PHI:
         raise InputError(f"k of phi(k, t) must be an integer from 0 to {MAX_PHI}, not {k!r}")
     k, t = int(k), _finite(t, Complex, "t of phi(k, t)")
     if k == 0:
@@ -271,13 +272,7 @@ def power(p: float) -> Function:
     if p == round(p):
         return Function("power", lambda z: z ** round(p), p, degree=round(p))
     sine = float(np.sin(np.pi * (p - round(p)))) * (-1) ** round(p)  # keeps its digits near the integers
-    cut = Cut(
-        branch=0.0,
-        density=lambda s: abs(sine) / np.pi * s**p,
-        sign=-int(np.sign(sine)),
-        exponent=p,
-        of_log=lambda w: np.exp(p * w),
-    )
+    cut = Cut(0.0, lambda s: abs(sine) / np.pi * s**p, -int(np.sign(sine)), exponent=p, of_log=lambda w: np.exp(p * w))
     return Function("power", lambda z: z**p, p, cut=cut)
 
 
@@ -287,11 +282,8 @@ def slope_of(f: Function) -> tuple[complex, Function] | None:
         return f.rate, f
     if f.name == "log":
         return 1.0, power(-1)
-    return (
-        (f.parameter, power(f.parameter.real - 1))
-        if f.name == "power" and f.cut and f.parameter and f.parameter.real < 1
-        else None
-    )
+    p = f.cut.exponent if f.cut and f.name == "power" else None
+    return (p, power(p - 1)) if p and p < 1 else None
 
 
 def _vectorized(function: Callable, sample: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:

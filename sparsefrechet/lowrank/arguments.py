@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..support.arrays import as_numbers
 from ..support.labels import Nodes
 from .labels import as_pattern
 
@@ -12,19 +13,8 @@ class OutOfRangeError(InputError, IndexError):
     """An index lies outside the matrix."""
 
 
-def numeric_array(name: str, value: object) -> np.ndarray:
-    """Return `value` in double precision, without a copy where it already is."""
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise InputError(f"{name} is not a rectangular array: {error}") from None
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be a dense array of real or complex numbers, not {type(value).__name__}")
-    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-
-
 def finite_matrix(name: str, value: object) -> np.ndarray:
-    array = numeric_array(name, value)
+    array = as_numbers(value, name)
     if array.ndim != 2:
         raise InputError(f"{name} must have two dimensions, not shape {array.shape}; write a vector v as v[:, None]")
     if not np.isfinite(array).all():
@@ -59,14 +49,10 @@ def indices(name: str, value: object, size: int) -> np.ndarray:
 def pattern(name: str, value: sp.sparray, shape: tuple[int, int], nodes: Nodes | None) -> sp.csr_array:
     """Return a canonical CSR copy of the nonzero entries of `value`."""
     value = as_pattern(value, nodes, name)
-    matrix = value if sp.issparse(value) else numeric_array(name, value)
+    matrix = value if sp.issparse(value) else as_numbers(value, name)
     if matrix.shape != shape:
         raise InputError(f"{name} has shape {matrix.shape}; a pattern must have the shape of the matrix, {shape}")
     csr = sp.csr_array(matrix, copy=True)
     csr.sum_duplicates()
     csr.eliminate_zeros()
     return csr
-
-
-def coordinates(csr: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    return np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr)), csr.indices.astype(np.intp)

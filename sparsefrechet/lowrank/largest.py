@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from ..errors import TooLargeError
 from ..support.arrays import EPS, TINY
-from .arguments import coordinates
 from .factor import Factor
 from .product import Product
 
@@ -60,7 +59,7 @@ def _search_tiles(x: Factor, y: Factor, count: int, off: sp.csr_array | None) ->
         band = slice(top, top + TILE_ROWS)
         x_band = x.values[row_order[band]]
         if off is not None:
-            off_rows, off_cols = coordinates(off[row_ids[band]])
+            off_rows, off_cols = off[row_ids[band]].nonzero()
             positions, stored = y.locate(off_cols)
             off_rows, off_places = off_rows[stored], place_of_col[positions[stored]]
         for first in range(0, len(col_ids), TILE_COLS):

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from numbers import Integral, Number, Real
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
@@ -169,7 +169,7 @@ class LowRankMatrix(LinearOperator):
         if isinstance(x, LinearOperator) and not isinstance(x, LowRankMatrix):
             return super().dot(x)
         if not (isinstance(x, LowRankMatrix) or sp.issparse(x)):
-            x = arguments.numeric_array("the operand", labels.matched(x, self._nodes))
+            x = arrays.as_numbers(labels.matched(x, self._nodes), "the operand")
             if x.ndim == 0:
                 return self._scaled(np.multiply, x.item())
         if len(x.shape) > 2 or x.shape[0] != self.shape[1]:
@@ -189,7 +189,7 @@ class LowRankMatrix(LinearOperator):
         if isinstance(x, LinearOperator):
             return x.dot(self)
         x = labels.matched(x, self._nodes, getattr(x, "ndim", 1) - 1)
-        x = x if sp.issparse(x) else arguments.numeric_array("the operand", x)
+        x = x if sp.issparse(x) else arrays.as_numbers(x, "the operand")
         return self.dot(x) if x.ndim == 0 else self.T.dot(x.T).T
 
     def __truediv__(self, scalar: complex) -> "LowRankMatrix":
@@ -201,7 +201,7 @@ class LowRankMatrix(LinearOperator):
     @_on_factors
     def _scaled(self, operation: np.ufunc, scalar: complex) -> "LowRankMatrix":
         with np.errstate(all="ignore"):
-            core = operation(self._product.core, arguments.numeric_array("the scalar", scalar))
+            core = operation(self._product.core, arrays.as_numbers(scalar, "the scalar"))
         if not np.isfinite(core).all():
             raise InputError(f"the scalar {scalar} gives NaN or infinity; use one that keeps the entries finite")
         underflowed = scalar != 0 and abs(core).max(initial=0) < min(SMALLEST_ACCURATE, abs(self.core).max(initial=0))
@@ -287,7 +287,7 @@ class LowRankMatrix(LinearOperator):
     def on_pattern(self, S: sp.sparray | ArrayLike) -> sp.csr_array:
         """Return, as a CSR array, the entries at the places where the sparse or dense matrix `S` is nonzero."""
         pattern = arguments.pattern("S", S, self.shape, self._nodes)
-        pattern.data = self._product.entries(*arguments.coordinates(pattern))
+        pattern.data = self._product.entries(arrays.entry_rows(pattern.indptr), pattern.indices)
         return pattern
 
     @_on_factors
@@ -325,13 +325,13 @@ class LowRankMatrix(LinearOperator):
         rows, cols, values : ndarray
             By falling magnitude.
         """
-        if isinstance(p, bool) or not isinstance(p, Integral) or p < 0:
+        if not arrays.is_integer(p) or p < 0:
             raise InputError(f"p must be an integer of at least 0, not {p!r}")
         count = min(int(p), self.shape[0] * self.shape[1])
         excluded = None if off is None else arguments.pattern("off", off, self.shape, self._nodes).astype(bool)
         if on is not None:
             allowed = arguments.pattern("on", on, self.shape, self._nodes).astype(bool)
-            rows, cols = arguments.coordinates(allowed if excluded is None else allowed > excluded)
+            rows, cols = np.array((allowed if excluded is None else allowed > excluded).nonzero(), np.intp)
         elif count:
             memory.require(BYTES_PER_ENTRY * count, f"p = {count}", "ask for fewer entries")
             rows, cols = largest.search(self._product, count, excluded)

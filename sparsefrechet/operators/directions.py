@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import lgamma, log, prod
 
-from ..support.arrays import (
-    power_of_two,
-)
+from ..support.arrays import power_of_two
 from .single_direction import Direction
 
 

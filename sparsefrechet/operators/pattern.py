@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..support.arrays import entry_rows
 from ..support.memory import fits
 from ..support.threads import new_lock
 
@@ -112,7 +113,7 @@ class Pattern:
         return sp.csr_array((values, self.indices, self.indptr), (self.n, self.n))
 
     def rows(self) -> np.ndarray:
-        return np.repeat(np.arange(self.n), np.diff(self.indptr))
+        return entry_rows(self.indptr)
 
     @per_pattern
     def diagonal_places(self) -> np.ndarray:

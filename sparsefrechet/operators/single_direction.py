@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from ..support.arrays import FIRST_LOOK, absolute_row_sums, factor_out_phase, grown, multiply, norm
+from ..support.arrays import FIRST_LOOK, absolute_row_sums, entry_rows, factor_out_phase, grown, multiply, norm
 
 # Dense vectors of one length share their list of rows.
 _ALL_ROWS: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
@@ -211,7 +211,7 @@ class Entrywise:
         if isinstance(entries := self.entries, np.ndarray):
             columns, rows = entries.T.nonzero()  # in this order, no sum into a row waits for the one before
             return rows, columns, entries[rows, columns]
-        return np.repeat(np.arange(entries.shape[0]), np.diff(entries.indptr)), entries.indices, entries.data
+        return entry_rows(entries.indptr), entries.indices, entries.data
 
     def toarray(self) -> np.ndarray:
         return self.entries if isinstance(self.entries, np.ndarray) else self.entries.toarray()

@@ -14,7 +14,7 @@ from ..operators.directions import Directions
 from ..operators.graph import closure
 from ..operators.operator import Operator
 from ..operators.single_direction import Column, Direction, Factored
-from ..support.arrays import norm
+from ..support.arrays import entry_rows, norm
 from .questions import Action, Derivative, InDirections, Part, Question
 
 
@@ -65,7 +65,7 @@ class PatternGradient(Question):
 
     @cached_property
     def rows(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.block)), np.diff(self.pattern.indptr))
+        return entry_rows(self.pattern.indptr)
 
     def why_zero(self, operator: Operator, degree: int | None) -> str:
         empty = _first_reason(b=not self.block.any(), u=not self.weights.any(), the_pattern=not self.pattern.nnz)

@@ -1,7 +1,8 @@
 """Small array helpers that every layer uses."""
 
 import math
-from typing import Any
+from numbers import Integral
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,20 +21,31 @@ SAFE_SQUARE = 1e-280
 FIRST_LOOK = 64
 
 
-def as_double(values: object, what: str) -> np.ndarray:
-    """Return finite float64 or complex128 values; complex only if an imaginary part is not zero."""
+def is_integer(value: object) -> TypeGuard[int]:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def as_numbers(values: object, what: str) -> np.ndarray:
+    """Return float64 or complex128 values, without a copy where they already are."""
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise InputError(f"{what} is not a rectangular array of numbers") from error
     if array.dtype.kind not in "biufc":
         raise InputError(f"{what} must hold numbers, not {type(values).__name__} of dtype {array.dtype}")
-    if array.dtype.kind == "c" and not array.imag.any():
-        array = array.real
-    array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-    if not np.isfinite(array).all():
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def as_double(values: object, what: str) -> np.ndarray:
+    """Return finite values in double precision; complex only if an imaginary part is not zero."""
+    if not np.isfinite(array := as_numbers(values, what)).all():
         raise InputError(f"{what} holds NaN or infinity; remove or replace those entries")
-    return array
+    return array if array.dtype.kind != "c" or array.imag.any() else array.real
+
+
+def entry_rows(indptr: np.ndarray) -> np.ndarray:
+    """Return the row of each entry of a CSR matrix."""
+    return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
 
 
 def canonical_csr(matrix: Any, what: str) -> sp.csr_array:

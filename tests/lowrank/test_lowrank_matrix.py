@@ -190,7 +190,7 @@ def test_local_factors_cost_nothing_per_row():
     [
         (lambda L: LowRankMatrix(np.ones(3), [[1]], [[1]]), "left must have two"),
         (lambda L: LowRankMatrix([[1]], [[np.nan]], [[1]]), "core holds NaN"),
-        (lambda L: LowRankMatrix([[1]], [[1]], [["a"]]), "right must be"),
+        (lambda L: LowRankMatrix([[1]], [[1]], [["a"]]), "right must hold numbers"),
         (lambda L: LowRankMatrix([[1]], [[1, 2]], [[1]]), "core has shape"),
         (lambda L: LowRankMatrix([[1e300]], [[1e300]], [[1]]).norm(), "overflows"),
         (lambda L: L[30, 0], "index 30 is out of range"),

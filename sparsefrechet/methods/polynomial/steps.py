@@ -24,7 +24,6 @@ from ...support.rounding import Noise
 from .sweeps import Sweep, check_growth, for_run, report
 
 # The tail of a derivative of order k is bounded by Cauchy's estimate on the level curve |w| = exp(LEVEL k / degree).
-
 LEVEL = 1.5
 # Coefficients are computed until they are exp(LOG_MARGIN) times smaller than the last one that is used.
 LOG_MARGIN = 14.0

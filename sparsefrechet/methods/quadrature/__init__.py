@@ -19,10 +19,11 @@ from ..flows import without_phase
 from . import positive_powers
 from .control import at_all_times, controlled
 
-# A step on an operator that is predicted to take less than this is never put off to read its entries.
+# A step on a matrix-free A that is predicted to take less than this is never put off to read its entries.
 QUICK_SECONDS = 1.0
 # The nodes double with this much height of t A. Bounds on the height can be far too large, so they count only so far.
 DOUBLING_HEIGHT, MAX_HEIGHT = 15.0, 300.0
+# That height is a box's. A polygon may be high only where exp is negligible, and up to so many rows is soon drawn.
 QUICK_POLYGON_ROWS = 4000
 
 
@@ -55,16 +56,11 @@ def _by_slope(problem: Problem) -> Problem:
 
 
 def _answers(problem: Problem) -> Iterator[Answer | Pause]:
-    least = _least_seconds(problem)
-    # The height is that of a box. A polygon may be high only where exp is negligible, and a small one is soon drawn.
-    hopeful = (
-        problem.operator.n <= QUICK_POLYGON_ROWS
-        and not problem.operator.dense
-        and not without_phase(problem)[1].hermitian
-    )
+    least, operator = _least_seconds(problem), problem.operator
+    hopeful = operator.n <= QUICK_POLYGON_ROWS and not operator.dense and not without_phase(problem)[1].hermitian
     yield Pause(floor := min(least, 2 * _set_up_seconds(problem)) if hopeful else least)
-    if (peeled := positive_powers.peeled(problem)) is not None:
-        yield from peeled.answers()
+    if (answers := positive_powers.answers(problem)) is not None:
+        yield from answers
         return
     for seconds in spectrum.search(problem.operator, problem.f, problem.options.spectrum):
         yield Pause(floor + seconds)
@@ -74,7 +70,7 @@ def _answers(problem: Problem) -> Iterator[Answer | Pause]:
 
 
 def _while_cheaper_than_reading(problem: Problem, seconds: float) -> Iterator[Answer | Pause]:
-    """Iterate on an operator until a step would cost more than its entries, or those that missed already have."""
+    """Iterate on a matrix-free A until a step would cost more than its entries, or those that missed already have."""
     operator, missed = problem.operator, False
     for step in _answers(problem):
         if isinstance(step, Answer):
@@ -87,7 +83,7 @@ def _while_cheaper_than_reading(problem: Problem, seconds: float) -> Iterator[An
 
 
 def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    """Run the quadrature; if iterations fail on an operator, read its entries and run it again on those."""
+    """Run the quadrature; if iterations fail on a matrix-free A, read its entries and run it again."""
     seconds = problem.operator.reading_seconds if problem.options.solver == "auto" else None
     failure: Exception | None = None
     try:

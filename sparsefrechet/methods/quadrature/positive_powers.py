@@ -5,7 +5,7 @@ is for the negative power that is left. The product A b has no part in the null 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,32 +35,16 @@ DEEPEST, SHALLOWEST = 1e-12, 1e-3
 ROUNDING_SHARE = 0.1
 
 
-@dataclass(frozen=True)
-class Peeled:
-    """The problem that is left of the original one, and the error that the products before it add to its answer."""
-
-    original: Problem
-    left: Problem
-    enclosure: Enclosure
-    error: float
-
-    def answers(self) -> Iterator[Answer | Pause]:
-        if not self.error:
-            info = Info(solver="none", solver_reason="A b is zero", rule="none")
-            yield Answer.of(self.original, self.left.zero(), 0.0, {}, 0.0, info)
-            return
-        for step in controlled(self.left, self.enclosure):
-            yield step if isinstance(step, Pause) else replace(step, finish=partial(self._finished, step))
-
-    def _finished(self, answer: Answer) -> tuple[Value, Info]:
-        value, info = answer.finish()
-        if info.error_estimate is None:
-            return value, info
-        size = np.float64(norm(np.asarray(value)))
-        estimate = info.error_estimate + self.error / size
-        if not info.message and not estimate * size <= goal(self.original, size, 0.0):
-            return value, judged(info, estimate, "b lies so near the null space of A that A b is mostly rounding")
-        return value, judged(info, estimate, info.message)
+def _finished(problem: Problem, added: float, answer: Answer) -> tuple[Value, Info]:
+    """Add the error of the products to the report of the negative power."""
+    value, info = answer.finish()
+    if info.error_estimate is None:
+        return value, info
+    size = np.float64(norm(np.asarray(value)))
+    estimate = info.error_estimate + added / size
+    if not info.message and not estimate * size <= goal(problem, size, 0.0):
+        return value, judged(info, estimate, "b lies so near the null space of A that A b is mostly rounding")
+    return value, judged(info, estimate, info.message)
 
 
 def _gap(operator: Operator, block: np.ndarray, rounding: float) -> float:
@@ -103,8 +87,8 @@ def _semidefinite(
     return replace(Enclosure.interval(0.0, hi), on_range=True, resolved=Enclosure.interval(depth * hi, hi))
 
 
-def peeled(problem: Problem) -> Peeled | None:
-    """Return f(A) b as a negative power times a product with b; None if the rule for f itself will do."""
+def answers(problem: Problem) -> Iterator[Answer | Pause] | None:
+    """Answer for f(A) b as a negative power times a product with b; None if the rule for f itself will do."""
     f, options, operator, block = problem.f, problem.options, problem.operator, problem.block
     exponent = f.cut.exponent or 0.0 if f.cut else 0.0
     if problem.order or block is None or exponent <= 0 or options.rule != "auto":
@@ -134,7 +118,11 @@ def peeled(problem: Problem) -> Peeled | None:
     if enclosure is None:
         return None
     added = rounding * (enclosure.resolved or enclosure).moduli(0.0)[0] ** power if block.any() else 0.0
+    if not added:
+        info = Info(solver="none", solver_reason="A b is zero", rule="none")
+        return iter([Answer.of(problem, problem.zero(), 0.0, {}, 0.0, info)])
     share = 1 - 2 * ROUNDING_SHARE
     inner = replace(options, rtol=share * options.rtol, atol=share * options.atol, spectrum=None)
     left = replace(problem, f=functions.power(power), question=Action(problem.directions, block), options=inner)
-    return Peeled(problem, left, enclosure, added)
+    steps, finish = controlled(left, enclosure), partial(_finished, problem, added)
+    return (step if isinstance(step, Pause) else replace(step, finish=partial(finish, step)) for step in steps)
