@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from numba import boolean, complex128, float64, int32, int64, types, uint8, uint32, uint64
+from numba import complex128, float64, int32, int64, types, uint8, uint32, uint64
 
 from ..errors import InputError
 from ..io import scanner
@@ -37,7 +37,7 @@ def _series() -> Iterator[Form]:
             signatures = [task.signature(size) for size in task.sizes] or [task.signature()]
             yield from ((task.dispatcher, signature) for signature in signatures)
     yield kernel.advance, (_ints(4), _ints(3), _ints(5), _ints(3), int64, int64[:, ::1])
-    yield ellipse._miller, (_COMPLEX, _COMPLEX, float64, _INTS, complex128[:, ::1])
+    yield ellipse._miller, (_tuple(_COMPLEX, _COMPLEX, _INTS, complex128[:, ::1]), float64)
     sliced = _tuple(_INDICES, uint32[:, ::1], uint32[:, ::1], int32[:, ::1])
     mirrors = _tuple(_INDICES, _INDICES, int32[::1], int32[::1])
     for entry, scalar in (float64, float64), (float64, complex128), (complex128, complex128):
@@ -63,7 +63,7 @@ def _series() -> Iterator[Form]:
 def _graphs() -> Iterator[Form]:
     for index in int32[::1], int64[::1]:
         ordered = _tuple(index, index, _INTS, _INTS)
-        yield graph._breadth_first, (_tuple(index, index), _INTS, boolean[::1], int64, int64, int64)
+        yield graph._breadth_first, (_tuple(index, index, _INTS, uint8[::1]), int64, int64, int64)
         yield orderings._find_parents, (ordered, _INTS, _INTS)
         yield orderings.row_subtrees, (ordered, _tuple(*[_INTS] * 3), _INTS, _INTS, float64)
 

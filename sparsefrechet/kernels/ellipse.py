@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..support.jit import plain_kernel
+from ..support.lanes import pointers
 
 # The logarithms of the level curves |w| = R on which Cauchy's estimate of the coefficients is tried.
 LEVELS = np.geomspace(1e-5, 8.0, 64)
@@ -64,22 +65,23 @@ def exp_degrees(scaled: np.ndarray, d: np.ndarray | float) -> Callable[[np.ndarr
 
 
 @plain_kernel
-def _miller(inverses: np.ndarray, peaks: np.ndarray, d: float, degrees: np.ndarray, out: np.ndarray) -> None:
+def _miller(arrays: tuple, d: float) -> None:
     """Miller's recurrence c_(p-1) = p c_p inverse + d c_(p+1). Each w in `peaks` is replaced by its series' value."""
-    for j in range(len(out)):
-        p, above, current = degrees[j], 0j, 1 + 0j
+    (inverses, peaks, degrees, out), (rows, columns) = pointers(arrays), arrays[3].shape
+    for j in range(rows):
+        p, above, current, row = degrees[j], 0j, 1 + 0j, j * columns
         while p >= 0:
-            size, out[j, p], q = abs(current.real) + abs(current.imag), current, p
+            size, out[row + p], q = abs(current.real) + abs(current.imag), current, p
             if size > HUGE:
                 above, current = above * (1 / size), current * (1 / size)
-                while q <= degrees[j] and out[j, q] != 0:
-                    out[j, q], q = out[j, q] * (1 / size), q + 1
+                while q <= degrees[j] and out[row + q] != 0:
+                    out[row + q], q = out[row + q] * (1 / size), q + 1
             above, current, p = current, p * inverses[j] * current + d * above, p - 1
-        w, outward, inward, total = peaks[j], 1 + 0j, 1 + 0j, out[j, 0]
+        w, outward, inward, total = peaks[j], 1 + 0j, 1 + 0j, out[row]
         for p in range(1, degrees[j] + 1):
             outward = outward * w
             inward = inward * complex(d * w.real, -d * w.imag) if abs(inward.real) + abs(inward.imag) > 1 / HUGE else 0j
-            total += out[j, p] * (outward + inward)
+            total += out[row + p] * (outward + inward)
         peaks[j] = total
 
 
@@ -91,7 +93,7 @@ def exp_coefficients(ellipse: Ellipse, times: np.ndarray, log_tolerance: np.ndar
     # Each row is scaled to be exact where exp is largest. There t (z - centre) has this imaginary part.
     peaks = np.divide(peaks, np.abs(peaks), out=np.ones_like(peaks), where=np.abs(peaks) > 1 / HUGE**3)
     phases = np.exp(1j * (scaled * (peaks + d * peaks.conj())).imag)
-    _miller(1 / (scaled + tiny), peaks, d, degrees * ~tiny, rows)
+    _miller((1 / (scaled + tiny), peaks, degrees * ~tiny, rows), d)
     rows[tiny, 1] = scaled[tiny]
     rows *= (phases / peaks)[:, None]
     if times.imag.any() or complex(ellipse.centre).imag:

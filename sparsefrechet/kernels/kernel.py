@@ -273,15 +273,15 @@ def advance(team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int,
     may span. So they recede from the ends of a chunk, and a second stage fills these seams. That needs a zero `rank`.
     """
     (thread, threads, chunks, done), (inner, outer, end), (origin, stride, n, width, rank) = team, tasks, vectors
-    (depth, lag, tile), stages = wave, 1 + (rank + wave[1] > 0)
+    (depth, lag, tile), stages, (ends,) = wave, 1 + (rank + wave[1] > 0), lanes.pointers((spans,))
     while True:
         phase = lanes.atomic_load(done) // chunks
         step, second, finished = phase // stages * depth, phase % stages, 0
         terms = min(depth, len(spans) - step)
         if terms <= 0:
             return
-        first = spans[step + terms - 1, 0] // BLOCK
-        blocks = (spans[step + terms - 1, 1] + BLOCK - 1) // BLOCK - first
+        first = ends[2 * (step + terms) - 2] // BLOCK
+        blocks = (ends[2 * (step + terms) - 1] + BLOCK - 1) // BLOCK - first
         parts = min(chunks, BLOCK * blocks // (2 * depth * lag) or 1) if lag else chunks
         for turn in range(chunks):
             chunk = (thread * chunks // threads + turn) % chunks

@@ -80,7 +80,7 @@ def _plan(half_width: float, half_height: float, most_terms: int, series: Any, t
     steps = np.ceil(max((a - half_width) / MAX_CANCELLATION, radius / MAX_RADIUS))
     if not steps + 0 * radius < most_terms:
         return steps, 0, radius, d, a, 0.0
-    top = int(2 * (radius / steps) + 10 * np.sqrt(radius / steps)) + 30
+    top = np.int64(2 * (radius / steps) + 10 * np.sqrt(radius / steps)) + 30
     series[top], series[top + 1], tails[top], total, power, degree = 1e-250, 0.0, 0.0, 0.0, 1.0, 1
     for p in range(top, 0, -1):
         series[p - 1] = p / (radius / steps) * series[p] + d * series[p + 1]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
 from ..support.jit import plain_kernel, unsigned
+from ..support.lanes import pointers
 
 BLOCK = 8
 # Zeros fill the gaps in a block. With more numbers than this for each entry, the plain form is as fast.
@@ -27,10 +28,10 @@ class Stencils(NamedTuple):
 
 
 @plain_kernel
-def _fill(csr: tuple, stride: int, stencils: tuple, places: np.ndarray) -> int:
+def _fill(csr: tuple, stride: int, stencils: tuple, scratch: np.ndarray) -> int:
     """Merge the sorted rows of every so many blocks; return the number of diagonals, or -1 if they do not fit."""
-    (indptr, indices), (starts, offsets, sources), count = csr, stencils, 0
-    for block in range(0, len(starts) - 1, stride):
+    (indptr, indices, starts, offsets, sources, places), count = pointers((*csr, *stencils, scratch)), 0
+    for block in range(0, len(stencils[0]) - 1, stride):
         top, offset = BLOCK * block, np.int64(-BEYOND)
         for lane in range(BLOCK):
             places[lane] = indptr[top + lane]
@@ -38,14 +39,14 @@ def _fill(csr: tuple, stride: int, stencils: tuple, places: np.ndarray) -> int:
             following = np.int64(BEYOND)
             for lane in range(BLOCK):
                 place, end = places[lane], np.int64(indptr[top + lane + 1])
-                if place < end and np.int64(indices[np.uint64(place)]) - top - lane == offset:
+                if place < end and np.int64(indices[place]) - top - lane == offset:
                     sources[BLOCK * (count - 1) + lane] = place
                     places[lane] = place = place + 1
                 if place < end:
-                    following = min(following, np.int64(indices[np.uint64(place)]) - top - lane)
+                    following = min(following, np.int64(indices[place]) - top - lane)
             if following == BEYOND:
                 break
-            if count == len(offsets):
+            if count == len(stencils[1]):
                 return -1
             offsets[count] = offset = following
             count += 1

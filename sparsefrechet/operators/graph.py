@@ -4,28 +4,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support.jit import plain_kernel
+from ..support.lanes import pointers
 from .pattern import Pattern, per_pattern
 
 
 @plain_kernel
-def _breadth_first(graph: tuple, found: np.ndarray, seen: np.ndarray, end: int, radius: int, most: int) -> tuple:
+def _breadth_first(arrays: tuple, end: int, radius: int, most: int) -> tuple:
     """Extend the first `end` rows in `found` level by level. Return where the last level starts and ends."""
-    (indptr, indices), start = graph, 0
+    (indptr, indices, found, seen), start = pointers(arrays), 0
     while radius > 0 and start < end <= most:
         level_end = end
         for place in range(start, level_end):
             for entry in range(indptr[found[place]], indptr[found[place] + 1]):
                 column = indices[entry]
                 if not seen[column]:
-                    seen[column], found[end], end = True, column, end + 1
+                    seen[column], found[end], end = 1, column, end + 1
         start, radius = level_end, radius - 1
     return start, end
 
 
 def _search(graph: Pattern, seeds: np.ndarray, radius: int, most: int) -> tuple[np.ndarray, int]:
-    found, seen = np.empty(graph.n, np.int64), np.zeros(graph.n, bool)
-    found[: len(seeds)], seen[seeds] = seeds, True
-    rim, end = _breadth_first((graph.indptr, graph.indices), found, seen, len(seeds), int(radius), int(most))
+    found, seen = np.empty(graph.n, np.int64), np.zeros(graph.n, np.uint8)
+    found[: len(seeds)], seen[seeds] = seeds, 1
+    rim, end = _breadth_first((graph.indptr, graph.indices, found, seen), len(seeds), int(radius), int(most))
     return found[:end], rim
 
 

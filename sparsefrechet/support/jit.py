@@ -1,5 +1,6 @@
 """How kernels are compiled."""
 
+import gc
 import hashlib
 import os
 import pickle
@@ -55,26 +56,31 @@ def is_cached(dispatcher: Any) -> bool:
     return bool(folder and glob(f"*.{dispatcher.__name__}-*.nbi", root_dir=folder))
 
 
-class _Notice(event.Listener):
-    """Tells a user at a terminal, once, why a call takes seconds. Loading from the cache raises no such event."""
+class _WhileCompiling(event.Listener):
+    """Tells a user at a terminal, once, why a call waits, and pauses garbage collection, a tenth of that wait."""
 
-    given = False
+    told, paused_for = False, None
 
     def on_start(self, started: event.Event) -> None:
         dispatcher = started.data["dispatcher"]
-        if self.given or not str(dispatcher.__module__).startswith("sparsefrechet."):
+        if not str(dispatcher.__module__).startswith("sparsefrechet."):
             return
-        self.given, cached = True, dispatcher.stats.cache_path
-        later = "later runs reuse them" if cached else "set NUMBA_CACHE_DIR to a writable folder to keep them"
+        if gc.isenabled():
+            self.paused_for = dispatcher
+            gc.disable()
+        later = "later runs reuse them" if dispatcher.stats.cache_path else "set NUMBA_CACHE_DIR to keep them"
         with suppress(AttributeError, OSError, ValueError):  # stderr may be absent or closed
-            if sys.stderr.isatty():
+            if not self.told and sys.stderr.isatty():
+                self.told = True
                 print(f"sparsefrechet: compiling kernels; {later}", file=sys.stderr, flush=True)
 
     def on_end(self, ended: event.Event) -> None:
-        pass
+        if ended.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _WhileCompiling())  # a kernel that is loaded from the cache raises no such event
 
 
 class _HarmlessCache(FunctionCache):

@@ -1,6 +1,7 @@
 """A kernel in a file of its own, imported afresh over a cache that has come to harm."""
 
 import errno
+import gc
 import importlib.util
 import os
 import shutil
@@ -149,3 +150,20 @@ def test_only_a_terminal_hears_of_compiling_and_only_once(tmp_path):
     os.close(screen), os.close(terminal)
     assert shown.splitlines() == [b"sparsefrechet: compiling kernels; later runs reuse them", b"again", b"end"]
     assert run("two", subprocess.PIPE) == b""
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_garbage_collection_is_left_as_it_was_even_if_compiling_fails(collecting):
+    def halve(x):
+        return x / 2
+
+    halve.__module__ = jit.__name__
+    compiled = numba.njit(halve)
+    (gc.enable if collecting else gc.disable)()
+    try:
+        assert compiled(3) == 1.5 and gc.isenabled() == collecting
+        with pytest.raises(numba.TypingError):
+            compiled(None)
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
