@@ -23,8 +23,8 @@ import sparsefrechet as sf
 from sparsefrechet import functions, planner
 from sparsefrechet.api import fitting
 from sparsefrechet.api.options import checked
+from sparsefrechet.methods import short
 from sparsefrechet.methods.contract import Answer, Method, Pause
-from sparsefrechet.methods.polynomial import short
 from sparsefrechet.operators.matrix_free import as_operator
 from tests.oracle import STEP_BITS, relative_error
 

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import pytest
 
 from sparsefrechet import planner
-from sparsefrechet.methods.polynomial import short
+from sparsefrechet.methods import short
 from sparsefrechet.solvers import cholmod, rslab
 
 OPTIONAL = {"cholmod": cholmod.available, "rslab": rslab.available}

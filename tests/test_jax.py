@@ -11,7 +11,7 @@ from front_ends import BAD_INPUT, INDICES, KINDS, B, arguments, values_of
 from oracle import relative_error
 
 import sparsefrechet as sf
-from sparsefrechet.api import call
+from sparsefrechet import planner
 
 pytestmark = pytest.mark.jax
 
@@ -42,8 +42,8 @@ def given(kind):
 
 @pytest.fixture
 def questions(monkeypatch):
-    asked, solve = [], call.planner.solve
-    monkeypatch.setattr(call.planner, "solve", lambda problem: asked.append(problem.question) or solve(problem))
+    asked, solve = [], planner.solve
+    monkeypatch.setattr(planner, "solve", lambda problem: asked.append(problem.question) or solve(problem))
     return asked
 
 

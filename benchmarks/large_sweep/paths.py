@@ -35,7 +35,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "operator: entries read": ("operators.matrix_free.MatrixFree.read", lambda _, entries: entries),
     "root of a semidefinite matrix": "methods.quadrature.positive_powers._semidefinite",
     "window": "solvers.window.Windowed.solve",
-    "polynomial: short": ("methods.polynomial.short.solve", lambda _, answer: answer),
+    "polynomial: short": ("methods.short.solve", lambda _, answer: answer),
     "power series": "methods.polynomial.series._Truncation.expand",
     "polynomial: one step": ("methods.polynomial.steps.Steps.run", lambda given, _: given[0].stepping.steps == 1),
     "polynomial: several steps": ("methods.polynomial.steps.Steps.run", lambda given, _: given[0].stepping.steps > 1),

@@ -7,17 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import planner
 from ..errors import AccuracyWarning, InputError
 from ..functions import Function, FunctionLike, resolve
 from ..info import Info
+from ..methods import short
 from ..methods.contract import NotReal, judged
-from ..methods.polynomial import short
 from ..operators.operator import Operator
 from ..problem import Problem
 from ..problem.options import Options
 from ..problem.questions import Question, Value
-from ..solvers.factors import trimmed
 from ..support.memory import refusing
 from ..support.progress import reporting
 from ..support.records import changed
@@ -31,6 +29,9 @@ THREADED_BLAS_ROWS, THREADED_DENSE_ROWS = 1000, 250
 
 
 def _planned(problem: Problem) -> tuple[Value, Info]:
+    from .. import planner  # with the solvers, it is most of the time that importing takes
+    from ..solvers.factors import trimmed
+
     operator, options = problem.operator, problem.options
     threaded = operator.n >= (THREADED_DENSE_ROWS if operator.dense else THREADED_BLAS_ROWS)
     operator.work.threads = problem.workers if threaded else 1

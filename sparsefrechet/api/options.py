@@ -8,11 +8,8 @@ from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike
 
-from .. import solvers
 from ..errors import InputError
-from ..methods.quadrature import rules
 from ..problem.options import Options
-from ..spectrum import claims
 from ..support.arrays import is_integer
 from ..support.protocols import Solver, UsersRule
 from ..support.records import changed
@@ -53,6 +50,13 @@ def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Option
         raise InputError(
             f"executor must be a concurrent.futures.Executor or a Dask client, not {options.executor!r:.60}"
         )
+    automatic = all(isinstance(each, str) and each == "auto" for each in (options.solver, options.rule))
+    if automatic and options.spectrum is None:  # a short call imports none of the following
+        return options
+    from .. import solvers
+    from ..methods.quadrature import rules
+    from ..spectrum import claims
+
     solvers.check(options.solver)
     rules.check(options.rule)
     return options if options.spectrum is None else replace(options, spectrum=claims.parse(options.spectrum))

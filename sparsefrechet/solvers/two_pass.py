@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from ..kernels.cost_model import CostModel
 from ..kernels.recurrence import CACHE_BYTES, Recurrence, wide_band_factor
@@ -39,10 +38,12 @@ MIN_ROWS, MAX_RHS, MAX_STEPS = 5000, 24, 5000
 
 def _stand_ins(moments: np.ndarray, combinations: np.ndarray) -> StandIns:
     """For the combinations of T_p(A) u of each u; `moments[p, a, b]` is the sum of (T_p u_a)_i conj(u_b)_i."""
+    from scipy.fft import dct
+
     count, (rank, steps) = moments.shape[1], combinations.shape
     # A quadrature rule on Chebyshev points that has these moments integrates the product of any two combinations.
-    weights = scipy.fft.dct(moments, 3, axis=0) / len(moments)
-    values = (scipy.fft.dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
+    weights = dct(moments, 3, axis=0) / len(moments)
+    values = (dct(combinations, 3, len(moments)) + combinations[:, :1]) / 2
     gram = np.array([[values * each @ values.T for each in row] for row in weights.transpose(1, 2, 0)])
     error = EPS * steps * (steps + 4 * MOMENT_ROUNDINGS * count) * np.abs(moments[0]).max()
     return StandIns.of_gram(gram.transpose(0, 2, 1, 3).reshape(count * rank, -1), error, [rank] * count)

@@ -17,6 +17,7 @@ import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from .._version import __version__
@@ -91,8 +92,10 @@ class _HarmlessCache(FunctionCache):
         self._cache_file: Any = _SealedFiles(self._cache_file, function)
 
     def load_overload(self, sig: object, target_context: object) -> object:
+        """Numba's own method first imports all that compiling needs, for 0.3 s. Machine code needs only the runtime."""
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: object, data: object) -> None:

@@ -167,3 +167,10 @@ def test_garbage_collection_is_left_as_it_was_even_if_compiling_fails(collecting
         assert gc.isenabled() == collecting
     finally:
         gc.enable()
+
+
+def test_a_cached_kernel_runs_without_the_imports_of_the_compiler():
+    code = "import sys, sparsefrechet as sf; y = sf.frechet_action('exp', [[0, 1], [0, 0]], [], [0, 1]).round(6)\n"
+    code += "print(*y, 'numba.np.linalg' in sys.modules)"
+    runs = [subprocess.run([sys.executable, "-c", code], capture_output=True, check=True, text=True) for _ in range(2)]
+    assert runs[1].stdout.split() == ["1.0", "1.0", "False"]

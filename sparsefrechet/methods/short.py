@@ -5,18 +5,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...info import Info
-from ...kernels.short import MAX_TERMS, exponentials, is_too_long, tables
-from ...operators.block import states_of
-from ...operators.directions import Directions
-from ...operators.pattern import Pattern
-from ...problem import Problem
-from ...problem.questions import Value
-from ...support import rates
-from ...support.arrays import norm
-from ...support.jit import is_cached
-from ...support.records import changed
-from ..assembly import answer_with, is_stored_whole
+from ..info import Info
+from ..kernels.short import MAX_TERMS, exponentials, is_too_long, tables
+from ..operators.block import states_of
+from ..operators.directions import Directions
+from ..operators.pattern import Pattern
+from ..problem import Problem
+from ..problem.questions import Value
+from ..support import rates
+from ..support.arrays import norm
+from ..support.jit import is_cached
+from ..support.records import changed
+from .assembly import answer_with, is_stored_whole
 
 # No series is shorter than this.
 LEAST_TERMS = 20
