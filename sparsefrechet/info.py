@@ -5,6 +5,9 @@ from typing import Any
 
 from .support.facts import as_html, as_text
 
+# How the reason starts for a method that was never tried.
+UNFIT = "does not apply: "
+
 
 @dataclass(frozen=True)
 class Info:
@@ -25,7 +28,7 @@ class Info:
     method : str
         The method that gave the result, such as ``"quadrature"``; ``"none"`` for a zero by structure.
     attempts : tuple of (str, str)
-        What else was tried: each method, and why its answer was left.
+        Each other method, and why its answer was left or why it does not apply.
     solver, solver_reason : str
         The solver that ran, or ``"none"`` if nothing was solved, and why.
     rule, nodes
@@ -76,7 +79,7 @@ class Info:
             "chosen as": self.solver_reason,
             "rule": f"{self.rule}, {self.nodes} nodes or terms" if self.nodes else "",
             "work": ", ".join(seconds + [f"{name}: {count:,}" for name, count in work.items() if count]),
-            "also tried": "; ".join(f"{method} ({why})" for method, why in self.attempts),
+            "also tried": "; ".join(f"{method} ({why})" for method, why in self.attempts if not why.startswith(UNFIT)),
         }
         return {heading: text for heading, text in facts.items() if text}
 

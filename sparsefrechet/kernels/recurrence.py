@@ -271,7 +271,7 @@ class Recurrence:
                 outputs.append(kernel.sum_record(*ring, recorded_rows, *recorded_rows.shape, recorded))
             self._advance(run, range(1, len(run.spans)), outputs, len(sums) * lanes.shape[1], recorded.size)
         else:
-            for term, new in self._by_products(run, recorded.size):
+            for term, new in self._by_products(run, range(1, len(run.spans)), recorded.size):
                 for total, row in zip(sums, rows, strict=True):
                     total[:, : new.shape[1]] += row[term] * new
                 if kept:
@@ -287,10 +287,10 @@ class Recurrence:
         part = _joined(recorded.reshape(-1, n, kept), wanted, x, states - self.first_wanted) if kept else recorded
         return Sums(_joined(sums, whole, x, states), part, found)
 
-    def _by_products(self, run: _Run, added: int) -> Iterator[tuple[int, np.ndarray]]:
+    def _by_products(self, run: _Run, degrees: range, added: int = 0) -> Iterator[tuple[int, np.ndarray]]:
         """Yield each degree and the lanes of its term, where A is matrix-free or dense."""
         ellipse, like, vectors, used = run.ellipse, run.x, run.own_rows, run.x[0].nbytes // 8
-        for term in chain.from_iterable(self._slices(range(1, len(run.spans)), run.seconds + added * rates.RECORD)):
+        for term in chain.from_iterable(self._slices(degrees, run.seconds + added * rates.RECORD)):
             new = vectors[term % 2, :, :used]
             x = np.ascontiguousarray(vectors[(term + 1) % 2, :, :used]).view(like.dtype).reshape(like.shape)
             image = np.ascontiguousarray(self.augmented.apply(self.noise.on(x) if self.noise else x))
@@ -301,7 +301,10 @@ class Recurrence:
 
 
 class Stepper:
-    """The recurrence on all rows, in pieces. Term t is `vectors[t % 2]`, and can be kept in `kept(t)`."""
+    """The recurrence on all rows, in pieces. Term t is `vectors[t % 2]`, and can be kept in `kept(t)`.
+
+    Only `keep`, with no forcing, serves an A that is not compiled.
+    """
 
     def __init__(self, recurrence: Recurrence, run: _Run, terms: int) -> None:
         self._recurrence, self._run, self.threads = recurrence, run, run.threads
@@ -323,6 +326,10 @@ class Stepper:
 
     def keep(self, first: int, end: int, forcing: Sequence[Task] = (), vectors: int = 0) -> None:
         """Compute terms into the record."""
+        if not is_compiled(self._recurrence.augmented.operator):
+            for term, _ in self._recurrence._by_products(self._run, range(first, end)):
+                self.kept(term)[...] = self.vectors[term % 2]
+            return
         outputs = [kernel.record_term(self._record, *self._record.shape, self._width, 0)]
         self._recurrence._advance(self._run, range(first, end), outputs, vectors * self._width, 0, forcing)
 

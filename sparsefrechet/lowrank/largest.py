@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import TooLargeError
-from ..support.arrays import EPS, TINY
+from ..support.arrays import EPS, scaled_row_norms
 from .factor import Factor
 from .product import Product
 
@@ -84,12 +84,7 @@ def _search_tiles(x: Factor, y: Factor, count: int, off: sp.csr_array | None) ->
 
 
 def _by_falling_norm(side: Factor) -> tuple[np.ndarray, np.ndarray]:
-    magnitudes = abs(side.values)
-    # Rows that decay below 1e-154 would get norm zero if their entries were squared unscaled.
-    scale = np.maximum(magnitudes.max(axis=1), TINY)
-    magnitudes /= scale[:, None]
-    norms = scale * np.sqrt(np.einsum("ij,ij->i", magnitudes, magnitudes))
-    order = np.argsort(-norms)
+    order = np.argsort(-(norms := scaled_row_norms(side.values)))
     return order, norms[order]
 
 

@@ -242,8 +242,8 @@ class LowRankMatrix(LinearOperator):
         if tails[rank:].any() and info.error_estimate is not None:
             estimate = info.error_estimate + float(tails[rank] / tails[0]) * (1 + info.error_estimate)
             info = replace(info, error_estimate=estimate, converged=None if info.converged else info.converged)
-        left, right = u.values[:, :rank].copy(), v.values[:, :rank].copy()
-        return self._of(from_svd(self.shape, u.rows, left, s[:rank], v.rows, right)._product, info, self._nodes)
+        left, right = (side.with_values(side.values[:, :rank].copy()) for side in (u, v))
+        return self._of(Product(left, np.diag(s[:rank]), right, orthonormal=True), info, self._nodes)
 
     @_on_factors
     def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -374,18 +374,9 @@ def in_order_of(matrix: LowRankMatrix, nodes: Nodes | None, what: str) -> LowRan
     return matrix._of(replace(product, left=left, right=right), matrix.info, nodes)
 
 
-def from_svd(
-    shape: tuple[int, int],
-    left_rows: np.ndarray | None,
-    left: np.ndarray,
-    singular_values: np.ndarray,
-    right_rows: np.ndarray | None,
-    right: np.ndarray,
-    info: Info | None = None,
-) -> LowRankMatrix:
-    """Wrap orthonormal columns, given on sorted rows (None: all), with no copy and no check."""
-    sides = Factor(shape[0], left_rows, left), Factor(shape[1], right_rows, right)
-    return LowRankMatrix._of(Product(sides[0], np.diag(singular_values), sides[1], orthonormal=True), info)
+def from_svd(left: Factor, singular_values: np.ndarray, right: Factor, info: Info | None = None) -> LowRankMatrix:
+    """Wrap orthonormal columns, with no copy and no check."""
+    return LowRankMatrix._of(Product(left, np.diag(singular_values), right, orthonormal=True), info)
 
 
 def from_entries(entries: np.ndarray) -> LowRankMatrix:

@@ -5,6 +5,7 @@ import numpy as np
 from ..info import Info
 from ..lowrank import LowRankMatrix
 from ..lowrank.basis import Basis
+from ..lowrank.factor import Factor
 from ..lowrank.matrix import from_entries, from_svd
 from ..lowrank.truncation import truncated_svd
 from ..operators.directions import Directions
@@ -36,7 +37,7 @@ def assembled(
     right_rows = right.take(vh)
     if not problem.real:
         np.conjugate(right_rows, out=right_rows)
-    return from_svd((n, n), rows, left.take(u).T, times_exp(values, log_scale), rows, right_rows.T), error
+    return from_svd(Factor(n, rows, left.take(u).T), times_exp(values, log_scale), Factor(n, rows, right_rows.T)), error
 
 
 def answer_with(

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..info import Info
+from ..kernels.cost_model import BLAS_ROWS
 from ..operators.directions import Directions
 from ..operators.matrix_free import MatrixFree
 from ..operators.operator import Dense, Operator
@@ -46,7 +47,9 @@ def _bordered(operator: Operator, border: sp.csr_array) -> Operator:
     n, size = operator.n, border.shape[0]
     if operator.has_entries:
         entries = sp.hstack([sp.vstack([operator.csr, sp.csr_array((size - n, n))]), border], format="csr")
-        return Dense(entries.toarray(), operator.work) if operator.dense else Operator(entries, operator.work)
+        # The border must not move A out of the kernel, for which a method may have been chosen.
+        dense = operator.dense and not n < BLAS_ROWS <= size
+        return Dense(entries.toarray(), operator.work) if dense else Operator(entries, operator.work)
 
     def product(x: np.ndarray) -> np.ndarray:
         return border @ x[n:] + np.concatenate([operator.apply(x[:n]), np.zeros_like(x[n:])])

@@ -221,11 +221,10 @@ class Operator:
         return int(np.sign(signed)) if abs(signed) >= (2 * ONE_SIGN_SHARE - 1) * weight else 0
 
     @cached_property
-    def one_signed(self) -> bool:
-        """Whether all entries off the diagonal are real and of one sign, so that no two walks through A cancel."""
-        if not (self.has_entries and self.real):
-            return False
-        return any((sign * self.csr.data > 0).sum() == (sign * self.diagonal > 0).sum() for sign in (1, -1))
+    def metzler_signs(self) -> list[int]:
+        """The signs s for which s A is real with no negative entry off the diagonal, so that no two walks cancel."""
+        signs = (1, -1) if self.has_entries and self.real else ()
+        return [sign for sign in signs if (sign * self.csr.data < 0).sum() == (sign * self.diagonal < 0).sum()]
 
     @cached_property
     def norm(self) -> float:

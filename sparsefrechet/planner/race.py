@@ -7,7 +7,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from ..errors import SolverError
-from ..info import Info
+from ..info import UNFIT, Info
 from ..methods.contract import GIVING_UP, Answer, Method, Pause, affordable_seconds
 from ..problem import Problem
 from ..support.records import changed
@@ -93,6 +93,6 @@ class Race:
         left = [each for each in self.reports if each is not chosen]
         attempts = ((" / ".join(filter(None, (each.method, each.rule, each.solver))), each.message) for each in left)
         history = tuple((each.nodes, each.error_estimate) for each in self.reports if each.error_estimate is not None)
-        unfit = [(method.name, f"does not apply: {why}") for method, why in self.costs.items() if isinstance(why, str)]
+        unfit = [(method.name, UNFIT + why) for method, why in self.costs.items() if isinstance(why, str)]
         info = changed(info, function=self.problem.f.label, order=self.problem.order, timings=self.seconds)
         return changed(info, attempts=tuple(dict.fromkeys([*attempts, *unfit])), history=history)

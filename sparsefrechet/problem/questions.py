@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..lowrank import LowRankMatrix
+from ..lowrank.factor import Factor
 from ..lowrank.matrix import from_svd
 from ..operators.directions import Directions
 from ..operators.graph import closure
@@ -146,8 +147,8 @@ class Derivative(_Plain):
     block = times = None
 
     def zero(self, n: int, dtype: type) -> LowRankMatrix:
-        rows = np.zeros(0, dtype=int)
-        return from_svd((n, n), rows, np.zeros((0, 0), dtype), np.zeros(0), rows, np.zeros((0, 0), dtype))
+        empty = Factor(n, np.zeros(0, dtype=int), np.zeros((0, 0), dtype))
+        return from_svd(empty, np.zeros(0), empty)
 
     def norms(self, value: LowRankMatrix) -> np.ndarray:
         return np.array([value.norm()])

@@ -119,6 +119,10 @@ class Request:
     def part(self, index: np.ndarray | slice) -> "Request":
         return Request(self.nodes[index], self.accuracy[index], self.distance[index], self.unit)
 
+    def batches(self, size: int) -> Iterator[tuple[np.ndarray, "Request"]]:
+        for index in np.split(np.arange(len(self.nodes)), range(size, len(self.nodes), size)):
+            yield index, self.part(index)
+
 
 # Repeats a solve with noise in its data, or with none.
 Rerun = Callable[[Noise | None], Batch]

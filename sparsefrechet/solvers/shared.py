@@ -100,9 +100,7 @@ class SharedBasis:
         raise NotImplementedError
 
     def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:
-        for start in range(0, len(request.nodes), MAX_NODES):
-            index = np.arange(start, min(start + MAX_NODES, len(request.nodes)))
-            part = request.part(index)
+        for index, part in request.batches(MAX_NODES):
             yield assemble(rhs, part, index, self.expand(rhs, part))
 
     def rerun(self, rhs: RightHandSides, request: Request) -> None:

@@ -90,11 +90,3 @@ def balancing_logs(operator: Operator) -> np.ndarray:
 def majorant(operator: Operator, normal: complex) -> sp.csr_array:
     """Return the matrix whose Perron root bounds Re(eigenvalue / normal), and whose Perron vector scales best."""
     return sp.csr_array(_off_diagonal_magnitudes(operator) + sp.diags_array((operator.diagonal / normal).real))
-
-
-def is_own_majorant(operator: Operator, normal: complex) -> bool:
-    """Say whether A / normal is real with no negative entry off the diagonal."""
-    if not operator.real or normal.imag:
-        return False
-    everywhere, on_diagonal = operator.csr.data * normal.real < 0, operator.diagonal * normal.real < 0
-    return np.count_nonzero(everywhere) == np.count_nonzero(on_diagonal)

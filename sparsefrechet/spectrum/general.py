@@ -52,7 +52,7 @@ class _HalfPlanes:
         self.gain = float(np.sqrt(operator.n)) if operator.has_entries else 1.0
         self.numerical_range: Enclosure | None = None
         self.inner = -np.inf
-        self.perron = operator.has_entries and bounds.is_own_majorant(operator, complex(request.direction))
+        self.perron = not request.direction.imag and np.sign(request.direction.real) in operator.metzler_signs
         if operator.has_entries:
             self.inner = float((operator.diagonal.mean() / request.direction).real)
             if self.perron:

@@ -113,7 +113,7 @@ def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign
         def inverse(vector: np.ndarray, factor: Shifted = factor) -> np.ndarray:
             return sign * factor.solve(vector[:, None])[:, 0]
 
-        if operator.one_signed and operator.coupling_sign == sign:
+        if operator.metzler_signs and operator.coupling_sign == sign:
             sharper = _by_positive_vector(operator, factor, bounds, request, sign)
             if sharper.inner_hi < sharper.hi and request.is_met(sharper):
                 return sharper

@@ -97,6 +97,13 @@ def row_norms(array: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", flat, flat))
 
 
+def scaled_row_norms(array: np.ndarray) -> np.ndarray:
+    """The same for entries that may be too small or too large to square."""
+    magnitudes = np.abs(array)
+    largest = magnitudes.max(axis=-1, initial=TINY)
+    return largest * row_norms(np.divide(magnitudes, largest[..., None], out=magnitudes))
+
+
 def absolute_row_sums(csr: sp.csr_array) -> np.ndarray:
     sums, filled = np.zeros(csr.shape[0]), csr.indptr[:-1] < csr.indptr[1:]
     if filled.all():

@@ -2,18 +2,24 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import scipy.special
 from dynamics import reweighted
+from scipy.sparse.linalg import aslinearoperator
 
+import sparsefrechet as sf
 from sparsefrechet import gallery
+from sparsefrechet.api.fitting import gradient_on_pattern
 from sparsefrechet.api.parsing import parse
 from sparsefrechet.kernels import passes, recurrence
-from sparsefrechet.kernels.cost_model import CostModel
+from sparsefrechet.kernels.cost_model import BLAS_ROWS, CostModel
 from sparsefrechet.kernels.ellipse import Ellipse, exp_coefficients
 from sparsefrechet.kernels.stencils import BLOCK, stencils_of
 from sparsefrechet.operators.block import BlockOperator, states_of
+from sparsefrechet.operators.matrix_free import as_operator
 from sparsefrechet.operators.operator import Operator
+from sparsefrechet.problem.options import Options
 from sparsefrechet.support.progress import Progress
 
 
@@ -95,3 +101,24 @@ def test_the_coefficients_are_bessel_values_and_poisson_weights(size):
 def test_a_wide_band_is_priced_higher_only_beyond_the_cache(n, offset, is_slower):
     A = Operator(sp.eye_array(n, k=offset) + sp.eye_array(n, k=-offset))
     assert (recurrence.wide_band_factor(A) > 1) == is_slower
+
+
+@pytest.mark.parametrize("form", [aslinearoperator, lambda A: A.toarray() + 1e-9], ids=["matrix-free", "dense"])
+def test_the_chebyshev_solver_serves_a_matrix_that_the_kernel_does_not(form):
+    A, (u, v) = form(-sf.gallery.tridiag(450)), np.random.default_rng(0).standard_normal((2, 450))
+    found = sf.frechet("exp", A, [(u, v)], solver="krylov")
+    expected = scipy.linalg.expm_frechet(A @ np.eye(450), np.outer(u, v), compute_expm=False)
+    assert "Chebyshev" in found.info.solver_reason
+    assert np.linalg.norm(found.toarray() - expected) <= 1e-8 * np.linalg.norm(expected)
+
+
+def test_a_reverse_pass_where_the_border_of_phi_takes_a_dense_matrix_past_the_kernels_limit():
+    n = BLAS_ROWS - 1
+    A, E = np.random.default_rng(0).standard_normal((2, n, n)) / n**0.5
+    u, v = np.random.default_rng(1).standard_normal((2, n))
+    G, info = gradient_on_pattern(
+        sf.functions.phi(1), as_operator(A), u, v, [], sp.csr_array(np.ones((n, n))), None, Options()
+    )
+    bordered, direction = np.pad(np.column_stack([A, v]), ((0, 1), (0, 0))), np.pad(E, (0, 1))
+    expected = u @ scipy.linalg.expm_frechet(bordered, direction, compute_expm=False)[:n, n]
+    assert info.method == "polynomial" and (G.toarray() * E).sum() == pytest.approx(expected, rel=1e-6)

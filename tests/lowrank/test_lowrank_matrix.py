@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator, svds
 
 from sparsefrechet import Info, InputError, LowRankMatrix, TooLargeError
 from sparsefrechet.lowrank import largest
+from sparsefrechet.lowrank.factor import Factor
 from sparsefrechet.lowrank.matrix import from_svd
 
 KINDS = ["real", "complex", "local", "local_complex", "half_local", "from_svd", "zero"]
@@ -33,7 +34,8 @@ def build(kind, seed=0, shape=(30, 24)):
     u, v = np.asfortranarray(np.linalg.qr(left[rows, :3])[0]), np.asfortranarray(np.linalg.qr(right)[0])
     dense = np.zeros(shape)
     dense[rows] = u * values @ v.T
-    return from_svd(shape, rows, u, values, None, v, Info(True, 1e-9, solver="banded")), dense
+    left, right = Factor(shape[0], rows, u), Factor(shape[1], None, v)
+    return from_svd(left, values, right, Info(True, 1e-9, solver="banded")), dense
 
 
 def close(actual, expected):
@@ -174,7 +176,7 @@ def test_top_prunes_ties_and_refuses_a_hopeless_search(monkeypatch):
 def test_local_factors_cost_nothing_per_row():
     n, rows = 10**9, np.array([5, 10**8])
     tracemalloc.start()
-    L = from_svd((n, n), rows, np.eye(2), np.array([4.0, 3.0]), rows, np.eye(2), Info())
+    L = from_svd(Factor(n, rows, np.eye(2)), np.array([4.0, 3.0]), Factor(n, rows, np.eye(2)), Info())
     M = (L + L.T).compress()
     close([M.norm(), M.trace(), M.sum(), M[5, 5], M[6, 5]], [10, 14, 14, 8, 0])
     assert_array_equal(M.top(2)[0], rows)

@@ -23,12 +23,6 @@ ArrayTerms = Terms[list[np.ndarray]]
 Nodes = tuple[np.ndarray, Request]
 
 
-def in_batches(request: Request, size: int) -> Iterator[Nodes]:
-    for start in range(0, len(request.nodes), size):
-        index = np.arange(start, min(start + size, len(request.nodes)))
-        yield index, request.part(index)
-
-
 def relative_shift(first: np.ndarray, rerun: np.ndarray) -> np.ndarray:
     return (rerun - first) / max(norm(first), TINY)
 
@@ -92,7 +86,7 @@ class Factorizing(ArrayIntegrand[Nodes]):
         return factorize(self.problem.operator, self.backend, z, self.problem.budget)
 
     def solve(self, request: Request) -> Iterator[Nodes]:
-        return in_batches(request, self.workers * (4 if fits(8 * self.workers * self.form.node_bytes) else 1))
+        return request.batches(self.workers * (4 if fits(8 * self.workers * self.form.node_bytes) else 1))
 
     def chain(self, solutions: Nodes, unit: float) -> ArrayTerms:
         index, nodes = solutions[0], solutions[1].nodes.tolist()

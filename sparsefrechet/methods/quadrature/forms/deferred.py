@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....errors import SolverError
+from ....lowrank.factor import Factor
 from ....lowrank.matrix import from_svd
 from ....lowrank.stand_ins import StandIns, is_solid
 from ....lowrank.tall import Tall, compressed
@@ -37,7 +38,8 @@ def _cut_and_formed(
         return problem.zero(), error
     long_left, long_right = form(left, right)
     u, values, v, more = compressed(long_left, values, long_right, allowed - error, side_workers(problem, long_left.n))
-    return from_svd((problem.operator.n,) * 2, rows, u, times_exp(values, total.log_scale), rows, v), error + more
+    n = problem.operator.n
+    return from_svd(Factor(n, rows, u), times_exp(values, total.log_scale), Factor(n, rows, v)), error + more
 
 
 class InTwoPasses(FactoredIntegrand):

@@ -4,15 +4,8 @@ import numpy as np
 
 from ....operators.layout import Layout
 from ....solvers.contract import Batch, Expansions, RightHandSides, Vectors
-from ....support.arrays import TINY, row_norms
+from ....support.arrays import TINY, scaled_row_norms
 from ..chains import distinct_cores
-
-
-def _lengths(values: np.ndarray) -> np.ndarray:
-    """Return the 2-norms along the last axis; products with a block can be too small to square."""
-    magnitudes = np.abs(values)
-    largest = magnitudes.max(axis=2, initial=TINY)
-    return largest * row_norms(magnitudes / largest[:, :, None])
 
 
 def _shift(exponents: np.ndarray) -> np.ndarray:
@@ -37,7 +30,7 @@ class Products:
             values = np.broadcast_to(np.eye(width := block.shape[1]), (len(batch.index), width, width))
             if self.order:
                 values = batch.solutions.select(rhs.right).mapped(lambda rows: rows @ block)
-            self.right, self.right_norms = Vectors(values), _lengths(values)
+            self.right, self.right_norms = Vectors(values), scaled_row_norms(values)
         self.offset = (self.order + 1) * round(np.log2(unit))
         self.cores, exponents = distinct_cores(layout, batch.gram, workers)
         self.exponents = exponents - self.offset

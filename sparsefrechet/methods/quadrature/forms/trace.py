@@ -21,7 +21,7 @@ from ....support.memory import fits
 from ....support.rounding import Noise, Shift
 from ....support.threads import parallel_map
 from ..sums import Sum
-from .arrays import ArrayIntegrand, ArrayTerms, Factorizing, Nodes, in_batches, relative_shift
+from .arrays import ArrayIntegrand, ArrayTerms, Factorizing, Nodes, relative_shift
 from .contract import Integrand, Systems
 
 # R^2 = -dR/dz is read from a circle of this many points round each node, with this radius relative to the distance
@@ -108,7 +108,7 @@ class _Shared(ArrayIntegrand[Tables]):
     def _entry_errors(self, solved: Solved, around: Request) -> np.ndarray:
         """No entry is further off than the whole vector; the residual often shows that a small one is far closer."""
         unsolved = np.abs(solved.residual_size) * norm(solved.residual) * around.unit / around.distance
-        if not self.problem.operator.one_signed:  # walks may cancel, and leave the rounding of larger entries
+        if not self.problem.operator.metzler_signs:  # walks may cancel, and leave the rounding of larger entries
             return np.broadcast_to(solved.error[:, None], solved.moment_error.shape)
         return np.fmin(solved.moment_error + (self.enclosure.gain * unsolved)[:, None], solved.error[:, None])
 
@@ -194,7 +194,7 @@ class _Selected(ArrayIntegrand[Nodes]):
         return entries.term(first, second), residual
 
     def solve(self, request: Request) -> Iterator[Nodes]:
-        return in_batches(request, self.workers)
+        return request.batches(self.workers)
 
     def chain(self, solutions: Nodes, unit: float) -> ArrayTerms:
         index, request = solutions
