@@ -32,6 +32,7 @@ def _ints(count: int) -> types.Type:
 
 
 def _series() -> Iterator[Form]:
+    yield reverse._largest_magnitude, (int64[::1],)
     for task in vars(kernel).values():
         if isinstance(task, TaskKernel):
             signatures = [task.signature(size) for size in task.sizes] or [task.signature()]

@@ -84,12 +84,19 @@ def _is_fanned(links: np.ndarray, dtype: np.dtype) -> bool:
     return dtype.kind != "c" and len(links) >= FAN - 1 and np.array_equal(links.T, [0 * numbers, numbers + 1, numbers])
 
 
+@plain_kernel
+def _largest_magnitude(bits: np.ndarray) -> int:
+    """Magnitudes of doubles are ordered as their bits are, and a maximum of integers runs in vector registers."""
+    largest = 0
+    for i in range(len(bits)):
+        largest = max(largest, bits[i] & (2**63 - 1))
+    return largest
+
+
 def _peak(record: np.ndarray, term: np.ndarray) -> float:
     """Return a bound on the entries of all recorded terms, over the 2-norm of this one of them."""
-    from scipy.linalg.blas import idamax
-
-    numbers = record.view(float).ravel()
-    return abs(float(numbers[idamax(numbers)])) * (record.itemsize / 8) ** 0.5 / (norm(term) or 1.0)
+    largest = np.int64(_largest_magnitude(record.view(np.int64).ravel())).view(float)
+    return float(largest) * (record.itemsize / 8) ** 0.5 / (norm(term) or 1.0)
 
 
 def backwards(
@@ -135,8 +142,8 @@ class Gradient:
     log_unit: float
     # The logarithm of the largest product of the sizes of x_0 and of what drives y, in any step.
     log_mass: float
-    # The largest entry of any term, as a share of the 2-norm that the terms beside it reach.
-    peak: float
+    # The share of a bound by 2-norms that is left on the pattern, where an entry of one term meets few of the other.
+    share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +208,8 @@ class Reverse:
         values = np.zeros((-(-outputs // FAN), pattern.nnz, FAN) if fanned else (outputs, pattern.nnz), x.dtype)
         contract, paired = (_contract_fans, ()) if fanned else (_contract, (links,))
         carried: tuple[np.ndarray, float] | None = None
-        peak = 0.0
+        longest = max(np.diff(pattern.indptr).max(), np.bincount(pattern.indices).max())
+        met, share = float(longest * len(links)) ** 0.5, 1.0 * fanned
         for place, state in states:
             step, piece = divmod(place, pieces)
             if piece == pieces - 1:
@@ -217,8 +225,9 @@ class Reverse:
             ahead.keep(number + 1, number + terms)
             ahead.record[terms:] = back.record[: size - terms] = 0
             back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], forcings)
-            if not fanned:
-                peak = max(peak, _peak(ahead.record, state.vectors[0]), _peak(back.record, back.vectors[1]))
+            if share < 1:
+                sides = (ahead.record, state.vectors[0]), (back.record, back.vectors[1])
+                share = max(share, met * max(parallel_map(lambda side: _peak(*side), sides, threads)))
             given = (ahead.record, back.record, terms), float(np.exp(log_step - log_unit)), values, *paired
             rows = [(*span, ahead.lanes, back.lanes) for span in spans]
             parallel_map(lambda span, given=given: contract(indices, span, *given), rows, threads)  # type: ignore[misc]
@@ -227,7 +236,7 @@ class Reverse:
                 back.drive(2 * size, coefficients[:, :1], forcings)
                 carried = back.vectors[0].copy(), log_y + self.log_growth
         values = values.transpose(0, 2, 1).reshape(-1, pattern.nnz)[:outputs] if fanned else values
-        return Gradient(values / self.ellipse.radius, log_unit, log_mass, peak)
+        return Gradient(values / self.ellipse.radius, log_unit, log_mass, min(share, 1.0))
 
     def _driven(
         self, drive: Drive, step: int, carried: tuple[np.ndarray, float] | None, back: Stepper, columns: int

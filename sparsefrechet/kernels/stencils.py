@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
+from ..support.arrays import gathered
 from ..support.jit import plain_kernel, unsigned
 from ..support.lanes import pointers
 
@@ -77,4 +78,4 @@ def _layout(pattern: Pattern) -> Stencils | None:
 def stencils_of(pattern: Pattern, values: np.ndarray) -> Stencils | None:
     """Return the whole blocks of rows; None if they would hold too many zeros."""
     layout = _layout(pattern)
-    return layout and layout._replace(values=np.append(values, 0.0)[layout.values])
+    return layout and layout._replace(values=gathered(values, layout.values))

@@ -51,7 +51,7 @@ class Boxes:
 
     @cached_property
     def _majorants(self) -> list[tuple[np.ndarray, sp.csr_array | np.ndarray]]:
-        return [numerical_range.majorant(self.operator, normal) for normal in NORMALS[: self.parts]]
+        return list(numerical_range.majorants(self.operator, NORMALS[: self.parts]))
 
     def _gershgorin(self) -> Box:
         operator = self.operator

@@ -1,10 +1,12 @@
 """The support function of the numerical range: the largest eigenvalue of the Hermitian part of A / normal."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..operators.operator import Operator
-from ..support.arrays import EPS
+from ..support.arrays import EPS, gathered
 
 
 class HermitianPart(Operator):
@@ -21,27 +23,25 @@ class HermitianPart(Operator):
         return self.turn * self.whole.apply(block) + (self.turn * self.whole.apply(block.conj(), True)).conj()
 
 
-def _entries(operator: Operator, normal: complex) -> np.ndarray:
-    """Return the entries of that part: all of them for a dense A, and otherwise those on its graph."""
+def majorants(operator: Operator, normals: Iterable[complex]) -> Iterator[tuple[np.ndarray, sp.csr_array | np.ndarray]]:
+    """Yield for each normal the diagonal of that part, and the magnitudes of its other entries."""
     if operator.dense:
-        own, mirrored = operator.toarray(), operator.toarray().T
+        own, mirrored = operator.toarray() / 2, operator.toarray().T / 2
     elif operator.pattern.symmetric:
-        own, mirrored = operator.csr.data, operator.transposed.data
+        own, mirrored = operator.csr.data / 2, operator.transposed.data / 2
     else:
-        own, mirrored = (np.append(operator.values, 0)[places] for places in operator.pattern.mirrors)
-    if operator.real and normal in (1, 1j):  # real arithmetic gives the same magnitudes
-        return own / 2 + mirrored / (2 if normal == 1 else -2)
-    return own * (normal.conjugate() / 2) + mirrored.conj() * (normal / 2)
-
-
-def majorant(operator: Operator, normal: complex) -> tuple[np.ndarray, sp.csr_array | np.ndarray]:
-    """Return the diagonal of that part, and the magnitudes of its other entries."""
-    magnitudes, centres = np.abs(_entries(operator, normal)), (operator.diagonal * np.conj(normal)).real
-    if operator.dense:
-        np.fill_diagonal(magnitudes, 0)
-        return centres, magnitudes
-    magnitudes[operator.pattern.graph.diagonal_places()] = 0
-    return centres, operator.pattern.graph.csr(magnitudes)
+        halves = operator.values / 2
+        own, mirrored = (gathered(halves, places) for places in operator.pattern.mirrors)
+    np.conjugate(mirrored, out=mirrored)
+    for normal in normals:
+        turn, centres = normal * normal, (operator.diagonal * np.conj(normal)).real
+        entries = own + mirrored if turn == 1 else own - mirrored if turn == -1 else own + turn * mirrored
+        magnitudes = np.abs(entries)
+        if operator.dense:
+            np.fill_diagonal(magnitudes, 0)
+        else:
+            magnitudes[operator.pattern.graph.diagonal_places()] = 0
+        yield centres, magnitudes if operator.dense else operator.pattern.graph.csr(magnitudes)
 
 
 def discs(centres: np.ndarray, magnitudes: sp.csr_array | np.ndarray) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def discs(centres: np.ndarray, magnitudes: sp.csr_array | np.ndarray) -> tuple[f
 
 def support(operator: Operator, normals: np.ndarray) -> np.ndarray:
     rounding = 4 * EPS * np.maximum(*operator.radii)
-    parts = (majorant(operator, normal) for normal in normals.tolist())
+    parts = majorants(operator, normals.tolist())
     return np.array([discs(centres + rounding, magnitudes)[1] for centres, magnitudes in parts])
 
 

@@ -120,9 +120,7 @@ class _AdjointSeries:
         derivatives = (groups * times) ** order * np.exp(-lgamma(order + 1))
         rounding = ROUNDING_SAFETY * float(masses @ (derivatives * (4 * EPS * (step_of + 1) + drift * times)))
         if self.target.parameters is None and ellipse.norm == 2:
-            # On the pattern, each entry of one term's error meets only a few entries of the other term.
-            longest = max(np.diff(self.target.pattern.indptr).max(), np.bincount(self.target.pattern.indices).max())
-            rounding *= min(found.peak * (longest * len(self.target.links)) ** 0.5, 1.0)
+            rounding *= found.share
         rounding += (amplified - truncation) + least * start.size * steps.terms
         log_unit = found.log_unit + log_factor
         floor = 4 * EPS + drift + EPS * abs(log_unit) * np.sqrt(count)
