@@ -5,13 +5,14 @@ Every argument is a scalar, so a job file can name one: ``{gallery: lesp, n: 500
 
 import math
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import scipy.sparse as sp
 
 from .errors import InputError
 from .support import memory
+from .support.arrays import is_integer
 
 __all__ = [
     "banded",
@@ -332,7 +333,7 @@ def _generator(seed: int) -> np.random.Generator:
 
 
 def _integer(name: str, value: int, least: int = 1, most: int = 2**63 - 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+    if not is_integer(value) or value < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
     if value > most:
         raise InputError(f"{name} must be at most {most}, not {value}")

@@ -11,6 +11,7 @@ from ..operators.block import BlockOperator
 from ..operators.orderings import natural_band
 from ..operators.pattern import Pattern
 from ..operators.single_direction import Factored
+from ..support.arrays import entry_rows
 from ..support.rounding import Noise
 from .kernel import AHEAD, FAN, MAX_COUNT, fan_out, flush, multiply, multiply_blocks
 from .stencils import BLOCK, Stencils, stencils_of
@@ -47,7 +48,7 @@ class _Fan:
 
     def __init__(self, parts: list[_Part]) -> None:
         self.parts, union = parts, sum((abs(part.csr) for part in parts[1:]), abs(parts[0].csr))
-        rows = np.repeat(np.arange(union.shape[0]), np.diff(union.indptr))
+        rows = entry_rows(union.indptr)
         data = np.column_stack([np.ravel(part.csr[rows, union.indices]) for part in parts])
         self.arrays = union.indptr.astype(np.int32), union.indices.astype(np.int32), data
 
