@@ -21,20 +21,19 @@ from ..problem.questions import Action, Derivative
 from ..support.memory import default_budget
 from ..support.protocols import Solver, UsersRule
 from ..support.records import changed
-from .call import ask, served, warn_if_missed
+from .call import Result, ask, served, warn_if_missed
 from .objects import operator_of
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, is_vector, parse
 from .times import Times, over_times
 
 
-def derivative(f: Function, operator: Operator, directions: DirectionsLike, options: Options) -> LowRankMatrix:
-    parsed = parse(directions, operator.n, operator.nodes)
-    if not parsed:
+def derivative(f: Function, operator: Operator, given: DirectionsLike, options: Options) -> tuple[LowRankMatrix, Info]:
+    if not (parsed := parse(given, operator.n, operator.nodes)):
         raise InputError("directions is empty; give at least one, or use frechet_action(f, A, [], b) for f(A) b")
     result, info = ask(f, operator, Derivative(Directions.of(parsed)), options)
     result.info, result._nodes = info, operator.nodes
-    return result
+    return result, info
 
 
 def action(
@@ -59,12 +58,14 @@ class Prepared:
         self._f, self._operator, self._options = functions.resolve(f), operator, options
         self.info: Info | None = None
 
-    def _current(self) -> Operator:
+    def _served(self, work: Callable[..., tuple[Result, Info]], *given: object) -> Result:
         if (operator := self._operator.afresh()) is not self._operator:
             message = "the LinearOperator has changed since `prepare`; this result is for the operator as it is now"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
             self._operator = operator
-        return self._operator
+        value, self.info = work(self._f, operator, *given, self._options)
+        warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message, stacklevel=4)
+        return value
 
     def with_options(self, f: FunctionLike | None = None, **options: Unpack[Keywords]) -> "Prepared":
         """Return a sibling with another function or other options, which shares what is kept of A."""
@@ -72,16 +73,11 @@ class Prepared:
 
     def frechet(self, directions: DirectionsLike) -> LowRankMatrix:
         """Return the derivative in these directions; see `frechet`."""
-        result = derivative(self._f, self._current(), directions, self._options)
-        self.info = result.info
-        warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
-        return result
+        return self._served(derivative, directions)
 
     def action(self, directions: DirectionsLike, b: ArrayLike, *, times: ArrayLike | None = None) -> np.ndarray:
         """Return the derivative times b; see `frechet_action`."""
-        product, self.info = action(self._f, self._current(), directions, b, times, self._options)
-        warn_if_missed(self._options.rtol, self.info.error_estimate, self.info.message)
-        return product
+        return self._served(action, directions, b, times)
 
 
 def prepare(f: FunctionLike, A: MatrixLike, *, memory: float | None = None, **options: Unpack[Keywords]) -> Prepared:
@@ -165,10 +161,7 @@ def frechet(
     array([[0.25]])
     """
     given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress)
-    options = checked(dict(zip(Keywords.__annotations__, given, strict=True)))
-    result = derivative(functions.resolve(f), operator_of(A), directions, options)
-    warn_if_missed(rtol, result.info.error_estimate, result.info.message)
-    return result
+    return served(derivative, f, A, directions, options=dict(zip(Keywords.__annotations__, given, strict=True)))
 
 
 def frechet_action(

@@ -21,7 +21,7 @@ from ..support.arrays import as_double, stored_places
 from .call import ask, served, warn_if_missed
 from .objects import is_labelled, matrix_on, unpacked, vectors_on
 from .options import Keywords, checked
-from .parsing import DirectionsLike, as_block, parse
+from .parsing import DirectionsLike, as_block, parse, two_blocks
 from .times import Times, checked_times, over_times
 
 
@@ -58,17 +58,14 @@ def gradient_on_pattern(
     options: Options,
 ) -> tuple[sp.csr_array, Info]:
     n, nodes = operator.n, operator.nodes
-    v = vectors_on(v, n, nodes, "v")
-    if times is not None:  # its nodes run along the second axis
-        u = np.transpose(vectors_on(u.T, n, nodes, "u")) if is_labelled(u) else u  # type: ignore[union-attr]
-    block, moments = as_block(v, n, "v"), np.ones(1) if times is None else checked_times(f, times)
-    weights = as_block(u, n, "u", nodes)[None] if times is None else as_double(u, "u")
-    if times is not None and weights.shape != (len(moments), *np.shape(v)):
-        raise InputError(
-            f"u has shape {weights.shape}; with {len(moments)} times it must be {(len(moments), *np.shape(v))}"
-        )
-    if times is None and weights.shape[1:] != block.shape:
-        raise InputError(f"u and v have {weights.shape[2]} and {block.shape[1]} columns; they must agree")
+    if times is None:
+        (weights, block), moments = two_blocks(u, v, n, nodes), np.ones(1)
+    else:  # the nodes of u run along its second axis
+        v, moments = vectors_on(v, n, nodes, "v"), checked_times(f, times)
+        weights = as_double(np.transpose(vectors_on(np.transpose(u), n, nodes, "u")) if is_labelled(u) else u, "u")
+        block, shape = as_block(v, n, "v"), (len(moments), *np.shape(v))
+        if weights.shape != shape:
+            raise InputError(f"u has shape {weights.shape}; with {len(moments)} times it must be {shape}")
     weights = weights.reshape(len(moments), *block.shape).conj()
     question = PatternGradient(Directions.of(parse(directions, n, nodes)), block, weights, moments, pattern)
     values, info = on_pattern(f, operator, question, options)

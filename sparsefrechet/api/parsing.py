@@ -76,10 +76,15 @@ def is_vector(given: Any) -> bool:
     return np.ndim(given) == 1 or isinstance(given, Mapping) and not sp.issparse(given)
 
 
-def _outer(u: object, v: object, n: int, what: str, nodes: Nodes | None = None) -> Factored:
-    left, right = as_block(u, n, f"u of {what}", nodes), as_block(v, n, f"v of {what}", nodes)
+def two_blocks(u: object, v: object, n: int, nodes: Nodes | None, of: str = "") -> tuple[np.ndarray, np.ndarray]:
+    left, right = as_block(u, n, f"u{of}", nodes), as_block(v, n, f"v{of}", nodes)
     if left.shape != right.shape:
-        raise InputError(f"u and v of {what} have {left.shape[1]} and {right.shape[1]} columns; they must agree")
+        raise InputError(f"u and v{of} have {left.shape[1]} and {right.shape[1]} columns; they must agree")
+    return left, right
+
+
+def _outer(u: object, v: object, n: int, what: str, nodes: Nodes | None = None) -> Factored:
+    left, right = two_blocks(u, v, n, nodes, f" of {what}")
     pairs = [(Column.of(x), Column.of(y.conj())) for x, y in zip(left.T, right.T, strict=True)]
     return Factored(n, tuple(pair for pair in pairs if len(pair[0].rows) and len(pair[1].rows)))
 

@@ -7,8 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import functions
-from ..errors import InputError
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
@@ -16,13 +14,19 @@ from ..operators.operator import MatrixLike, Operator
 from ..problem.entries import Edge, TraceEntries
 from ..problem.options import Options
 from ..support.labels import Nodes
-from .call import ask, served, warn_if_missed
+from .call import ask, served
 from .derivative import derivative
-from .objects import listed_pairs, operator_of
-from .options import Keywords, checked
-from .parsing import as_block, rows_of
+from .objects import listed_pairs
+from .options import Keywords
+from .parsing import rows_of, two_blocks
 
 Pairs = Iterable[tuple[int, int] | Edge] | ArrayLike
+
+
+def gradient_of(f: Function, operator: Operator, u: Any, v: Any, options: Options) -> tuple[LowRankMatrix, Info]:
+    left, right = two_blocks(u, v, operator.n, operator.nodes)
+    result, info = derivative(f, operator, [(right, left)], options)
+    return result.H, info
 
 
 def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **options: Unpack[Keywords]) -> LowRankMatrix:
@@ -43,14 +47,7 @@ def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **optio
     >>> sf.gradient("inv", [[2.0]], [1], [1]).toarray()
     array([[-0.25]])
     """
-    operator = operator_of(A)
-    left, right = as_block(u, operator.n, "u", operator.nodes), as_block(v, operator.n, "v", operator.nodes)
-    if left.shape != right.shape:
-        raise InputError(f"u and v have {left.shape[1]} and {right.shape[1]} columns; they must agree")
-    settings = checked(options)
-    result = derivative(functions.resolve(f), operator, [(right, left)], settings)
-    warn_if_missed(settings.rtol, result.info.error_estimate, result.info.message)
-    return result.H
+    return served(gradient_of, f, A, u, v, options=options)
 
 
 def _by_rows(pairs: Any, nodes: Nodes) -> Any:

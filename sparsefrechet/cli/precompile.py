@@ -16,6 +16,7 @@ from ..operators import graph, orderings
 from ..solvers import arnoldi, triangular
 from ..solvers.amg import kernels as multigrid
 from ..solvers.selected import numeric, supernodes
+from ..spectrum import numerical_range
 
 Form = tuple[Any, tuple]
 
@@ -33,6 +34,7 @@ def _ints(count: int) -> types.Type:
 
 def _series() -> Iterator[Form]:
     yield reverse._largest_magnitude, (int64[::1],)
+    yield stencils._gather, (_tuple(_REALS, int32[::1], _REALS),)
     for task in vars(kernel).values():
         if isinstance(task, TaskKernel):
             signatures = [task.signature(size) for size in task.sizes] or [task.signature()]
@@ -65,6 +67,8 @@ def _graphs() -> Iterator[Form]:
     for index in int32[::1], int64[::1]:
         ordered = _tuple(index, index, _INTS, _INTS)
         yield graph._breadth_first, (_tuple(index, index, _INTS, uint8[::1]), int64, int64, int64)
+        for scalar in _SCALARS:
+            yield numerical_range._magnitudes, (_tuple(scalar[::1], index, index), complex128, _REALS)
         yield orderings._find_parents, (ordered, _INTS, _INTS)
         yield orderings.row_subtrees, (ordered, _tuple(*[_INTS] * 3), _INTS, _INTS, float64)
 

@@ -78,7 +78,7 @@ def _exponential(f: Function, operator: Operator, rtol: float) -> ClosedForm | N
 
 
 def _scalar_derivative(f: Function, point: float, order: int) -> Measured:
-    found = derivative(f, Operator([[point]]), [(0, 0)] * order, Options(rtol=SCALAR_RTOL))
+    found = derivative(f, Operator([[point]]), [(0, 0)] * order, Options(rtol=SCALAR_RTOL))[0]
     return Measured(float(log(found.norm())), found.info.error_estimate or 0.0, found.info.message)
 
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import spectrum
-from ..errors import InputError, SpectrumError, TooLargeError
+from ..errors import InputError, TooLargeError
 from ..functions import Function
 from ..operators.operator import Operator
-from ..solvers.cholmod import NotDefinite
 from ..spectrum import SupportRequest, hermitian, lanczos
 from ..spectrum.lanczos import Range
 from ..support.arrays import EPS, log, norm
@@ -93,11 +92,7 @@ def distance_by_solves(operator: Operator, branch: float, rtol: float) -> Measur
 
     A factorisation rounds relative to the rows where the eigenvector lives, which may be far smaller than ||A||.
     """
-    try:
-        factor = hermitian.factorize(operator, branch, definite=True) if operator.has_entries else None
-    except (NotDefinite, SpectrumError):
-        return None
-    if factor is None:
+    if (factor := hermitian.definite_factor(operator, branch)) is None:
         return None
     vector = generator().standard_normal((operator.n, 1))
     for _ in range(INVERSE_ITERATIONS):

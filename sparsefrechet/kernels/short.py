@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
-from ..support.arrays import EPS, gathered
+from ..support.arrays import EPS
 from ..support.jit import inner_kernel, plain_kernel
 from ..support.lanes import pointers
 
@@ -98,7 +98,7 @@ def _plan(half_width: float, half_height: float, most_terms: int, series: Any, t
 @np.errstate(all="ignore")
 def is_too_long(pattern: Pattern, values: np.ndarray, rate: complex, coupled: bool, most_terms: int) -> bool:
     """Say, with nothing compiled, that `exponentials` is sure to find the series of exp(rate A) too long."""
-    entry, mirror = (rate * gathered(values.ravel(), places) for places in pattern.mirrors)
+    entry, mirror = (rate * values.ravel()[places] * (places >= 0) for places in pattern.mirrors)
     rows = pattern.graph.rows()
     on, halves = rows == pattern.graph.indices, []
     for part, centres in (entry + mirror.conj(), entry.real), (entry - mirror.conj(), entry.imag):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.pattern import Pattern, per_pattern
-from ..support.arrays import gathered
 from ..support.jit import plain_kernel, unsigned
 from ..support.lanes import pointers
 
@@ -75,7 +74,15 @@ def _layout(pattern: Pattern) -> Stencils | None:
     return _merged(pattern, 1) if pattern.nnz < SAMPLED_ENTRIES or is_regular(pattern) else None
 
 
+@plain_kernel
+def _gather(arrays: tuple) -> None:
+    values, places, found = pointers(arrays)
+    for k in range(len(arrays[1])):
+        found[k] = values[places[k] * (places[k] >= 0)] * (places[k] >= 0)
+
+
 def stencils_of(pattern: Pattern, values: np.ndarray) -> Stencils | None:
     """Return the whole blocks of rows; None if they would hold too many zeros."""
-    layout = _layout(pattern)
-    return layout and layout._replace(values=gathered(values, layout.values))
+    if layout := _layout(pattern):
+        _gather((np.ascontiguousarray(values), layout.values.ravel(), found := np.empty(layout.values.size)))
+    return layout and layout._replace(values=found.reshape(-1, BLOCK))

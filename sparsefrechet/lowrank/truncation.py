@@ -17,7 +17,7 @@ def _svd(core: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(core, full_matrices=False, lapack_driver="gesvd")
 
 
-def _heavy(lengths: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
+def heaviest(lengths: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
     """Return the places of all but the smallest lengths, and the 2-norm of those, which is within `allowed`."""
     order = np.argsort(lengths)
     tails = np.sqrt(np.cumsum(lengths[order] ** 2))
@@ -48,8 +48,8 @@ def truncated_svd(
     """
     size = norm(core) or 1.0
     core, allowed = core / size, allowed / size
-    rows, row_error = _heavy(row_norms(core), sketch * allowed / 4)
-    columns, column_error = _heavy(row_norms(core.T), sketch * allowed / 4)
+    rows, row_error = heaviest(row_norms(core), sketch * allowed / 4)
+    columns, column_error = heaviest(row_norms(core.T), sketch * allowed / 4)
     block, error = core[np.ix_(rows, columns)], np.hypot(row_error, column_error)
     span = _range(block, allowed / 4) if sketch and min(block.shape) > DIRECT_SVD else None
     if not block.size:
@@ -59,7 +59,7 @@ def truncated_svd(
     else:
         u, values, vh = _svd(span[0].conj().T @ block)
         u, error = span[0] @ u, np.hypot(error, span[1])
-    kept, tail = _heavy(values, np.sqrt(max(allowed**2 - error**2, 0)))
+    kept, tail = heaviest(values, np.sqrt(max(allowed**2 - error**2, 0)))
     left, right = np.zeros((len(kept), len(core)), core.dtype), np.zeros((len(kept), core.shape[1]), core.dtype)
     left[:, rows], right[:, columns] = u[:, kept].T, vh[kept]
     return left, size * values[kept], right, size * float(np.hypot(error, tail))

@@ -118,6 +118,12 @@ class Box:
         return (t * self.centre).real + abs(t.real) * self.half.real + abs(t.imag) * self.half.imag
 
 
+def widened(lo: float, hi: float, share: float) -> tuple[float, float]:
+    """A multiple of the identity still needs an interval: one of at least this share of its distance from zero."""
+    least = share * max(abs(lo), abs(hi)) or 1e-100
+    return (lo, hi) if hi - lo > least else (lo - least, hi + least)
+
+
 def polygon(normals: np.ndarray, support: np.ndarray, gain: float) -> Enclosure:
     """Return the region where Re(z / normal) <= support for every normal.
 

@@ -139,10 +139,11 @@ class Pattern:
 
     @per_pattern
     def _symmetrized(self) -> tuple["Pattern | None", np.ndarray, np.ndarray]:
-        places = np.arange(1.0, self.nnz + 1)
-        both = self.csr(places + 0j) + self.transposed.csr(1j * self.transpose(places))
+        if self.symmetric:
+            return None, np.arange(self.nnz, dtype=self.indices.dtype), self._transposition()[1]
+        both = self.csr(np.arange(1.0, self.nnz + 1) + 0j) + self.transposed.csr(1j * (self._transposition()[1] + 1))
         own, mirrored = (part.astype(both.indices.dtype) - 1 for part in (both.data.real, both.data.imag))
-        return None if self.symmetric else Pattern(both.indptr, both.indices, self), own, mirrored
+        return Pattern(both.indptr, both.indices, self), own, mirrored
 
     @property
     def graph(self) -> "Pattern":

@@ -61,6 +61,8 @@ INEXACT_SHARE, MAX_RESIDUAL = 0.1, 1e-2
 
 # The factorisation at each pole; None at infinity.
 _Poles = list[Shifted | None]
+# The bytes that a basis may fill, whether it is done, and the residual that an inexact solve at a pole may leave.
+_Control = tuple[float, Callable[["_Space"], bool], Callable[["_Space", complex], float] | None]
 
 
 @kernel
@@ -213,8 +215,8 @@ class Arnoldi(SharedBasis):
             def solved(space: _Space) -> bool:
                 return bool(np.abs(space.solve(nodes).residual).max() <= PROBE_WEIGHT / (2 * PROBES))
 
-            room = MEMORY_SHARE * available_bytes() / PROBES
-            spaces = self._run(generator(2).standard_normal((PROBES, n)), False, factors, request, room, solved)
+            room, probes = MEMORY_SHARE * available_bytes() / PROBES, (generator(2).standard_normal((PROBES, n)), False)
+            spaces = self._run(probes, factors, request.unit, (room, solved, None))
             found = [space.solve(nodes) for space in spaces]
             size = np.hypot.reduce([row_norms(each.coordinates) for each in found])
             residual = np.hypot.reduce([np.abs(each.residual) for each in found])
@@ -285,17 +287,8 @@ class Arnoldi(SharedBasis):
         basis = space.compressed(combinations)
         return Solved(basis, short, length, error, backward, values, noise, last, residual, defect)
 
-    def _run(
-        self,
-        block: np.ndarray,
-        transpose: bool,
-        factors: _Poles,
-        request: Request,
-        room: float,
-        done: Callable[[_Space], bool],
-        allowed: Callable[[_Space, complex], float] | None = None,
-    ) -> list[_Space]:
-        operator = self.operator
+    def _run(self, side: tuple[np.ndarray, bool], factors: _Poles, unit: float, control: _Control) -> list[_Space]:
+        operator, (block, transpose), (room, done, allowed) = self.operator, side, control
         real = operator.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
         dtype = np.dtype(float if real else complex)
         most = max(min(MAX_STEPS, operator.n, int(room / (operator.n * dtype.itemsize))), 1)
@@ -311,7 +304,7 @@ class Arnoldi(SharedBasis):
                 images, defects = factor.solve_inexactly(last, transpose, residuals)
             else:
                 images = factor.solve(last, transpose) if factor else operator.apply(last, transpose)
-            scale, pole = (request.unit, factor.z / request.unit) if factor else (1 / request.unit, None)
+            scale, pole = (unit, factor.z / unit) if factor else (1 / unit, None)
             steps = list(zip(active, images.T, repeat(scale), repeat(pole), defects, strict=False))
             parallel_map(lambda step: _Space.extend(*step), steps, self.workers if _are_threaded(factors) else 1)
             active = [space for space in active if not space.invariant]
@@ -331,7 +324,7 @@ class Arnoldi(SharedBasis):
 
         def solve(group: tuple[np.ndarray, bool]) -> list[Solved]:
             control = partial(self._converged, request, gains), partial(self._allowed_residual, request, gains)
-            spaces = self._run(*group, factors, request, room, *control)
+            spaces = self._run(group, factors, request.unit, (room, *control))
             finish = partial(self._solved, request, gains, tests, factors, group[1])
             return parallel_map(finish, spaces, self.workers if threaded else 1)
 

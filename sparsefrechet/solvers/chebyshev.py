@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import SolverError, SpectrumError
 from ..kernels.ellipse import Ellipse
 from ..kernels.recurrence import FLUSH, Recurrence
-from ..operators.enclosure import Enclosure
+from ..operators.enclosure import Enclosure, widened
 from ..operators.operator import Operator
 from ..support.arrays import EPS, TILE, multiply, row_norms
 from ..support.progress import Progress
@@ -37,9 +37,7 @@ THREADED_WORK = 1e7
 
 
 def interval(enclosure: Enclosure) -> tuple[float, float]:
-    lo, hi = enclosure.real_range
-    least = 1e-9 * max(abs(lo), abs(hi)) or 1e-100  # a multiple of the identity still needs an interval
-    return (lo, hi) if hi - lo > least else (lo - least, hi + least)
+    return widened(*enclosure.real_range, 1e-9)
 
 
 def degree(enclosure: Enclosure, request: Request) -> float:

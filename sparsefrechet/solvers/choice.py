@@ -39,7 +39,7 @@ class Choice:
     seconds: float
     # The threads that the method keeps busy, and what builds the solver from the steps of iterative refinement.
     workers: int
-    multishift: Callable[[int], Multishift]
+    multishift: Callable[[int], Multishift] = NotImplemented
     # The back end, where there is one factorisation for each node.
     backend: Solver | None = None
     fits: Callable[[], bool] = lambda: True

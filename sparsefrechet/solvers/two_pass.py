@@ -24,7 +24,7 @@ from ..support.memory import fits, require
 from ..support.progress import Progress
 from .chebyshev import MAX_GROWTH, ResolventSeries, degree, ellipse_of, outside, resolvent_series
 from .contract import Batch, Expansions, Request, RightHandSides
-from .shared import MAX_NODES, lengths
+from .shared import MAX_NODES, SharedBasis, lengths
 
 # A moment is a compensated sum of short sums, and right to this many roundings of the norms of its two vectors.
 MOMENT_ROUNDINGS = 16.0
@@ -59,7 +59,7 @@ def _mixed(record: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class TwoPass:
+class TwoPass(SharedBasis):
     """Serves any nodes that the combinations for `request` can; the errors say how well.
 
     Its solutions are those for the vectors u and then those for the vectors w, each in the coordinates of its side.
@@ -160,9 +160,6 @@ class TwoPass:
         gram_error += noise[:, None, None] * np.outer(sizes[count:], sizes[:count])
         solutions = Expansions(bases, [series.coordinates] * len(bases), found)
         yield Batch(np.arange(len(found)), solutions, np.tensordot(coefficients, moments, 1), error, gram_error)
-
-    def rerun(self, rhs: RightHandSides, request: Request) -> None:
-        return None
 
     def _mix(self, right: bool, stand_ins: np.ndarray) -> tuple[int, np.ndarray]:
         """Return the first lane, and real weights of terms by lanes by columns, for the kernel."""

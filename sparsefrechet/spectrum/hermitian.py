@@ -72,6 +72,15 @@ def factorize(operator: Operator, shift: float, definite: bool, keep: bool = Fal
     return None
 
 
+def definite_factor(operator: Operator, shift: float) -> Shifted | None:
+    """Return a factorisation that shows the shift to lie beyond the spectrum, if there is one."""
+    try:
+        factor = factorize(operator, shift, definite=True)
+    except (NotDefinite, SpectrumError):
+        return None
+    return factor if factor and factor.factor.definite() else None
+
+
 def _by_positive_vector(operator: Operator, lu: Shifted, bounds: Range, request: SupportRequest, sign: float) -> Range:
     """Where sign * A has no negative entry off its diagonal, no eigenvalue exceeds the largest (sign * A x)_i / x_i.
 

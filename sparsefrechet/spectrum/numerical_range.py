@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..operators.operator import Operator
-from ..support.arrays import EPS, gathered
+from ..support.arrays import EPS
+from ..support.jit import plain_kernel
 
 
 class HermitianPart(Operator):
@@ -23,25 +24,28 @@ class HermitianPart(Operator):
         return self.turn * self.whole.apply(block) + (self.turn * self.whole.apply(block.conj(), True)).conj()
 
 
+@plain_kernel
+def _magnitudes(entries: tuple, turn: complex, out: np.ndarray) -> None:
+    """Fill in |a_ij + turn conj(a_ji)| / 2 from the places of both, in one pass and with no temporary."""
+    values, own, mirrored = entries
+    for k in range(len(out)):
+        first, second = values[own[k]] * (own[k] >= 0), values[mirrored[k]] * (mirrored[k] >= 0)
+        entry = 0.5 * first + 0.5 * turn * second.conjugate()
+        out[k] = abs(entry.real) + abs(entry.imag) if entry.real == 0 or entry.imag == 0 else abs(entry)
+
+
 def majorants(operator: Operator, normals: Iterable[complex]) -> Iterator[tuple[np.ndarray, sp.csr_array | np.ndarray]]:
     """Yield for each normal the diagonal of that part, and the magnitudes of its other entries."""
-    if operator.dense:
-        own, mirrored = operator.toarray() / 2, operator.toarray().T / 2
-    elif operator.pattern.symmetric:
-        own, mirrored = operator.csr.data / 2, operator.transposed.data / 2
-    else:
-        halves = operator.values / 2
-        own, mirrored = (gathered(halves, places) for places in operator.pattern.mirrors)
-    np.conjugate(mirrored, out=mirrored)
     for normal in normals:
-        turn, centres = normal * normal, (operator.diagonal * np.conj(normal)).real
-        entries = own + mirrored if turn == 1 else own - mirrored if turn == -1 else own + turn * mirrored
-        magnitudes = np.abs(entries)
+        turn, centres = complex(normal * normal), (operator.diagonal * np.conj(normal)).real
         if operator.dense:
-            np.fill_diagonal(magnitudes, 0)
+            halves = operator.toarray() / 2
+            np.fill_diagonal(magnitudes := np.abs(halves + (turn if turn.imag else turn.real) * halves.conj().T), 0)
         else:
-            magnitudes[operator.pattern.graph.diagonal_places()] = 0
-        yield centres, magnitudes if operator.dense else operator.pattern.graph.csr(magnitudes)
+            graph = operator.pattern.graph
+            _magnitudes((operator.csr.data, *operator.pattern.mirrors), turn, magnitudes := np.empty(graph.nnz))
+            magnitudes[graph.diagonal_places()] = 0
+        yield centres, magnitudes if operator.dense else graph.csr(magnitudes)
 
 
 def discs(centres: np.ndarray, magnitudes: sp.csr_array | np.ndarray) -> tuple[float, float]:

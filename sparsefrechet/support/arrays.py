@@ -153,12 +153,6 @@ def recombine(rows: np.ndarray, combinations: np.ndarray, first: int = 0) -> Non
         tile[:count] = combinations @ tile[:used]
 
 
-def gathered(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the finite values at these places, and zero where a place is -1."""
-    found = values[places]
-    return np.multiply(found, places >= 0, out=found)
-
-
 def span(weights: np.ndarray, least: float) -> slice:
     """Return the shortest slice that holds all weights above `least`."""
     heavy = np.flatnonzero(weights > least)

@@ -32,7 +32,7 @@ def check_the_forms_of_real_calls():
     forms, kernels = set(precompile.forms()), cached_kernels()
     used = {(each, signature) for each in kernels for signature in each.signatures}
     assert {each for each, _ in forms} == kernels
-    assert len(used) > 10 and not used - forms
+    assert len(used) > 10 and not used - forms, used - forms
 
 
 def test_the_list_has_every_kernel_and_the_forms_that_calls_use():

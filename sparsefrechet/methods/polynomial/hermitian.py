@@ -19,7 +19,7 @@ from ...kernels.ellipse import Ellipse
 from ...kernels.recurrence import Recurrence
 from ...operators.block import BlockOperator, states_of
 from ...operators.directions import Directions
-from ...operators.enclosure import Box
+from ...operators.enclosure import Box, widened
 from ...operators.locality import Locality
 from ...operators.operator import Operator
 from ...problem import Problem
@@ -91,15 +91,10 @@ class _OnRealAxis:
         return float(joukowski(np.array(points, complex) / self.phase, lo, hi).real.min(initial=np.inf))
 
     def rough_price(self, box: Box) -> float:
-        lo, hi = _widened(box.low.real, box.high.real)
+        lo, hi = widened(box.low.real, box.high.real, LEAST_WIDTH)
         half_width = max((abs(rate) * (hi - lo) / 2 for _, rate in self.problem.f.exponentials), default=0.0)
         level = min(max(self.singular_level(lo, hi), 1e-6), 1.0)
         return self.seconds(self.log_tolerance / level + half_width)
-
-
-def _widened(lo: float, hi: float) -> tuple[float, float]:
-    least = LEAST_WIDTH * max(abs(lo), abs(hi)) or 1e-100
-    return (lo, hi) if hi - lo > least else (lo - least, hi + least)
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,4 +260,4 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
         boxes = Boxes(operator)
         yield from map(Pause, boxes.tighten(task.rough_price))
         lo, hi = boxes.box.low.real, boxes.box.high.real
-    yield from controlled(problem, (yield from _fitted(task, *_widened(lo, hi))))
+    yield from controlled(problem, (yield from _fitted(task, *widened(lo, hi, LEAST_WIDTH))))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...kernels.ellipse import LEVELS
 from ...lowrank.basis import Basis
+from ...lowrank.truncation import heaviest
 from ...operators.enclosure import Box
 from ...operators.locality import Locality
 from ...operators.single_direction import stack
@@ -75,10 +76,9 @@ def _heavy_rows(sides: list[list[np.ndarray]], shares: list[np.ndarray], allowed
     for blocks, weights in zip(sides, shares, strict=True):
         for vector, weight in zip((vector for block in blocks for vector in block), weights, strict=True):
             squares += np.abs(weight * vector) ** 2
-    order = np.argsort(squares)
-    tails = np.sqrt(2 * len(shares[0]) * np.cumsum(squares[order]))
-    light = min(int(np.searchsorted(tails, allowed)), len(order) - 1)
-    return np.sort(order[light:]), float(tails[light - 1]) if light else 0.0
+    spread = (2 * len(shares[0])) ** 0.5
+    rows, lost = heaviest(np.sqrt(squares), allowed / spread)
+    return rows if len(rows) else np.zeros(1, dtype=int), spread * lost
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from ...operators.enclosure import Enclosure
 from ...operators.operator import Operator
 from ...problem import Problem
 from ...problem.questions import Action, Value
-from ...solvers.cholmod import NotDefinite
 from ...spectrum import hermitian, lanczos
 from ...support.arrays import EPS, norm
 from ..contract import Answer, Pause, goal, judged
@@ -61,13 +60,7 @@ def _gap(operator: Operator, block: np.ndarray, rounding: float) -> float:
 
 def _is_semidefinite(operator: Operator) -> bool:
     shift = -NULL_ROUNDINGS * EPS * operator.norm
-    if hermitian.gershgorin(operator).lo >= shift:
-        return True
-    try:
-        factor = hermitian.factorize(operator, shift, definite=True)
-    except (NotDefinite, SpectrumError):
-        return False
-    return factor is not None and factor.factor.definite()
+    return hermitian.gershgorin(operator).lo >= shift or hermitian.definite_factor(operator, shift) is not None
 
 
 def _semidefinite(

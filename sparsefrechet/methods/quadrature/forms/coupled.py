@@ -129,6 +129,6 @@ class CoupledForm:
         left, right = len(self.layout.left), len(self.layout.right)
         rhs = replace(rhs, left=np.arange(left), right=left + np.arange(right))
         balanced = _Balanced(self, solver, systems.request.unit)
-        integrand = FactoredIntegrand(balanced, systems, choice, balanced, rhs, None, False)
+        integrand = FactoredIntegrand(balanced, systems, choice, balanced, (rhs, None, False))
         integrand.spreads = False
         return integrand

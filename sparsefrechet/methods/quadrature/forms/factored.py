@@ -25,6 +25,8 @@ SHARERS = 10
 THREADED_ROWS = 5000
 # Rows and columns of a term below this share of the largest are skipped: it is far below rounding.
 NEGLIGIBLE = 1e-20
+# The right-hand sides, any rows that they are restricted to, and whether the coordinates are the entries themselves.
+Frame = tuple[RightHandSides, np.ndarray | None, bool]
 
 
 def _absorb(
@@ -54,19 +56,10 @@ class LowRankForm(Form, Protocol):
 class FactoredIntegrand(Integrand[Batch, Products]):
     form: LowRankForm
 
-    def __init__(
-        self,
-        form: LowRankForm,
-        systems: Systems,
-        choice: Choice,
-        solver: Multishift,
-        rhs: RightHandSides,
-        rows: np.ndarray | None,
-        whole: bool,
-    ) -> None:
+    def __init__(self, form: LowRankForm, systems: Systems, choice: Choice, solver: Multishift, frame: Frame) -> None:
         super().__init__(form, systems, choice)
+        self.solver, (self.rhs, self.rows, self.whole), (rhs, rows, whole) = solver, frame, frame
         n, block, real = rhs.plain.shape[1], self.problem.block, self.problem.real
-        self.solver, self.rhs, self.rows, self.whole = solver, rhs, rows, whole
         self.block = block if rows is None or block is None else block[rows]
         self.block_norm = 1.0 if block is None else norm(block)
         self.workers, self._workers = solver.workers, side_workers(self.problem, n)

@@ -37,10 +37,10 @@ class FactoredForm:
         if (choice := chooser.choose(problem.options.solver, systems.failed)) is None:
             return None
         if isinstance(solver := choice.multishift(systems.refinements), TwoPass):
-            return InTwoPasses(self, systems, choice, solver, solver.numbered, None, whole=True)
+            return InTwoPasses(self, systems, choice, solver, (solver.numbered, None, True))
         if found:
             solver = window.Windowed(solver, found[1], operator.norm, enclosure.gain)
         vectors = 2 * len(request.nodes) * (len(rhs.left) + len(rhs.right)) if choice.backend else 0
         whole = n <= max(WHOLE_ROWS, min(vectors, MAX_WHOLE_ROWS)) if self.whole is None else self.whole
         defers = problem.block is None and choice.backend is None and n >= DEFERRED_ROWS and not whole
-        return (Deferred if defers else FactoredIntegrand)(self, systems, choice, solver, rhs, rows, whole)
+        return (Deferred if defers else FactoredIntegrand)(self, systems, choice, solver, (rhs, rows, whole))

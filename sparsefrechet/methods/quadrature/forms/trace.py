@@ -11,7 +11,7 @@ from ....problem import Problem
 from ....problem.entries import BYTES_PER_NUMBER, ColumnBlock, TraceEntries
 from ....problem.questions import Value
 from ....solvers import Choice, costs
-from ....solvers.contract import Multishift, Request
+from ....solvers.contract import Request
 from ....solvers.factors import Shifted
 from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
 from ....solvers.selected import SelectedInverse
@@ -147,10 +147,6 @@ class _Shared(ArrayIntegrand[Tables]):
         return None
 
 
-def _no_multishift(refinements: int) -> Multishift:
-    raise NotImplementedError("selected inversion solves for no vectors")
-
-
 def _selected_inversion(problem: Problem, request: Request) -> Choice | None:
     if problem.options.solver != "auto" or not problem.operator.has_entries or problem.order > 1:
         return None
@@ -158,7 +154,7 @@ def _selected_inversion(problem: Problem, request: Request) -> Choice | None:
     count = len(request.nodes) + min(len(request.nodes), PROBED_NODES)
     seconds = sum(costs.selected_seconds(problem.operator, request.nodes, each * count))
     reason = "selected inversion at each node: many entries are wanted"
-    return Choice("selected inversion", "selected inversion", reason, seconds, problem.workers, _no_multishift)
+    return Choice("selected inversion", "selected inversion", reason, seconds, problem.workers)
 
 
 class _Selected(ArrayIntegrand[Nodes]):
