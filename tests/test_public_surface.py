@@ -9,7 +9,7 @@ import pytest
 import sparsefrechet as sf
 from sparsefrechet import cli, solvers
 from sparsefrechet.batch import schema
-from sparsefrechet.methods.quadrature import rules as quadrature
+from sparsefrechet.methods import rules as quadrature
 
 
 def signature(function):

@@ -14,7 +14,7 @@ Condition = Callable[[tuple[Any, ...], Any], Any]
 
 
 def _rule(*names: str) -> tuple[str, Condition]:
-    return "methods.quadrature.rules.choose", lambda arguments, family: family.name in names
+    return "methods.rules.choose", lambda arguments, family: family.name in names
 
 
 # A function or method below sparsefrechet, and perhaps a condition on its arguments and its result.
@@ -57,7 +57,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     ),
     "quadrature: all times at once": "methods.quadrature.estimate.compared",
     "box: Lanczos": "spectrum.box.Boxes._by_lanczos",
-    "rule: across a step": ("methods.quadrature.rules.choose", lambda given, _: given[1].f.step),
+    "rule: across a step": ("methods.rules.choose", lambda given, _: given[1].f.step),
     "low-rank form": "methods.quadrature.forms.low_rank.FactoredForm.integrand",
     "block form": "methods.quadrature.forms.blockwise.BlockForm.integrand",
     "trace: per node": "methods.quadrature.forms.trace.TraceForm.term",

@@ -12,8 +12,10 @@ from ..functions import Function, FunctionLike, resolve
 from ..info import Info
 from ..methods import short
 from ..methods.contract import NotReal, judged
+from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..problem import Problem
+from ..problem.lifting import lifted
 from ..problem.options import Options
 from ..problem.questions import Question, Value
 from ..support.memory import refusing
@@ -22,6 +24,7 @@ from ..support.records import changed
 from ..support.threads import blas_threads
 from .objects import operator_of
 from .options import checked
+from .reduction import reduced
 
 Result = TypeVar("Result")
 # Below this many rows of a sparse and of a full A, BLAS threads cost more in waiting than they save.
@@ -57,6 +60,9 @@ def ask(f: Function, operator: Operator, question: Question, options: Options) -
             "give it one (matvec again, if Hermitian)"
         )
     work.start()
+    operator, loss = reduced(operator, options), 0.0
+    if isinstance(operator, Generalized):
+        question, loss = lifted(question, operator)
     problem = Problem(
         f, operator, question, options, operator.real and question.real and f.seems_real, budget=options.memory
     )
@@ -64,6 +70,10 @@ def ask(f: Function, operator: Operator, question: Question, options: Options) -
     if f.cut and f.cut.error > options.rtol and info.converged:
         cause = "the density is not smooth; split its support at each jump, kink or spike, and add up the results"
         info = judged(info, f.cut.error, cause)
+    if loss and info.error_estimate is not None:
+        lost = loss > options.rtol and not loss * question.norms(value).max() <= options.atol
+        cause = "a vector or a direction lies so near the null space that what is left of it is mostly rounding"
+        info = judged(info, info.error_estimate + loss, info.message or cause * bool(lost))
     timings = {"spectrum": work.spectrum_seconds, "quadrature": 0.0, **info.timings}
     timings["total"] = time.perf_counter() - started
     counts = {"factorizations": work.factorizations, "products": work.products}

@@ -118,6 +118,8 @@ def frechet(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | Callable[[int, int], None] = False,
+    mass: MatrixLike | None = None,
+    nullspace: ArrayLike | None = None,
 ) -> LowRankMatrix:
     """Return L = d^k f(A + t_1 E_1 + ... + t_k E_k) / (dt_1 ... dt_k) at t = 0, as a factored matrix.
 
@@ -148,7 +150,11 @@ def frechet(
         Spreads the nodes, where each takes a factorisation.
     progress : bool or callable(done, total)
         Show, or report, the nodes or the terms as they are done.
-
+    mass : sparse matrix or array, optional
+        A Hermitian positive definite M. The function is then of M^-1 A, and directions are still changes of A.
+    nullspace : array, optional
+        A vector or a block that spans the null space of a Hermitian A. With P the projector away from it, the function
+        is P f(A) P, and each direction acts through P on both sides.
     Raises
     ------
     SpectrumError
@@ -160,7 +166,7 @@ def frechet(
     >>> sf.frechet("inv", [[2.0]], [(0, 0), (0, 0)]).toarray()
     array([[0.25]])
     """
-    given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress)
+    given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress, mass, nullspace)
     return served(derivative, f, A, directions, options=dict(zip(Keywords.__annotations__, given, strict=True)))
 
 
@@ -182,7 +188,7 @@ def frechet_action(
     b : array
         A vector, or a block of them.
     times : sequence of float, optional
-        For exp and phi: return one product for each t, along a new first axis, for the function z -> f(t z).
+        For exp, phi, cos_sqrt and sinc_sqrt: one product for each time, which multiplies their t, on a new first axis.
         Any order will do, with zero and negative times too. The tolerance holds for each.
 
     Examples

@@ -38,7 +38,7 @@ def on_pattern(f: Function, operator: Operator, question: PatternGradient, optio
     """Answer a question whose times are still the caller's: of any size, in any order, zero too."""
     times, weights = question.times, question.weights
     if len(times) != 1 or times[0] != 1:
-        moving = times * abs(f.growth or 0.0) != 0
+        moving = times * abs(f.parameter or 0.0) != 0
         longest = float(times[np.argmax(np.abs(times))]) if moving.any() else 1.0
         times, place = np.unique(times[moving] / longest if moving.any() else [1.0], return_inverse=True)
         f, weights = at_time(f, longest), np.zeros((len(times), *weights.shape[1:]), weights.dtype)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from copy import deepcopy
 from dataclasses import replace
 from numbers import Real
 from typing import Any, TypedDict
@@ -9,6 +10,7 @@ from typing import Any, TypedDict
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..operators.operator import MatrixLike
 from ..problem.options import Options
 from ..support.arrays import is_integer
 from ..support.protocols import Solver, UsersRule
@@ -30,6 +32,8 @@ class Keywords(TypedDict, total=False):
     workers: int | None
     executor: Executor | None
     progress: bool | Callable[[int, int], None]
+    mass: MatrixLike | None
+    nullspace: ArrayLike | None
 
 
 def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
@@ -50,11 +54,13 @@ def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Option
         raise InputError(
             f"executor must be a concurrent.futures.Executor or a Dask client, not {options.executor!r:.60}"
         )
+    for name in given.keys() & {"mass", "nullspace"}:  # a prepared call must not see later changes
+        options = changed(options, **{name: given[name] if callable(given[name]) else deepcopy(given[name])})
     automatic = all(isinstance(each, str) and each == "auto" for each in (options.solver, options.rule))
     if automatic and options.spectrum is None:  # a short call imports none of the following
         return options
     from .. import solvers
-    from ..methods.quadrature import rules
+    from ..methods import rules
     from ..spectrum import claims
 
     solvers.check(options.solver)

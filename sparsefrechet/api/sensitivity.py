@@ -10,23 +10,46 @@ from numpy.typing import ArrayLike
 from ..functions import Function, FunctionLike
 from ..info import Info
 from ..lowrank import LowRankMatrix
+from ..methods.contract import judged
 from ..operators.operator import MatrixLike, Operator
 from ..problem.entries import Edge, TraceEntries
 from ..problem.options import Options
+from ..support.arrays import TINY
 from ..support.labels import Nodes
 from .call import ask, served
 from .derivative import derivative
 from .objects import listed_pairs
 from .options import Keywords
 from .parsing import rows_of, two_blocks
+from .reduction import reduced
 
 Pairs = Iterable[tuple[int, int] | Edge] | ArrayLike
+# The share of the tolerance for a derivative that is still to be multiplied by M^-1.
+FIRST_SHARE = 0.05
 
 
 def gradient_of(f: Function, operator: Operator, u: Any, v: Any, options: Options) -> tuple[LowRankMatrix, Info]:
     left, right = two_blocks(u, v, operator.n, operator.nodes)
-    result, info = derivative(f, operator, [(right, left)], options)
-    return result.H, info
+    if options.mass is None:
+        result, info = derivative(f, operator, [(right, left)], options)
+        return result.H, info
+    # G^H is L M^-1 for the direction M v u^H, and the last factor can magnify the error of L.
+    pencil = reduced(operator, options)
+    assert pencil.metric is not None
+    direction, gain = [(pencil.metric.matrix.apply(right), left)], pencil.metric.inverse_norm
+    for share in (FIRST_SHARE, 1 / pencil.gain**2):
+        inner = replace(options, rtol=options.rtol * share, atol=options.atol / gain)
+        found, info = derivative(f, operator, direction, inner)
+        result = LowRankMatrix(pencil.lift(found.right.conj(), transpose=True).conj(), found.core.conj().T, found.left)
+        if info.error_estimate:
+            error = info.error_estimate * gain * found.norm()
+            met = error <= options.rtol * result.norm() + options.atol
+            cause = "" if met else info.message or "the mass matrix magnifies the error"
+            info = judged(info, error / (result.norm() or TINY), cause)
+        if not info.message or share <= 1 / pencil.gain**2:
+            break
+    result.info, result._nodes = replace(info, rtol=info.rtol and options.rtol), operator.nodes
+    return result, result.info
 
 
 def gradient(f: FunctionLike, A: MatrixLike, u: ArrayLike, v: ArrayLike, **options: Unpack[Keywords]) -> LowRankMatrix:
@@ -71,7 +94,7 @@ def of_trace(
 ) -> tuple[np.ndarray, Info]:
     pairs = listed_pairs(pairs)
     pairs = pairs if operator.nodes is None else _by_rows(pairs, operator.nodes)
-    return ask(f, operator, TraceEntries.of(operator, pairs, symmetric, order), options)
+    return ask(f, operator, TraceEntries.of(reduced(operator, options), pairs, symmetric, order), options)
 
 
 def trace_gradient(

@@ -17,13 +17,16 @@ from ..problem.questions import Action
 from ..support.arrays import TINY, as_double
 from ..support.memory import require
 from .call import ask
+from .reduction import reduced
 
 Times = ArrayLike | None
 
 
 def check_takes_times(f: Function) -> None:
-    if f.name != "exp" and not f.phi_index:
-        raise InputError(f"times is for exp and phi, not for {f.label}; make one call for each time")
+    if f.name not in ("exp", "cos_sqrt", "sinc_sqrt") and not f.phi_index:
+        raise InputError(
+            f"times is for exp, phi, cos_sqrt and sinc_sqrt, not for {f.label}; make one call for each time"
+        )
 
 
 def checked_times(f: Function, times: ArrayLike) -> np.ndarray:
@@ -41,14 +44,15 @@ def over_times(
     if given is None:
         return ask(f, operator, question, options)
     times, block, shape = checked_times(f, given), question.block, question.zero(operator.n, bool).shape
-    dtype = np.dtype(float if operator.real and question.real and f.real else complex)
+    pencil = reduced(operator, options)
+    dtype = np.dtype(float if pencil.real and question.real and f.real else complex)
     require(
         2.0 * dtype.itemsize * len(times) * prod(shape), f"the results at {len(times):,} times", "ask for fewer at once"
     )
     values, infos = np.zeros((len(times), *shape), dtype), []
-    moving = times * abs(f.growth or 0.0) != 0
+    moving = times * abs(f.parameter or 0.0) != 0
     if not question.order:
-        values[~moving] = f(0.0).real * block
+        values[~moving] = at_time(f, 0.0)(0.0).real * pencil.project(block)
     for side in (1.0, -1.0):
         if (chosen := np.flatnonzero(moving & (side * times > 0))).size:
             longest = side * np.abs(times[chosen]).max()

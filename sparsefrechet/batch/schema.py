@@ -12,7 +12,7 @@ from .. import condition, solvers
 from ..api.options import checked
 from ..errors import InputError
 from ..io.options import Options as ReaderOptions
-from ..methods.quadrature import rules as quadrature
+from ..methods import rules as quadrature
 from . import catalog
 from .fields import (
     FIRST_MISTAKE,

@@ -9,6 +9,7 @@ from .. import functions
 from ..api.call import THREADED_BLAS_ROWS, warn_if_missed
 from ..api.objects import operator_of
 from ..api.options import Keywords, checked
+from ..api.reduction import refuse
 from ..errors import InputError, TooLargeError
 from ..functions import Function, FunctionLike
 from ..operators.operator import MatrixLike, Operator
@@ -128,6 +129,7 @@ def cond(
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method is {method!r:.60}; use one of {', '.join(METHODS)}")
     settings, resolved, operator = checked(options), functions.resolve(f), operator_of(A)
+    refuse(settings, "cond")
     with np.errstate(all="ignore"), blas_threads(_threads(operator, settings)), refusing("cond", "free some"):
         found, formula = _condition(resolved, operator, level, relative, method, settings)
         value = found.value
@@ -166,6 +168,7 @@ def kronecker_form(f: FunctionLike, A: MatrixLike, order: int = 1, **options: Un
     if not is_integer(order) or order < 1:
         raise InputError(f"order must be an integer of at least 1, not {order!r:.60}")
     settings, resolved, operator = checked(options), functions.resolve(f), operator_of(A)
+    refuse(settings, "kronecker_form")
     n, order = operator.n, int(order)
     what = f"the Kronecker form of order {order}, with {n}^{2 * order} rows and {n}^2 columns,"
     way_out = "use cond for its norm, or frechet for the directions that matter"

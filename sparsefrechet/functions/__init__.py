@@ -3,7 +3,7 @@
 from cmath import isfinite
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import partial, wraps
 from math import factorial
 from numbers import Complex, Real
 from typing import Any, ParamSpec, SupportsIndex
@@ -17,7 +17,7 @@ from ..support.records import changed
 from . import measures
 from .measures import Cut
 
-__all__ = ["analytic", "cos", "exp", "fermi", "phi", "power", "sign", "sin", "stieltjes"]
+__all__ = ["analytic", "cos", "cos_sqrt", "exp", "fermi", "phi", "power", "sign", "sin", "sinc_sqrt", "stieltjes"]
 
 # Below this, log(1 + z) / z is its series to rounding.
 _SERIES_RADIUS = 1e-4
@@ -64,6 +64,8 @@ class Function:
     exponentials: tuple[tuple[complex, complex], ...] = field(default=(), repr=False)
     phi_index: int = field(default=0, repr=False)
     step: Step | None = field(default=None, repr=False)
+    # |t|, if f is a wave in t sqrt(z).
+    frequency: float = field(default=0.0, repr=False)
     # The name of the call that made f, and its arguments; this is what is pickled.
     recipe: tuple[str, tuple, dict[str, Any]] | None = field(default=None, repr=False, compare=False)
 
@@ -185,8 +187,9 @@ def phi(k: int, t: complex = 1.0) -> Function:
 
 
 def at_time(f: Function, time: float) -> Function:
-    """Return z -> f(time z), for exp and phi."""
-    return phi(f.phi_index, time * (f.growth or 0.0))
+    """Return the function with its t multiplied by `time`, for those that take times."""
+    maker = {"cos_sqrt": cos_sqrt, "sinc_sqrt": sinc_sqrt}.get(f.name) or partial(phi, f.phi_index)
+    return maker(time * (f.parameter or 0.0))
 
 
 def _wave(name: str, wave: np.ufunc, t: complex, weight: complex) -> Function:
@@ -217,6 +220,36 @@ def sin(t: complex = 1.0) -> Function:
     array([0.8415])
     """
     return _wave("sin", np.sin, t, -0.5j)
+
+
+def _in_root(name: str, wave: Callable[[complex, np.ndarray], np.ndarray], t: complex) -> Function:
+    """`wave` is even in its root, so it is entire in z."""
+    t = _finite(t, Complex, f"t of {name}(t)")
+    if t == 0:
+        return replace(constant(name, float(wave(0.0, np.zeros(())))), parameter=t)
+    return Function(name, lambda z: wave(t, np.sqrt(z)), t, real=not isinstance(t, complex), frequency=abs(t))
+
+
+@_picklable
+def cos_sqrt(t: complex = 1.0) -> Function:
+    """Return cos(t sqrt(z)), which takes u(0) to u(t) where u'' = -A u and u'(0) = 0.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.cos_sqrt(0.5), [[4.0]], [], [1]).round(4)
+    array([0.5403])
+    """
+    return _in_root("cos_sqrt", lambda t, root: np.cos(t * root), t)
+
+
+@_picklable
+def sinc_sqrt(t: complex = 1.0) -> Function:
+    """Return sin(t sqrt(z)) / sqrt(z), which takes u'(0) to u(t) where u'' = -A u and u(0) = 0.
+
+    >>> import sparsefrechet as sf
+    >>> sf.frechet_action(sf.functions.sinc_sqrt(0.5), [[4.0]], [], [1]).round(4)
+    array([0.4207])
+    """
+    return _in_root("sinc_sqrt", lambda t, root: t * np.sinc(t * root / np.pi), t)
 
 
 @_picklable

@@ -38,6 +38,8 @@ def reach(f: Function, points: np.ndarray) -> np.ndarray:
     """Return a distance from each point within which f is analytic; for a user's function, a first guess."""
     if f.exponentials:
         return np.full(len(points), 1 / max(abs(rate) for _, rate in f.exponentials))
+    if f.frequency:
+        return (1 / f.frequency + np.sqrt(np.abs(points))) / f.frequency
     if f.step is not None:
         offsets = points - f.step.centre
         return np.hypot(offsets.real, np.maximum(f.step.spacing - np.abs(offsets.imag), 0))

@@ -32,8 +32,8 @@ class Ellipse:
     gain: float = 1.0
 
     @staticmethod
-    def with_axes(centre: complex, real: float, imaginary: float) -> "Ellipse":
-        return Ellipse(centre, (real + imaginary) / 2, (real - imaginary) / (real + imaginary))
+    def with_axes(centre: complex, real: float, imaginary: float, gain: float = 1.0) -> "Ellipse":
+        return Ellipse(centre, (real + imaginary) / 2, (real - imaginary) / (real + imaginary), gain=gain)
 
     def transposed(self) -> "Ellipse":
         return replace(self, norm={1.0: np.inf, np.inf: 1.0}.get(self.norm, 2.0))

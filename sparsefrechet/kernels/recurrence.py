@@ -301,14 +301,11 @@ class Recurrence:
 
 
 class Stepper:
-    """The recurrence on all rows, in pieces. Term t is `vectors[t % 2]`, and can be kept in `kept(t)`.
-
-    Only `keep`, with no forcing, serves an A that is not compiled.
-    """
+    """The recurrence on all rows, in pieces. Term t is `vectors[t % 2]`, and can be kept in `kept(t)`."""
 
     def __init__(self, recurrence: Recurrence, run: _Run, terms: int) -> None:
         self._recurrence, self._run, self.threads = recurrence, run, run.threads
-        self._width = run.vectors.shape[2]
+        self._width, self._compiled = run.vectors.shape[2], is_compiled(recurrence.augmented.operator)
         # Rows whose distance is a power of two would share their places in the cache.
         self._record = np.zeros((terms, (len(run.x) * self._width // BLOCK + 1 | 1) * BLOCK))
         dtype, shape = run.x.dtype, (len(run.x), run.own_rows.shape[2] * 8 // run.x.itemsize)
@@ -322,12 +319,16 @@ class Stepper:
         """Compute terms from `first` on, and add them to `sums` with each row of real `coefficients`."""
         padded = np.pad(coefficients, ((0, 0), (first, 0)))
         degrees = range(first, padded.shape[1])
-        self._recurrence._advance(self._run, degrees, _multiples(padded, sums), len(sums) * self._width)
+        if self._compiled:
+            self._recurrence._advance(self._run, degrees, _multiples(padded, sums), len(sums) * self._width)
+        for term, _ in () if self._compiled else self._recurrence._by_products(self._run, degrees):
+            sums += padded[:, term, None, None] * self.vectors[term % 2]
 
     def keep(self, first: int, end: int, forcing: Sequence[Task] = (), vectors: int = 0) -> None:
         """Compute terms into the record."""
-        if not is_compiled(self._recurrence.augmented.operator):
+        if not self._compiled:
             for term, _ in self._recurrence._by_products(self._run, range(first, end)):
+                self.vectors[term % 2] += self.kept(term) if forcing else 0
                 self.kept(term)[...] = self.vectors[term % 2]
             return
         outputs = [kernel.record_term(self._record, *self._record.shape, self._width, 0)]
@@ -336,7 +337,7 @@ class Stepper:
     def drive(self, first: int, coefficients: np.ndarray, forcings: np.ndarray) -> None:
         """The same, where each term gains a column of `coefficients` times the `forcings`, which are like records."""
         place, terms = first % len(self.record), coefficients.shape[1]
-        if len(forcings) > FEW_FORCINGS:
+        if len(forcings) > FEW_FORCINGS or not self._compiled:
             np.matmul(coefficients.T.astype(forcings.dtype), forcings, out=self.record[place : place + terms])
             self.keep(first, first + terms, [kernel.add_recorded(self._record, *self._record.shape)])
             return

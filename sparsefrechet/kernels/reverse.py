@@ -23,7 +23,7 @@ from ..support.jit import plain_kernel, reordering_kernel, unsigned
 from ..support.memory import available_bytes, require
 from ..support.threads import parallel_map
 from .ellipse import Ellipse
-from .kernel import FAN
+from .kernel import FAN, SAMPLED
 from .recurrence import Recurrence, Stepper, real_rows, state_norms
 
 # The terms are recorded in pieces that fill this, within these limits; the kernel takes four at a time.
@@ -144,6 +144,8 @@ class Gradient:
     log_mass: float
     # The share of a bound by 2-norms that is left on the pattern, where an entry of one term meets few of the other.
     share: float
+    # The sum of p^2 ||y_p|| ||x_0||, by which a rounding in every term of a Chebyshev series can add up.
+    exposure: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +211,7 @@ class Reverse:
         contract, paired = (_contract_fans, ()) if fanned else (_contract, (links,))
         carried: tuple[np.ndarray, float] | None = None
         longest = max(np.diff(pattern.indptr).max(), np.bincount(pattern.indices).max())
-        met, share = float(longest * len(links)) ** 0.5, 1.0 * fanned
+        met, share, exposure = float(longest * len(links)) ** 0.5, 1.0 * fanned, 0.0
         for place, state in states:
             step, piece = divmod(place, pieces)
             if piece == pieces - 1:
@@ -218,6 +220,7 @@ class Reverse:
                 log_mass = max(log_mass, log_step + float(log(mass * state.size)))
                 if log_step > log_unit:
                     values *= np.exp(log_unit - log_step)
+                    exposure *= np.exp(log_unit - log_step)
                     log_unit = log_step
             lo, terms = piece * size, min(size, degree - piece * size)
             number = self._load(ahead, state, piece)
@@ -225,6 +228,9 @@ class Reverse:
             ahead.keep(number + 1, number + terms)
             ahead.record[terms:] = back.record[: size - terms] = 0
             back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], forcings)
+            sampled = np.arange(terms - 1, -1, -SAMPLED)
+            sizes = np.array([norm(back.record[size - terms + t]) for t in sampled]) * np.exp(log_step - log_unit)
+            exposure += SAMPLED * float(sizes @ (lo + terms - sampled + SAMPLED) ** 2) * state.size
             if share < 1:
                 sides = (ahead.record, state.vectors[0]), (back.record, back.vectors[1])
                 share = max(share, met * max(parallel_map(lambda side: _peak(*side), sides, threads)))
@@ -236,7 +242,9 @@ class Reverse:
                 back.drive(2 * size, coefficients[:, :1], forcings)
                 carried = back.vectors[0].copy(), log_y + self.log_growth
         values = values.transpose(0, 2, 1).reshape(-1, pattern.nnz)[:outputs] if fanned else values
-        return Gradient(values / self.ellipse.radius, log_unit, log_mass, min(share, 1.0))
+        return Gradient(
+            values / self.ellipse.radius, log_unit, log_mass, min(share, 1.0), exposure / self.ellipse.radius
+        )
 
     def _driven(
         self, drive: Drive, step: int, carried: tuple[np.ndarray, float] | None, back: Stepper, columns: int

@@ -132,6 +132,8 @@ class Method:
     own_threads: bool = False
     # Whether it runs only when nothing else can help, and then however long it takes.
     last_resort: bool = False
+    # Whether it does in one run what a general method would do in the same way, but piecemeal or on a guess.
+    preferred: bool = False
 
 
 def worst_report(infos: Sequence[Info]) -> Info:

@@ -10,11 +10,14 @@ the counts. X has the spectrum of A. Vectors are arrays of n by states by column
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
+from typing import Any, cast
 
 import numpy as np
 
+from ..support.arrays import along_rows
+from .generalized import Generalized
 from .operator import Operator
 from .single_direction import Direction
 
@@ -87,6 +90,16 @@ class BlockOperator:
     def transposed(self) -> "BlockOperator":
         """Return the operator of the transposed matrices, which still leads from the empty state to the full one."""
         return replace(self, directions=[each.transposed() for each in self.directions], transpose=not self.transpose)
+
+    def dual(self) -> "BlockOperator":
+        """Return the operator whose vectors, from `lifted` weights, pair with these in derivatives by entries of A."""
+        if not isinstance(self.operator, Generalized):
+            return self.transposed()
+        return replace(self, operator=self.operator.dual, directions=[cast(Any, E).dual() for E in self.directions])
+
+    def lifted(self, weights: np.ndarray) -> np.ndarray:
+        """The rows run along the last axis but one."""
+        return along_rows(partial(self.operator.lift, transpose=True), weights)
 
     def restricted(self, rows: np.ndarray) -> "BlockOperator":
         directions = [each.restricted(rows) for each in self.directions]

@@ -22,12 +22,16 @@ class Enclosure:
     hole: float = 0.0
     # Why the region may miss an eigenvalue; empty if it cannot.
     doubt: str = ""
-    # A region round the numerical range, if that is known: outside it the resolvent is bounded with a gain of one.
+    # A region round the numerical range, if that is known: outside it the resolvent is bounded with its own gain.
     numerical_range: "Enclosure | None" = None
     # Whether it leaves out a null space that the problem does not reach. A rule must then stay on the cut.
     on_range: bool = False
     # The part on which a rule must be accurate, if that is not all of it.
     resolved: "Enclosure | None" = None
+    # d, if it holds the numerical range of diag(d)^-1 A diag(d). The largest entry is one.
+    scaling: np.ndarray | None = None
+    # Where the eigenvalues are likely to be, if that is a small part of it. It only chooses poles and predicts steps.
+    likely: "Enclosure | None" = None
 
     @staticmethod
     def interval(lo: float, hi: float, gain: float = 1.0) -> "Enclosure":
@@ -35,7 +39,7 @@ class Enclosure:
 
     @property
     def nbytes(self) -> int:
-        return self.points.nbytes
+        return self.points.nbytes + (0 if self.scaling is None else self.scaling.nbytes)
 
     @cached_property
     def real_range(self) -> tuple[float, float]:
@@ -70,8 +74,8 @@ class Enclosure:
 
     def resolvent_bound(self, z: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """Return a bound on ||(zI - A)^-1|| for each z at that distance; infinite where none is known."""
-        bound = self.gain / distance
-        return bound if self.numerical_range is None else np.minimum(bound, 1 / self.numerical_range.distance(z))
+        bound, outer = self.gain / distance, self.numerical_range
+        return bound if outer is None else np.minimum(bound, outer.gain / outer.distance(z))
 
     def distance_to_ray(self, end: float) -> float:
         """Return the distance to the real half-line (-inf, end]."""
@@ -104,6 +108,10 @@ class Box:
     low: complex
     high: complex
     inner: tuple[float, float]
+    # The range may be that in another norm, whose bounds on operators hold in the 2-norm up to `gain`. A product then
+    # rounds as one with a matrix of this `norm` does.
+    gain: float = 1.0
+    norm: float = np.inf
 
     @property
     def centre(self) -> complex:
@@ -114,7 +122,7 @@ class Box:
         return self.high / 2 - self.low / 2
 
     def support(self, t: Any) -> Any:
-        """Return the largest real part of t z, so that ||exp(t A)|| <= exp(support(t))."""
+        """Return the largest real part of t z, so that ||exp(t A)|| <= gain exp(support(t))."""
         return (t * self.centre).real + abs(t.real) * self.half.real + abs(t.imag) * self.half.imag
 
 

@@ -1,8 +1,9 @@
 """The operator A: a pattern and one set of values, with what has been found out about those values."""
 
 from collections.abc import Hashable
+from copy import copy
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +23,23 @@ ONE_SIGN_SHARE = 0.8
 # Where rows differ by more than this in size, subtracting the diagonal from a row's sum leaves too much rounding.
 GRADED = 1e8
 MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
+
+
+class Metric(Protocol):
+    """A Hermitian positive definite M, where diag(scales) M diag(scales) has its eigenvalues from `lo` to `hi`."""
+
+    matrix: "Operator"
+    scales: np.ndarray
+    lo: float
+    hi: float
+    is_identity: bool
+    # Bounds on the norm of M^-1, and on the root of the condition number of M.
+    inverse_norm: float
+    gain: float
+
+    def solve(self, block: np.ndarray, transpose: bool = False) -> np.ndarray: ...
+
+    def transposed(self) -> "Metric": ...
 
 
 def check_square(shape: tuple[int, ...]) -> int:
@@ -58,6 +76,16 @@ class Operator:
     nodes: Nodes | None = None
     # The tightest box round the numerical range so far.
     box: Box | None = None
+    # A box in a norm that sees through the scaling of A, where that is the better one.
+    scaled_box: Box | None = None
+    # The M that solvers see in zM - A, on the pattern of A; None for the identity.
+    mass: sp.csr_array | None = None
+    # Where this operator is M^-1 A: the inner product of M, in which its numerical range is meant.
+    metric: "Metric | None" = None
+    # The fill of a factorisation, once `solvers/fill.py` has counted it.
+    fill: Any = None
+    # The operator that the options `mass` and `nullspace` have made of this one, after those options.
+    reduction: "tuple[object, object, Operator] | None" = None
 
     def __init__(self, A: object, work: Work | None = None, pattern: Pattern | None = None) -> None:
         """With a `pattern`, A is the array of its values. The `work` of a related operator counts this one's too."""
@@ -99,6 +127,13 @@ class Operator:
     @cached_property
     def transposed(self) -> sp.csr_array:
         return self.csr if self.symmetric else self.pattern.transposed.csr(self._mirrored[1])
+
+    def alias(self) -> "Operator":
+        """Return the same matrix, with nothing kept that depends on how it is used."""
+        other = copy(self)
+        other._start(self.n, self.nnz, self.real, self.work)
+        other.reduction = None
+        return other
 
     def _with_values(self, values: np.ndarray) -> "Operator":
         return Dense(values, self.work) if self.dense else Operator(values, self.work, self.pattern)
@@ -142,20 +177,42 @@ class Operator:
         self.work.count(products=block.size // self.n)
         return multiply(self.transposed if transpose else self.csr, block)
 
-    def apply_mass(self, block: np.ndarray) -> np.ndarray:
-        """Return M times the block. M is the identity for now, and gives the inner product x^H M y."""
+    @property
+    def system(self) -> "Operator":
+        """The operator whose entries the back ends factorise."""
+        return self
+
+    @property
+    def self_adjoint(self) -> bool:
+        """Whether it is Hermitian in its own inner product."""
+        return self.hermitian
+
+    @property
+    def gain(self) -> float:
+        """How far a bound on the norm of an operator in that inner product may be exceeded in the 2-norm."""
+        return self.metric.gain if self.metric else 1.0
+
+    def project(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Return the part of the block outside any null space that was given."""
         return block
 
-    def length(self, vector: np.ndarray) -> float:
-        return float(np.vdot(vector, self.apply_mass(vector)).real) ** 0.5
+    def lift(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Apply the map that takes a change of A to a change of this operator."""
+        return block
+
+    def in_orthonormal_basis(self) -> np.ndarray:
+        return self.toarray()
+
+    def apply_mass(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return block if self.mass is None else multiply(self.mass.T if transpose else self.mass, block)
 
     def residual(self, z: complex, block: np.ndarray, solution: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Return block - (zM - A) solution."""
-        return block - z * self.apply_mass(solution) + self.apply(solution, transpose)
+        return block - z * self.apply_mass(solution, transpose) + self.apply(solution, transpose)
 
     def shifted_norm(self, z: complex) -> float:
         """Return a bound on ||zM - A||."""
-        return self.norm + abs(z)
+        return self.norm + abs(z) * (1.0 if self.mass is None else float(absolute_row_sums(self.mass).max()))
 
     def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Return |A| times `sizes`: the sizes of the terms of a product. Without entries, the norm is used."""

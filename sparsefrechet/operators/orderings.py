@@ -120,10 +120,15 @@ def minimum_degree_places(graph: Pattern) -> np.ndarray:
     return spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c.astype(np.int64)
 
 
+def column_counts(graph: Pattern, place: np.ndarray, most: float) -> np.ndarray:
+    """Return the entries in each column of a Cholesky factor; counting stops beyond `most` in all."""
+    counts, every = np.ones(graph.n, np.int64), np.arange(graph.n)
+    ordered = graph.indptr, graph.indices, np.argsort(place), place
+    row_subtrees(ordered, (every, elimination_tree(ordered), np.full(graph.n, -1)), counts, every[:0], float(most))
+    return counts
+
+
 @per_pattern
 def counted_fill(pattern: Pattern, most: float) -> float:
-    """Return the entries of a Cholesky factor in minimum-degree order; counting stops beyond `most`."""
-    place, counts, every = minimum_degree_places(pattern.graph), np.zeros(pattern.n, np.int64), np.arange(pattern.n)
-    graph = pattern.graph.indptr, pattern.graph.indices, np.argsort(place), place
-    row_subtrees(graph, (every, elimination_tree(graph), np.full(pattern.n, -1)), counts, every[:0], float(most))
-    return float(pattern.n + counts.sum())
+    """Return the entries of a Cholesky factor in minimum-degree order."""
+    return float(column_counts(pattern.graph, minimum_degree_places(pattern.graph), most).sum())

@@ -1,4 +1,4 @@
-"""The pencil zM - A by its entries, which is all that a direct solver sees. For now M is the identity."""
+"""The pencil zM - A by its entries, which is all that a direct solver sees."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ from .pattern import Pattern, per_pattern
 
 
 @per_pattern
-def _with_diagonal(pattern: Pattern) -> tuple[Pattern, np.ndarray, np.ndarray]:
+def with_diagonal(pattern: Pattern) -> tuple[Pattern, np.ndarray, np.ndarray]:
     """Return the joint pattern, and the places in it of the old entries and of the diagonal."""
     marks = pattern.csr(np.ones(pattern.nnz, np.int8)) + 2 * sp.eye_array(pattern.n, dtype=np.int8, format="csr")
     return Pattern(marks.indptr, marks.indices, pattern), marks.data != 2, np.flatnonzero(marks.data >= 2)
@@ -28,10 +28,20 @@ class Pencil:
 
     @staticmethod
     def of(operator: Operator) -> "Pencil":
-        columns, own, diagonal = _with_diagonal(operator.pattern.transposed)
+        columns, own, diagonal = with_diagonal(operator.pattern.transposed)
         negated = np.zeros(columns.nnz, operator.transposed.dtype)
         negated[own] = -operator.transposed.data
-        return Pencil(columns, negated, diagonal)
+        if operator.mass is None:
+            return Pencil(columns, negated, diagonal)
+        return Pencil(columns, negated, np.arange(columns.nnz), operator.pattern.transpose(operator.mass.data))
+
+    def permuted(self, order: np.ndarray) -> "Pencil":
+        """Return the pencil with its rows and columns in this order."""
+        moved = self.columns.csr(np.arange(1, self.columns.nnz + 1))[order][:, order]
+        moved.sort_indices()
+        places = np.empty(moved.nnz, np.int64)
+        places[moved.data - 1] = np.arange(moved.nnz)
+        return replace(self.scattered(places, moved.nnz), columns=Pattern(moved.indptr, moved.indices))
 
     def scattered(self, places: np.ndarray, size: int) -> "Pencil":
         """Return the pencil for a solver's own flat storage, in which the entries stand at these places."""
@@ -42,7 +52,7 @@ class Pencil:
     def at(self, z: complex, noise: Noise | None = None) -> np.ndarray:
         values = (noise.on(self.negated) if noise else self.negated).astype(np.result_type(self.negated, z))
         # Added to z first, noise dithers the sum: a small z would otherwise round alike in every row.
-        dither = noise.of(np.abs(values[self.mass_places]) + abs(z)) if noise else 0
+        dither = noise.of(np.abs(values[self.mass_places]) + abs(z * self.mass)) if noise else 0
         values[self.mass_places] += z * self.mass + dither
         return values
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from .. import spectrum
 from ..functions import constant, less_one
 from ..info import Info
-from ..methods import dense, polynomial, quadrature
+from ..methods import dense, krylov, polynomial, quadrature
 from ..methods.contract import Method, Obstacle, Pause, judged
 from ..problem import Problem
 from ..problem.entries import TraceEntries
@@ -91,11 +91,11 @@ SUBPROBLEMS = subproblems.method(_solving)
 _PLAIN = (quadrature.METHOD, polynomial.GRADED_SERIES, polynomial.NEAR_SCALAR, dense.TAYLOR, dense.SPECTRAL)
 METHODS: dict[type, tuple[Method, ...]] = {
     Derivative: (*_PLAIN, polynomial.WHOLE),
-    Action: (*_PLAIN, polynomial.ACTION, polynomial.HERMITIAN, dense.CONSTANT, replace(SUBPROBLEMS, last_resort=True)),
+    Action: (*_PLAIN, *polynomial.ACTION, krylov.METHOD, dense.CONSTANT, replace(SUBPROBLEMS, last_resort=True)),
     ActionSum: (SUBPROBLEMS,),
-    Jacobian: (polynomial.JACOBIAN, SUBPROBLEMS),
-    Hessian: (polynomial.HESSIAN, SUBPROBLEMS),
-    PatternGradient: (polynomial.GRADIENT, SUBPROBLEMS),
+    Jacobian: (*polynomial.JACOBIAN, krylov.METHOD, SUBPROBLEMS),
+    Hessian: (*polynomial.HESSIAN, krylov.METHOD, SUBPROBLEMS),
+    PatternGradient: (*polynomial.GRADIENT, krylov.METHOD, SUBPROBLEMS),
     TraceEntries: (quadrature.METHOD, dense.TRACE),
     KroneckerForm: (quadrature.METHOD,),
 }

@@ -15,6 +15,8 @@ from ..support.threads import blas_threads
 
 # Once some answer has missed the tolerance, a general method that has not answered yet may take this many times longer.
 GENERAL_PATIENCE = 40.0
+# A preferred method goes before a general one unless its price is this many times higher.
+PREFERENCE = 3.0
 
 
 class Race:
@@ -49,7 +51,10 @@ class Race:
         hopeful = self.best is None or not self.best.underflows(self.problem.options.rtol)
         first = [each for each in offers.items() if hopeful and not each[0].last_resort and self._is_worth(*each)]
         last = [each for each in offers.items() if each[0].last_resort]
-        return min(first or last, key=lambda offer: offer[1], default=None)
+        best = min(first or last, key=lambda offer: offer[1], default=None)
+        if best is None or not best[0].general:
+            return best
+        return next((each for each in first if each[0].preferred and each[1] <= PREFERENCE * best[1]), best)
 
     def _advance(self, method: Method) -> Answer | Pause | None:
         work = self.problem.operator.work

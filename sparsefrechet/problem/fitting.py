@@ -51,6 +51,8 @@ class PatternGradient(Question):
     times: np.ndarray
     pattern: sp.csr_array
     groups: int = 1
+    # The operator, where it is M^-1 A and the derivatives are still by the entries of A.
+    pencil: Operator | None = None
 
     @property
     def order(self) -> int:
@@ -78,6 +80,9 @@ class PatternGradient(Question):
         return not (backward[self.rows] & forward[self.pattern.indices]).any()
 
     def _entries(self, derivative: LowRankMatrix) -> np.ndarray:
+        if self.pencil is not None:
+            right = self.pencil.lift(derivative.right.conj(), transpose=True).conj()
+            derivative = LowRankMatrix(derivative.left, derivative.core, right)
         return derivative.entries(self.pattern.indices, self.rows)
 
     def parts(self) -> list[Part]:
@@ -89,10 +94,11 @@ class PatternGradient(Question):
             return parts
         repeats = zip(self.directions.distinct, self.directions.counts, strict=True)
         given, parts = [each for each, count in repeats for _ in range(count)], []
+        gain = self.pencil.metric.inverse_norm if self.pencil and self.pencil.metric else 1.0
         for time, w in zip(self.times.tolist(), self.weights, strict=True):
             for row, group in enumerate(np.split(np.arange(self.block.shape[1]), self.groups)):
                 question = Derivative(Directions.of([*given, _outer(self.block[:, group], w[:, group])]))
-                parts.append(Part(question, self._entries, row, time=time, sampled=True))
+                parts.append(Part(question, self._entries, row, gain, time, sampled=True))
         return parts
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ class Options:
     workers: int | None = None
     executor: Executor | None = None
     progress: bool | Callable[[int, int], None] = False
+    # Private copies of what was given; `api/reduction.py` matches them to A.
+    mass: Any = None
+    nullspace: Any = None
     # The bytes that factorisations may take between calls; only `prepare` sets it.
     memory: float = 0.0
 

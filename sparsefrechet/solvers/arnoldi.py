@@ -62,7 +62,7 @@ INEXACT_SHARE, MAX_RESIDUAL = 0.1, 1e-2
 # The factorisation at each pole; None at infinity.
 _Poles = list[Shifted | None]
 # The bytes that a basis may fill, whether it is done, and the residual that an inexact solve at a pole may leave.
-_Control = tuple[float, Callable[["_Space"], bool], Callable[["_Space", complex], float] | None]
+_Control = tuple[float, Callable[["Space"], bool], Callable[["Space", complex], float] | None]
 
 
 @kernel
@@ -103,7 +103,7 @@ def _are_threaded(factors: _Poles) -> bool:
     return any(factor and factor.factor.threaded for factor in factors)
 
 
-class _Projection(NamedTuple):
+class Projection(NamedTuple):
     """The solution at each node."""
 
     coordinates: np.ndarray
@@ -112,13 +112,15 @@ class _Projection(NamedTuple):
     defect: np.ndarray
     # The norm of the projected resolvent.
     gain: np.ndarray
+    # The solution as a combination of what each step found.
+    weights: np.ndarray
 
 
-class _Space:
+class Space:
     """The Krylov space of one start vector, for the matrix A / unit."""
 
-    def __init__(self, operator: Operator, start: np.ndarray, dtype: np.dtype, most: int) -> None:
-        self.operator, self.size = operator, norm(start)
+    def __init__(self, start: np.ndarray, dtype: np.dtype, most: int) -> None:
+        self.size = norm(start)
         self.Q = np.empty((most + 1, len(start)), dtype)  # untouched rows take no memory
         self.Q[0] = start / self.size
         self.K, self.H = np.zeros((most + 1, most), dtype), np.zeros((most + 1, most), dtype)
@@ -133,12 +135,12 @@ class _Space:
         step, basis = self.steps, self.Q[: self.steps + 1]
         h = np.zeros(step + 2, basis.dtype)
         vector = np.multiply(image, scale, out=self.Q[step + 1])
-        original = length = self.operator.length(vector)
+        original = length = norm(vector)
         for _ in range(2):
-            overlap = (basis @ self.operator.apply_mass(vector).conj()).conj()
+            overlap = (basis @ vector.conj()).conj()
             vector -= overlap @ basis
             h[:-1] += overlap
-            before, length = length, self.operator.length(vector)
+            before, length = length, norm(vector)
             if length > REORTHOGONALIZE * before:
                 break
         self.invariant = not length > BREAKDOWN * original
@@ -160,7 +162,7 @@ class _Space:
         self.Q.resize((len(combinations), self.Q.shape[1]), refcheck=False)
         return self.Q
 
-    def solve(self, nodes: np.ndarray) -> _Projection:
+    def solve(self, nodes: np.ndarray) -> Projection:
         d = self.steps
         rhs = np.zeros((d, 2), dtype=complex)
         rhs[0, 0], rhs[:, 1] = self.size, np.sign(np.cos(np.arange(d) ** 2.0))
@@ -168,7 +170,7 @@ class _Space:
         y = _solve_pencils(K, H, nodes, rhs)
         residual = -(nodes * K[d, d - 1] - H[d, d - 1]) * y[:, -1, 0]
         defect = np.abs(y[:, :, 0]) @ self.defects[:d]
-        return _Projection(y[:, :, 0] @ K.T, residual, defect, row_norms(y[:, :, 1] @ K.T))
+        return Projection(y[:, :, 0] @ K.T, residual, defect, row_norms(y[:, :, 1] @ K.T), y[:, :, 0])
 
 
 @dataclass(frozen=True)
@@ -212,7 +214,7 @@ class Arnoldi(SharedBasis):
         key, nodes = request.nodes.tobytes(), request.nodes[unknown] / request.unit
         if key not in self._probed:
 
-            def solved(space: _Space) -> bool:
+            def solved(space: Space) -> bool:
                 return bool(np.abs(space.solve(nodes).residual).max() <= PROBE_WEIGHT / (2 * PROBES))
 
             room, probes = MEMORY_SHARE * available_bytes() / PROBES, (generator(2).standard_normal((PROBES, n)), False)
@@ -228,7 +230,7 @@ class Arnoldi(SharedBasis):
             self._probed[key] = gains
         return self._probed[key]
 
-    def _shortfalls(self, request: Request, gains: _Gains, space: _Space) -> np.ndarray:
+    def _shortfalls(self, request: Request, gains: _Gains, space: Space) -> np.ndarray:
         """Return each node's error over what it may be."""
         found = space.solve(request.nodes / request.unit)
         # With no bound, the answer can only be flagged; it should still be a good one.
@@ -237,13 +239,13 @@ class Arnoldi(SharedBasis):
         slack = RATIONAL_SLACK if on_contour and any(np.isfinite(pole) for pole in self.poles) else SLACK
         return error / (request.accuracy * row_norms(found.coordinates) * slack)
 
-    def _allowed_residual(self, request: Request, gains: _Gains, space: _Space, pole: complex) -> float:
+    def _allowed_residual(self, request: Request, gains: _Gains, space: Space, pole: complex) -> float:
         """The next step's weight at a node is about its residual there, and more if the pole is further out."""
         ratios = np.sqrt(np.maximum(self.enclosure.distance(np.array([pole])) / request.distance, 1))
         exposure = float((self._shortfalls(request, gains, space) * ratios).mean())
         return INEXACT_SHARE / max(exposure, INEXACT_SHARE / MAX_RESIDUAL) if exposure < np.inf else 0.0
 
-    def _converged(self, request: Request, gains: _Gains, space: _Space) -> bool:
+    def _converged(self, request: Request, gains: _Gains, space: Space) -> bool:
         def shortfalls(index: np.ndarray) -> np.ndarray:
             return self._shortfalls(request.part(index), gains.part(index), space) / len(request.nodes)
 
@@ -255,14 +257,14 @@ class Arnoldi(SharedBasis):
         return bool(found.sum() <= 1)
 
     def _solved(
-        self, request: Request, gains: _Gains, tests: tuple, factors: _Poles, transpose: bool, space: _Space
+        self, request: Request, gains: _Gains, tests: tuple, factors: _Poles, transpose: bool, space: Space
     ) -> Solved:
         operator, Q, real = self.operator, space.Q[: space.steps + 1], space.Q.dtype.kind != "c"
-        coordinates, residual, defect, gain = space.solve(request.nodes / request.unit)
+        coordinates, residual, defect, gain, _ = space.solve(request.nodes / request.unit)
         magnified = np.minimum(gains.worst, np.maximum(gains.typical, gain)) / request.unit
         perturbation = ROUNDING * operator.precision * operator.norm
         rounding, error = EPS * space.steps + perturbation * magnified, (np.abs(residual) + defect) * gains.bound
-        if self.coupling and all(factors) and (rounding > request.accuracy).any():
+        if all(factors) and (rounding > request.accuracy).any():
             # That bound is for a change of A along its slowest mode. Rounding is mostly rough, so it is measured too.
             chosen = coordinates[np.unique([0, np.argmin(request.distance), np.argmax(request.distance)])]
             vectors, measured = (chosen.real if real else chosen) @ Q, []
@@ -287,18 +289,18 @@ class Arnoldi(SharedBasis):
         basis = space.compressed(combinations)
         return Solved(basis, short, length, error, backward, values, noise, last, residual, defect)
 
-    def _run(self, side: tuple[np.ndarray, bool], factors: _Poles, unit: float, control: _Control) -> list[_Space]:
+    def _run(self, side: tuple[np.ndarray, bool], factors: _Poles, unit: float, control: _Control) -> list[Space]:
         operator, (block, transpose), (room, done, allowed) = self.operator, side, control
         real = operator.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
         dtype = np.dtype(float if real else complex)
         most = max(min(MAX_STEPS, operator.n, int(room / (operator.n * dtype.itemsize))), 1)
-        spaces = [_Space(operator, start, dtype, most) for start in block]
+        spaces = [Space(start, dtype, most) for start in block]
         active, next_check, stacked = spaces, 0, np.empty(block.shape, dtype)
         for step in range(most):
             factor, rows = factors[step % len(factors)], [space.Q[step] for space in active]
             # Solves go by columns, products by rows.
             last = np.stack(rows, out=stacked[: len(rows)]).T if factor else np.stack(rows, axis=1)
-            last, defects = operator.apply_mass(last) if factor else last, np.zeros(len(active))
+            defects = np.zeros(len(active))
             if factor and factor.factor.solve_inexactly and allowed and step:
                 residuals = np.array([allowed(space, factor.z) for space in active])
                 images, defects = factor.solve_inexactly(last, transpose, residuals)
@@ -306,7 +308,7 @@ class Arnoldi(SharedBasis):
                 images = factor.solve(last, transpose) if factor else operator.apply(last, transpose)
             scale, pole = (unit, factor.z / unit) if factor else (1 / unit, None)
             steps = list(zip(active, images.T, repeat(scale), repeat(pole), defects, strict=False))
-            parallel_map(lambda step: _Space.extend(*step), steps, self.workers if _are_threaded(factors) else 1)
+            parallel_map(lambda step: Space.extend(*step), steps, self.workers if _are_threaded(factors) else 1)
             active = [space for space in active if not space.invariant]
             if step >= next_check:
                 next_check = step + 1 + int(CHECK_EVERY * step)
@@ -318,7 +320,7 @@ class Arnoldi(SharedBasis):
     def expand(self, rhs: RightHandSides, request: Request) -> list[Solved]:
         operator, tests, factors = self.operator, rhs.test_vectors(), self.factors()
         threaded = _are_threaded(factors)
-        workers = self.workers if operator.has_entries and operator.n >= THREADED_ROWS and not threaded else 1
+        workers = self.workers if operator.system.has_entries and operator.n >= THREADED_ROWS and not threaded else 1
         groups, gains = rhs.groups(GROUP, workers), self._gains(factors, request)
         room = MEMORY_SHARE * available_bytes() / (workers * max(len(block) for block, _ in groups))
 

@@ -12,11 +12,11 @@ from ..operators.operator import Operator
 from ..support import rates
 from ..support.memory import fits
 from ..support.protocols import Solver
-from . import arnoldi, costs, factors
+from . import arnoldi, costs, factors, fill
 from .chebyshev import Chebyshev
 from .contract import Multishift, Request
 from .per_node import PerNode
-from .poles import pole_sets
+from .poles import is_definite_at, pole_sets
 from .two_pass import TwoPass
 
 BACKENDS = ("banded", "superlu", "cholmod", "rslab", "amg", "dense")
@@ -70,8 +70,7 @@ class Chooser:
     budget: float = 0.0
 
     def _directs(self, shifts: np.ndarray, solves: float, inexact: bool = False) -> list[costs.BackendCost]:
-        lo, hi = self.enclosure.real_range
-        definite = self.operator.hermitian and bool(((shifts.real < lo) | (shifts.real > hi)).all())
+        definite = is_definite_at(self.operator, self.enclosure, shifts)
         iterative = costs.iterative(self.operator, self.enclosure, self.request)
         return [*costs.directs(self.operator, shifts, definite, solves, inexact), iterative]
 
@@ -145,10 +144,10 @@ class Chooser:
         return replace(self._krylov("rational", reason, seconds, solver, suits), relies_on=name)
 
     def rational(self) -> list[Choice]:
-        if not self.operator.has_entries:
+        if not self.operator.system.has_entries:
             return []
         choices, single = [], self.states == 1
-        for steps, poles in pole_sets(self.enclosure, self.request, [z for _, z in list(self.operator.factors)]):
+        for steps, poles in pole_sets(self.operator, self.enclosure, self.request):
             directs = self._directs(poles, steps * self.rhs_count / len(poles), inexact=single)
             choices += [self._rational(steps if single else steps * COUPLED_STEPS, poles, each) for each in directs]
         return choices
@@ -170,7 +169,7 @@ class Chooser:
 
     def _cheapest_factorization(self) -> float:
         """A floor under the seconds of any method that factorises, known without ordering A."""
-        return 10 * rates.PASSES * (self.operator.nnz + 2 * self.rhs_count * self.operator.n)
+        return 10 * rates.PASSES * (self.operator.system.nnz + 2 * self.rhs_count * self.operator.n)
 
     def choose(self, solver: Solver, failed: Collection[str] = (), shared: bool = True) -> Choice | None:
         """Return the quickest method that `solver` allows, but for `failed` methods and back ends; or None.
@@ -182,13 +181,20 @@ class Chooser:
             return self._named(solver, failed, shared)
         if "chebyshev" in failed:  # it fails by rounding, and other iterations round no better
             failed = {*failed, "chebyshev in two passes", "rational", "amg"}
-        wants_shared = shared and (solver == "krylov" or operator.n > SMALL or not operator.has_entries)
+        wants_shared = shared and (solver == "krylov" or operator.n > SMALL or not operator.system.has_entries)
         choices = [self.polynomial(), *self.in_two_passes()] if wants_shared else []
         choices = [choice for choice in choices if choice.method not in failed]
         last_resort = choices[0] if choices and set(failed) <= {"chebyshev in two passes"} else None
         if not any(choice.seconds < self._cheapest_factorization() and choice.fits() for choice in choices):
             choices += self.rational() if wants_shared else []
-            choices += self.per_node() if solver == "auto" and (operator.has_entries or not shared or failed) else []
+            choices += (
+                self.per_node() if solver == "auto" and (operator.system.has_entries or not shared or failed) else []
+            )
             choices += self.per_node()[-1:] if solver == "krylov" and not shared else []
         left = (each for each in choices if not {each.method, each.relies_on} & set(failed))
-        return next((choice for choice in sorted(left, key=lambda each: each.seconds) if choice.fits()), last_resort)
+        ranked, counting = sorted(left, key=lambda each: each.seconds), fill.counting_seconds(operator)
+        if ranked and ranked[0].relies_on == "amg" and counting and fill.WORTHWHILE * counting < ranked[0].seconds:
+            fill.count(operator)  # multigrid takes longer to try
+            if operator.system.fill:
+                return self.choose(solver, failed, shared)
+        return next((choice for choice in ranked if choice.fits()), last_resort)

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from types import ModuleType
 from typing import Any
@@ -14,9 +14,9 @@ from ..errors import SolverError, TooLargeError
 from ..operators.operator import Operator
 from ..operators.orderings import predicted_fill
 from ..operators.pattern import Foreign, Pattern, per_pattern
-from ..operators.pencil import Pencil
+from ..operators.pencil import Pencil, with_diagonal
 from ..support.threads import blas_threads, ignoring_warnings, in_new_thread
-from . import triangular
+from . import fill, triangular
 from .contract import Backend, Factorization
 
 INSTALL_HINT = (
@@ -26,6 +26,8 @@ INSTALL_HINT = (
 
 # Smaller factors do not repay loading a kernel.
 EXTRACT_FROM_ROWS = 10_000
+# Where a typical column of the factor is shorter, BLAS threads only get in the way of CHOLMOD's own.
+THREADED_COLUMNS = 400
 
 
 class NotDefinite(SolverError):
@@ -101,13 +103,21 @@ def _reporting_size(cholmod: ModuleType) -> Iterator[None]:
         raise TooLargeError(f"CHOLMOD ran out of memory or indices ({error})") from None
 
 
+def ordering(graph: Pattern) -> np.ndarray | None:
+    """Return the order of AMD, if it is at hand. On graphs with hubs it is found far sooner than SuperLU's."""
+    if (cholmod := _module()) is None or hasattr(cholmod, "cho_factor"):
+        return None
+    with _reporting_size(cholmod):
+        return _symbolic(with_diagonal(graph)[0], np.dtype(float), cholmod).value.P().astype(np.int64)
+
+
 def analyze(operator: Operator) -> Backend:
     cholmod = _module()
     if cholmod is None:
         raise SolverError(f"solver 'cholmod' needs scikit-sparse: {INSTALL_HINT}")
     if not operator.hermitian:
         raise SolverError("solver 'cholmod' does not suit A, which is not Hermitian")
-    pencil, entries = Pencil.of(operator), predicted_fill(operator.pattern)[0]
+    pencil, (entries, work, _) = Pencil.of(operator), fill.of(operator)
     with _reporting_size(cholmod):
         analysis = _symbolic(pencil.columns, pencil.negated.dtype, cholmod).value
     is_new = hasattr(cholmod, "cho_factor")
@@ -119,7 +129,7 @@ def analyze(operator: Operator) -> Backend:
         values = pencil.at(z)
         sign = 1.0 if values[pencil.mass_places[0]].real > 0 else -1.0
         try:
-            with _reporting_size(cholmod):
+            with _reporting_size(cholmod), blas_threads(1) if work < THREADED_COLUMNS * entries else nullcontext():
                 cholesky = in_new_thread(partial(numeric, pencil.csc(sign * values)))
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotDefinite(f"solver 'cholmod' does not suit A: zI - A is not definite at z = {z.real:.6g}") from None

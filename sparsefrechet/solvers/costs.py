@@ -7,9 +7,9 @@ import numpy as np
 from ..kernels.recurrence import CACHE_BYTES, wide_band_factor
 from ..operators.enclosure import Enclosure
 from ..operators.operator import Operator
-from ..operators.orderings import narrowest_band, predicted_fill
+from ..operators.orderings import narrowest_band
 from ..support import rates
-from . import arnoldi, banded, chebyshev, cholmod, rslab
+from . import arnoldi, banded, chebyshev, cholmod, fill, rslab
 from .contract import Request
 from .shared import MAX_NODES
 from .window import decay_lengths
@@ -52,13 +52,13 @@ def _multigrid(operator: Operator, inexact: bool) -> BackendCost:
 
 def _directs(operator: Operator, real: bool, definite: bool) -> list[BackendCost]:
     n, band, scale = operator.n, narrowest_band(operator.pattern), 1.0 if real else 2.0
-    (entries, work), diagonals = predicted_fill(operator.pattern), band.lower + band.upper + 1
-    fill = f"about {entries:.1e} entries in a factor"
+    (entries, work, _), diagonals = fill.of(operator), band.lower + band.upper + 1
+    size = f"about {entries:.1e} entries in a factor"
     dense = rates.CALL + scale**2 * n**3 / 3 * rates.MATMUL + 2.5 * rates.PASS * scale * n * n
     superlu = 20 * rates.CALL + rates.SUPERLU.of(n, scale**0.6 * entries, scale**0.6 * work)
     options = [
         BackendCost("dense", dense, scale * n * n * rates.LOOP, f"{n} rows"),
-        BackendCost("superlu", superlu, scale * rates.SUPERLU_SOLVE.of(n, entries), fill),
+        BackendCost("superlu", superlu, scale * rates.SUPERLU_SOLVE.of(n, entries), size),
     ]
     if (band_work := n * band.lower * diagonals) <= banded.MAX_WORK:
         rate = rates.BAND_CHOLESKY if definite else rates.BAND_LU
@@ -68,11 +68,11 @@ def _directs(operator: Operator, real: bool, definite: bool) -> list[BackendCost
         options.append(BackendCost("banded", factor, solve, f"bandwidth {band.width}"))
     if definite and n >= CHOLMOD_FROM_ROWS and cholmod.available():
         factor = 10 * rates.CALL + rates.CHOLMOD.of(n, entries, work)
-        options.append(BackendCost("cholmod", factor, rates.CHOLMOD_SOLVE.of(n, entries), f"definite, with {fill}"))
+        options.append(BackendCost("cholmod", factor, rates.CHOLMOD_SOLVE.of(n, entries), f"definite, with {size}"))
     if n >= RSLAB_FROM_ROWS and rslab.available() and (operator.real or not definite):
         factor = 20 * rates.CALL + scale * (2 - operator.symmetric) * rates.RSLAB.of(n, entries, work)
         set_up = 0.0 if "rslab" in operator.backends else rates.RSLAB_ANALYSIS.of(n, entries)
-        options.append(BackendCost("rslab", factor, scale * rates.RSLAB_SOLVE.of(n, entries), fill, set_up))
+        options.append(BackendCost("rslab", factor, scale * rates.RSLAB_SOLVE.of(n, entries), size, set_up))
     return options
 
 
@@ -80,18 +80,19 @@ def directs(
     operator: Operator, shifts: np.ndarray, definite: bool, solves: float, inexact: bool = False
 ) -> list[BackendCost]:
     """Return the back ends, the quickest first for one shift and that many solves, which may be `inexact`."""
-    if not operator.has_entries:
+    if not (operator := operator.system).has_entries:
         return []
     real_shifts = not shifts.imag.any()
     options = _directs(operator, real_shifts and operator.real, definite and real_shifts)
     if definite and real_shifts and operator.n >= MULTIGRID_FROM_ROWS and _is_elliptic(operator):
-        sides = np.sign(shifts.real[np.isfinite(shifts)] - operator.diagonal[0].real)
+        mass = 1.0 if operator.mass is None else operator.mass[0, 0].real
+        sides = np.sign(mass * shifts.real[np.isfinite(shifts)] - operator.diagonal[0].real)
         options += [_multigrid(operator, inexact)] if (sides == operator.coupling_sign).all() else []
     return sorted(options, key=lambda option: option.set_up + option.factor + solves * option.solve)
 
 
 def iterative(operator: Operator, enclosure: Enclosure, request: Request) -> BackendCost:
-    if not operator.has_entries:
+    if not (operator := operator.system).has_entries:
         steps = min(2 * polynomial_steps(enclosure, request), 10 * operator.n)
         seconds = steps * (rates.SPARSE * operator.nnz + 3 * rates.CALL)
         return BackendCost("amg", 0.0, seconds, "an operator can only be iterated on")
@@ -100,7 +101,7 @@ def iterative(operator: Operator, enclosure: Enclosure, request: Request) -> Bac
 
 
 def per_node_seconds(operator: Operator, nodes: np.ndarray, rhs_count: int, direct: BackendCost) -> float:
-    n = operator.n
+    n, operator = operator.n, operator.system
     new = sum((direct.name, z) not in operator.factors for z in nodes.tolist()) if operator.factors else len(nodes)
     holds_gil = direct.name == "cholmod" or (direct.name == "banded" and narrowest_band(operator.pattern).width > 1)
     threads = 1 if holds_gil else min(rates.THREADS, len(nodes))
@@ -143,7 +144,7 @@ def polynomial_steps(enclosure: Enclosure, request: Request) -> float:
 
 def selected_seconds(operator: Operator, nodes: np.ndarray, inverses: float) -> tuple[float, float]:
     """Return the seconds of ordering A for selected inversion, and of that many inverses."""
-    entries, work = predicted_fill(operator.pattern)
+    entries, work, _ = fill.of(operator := operator.system)
     scale = (1 if operator.symmetric else 2) * (1 if operator.real and not nodes.imag.any() else 2)
     set_up = rates.LOADING + rates.SELECTED_ANALYSIS.of(operator.n, 10 * operator.nnz + entries)
     seconds = inverses * scale * rates.SELECTED_INVERSE.of(operator.n, entries, work)

@@ -1,12 +1,17 @@
 """The block operator X for the solvers. A shifted solve takes one factorisation of A, whatever the directions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..operators.block import BlockOperator, Level
 from ..operators.operator import Operator
+from ..operators.single_direction import Direction
+from ..support.arrays import EPS, norm, power_of_two
+from ..support.probes import generator
+from .arnoldi import PROBE_WEIGHT, PROBES
 from .contract import COARSEST_SOLVE, Batch, Expansions, Multishift, Request, Rerun, RightHandSides, Vectors
 from .factors import Factorize, Shifted
 from .shared import lengths
@@ -20,7 +25,7 @@ class Stacked(Operator):
     def __init__(self, augmented: BlockOperator) -> None:
         operator, self._by_side, self.states = augmented.operator, {False: augmented}, len(augmented.states)
         self._start(operator.n * self.states, operator.nnz * self.states, augmented.real, operator.work)
-        self.precision, self.has_entries = operator.precision, operator.has_entries
+        self.precision, self.has_entries = operator.precision, operator.system.has_entries
         self.norm = operator.norm + augmented.coupling
 
     def augmented(self, transpose: bool) -> BlockOperator:
@@ -33,7 +38,7 @@ class Stacked(Operator):
         return self.augmented(transpose).apply(states.swapaxes(0, 1)).swapaxes(0, 1).reshape(block.shape)
 
     def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
-        operator = self._by_side[False].operator
+        operator, transpose = self._by_side[False].operator, transpose != self._by_side[False].transpose
         return np.concatenate([operator.apply_magnitudes(state, transpose) for state in np.split(sizes, self.states)])
 
     def through(self, factorize: Factorize, z: complex) -> Shifted:
@@ -42,7 +47,7 @@ class Stacked(Operator):
 
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
             def resolve(sums: Level) -> Level:
-                solved = shifted.solve(np.hstack(list(sums.values())), transpose)
+                solved = shifted.solve(np.hstack(list(sums.values())), self.augmented(transpose).transpose)
                 return dict(zip(sums, np.hsplit(solved, len(sums)), strict=True))
 
             levels = self.augmented(transpose).substitute(resolve, dict(enumerate(np.split(block, self.states))))
@@ -50,6 +55,42 @@ class Stacked(Operator):
             return np.concatenate([solved[state] for state in range(self.states)])
 
         return Shifted(self, shifted.z, replace(shifted.factor, solve=solve, solve_inexactly=None), shifted.solver)
+
+
+class Coupling:
+    """Scales for the directions that bring all states to one size, and bounds on the resolvent of that X.
+
+    A direction may be large only on fast modes, so its norm tells little. Gaussian vectors G show R E R and R E at the
+    `poles`. With a `scaling` d, the bounds are in the norm of x / d.
+    """
+
+    def __init__(
+        self, directions: Sequence[Direction], order: int, poles: Sequence[Shifted], unit: float, scaling: Any = None
+    ) -> None:
+        found = [self._probed(directions, pole, scaling) for pole in poles]
+        norms = np.array([each.bound(2) for each in directions])
+        sizes = np.maximum(np.max(found, axis=0)[:, 0], EPS * norms / unit) if poles else norms / unit
+        self.order, self.scales = order, [power_of_two(1 / size) for size in sizes]
+        self._plain = float(self.scales @ norms) / (1.0 if scaling is None else scaling.min())
+        self._resolved = [(p.z, self.scales @ each[:, 1:] / PROBE_WEIGHT) for p, each in zip(poles, found, strict=True)]
+
+    @staticmethod
+    def _probed(directions: Sequence[Direction], pole: Shifted, scaling: np.ndarray | None) -> np.ndarray:
+        """Return for each direction ||R E R G|| / ||R G||, ||R E R G|| and ||R E G||."""
+        d = 1.0 if scaling is None else scaling[:, None]
+        solved = pole.solve(probes := d * generator(4).standard_normal((pole.operator.n, PROBES)))
+        both = np.hstack([solved / (size := norm(solved / d)), probes])
+        images = (pole.solve(each.apply(both)) / d for each in directions)
+        sizes = np.array([[norm(image[:, :PROBES]), norm(image[:, PROBES:])] for image in images])
+        return np.column_stack([sizes[:, 0], sizes * [size, 1]])
+
+    def __call__(self, nodes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """Turn bounds on the resolvent of A into those for X, by R(z) = (I + (pole - z) R(z)) R(pole)."""
+        link, last = self._plain * bounds, self._plain * bounds**2
+        for pole, (both_sides, one_side) in self._resolved:
+            ratio = 1 + abs(pole - nodes) * bounds
+            link, last = np.minimum(link, ratio * one_side), np.minimum(last, ratio**2 * both_sides)
+        return bounds + last * (1 + link) ** (self.order - 1)
 
 
 @dataclass(frozen=True)

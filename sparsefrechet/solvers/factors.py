@@ -8,24 +8,26 @@ from importlib import import_module
 
 import numpy as np
 
-from ..errors import SolverError, TooLargeError
+from ..errors import SolverError, SpectrumError, TooLargeError
+from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..operators.orderings import counted_fill, narrowest_band
-from ..support.arrays import as_double, row_norms
+from ..operators.pencil import Pencil
+from ..support.arrays import EPS, as_double, norm, row_norms
 from ..support.memory import available_bytes, fits, format_bytes
 from ..support.protocols import Solver, UsersSolver
 from ..support.rounding import Noise, measured
-from . import banded, superlu
+from . import banded, fill, generalized, superlu
 from .contract import Backend, Factorization
 
 # Bytes for each entry of a Cholesky factor: SuperLU holds L and U, with indices and room to grow.
 _BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0, "rslab": 3.0}
-# SuperLU and CHOLMOD's default interface count entries in 32 bits.
-MAX_FACTOR_ENTRIES = 2.0**30
 # Each kept factorisation has overhead beyond its bytes.
 MAX_KEPT = 500
 # The budget of a factorisation that must last to the end of the call.
 WHOLE_CALL = np.inf
+# A zero pivot says nothing of the spectrum if the shift is below this share of the norm of A.
+LOST_SHIFT = 4 * EPS
 
 
 def _users_backend(solver: UsersSolver, operator: Operator) -> Backend:
@@ -58,23 +60,35 @@ def _needed_bytes(operator: Operator, name: Hashable, itemsize: int, copies: int
     if name not in _BYTES_PER_ENTRY:  # all shifts share one multigrid hierarchy
         return (1 if name == "amg" else copies) * 150.0 * operator.nnz
     per_entry, entries = _BYTES_PER_ENTRY[str(name)] * itemsize * copies, narrowest_band(operator.pattern).envelope
-    if not (entries < MAX_FACTOR_ENTRIES and fits(per_entry * entries)):
-        entries = counted_fill(operator.pattern, MAX_FACTOR_ENTRIES)
+    if not (entries < fill.MAX_ENTRIES and fits(per_entry * entries)):
+        entries = operator.fill.entries if operator.fill else counted_fill(operator.pattern, fill.MAX_ENTRIES)
     reserved = copies * superlu.reserved_bytes(operator.nnz + operator.n, itemsize) * (name == "superlu")
-    return max(per_entry * entries, reserved) if entries <= MAX_FACTOR_ENTRIES else np.inf
+    return max(per_entry * entries, reserved) if entries <= fill.MAX_ENTRIES else np.inf
 
 
 def can_hold(operator: Operator, solver: Solver, itemsize: int, copies: int = 1) -> bool:
-    if solver == "superlu" and not superlu.can_index(operator):
+    if solver == "superlu" and not superlu.can_index(operator.system):
         return False
-    return fits(_needed_bytes(operator, _key(solver), itemsize, copies))
+    return fits(_needed_bytes(operator.system, _key(solver), itemsize, copies))
+
+
+def _shift_by_shift(operator: Operator, solver: Solver) -> Backend:
+    """For a back end that knows no mass matrix, each A - zM is a matrix of its own, at the shift zero."""
+    pencil = Pencil.of(operator)
+
+    def factor(z: complex) -> Factorization:
+        return _analyze(Operator(pencil.csc(-pencil.at(z)), operator.work), solver).factor(0.0)
+
+    return Backend(factor, releases_gil=False)
 
 
 def _analyze(operator: Operator, solver: Solver) -> Backend:
+    if operator.mass is not None and (solver == "amg" or not isinstance(solver, str)):
+        return _shift_by_shift(operator, solver)
     if not isinstance(solver, str):
         return _users_backend(solver, operator)
     if solver in _BYTES_PER_ENTRY and not can_hold(operator, solver, 16 if solver == "superlu" else 8):
-        least = min(_needed_bytes(operator, solver, 16), 16 * _BYTES_PER_ENTRY[solver] * MAX_FACTOR_ENTRIES)
+        least = min(_needed_bytes(operator, solver, 16), 16 * _BYTES_PER_ENTRY[solver] * fill.MAX_ENTRIES)
         raise TooLargeError(
             f"solver {solver!r} would need {format_bytes(least)} or more for one factorisation, beyond its indices "
             f"or the {format_bytes(available_bytes())} available"
@@ -83,7 +97,7 @@ def _analyze(operator: Operator, solver: Solver) -> Backend:
 
 
 def backend(operator: Operator, solver: Solver) -> Backend:
-    with operator.work.lock:
+    with (operator := operator.system).work.lock:
         if _key(solver) not in operator.backends:
             # The operator holds its back ends, so they must not hold it: a cycle would keep the factors in memory.
             # Holding a user's solver keeps its id unique.
@@ -110,8 +124,18 @@ def converges(operator: Operator, solver: str, z: complex) -> bool:
 def factorize(operator: Operator, solver: Solver, z: complex, budget: float = 0.0) -> "Shifted":
     """The factorisation is kept if all that are kept then fit in `budget` bytes."""
     z = complex(z) if z.imag else float(z.real)
+    if isinstance(operator, Generalized) and operator.system is not operator:
+        inner = factorize(generalized.system_at(operator, z), solver, z, budget)
+        solve = generalized.resolvent(operator, z, inner.solve)
+        return Shifted(operator, z, replace(inner.factor, solve=solve, solve_inexactly=None), solver)
     kept = operator.factors.get((_key(solver), z))
-    factor = kept[0] if kept else backend(operator, solver).factor(z)
+    try:
+        factor = kept[0] if kept else backend(operator, solver).factor(z)
+    except SpectrumError:
+        if not 0 < operator.shifted_norm(z) - operator.norm + EPS * abs(z) < LOST_SHIFT * operator.norm:
+            raise
+        cause = f"the shift z = {z:.6g} is lost in the rounding of entries of A as large as {operator.norm:.1e}"
+        raise SolverError(cause) from None
     operator.work.count(factorizations=not kept)
     with operator.work.lock:  # or two threads would both take the last room
         # The nodes recur in cycles, so a call that dropped its own oldest factorisations would never reuse one.
@@ -187,14 +211,14 @@ class Shifted:
     def refined(self, block: np.ndarray, solution: np.ndarray, transpose: bool) -> np.ndarray:
         if self.noise:  # a change of the entries acts on the residual as this does (Oettli and Prager)
             solution, sizes = self.noise.on(solution), np.abs(solution)
-            terms = abs(self.z) * self.operator.apply_mass(sizes) + self.operator.apply_magnitudes(sizes, transpose)
+            terms = abs(self.z * self.operator.apply_mass(sizes)) + self.operator.apply_magnitudes(sizes, transpose)
             block = block + self.noise.of(terms)
         return solution + self.solve(self.operator.residual(self.z, block, solution, transpose), transpose)
 
-    def rounding(self, block: np.ndarray, transpose: bool = False) -> float:
-        """Return the relative rounding error of a solve, as a mean over the columns."""
+    def rounding(self, block: np.ndarray, transpose: bool = False, together: bool = False) -> float:
+        """Return the relative rounding error of a solve: of all columns `together`, or as a mean over them."""
         solved = self.solve(block, transpose)
-        sizes = row_norms(solved.T) * block.shape[1] ** 0.5
+        sizes = norm(solved) if together else row_norms(solved.T) * block.shape[1] ** 0.5
         return measured(
             lambda noise: (self.with_noise(noise).refined(block, solved, transpose) - solved) / sizes,
             precision=self.operator.precision,

@@ -5,6 +5,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..operators.enclosure import Enclosure
+from ..operators.generalized import Generalized
+from ..operators.operator import Operator
 from .arnoldi import MAX_STEPS
 from .chebyshev import interval
 from .contract import Request
@@ -30,14 +32,29 @@ def _rates(enclosure: Enclosure, nodes: np.ndarray, pole: float, gap: float) -> 
     return np.fmin(1 / lengths, MAX_RATE)
 
 
-def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> list[tuple[float, np.ndarray]]:
-    """Return sets of real poles beside the spectrum, each with its predicted steps; `held` are factorised already."""
+def _pencil_range(operator: Operator, enclosure: Enclosure) -> tuple[float, float]:
+    """A null space that the enclosure leaves out is still one of zM - A."""
+    lo, hi = interval(enclosure)
+    return (min(lo, 0.0), max(hi, 0.0)) if isinstance(operator, Generalized) and operator.null.size else (lo, hi)
+
+
+def is_definite_at(operator: Operator, enclosure: Enclosure, shifts: np.ndarray) -> bool:
+    lo, hi = _pencil_range(operator, enclosure)
+    grounded = (shifts == 0) & (enclosure.distance(np.zeros(1)) > 0) & (lo * hi == 0)
+    return operator.self_adjoint and bool(((shifts.real < lo) | (shifts.real > hi) | grounded).all())
+
+
+def pole_sets(
+    operator: Operator, enclosure: Enclosure, request: Request, products: bool = True
+) -> list[tuple[float, np.ndarray]]:
+    """Return sets of real poles beside the spectrum, each with its predicted steps; with `products`, infinity too."""
+    (lo, hi), held = _pencil_range(operator, enclosure), [z for _, z in list(operator.factors)]
+    enclosure = enclosure.likely or enclosure
     log_tolerance = np.log(1 / request.accuracy)
     if len(request.nodes) == 1:
         return [(2.0, request.nodes)]
     if np.abs(request.nodes).max() < enclosure.hole:  # the nodes crowd round zero
         return [(float(log_tolerance.max()), np.zeros(1, dtype=complex))]
-    lo, hi = interval(enclosure)
     hardest = request.nodes[np.argmax(log_tolerance * decay_lengths(enclosure, request))]
     end, side = (hi, 1.0) if 2 * hardest.real > lo + hi else (lo, -1.0)
     nearest = float(request.distance.min())
@@ -47,15 +64,17 @@ def pole_sets(enclosure: Enclosure, request: Request, held: list[complex]) -> li
     kept = [z.real for z in held if not z.imag and REUSE[0] < side * (z.real - end) / gaps[0] < REUSE[1]]
     if kept:
         gaps[0], places[0] = side * (kept[0] - end), kept[0]
+    elif 0.0 in held and end == 0:  # the factor that showed the gap above a null space
+        gaps[0], places[0], kept = nearest, 0.0, [0.0]
     rates = np.array([_rates(enclosure, request.nodes, *each) for each in zip(places, gaps, strict=True)])
     places[-1] = np.inf  # a product with A, which needs no factorisation
-    spans = np.array(list(combinations_with_replacement(range(len(gaps)), 2)))
+    spans = np.array(list(combinations_with_replacement(range(len(gaps) - (not products)), 2)))
     free_last = spans[:, 1] == len(gaps) - 1
     sets = []
     for count in range(1, MAX_POLES + 1):
         chosen = np.rint(np.linspace(spans[:, 0], spans[:, 1], count, axis=1)).astype(int)
         steps = (log_tolerance / sum(rates[column] for column in chosen.T) * count).max(axis=1) + 2
-        kinds = (True, free_last, free_last & (spans[:, 0] == 0) & bool(kept))
+        kinds = (True, free_last, (free_last | (not products)) & (spans[:, 0] == 0) & bool(kept))
         for best in sorted({int(np.argmin(np.where(among, steps, np.inf))) for among in kinds}):
             sets.append((float(steps[best]), places[np.unique(chosen[best])] + 0j))
     return [(steps, poles) for steps, poles in sets if steps <= MAX_STEPS and np.isfinite(poles[0])]

@@ -63,17 +63,25 @@ def analyze(operator: Operator) -> Backend:
             f"A has {operator.n:,} rows and {operator.nnz:,} entries, too many for the 32-bit integers of SuperLU"
         )
     pencil, nearly_symmetric = Pencil.of(operator), operator.pattern.graph.nnz < 1.3 * operator.nnz + 1
-    probe = generator().standard_normal(operator.n)
+    probe, order = generator().standard_normal(operator.n), operator.fill and operator.fill.order
+    ordered = pencil if order is None else pencil.permuted(order)
 
     def is_stable(owned: Owned, shifted: sp.csc_array, z: complex) -> bool:
         solution = owned.value.solve(probe.astype(shifted.dtype))
         return norm(shifted @ solution - probe) <= MAX_BACKWARD_ERROR * operator.shifted_norm(z) * norm(solution)
 
     def factor(z: complex) -> Factorization:
-        shifted = pencil.csc(pencil.at(z))
-        owned = _decompose(shifted, z, _SYMMETRIC if nearly_symmetric else {})
-        if nearly_symmetric and not is_stable(owned, shifted, z):
+        shifted, on_diagonal = ordered.csc(ordered.at(z)), nearly_symmetric or order is not None
+        options = _SYMMETRIC if order is None else _SYMMETRIC | {"permc_spec": "NATURAL", "relax": 1}
+        owned = _decompose(shifted, z, options if on_diagonal else {})
+        if on_diagonal and not is_stable(owned, shifted, z):
             owned = _decompose(shifted, z, {})
+
+        def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
+            solution = owned.value.solve(block if order is None else block[order], "T" if transpose else "N")
+            if order is not None:
+                solution[order] = solution.copy()
+            return solution
 
         def definite() -> bool:
             """Only diagonal pivots show the inertia."""
@@ -84,6 +92,6 @@ def analyze(operator: Operator) -> Backend:
 
         itemsize = shifted.dtype.itemsize
         nbytes = max(owned.value.nnz * (itemsize + 4.0), reserved_bytes(shifted.nnz, itemsize))
-        return Factorization(lambda rhs, transpose: owned.value.solve(rhs, "T" if transpose else "N"), nbytes, definite)
+        return Factorization(solve, nbytes, definite)
 
     return Backend(factor, releases_gil=True)

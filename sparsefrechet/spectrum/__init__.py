@@ -30,12 +30,12 @@ def _beside_axis(operator: Operator, request: SupportRequest) -> Enclosure:
     """Enclose a spectrum that must keep clear of the imaginary axis."""
     if operator.n > general.QUICK_BLOCK:
         region = general.round_pole(operator, request)
-        if operator.hermitian or region.side() or np.abs(region.points.imag).max() < region.hole / 2:
+        if operator.self_adjoint or region.side() or np.abs(region.points.imag).max() < region.hole / 2:
             return region
         if operator.n > general.MAX_BLOCK:
             return replace(region, doubt="the eigenvalues could not be bounded away from the imaginary axis")
     found = eigenvalues(operator, request)
-    rounding = 0.0 if operator.hermitian else AXIS_ROUNDINGS * EPS * operator.norm
+    rounding = 0.0 if operator.self_adjoint else AXIS_ROUNDINGS * EPS * operator.norm
     for value in found.points[np.abs(found.points.real) <= rounding]:
         raise request.violated(value)
     return found
@@ -51,7 +51,7 @@ def _enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search
         return eigenvalues(operator, request)
     if request.pole:
         return general.round_pole(operator, request)
-    if not operator.hermitian:
+    if not operator.self_adjoint:
         return (yield from general.enclose(operator, request, sharp))
     if not sharp and (free := hermitian.free_interval(operator, request, allow_zero=not small)):
         return free
@@ -85,6 +85,11 @@ def _from_earlier_values(operator: Operator, request: SupportRequest, key: Hasha
     return Enclosure.interval(lo - change, hi + change) if change <= slack / 2 else None
 
 
+def _in_the_2_norm(found: Enclosure, gain: float) -> Enclosure:
+    outer = found.numerical_range and _in_the_2_norm(found.numerical_range, gain)
+    return found if gain == 1 else replace(found, gain=found.gain * gain, numerical_range=outer)
+
+
 def search(operator: Operator, f: Function, claimed: np.ndarray | None = None, sharp: bool = False) -> Search:
     """Do what `enclose` does, and announce the seconds of each costly step."""
     request, key, work = SupportRequest.of(f), _key(f, claimed, sharp), operator.work
@@ -98,9 +103,11 @@ def search(operator: Operator, f: Function, claimed: np.ndarray | None = None, s
             for seconds in steps:
                 work.spectrum_seconds += time.perf_counter() - started
                 yield seconds
+                if key in operator.enclosures:  # another method has finished the same search meanwhile
+                    return operator.enclosures[key]
                 started = time.perf_counter()
             operator.remember(key, (found := steps.result, operator.hermitian, work.factorizations > before))
-        operator.enclosures[key] = found
+        operator.enclosures[key] = _in_the_2_norm(found, operator.gain)
         work.spectrum_seconds += time.perf_counter() - started
     return operator.enclosures[key]
 

@@ -5,6 +5,7 @@ first, then those of Collatz and Wielandt for the magnitudes of the entries, and
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -43,10 +44,10 @@ class Boxes:
 
     def __init__(self, operator: Operator) -> None:
         # The sides come from the Hermitian part alone, or from the skew part too; and the seconds of one product.
-        self.operator, self.parts = operator, 1 if operator.hermitian else 2
+        self.operator, self.parts = operator, 1 if operator.self_adjoint else 2
         self.product = (0.3 if operator.dense else 1) * rates.SPARSE * (operator.nnz + 5 * operator.n) + rates.CALL
         if operator.box is None:
-            operator.box = self._gershgorin()
+            operator.box = replace(self._gershgorin(), gain=operator.gain)
         self.box: Box = operator.box
 
     @cached_property
@@ -55,10 +56,10 @@ class Boxes:
 
     def _gershgorin(self) -> Box:
         operator = self.operator
-        if not operator.has_entries:
-            return _box(lanczos.UNKNOWN, FLAT if operator.hermitian else lanczos.UNKNOWN)
-        if operator.hermitian and not operator.dense:
+        if operator.self_adjoint and not operator.dense:
             return _box(hermitian.gershgorin(self.operator))
+        if not operator.has_entries:
+            return _box(lanczos.UNKNOWN, lanczos.UNKNOWN)
         ends = [(numerical_range.discs(centres, part), centres) for centres, part in self._majorants]
         return _box(*(Range(lo, float(centres.min()), float(centres.max()), hi) for (lo, hi), centres in ends))
 
@@ -68,7 +69,7 @@ class Boxes:
     def _narrowed(self, *ranges: Range) -> Box:
         box = self.box
         known = Range(box.low.real, *box.inner, box.high.real), Range(box.low.imag, 0.0, 0.0, box.high.imag)
-        return _box(*(old & new for old, new in zip(known, ranges, strict=False)))
+        return replace(_box(*(old & new for old, new in zip(known, ranges, strict=False))), gain=box.gain)
 
     def _perron(self, centres: np.ndarray, part: sp.csr_array | np.ndarray) -> Iterator[tuple[float, float]]:
         """Yield bounds on the largest eigenvalue of diag(centres) + part: one from below, and one from above."""
@@ -108,8 +109,9 @@ class Boxes:
         """Tighten the box until the rest of the way to the Ritz values would save less than has been spent."""
         operator, start = self.operator, self.operator.work.products
         most = min(MAX_PRODUCTS, 10 * operator.n)
-        parts = [operator if operator.hermitian else HermitianPart(operator, each) for each in NORMALS[: self.parts]]
-        runs = [lanczos.ranges(part.apply, operator.n, most) for part in parts]
+        part_of = numerical_range.hermitian_part if operator.metric else HermitianPart
+        parts = [operator] if operator.self_adjoint else [part_of(operator, each) for each in NORMALS]
+        runs = [lanczos.ranges(part.apply, operator.n, most, operator.metric) for part in parts]
         seen = [lanczos.UNKNOWN] * self.parts
         while any(fresh := [next(run, None) for run in runs]):
             seen = [new or old for new, old in zip(fresh, seen, strict=True)]
@@ -124,6 +126,9 @@ class Boxes:
     def _guess(self) -> Box:
         """Return the box that entries of random signs would have, from the 2-norms of the rows."""
         ranges, scale = [], self.operator.norm or 1.0
+        if not self.operator.has_entries:  # a pencil is most often semidefinite
+            lo, hi = self.box.inner
+            return self._narrowed(Range(min(2 * lo, 0), lo, hi, max(2 * hi, 0)), *[FLAT] * (self.parts - 1))
         for centres, part in self._majorants:
             radii = 2 * scale * np.sqrt(((part / scale) ** 2).sum(axis=1))
             ranges.append(Range(float((centres - radii).min()), np.inf, -np.inf, float((centres + radii).max())))
@@ -143,7 +148,7 @@ class Boxes:
         first = FIRST_PRODUCTS * 1.5 * self.product * self.parts**2
         if not np.isfinite(self.box.half):
             self._by_lanczos(price)
-        elif self.operator.has_entries and (seconds := price(self.box)) > 2 * first:
+        elif self.operator.system.has_entries and (seconds := price(self.box)) > 2 * first:
             hoped = price(self._guess()) + first
             if hoped < seconds - first / 2:
                 yield hoped

@@ -76,7 +76,7 @@ def _krylov_vectors(operator: Operator) -> np.ndarray:
 def accept(operator: Operator, points: np.ndarray, request: SupportRequest) -> Enclosure:
     """Return the enclosure that the user claims, unless a quick look shows it to be false."""
     enclosure = hull(points, request) if points.dtype.kind == "c" else Enclosure.interval(points.min(), points.max())
-    enclosure = replace(enclosure, gain=1.0 if operator.hermitian else np.inf)
+    enclosure = replace(enclosure, gain=1.0 if operator.self_adjoint else np.inf)
     if request.branch is not None and enclosure.distance_to_ray(request.branch) == 0:
         cut = f"(-inf, {request.branch + 0.0:.6g}]"
         raise SpectrumError(f"`spectrum` touches the cut {cut} of f; narrow it, or leave it out")
@@ -93,7 +93,7 @@ def accept(operator: Operator, points: np.ndarray, request: SupportRequest) -> E
             return found  # the computed eigenvalues have scattered; a contour must clear them all the same
     else:
         check_on(operator, enclosure, request, _krylov_vectors(operator))
-    if not operator.hermitian:
+    if not operator.self_adjoint:
         return enclosure
     lo, hi = enclosure.real_range  # what is forgiven must be enclosed
     below, above = _leeway(enclosure, request, np.array([lo, hi]))

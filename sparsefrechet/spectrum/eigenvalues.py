@@ -90,7 +90,7 @@ def _of_block(block: np.ndarray, hermitian: bool, request: SupportRequest) -> np
 def eigenvalues(operator: Operator, request: SupportRequest, labels: np.ndarray | None = None) -> Enclosure:
     """Return the spectrum; raise SpectrumError if f is singular on it."""
     if not operator.has_entries:
-        operator = Operator(operator.toarray())
+        operator = Operator(operator.in_orthonormal_basis())
     if labels is None:
         labels = np.zeros(operator.n, dtype=int) if operator.hermitian else components(operator.pattern)
     sizes = np.bincount(labels)

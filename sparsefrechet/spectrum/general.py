@@ -1,6 +1,6 @@
 """Polygons round the spectrum of a matrix that is not Hermitian, by ever costlier means."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..support import rates
 from ..support.arrays import EPS, norm
 from ..support.probes import generator
 from ..support.threads import ignoring_warnings
-from . import bounds, hermitian, lanczos, numerical_range
+from . import bounds, hermitian, lanczos, numerical_range, sector
 from .eigenvalues import eigenvalues
 from .request import Search, SupportRequest
 
@@ -235,17 +235,32 @@ def enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search:
     return replace(region, numerical_range=outer)
 
 
+def _sector(operator: Operator, planes: _HalfPlanes) -> Generator[float, None, Enclosure | None]:
+    """Return a sector for a stiff exponential, if its tip is known and it is far lower than the polygon."""
+    request, (right, top, left, bottom) = planes.request, planes.support[bounds.AXES]
+    if not request.rate or request.direction.imag or not operator.system.has_entries:
+        return None
+    height, ends_at_zero = request.rate * max(top, bottom), abs(right) <= hermitian.NEAR_ZERO * operator.norm
+    if height <= EXP_HEIGHT or not (ends_at_zero or planes.support_is_tight or not operator.has_entries):
+        return None
+    return (yield from sector.enclose(operator, request, 0.0 if ends_at_zero else right, left, height / EXP_DEPTH))
+
+
 def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:
     request = planes.request
     if not operator.has_entries:
         if operator.n <= QUICK_BLOCK:
             return eigenvalues(operator, request)
         _add_numerical_range(operator, planes)
+        if not sharp and (thin := (yield from _sector(operator, planes))):
+            return thin
     else:
         yield rates.FIRST_POLYGON * operator.nnz
         planes.add_matrix(operator, bounds.AXES)
         if not sharp and planes.suffices(region := planes.region):
             return region
+        if not sharp and operator.n > QUICK_BLOCK and (thin := (yield from _sector(operator, planes))):
+            return thin
         labels = components(operator.pattern)
         sizes = np.bincount(labels)
         work = float((sizes[sizes > 1].astype(float) ** 3 + 50**3).sum())
@@ -272,6 +287,9 @@ def round_pole(operator: Operator, request: SupportRequest) -> Enclosure:
     planes = _HalfPlanes(operator, request)
     if operator.has_entries:
         planes.add_matrix(operator, bounds.AXES)
+    elif operator.self_adjoint and operator.system.has_entries:
+        ends = hermitian.gershgorin(operator)
+        planes.add(np.array([ends.hi, 0.0, -ends.lo, 0.0]), bounds.AXES)
     else:
         _add_numerical_range(operator, planes)
     region = planes.region

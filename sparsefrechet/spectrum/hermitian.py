@@ -1,10 +1,14 @@
 """Intervals round the spectrum of a large Hermitian matrix."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolverError, SpectrumError, TooLargeError
 from ..operators.enclosure import Enclosure
+from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..solvers import costs, factors
 from ..solvers.cholmod import NotDefinite
@@ -31,7 +35,28 @@ MAX_WIDENING = 4.0
 NEAR_ZERO = 1e3 * EPS
 
 
+def _of_pencil(operator: Generalized) -> Range:
+    """Bound x^H A x and x^H M x one by one, as they are and as scaled by the diagonal of M."""
+    metric, plain = operator.metric, gershgorin(operator.stiffness)
+    scaled = plain if metric.is_identity else gershgorin(Operator(operator.scaled_stiffness()))
+    lo = max(
+        min(scaled.lo / metric.lo, scaled.lo / metric.hi), plain.lo * metric.inverse_norm if plain.lo < 0 else -np.inf
+    )
+    hi = min(
+        max(scaled.hi / metric.lo, scaled.hi / metric.hi), plain.hi * metric.inverse_norm if plain.hi > 0 else np.inf
+    )
+    lo, hi = max(lo, 0.0) if plain.lo >= 0 else lo, min(hi, 0.0) if plain.hi <= 0 else hi
+    if operator.null.size:
+        return Range(min(lo, operator.filler), operator.filler, operator.filler, max(hi, operator.filler))
+    ones = np.ones(operator.n)
+    mean = float(operator.stiffness.apply(ones).sum().real / metric.matrix.apply(ones).sum().real)
+    quotients = np.append(operator.stiffness.diagonal.real * metric.scales**2, mean)
+    return Range(lo, float(quotients.min()), float(quotients.max()), hi)
+
+
 def gershgorin(operator: Operator) -> Range:
+    if isinstance(operator, Generalized) and operator.stiffness.has_entries:
+        return _of_pencil(operator)
     if not operator.has_entries:
         return lanczos.UNKNOWN
     centres, radii = operator.diagonal.real, operator.radii[0]
@@ -42,7 +67,7 @@ def gershgorin(operator: Operator) -> Range:
 
 def has_hubs(operator: Operator, bounds: Range) -> bool:
     """Say whether a few long rows make Gershgorin's interval far wider than the spectrum is likely to be."""
-    if np.diff(operator.csr.indptr).max() <= MAX_WIDENING**2:  # such short rows cannot make it so
+    if not operator.has_entries or np.diff(operator.csr.indptr).max() <= MAX_WIDENING**2:  # short rows cannot
         return False
     csr, scale = operator.csr, operator.norm or 1.0
     squares = sp.csr_array((np.abs(csr.data / scale) ** 2, csr.indices, csr.indptr), csr.shape) @ np.ones(operator.n)
@@ -72,10 +97,10 @@ def factorize(operator: Operator, shift: float, definite: bool, keep: bool = Fal
     return None
 
 
-def definite_factor(operator: Operator, shift: float) -> Shifted | None:
+def definite_factor(operator: Operator, shift: float, keep: bool = False) -> Shifted | None:
     """Return a factorisation that shows the shift to lie beyond the spectrum, if there is one."""
     try:
-        factor = factorize(operator, shift, definite=True)
+        factor = factorize(operator, shift, definite=True, keep=keep)
     except (NotDefinite, SpectrumError):
         return None
     return factor if factor and factor.factor.definite() else None
@@ -102,9 +127,15 @@ def _by_positive_vector(operator: Operator, lu: Shifted, bounds: Range, request:
 
 def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign: float, strict: bool) -> Range:
     """Tighten the upper end of sign * A by Lanczos on the inverse at shifts beyond it."""
+    # A stiffness matrix is semidefinite, which no disc need show; one factorisation does, and can serve as a pole.
+    if request.rate and bounds.inner_hi < (near_zero := 1 / request.rate) < bounds.hi:
+        with suppress(SolverError):
+            if definite_factor(operator, sign * near_zero, keep=True):
+                bounds = replace(bounds, hi=near_zero)
     for _ in range(MAX_SHIFTS):
         at_branch = request.branch is not None and bounds.hi >= -request.branch
         shift = -request.branch if at_branch else bounds.hi + request.slack(bounds.inner_hi) / 2  # type: ignore[operator]
+        shift = bounds.hi if any(z == sign * bounds.hi for _, z in list(operator.factors)) and request.rate else shift
         try:
             factor = factorize(operator, sign * shift, definite=True, keep=at_branch)  # it can serve as a pole
             if factor is None:
@@ -126,7 +157,7 @@ def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign
             sharper = _by_positive_vector(operator, factor, bounds, request, sign)
             if sharper.inner_hi < sharper.hi and request.is_met(sharper):
                 return sharper
-        for seen in lanczos.ranges(inverse, operator.n, MAX_SOLVES):
+        for seen in lanczos.ranges(inverse, operator.n, MAX_SOLVES, operator.metric):
             bounds &= Range(-np.inf, np.inf, shift - 1 / seen.inner_hi, shift - 1 / seen.hi)
             if request.is_met(bounds):
                 break
@@ -146,7 +177,7 @@ def lost_in_rounding(operator: Operator, request: SupportRequest, bounds: Range,
     """Say whether products round too much to show the upper end as sharply as requested, while solves may not."""
     noise = lanczos.RITZ_ROUNDINGS * EPS * max(abs(seen.inner_lo), abs(seen.inner_hi))
     sharp = request.rate > 0 or request.branch is not None
-    return operator.has_entries and sharp and abs(request.slack(max(bounds.inner_hi, seen.inner_hi))) <= noise
+    return operator.system.has_entries and sharp and abs(request.slack(max(bounds.inner_hi, seen.inner_hi))) <= noise
 
 
 def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bool = True) -> Range:
@@ -157,7 +188,7 @@ def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bo
     bounds = gershgorin(operator).times(sign)
     product = rates.SPARSE * (operator.nnz + 5 * operator.n) + rates.CALL
     budget: float | None = None
-    if strict and request.branch is not None and operator.has_entries:
+    if strict and request.branch is not None and operator.system.has_entries:
         rounding = ROUNDINGS * EPS * float(operator.row_sums.min())
         if -request.branch - bounds.inner_hi <= rounding:
             raise request.violated(sign * bounds.inner_hi, "at or below")
@@ -176,18 +207,18 @@ def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bo
         if bounds.hi - bounds.inner_hi <= slack and bounds.inner_lo - bounds.lo <= max(width / 4, slack):
             return bounds
         predicted = STEPS_PER_ROOT * np.sqrt(width / max(slack, 1e-300))
-        if steps and operator.has_entries and predicted > 3 * MAX_SOLVES:
+        if steps and operator.system.has_entries and predicted > 3 * MAX_SOLVES:
             if budget is None:
                 direct = affordable(operator, definite=True, shift=sign * bounds.hi)[0]
                 budget = min((direct.set_up + direct.factor + MAX_SOLVES / 3 * direct.solve) / product, MAX_PRODUCTS)
             if predicted > budget:
                 break
-    return _by_inverse(operator, bounds, request, sign, strict) if operator.has_entries else bounds
+    return _by_inverse(operator, bounds, request, sign, strict) if operator.system.has_entries else bounds
 
 
 def free_interval(operator: Operator, request: SupportRequest, allow_zero: bool) -> Enclosure | None:
     """Return Gershgorin's interval if it is good enough; `allow_zero` also takes one that ends at zero, for exp."""
-    if not operator.has_entries or request.pole:
+    if not operator.system.has_entries or request.pole:
         return None
     bounds = gershgorin(operator)
     weight = request.direction.real
@@ -209,7 +240,7 @@ def interval(operator: Operator, request: SupportRequest) -> Enclosure:
     doubt = ""
     if bounds.contradicts(operator):
         doubt, proved = "the bounds found for the spectrum contradict each other", gershgorin(operator)
-        if not operator.has_entries:
+        if not operator.system.has_entries:
             return Enclosure(np.array([bounds.inner_lo, bounds.inner_hi], dtype=complex), True, doubt=doubt)
         bounds = Range(proved.lo, bounds.inner_lo, bounds.inner_hi, proved.hi)
     if request.branch is not None and bounds.lo <= request.branch:

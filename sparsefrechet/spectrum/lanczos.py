@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..operators.operator import Operator
+from ..operators.operator import Metric, Operator
 from ..support.arrays import EPS, norm
 from ..support.probes import RISK, generator
 from ..support.threads import blas_threads, parallel_map
@@ -25,6 +25,8 @@ FIRST_CHECK, CHECK_GROWTH = 6, 1.2
 RITZ_ROUNDINGS = 256.0
 # A share of a product repays its thread from this many entries on.
 THREAD_ENTRIES = 10**6
+
+Product = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,19 @@ def _range(alphas: np.ndarray, betas: np.ndarray, weight: float) -> Range:
     return Range(*(float(size * end) for end in (ends[0] - gaps[0], ends[0], ends[1], ends[1] + gaps[1])))
 
 
-def ranges(apply: Callable[[np.ndarray], np.ndarray], n: int, most: int) -> Iterator[Range]:
-    """Yield ever tighter ranges of the spectrum, for at most `most` products."""
-    return ranges_from(apply, generator().standard_normal(n), RISK**2 / n, most)
+def ranges(apply: Product, n: int, most: int, metric: Metric | None = None) -> Iterator[Range]:
+    """Yield ever tighter ranges of the spectrum, for at most `most` products, in the inner product of any `metric`."""
+    start = generator().standard_normal(n)
+    if metric is None or metric.is_identity:
+        return ranges_from(apply, start, RISK**2 / n, most)
+    return ranges_from(apply, start * metric.scales, RISK**2 / n * metric.lo / metric.hi, most, metric.matrix.apply)
 
 
 def ranges_of(operator: Operator, most: int) -> Iterator[Range]:
     """The same for a Hermitian A; the rows of a large one are shared among threads."""
     threads = min(operator.work.threads, operator.nnz // THREAD_ENTRIES)
     if threads < 2 or operator.dense or not operator.has_entries:
-        yield from ranges(operator.apply, operator.n, most)
+        yield from ranges(operator.apply, operator.n, most, operator.metric)
         return
     csr = operator.csr
     ends = [0, *np.searchsorted(csr.indptr, np.arange(1, threads) * (operator.nnz // threads)), operator.n]
@@ -96,10 +101,12 @@ def ranges_of(operator: Operator, most: int) -> Iterator[Range]:
 
 
 def ranges_from(
-    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, weight: float, most: int
+    apply: Product, start: np.ndarray, weight: float, most: int, mass: Product = np.asarray
 ) -> Iterator[Range]:
-    """Yield ranges outside which `start` has less than the share `weight` of its squared norm."""
+    """Yield ranges outside which `start` has less than the share `weight` of its squared norm, x^H mass(x)."""
     vector = start / norm(start)
+    vector /= (length := np.vdot(vector, weighted := mass(vector)).real ** 0.5)
+    weighted = vector if weighted is vector else weighted / length
     before, beta, scale, check = vector, 0.0, 0.0, FIRST_CHECK
     alphas, betas = [], []
     for step in range(1, most + 1):
@@ -110,9 +117,9 @@ def ranges_from(
             return
         image = image / scale
         image -= beta * before
-        alpha = np.vdot(vector, image).real
+        alpha = np.vdot(weighted, image).real
         image -= alpha * vector
-        beta = float(np.linalg.norm(image))
+        beta = abs(float(np.vdot(image, weighted := mass(image)).real)) ** 0.5
         invariant = not beta > EPS * abs(alpha)
         alphas.append(scale * alpha)
         betas.append(scale * max(beta, EPS * abs(alpha), 1e-300))
@@ -122,4 +129,4 @@ def ranges_from(
         if invariant:
             return
         image /= beta
-        before, vector = vector, image
+        before, vector, weighted = vector, image, image if weighted is image else weighted / beta

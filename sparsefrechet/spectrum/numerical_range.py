@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..support.arrays import EPS
 from ..support.jit import plain_kernel
@@ -62,6 +63,8 @@ def support(operator: Operator, normals: np.ndarray) -> np.ndarray:
 
 def hermitian_part(operator: Operator, normal: complex) -> Operator:
     """Return that part with its entries, where A has any."""
+    if isinstance(operator, Generalized):
+        return Generalized(hermitian_part(operator.stiffness, normal), operator.metric, operator.null[:, :0])
     if not operator.has_entries:
         return HermitianPart(operator, normal)
     turned = (normal.conjugate() if abs(normal.imag) > EPS else normal.real) / 2 * operator.csr

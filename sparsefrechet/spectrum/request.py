@@ -42,6 +42,8 @@ class SupportRequest:
     def of(f: Function) -> "SupportRequest":
         if f.growth is not None:
             return SupportRequest(np.conj(f.growth) / abs(f.growth), rate=abs(f.growth))
+        if f.frequency:  # left of zero it grows as cosh does
+            return SupportRequest(-1.0, rate=f.frequency**2 / 2)
         if f.jumps:
             return SupportRequest(pole=True, axis=True)
         if f.cut is not None:
@@ -72,10 +74,11 @@ class SupportRequest:
                 f"A has an eigenvalue at {where}, which to working precision lies on the imaginary axis, where the "
                 "sign jumps; shift A by a multiple of I"
             )
+        null = "if A is Hermitian and singular, as a Laplacian is, pass its null vectors as nullspace="
         if self.pole:
-            cause = "A is singular to working precision, and f has a pole at 0"
-            return SpectrumError(f"{cause}; shift A by a multiple of I")
+            return SpectrumError(f"A is singular to working precision, and f has a pole at 0; {null}, or else shift A")
+        advice = f"{null}; or else shift A" if self.branch == 0 else "shift A"
         return SpectrumError(
             f"A has an eigenvalue {relation} {where}, which to working precision lies on the cut (-inf, "
-            f"{self.branch + 0.0:.6g}] where f is not differentiable; shift A by a multiple of I, or change its sign"  # type: ignore[operator]
+            f"{self.branch + 0.0:.6g}] where f is not differentiable; {advice} by a multiple of I, or change its sign"  # type: ignore[operator]
         )

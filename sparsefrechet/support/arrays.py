@@ -1,6 +1,7 @@
 """Small array helpers that every layer uses."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, TypeGuard
 
@@ -143,6 +144,12 @@ def multiply(matrix: sp.csr_array | np.ndarray, block: np.ndarray) -> np.ndarray
     if matrix.dtype.kind != "c" and block.dtype.kind == "c" and block.ndim == 2:
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(block).view(float)).view(complex)
     return matrix @ block
+
+
+def along_rows(operation: Callable[[np.ndarray], np.ndarray], blocks: np.ndarray) -> np.ndarray:
+    """Apply a map of blocks to one block, or to a stack of them in one call."""
+    moved = np.moveaxis(blocks, -2, 0)
+    return np.moveaxis(operation(moved.reshape(len(moved), -1)).reshape(moved.shape), 0, -2)
 
 
 def recombine(rows: np.ndarray, combinations: np.ndarray, first: int = 0) -> None:

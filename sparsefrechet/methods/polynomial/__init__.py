@@ -6,8 +6,11 @@ Hermitian A. They share the error control in `sweeps.py` and the recurrence in `
 `near_scalar.py` are the last resorts for results far below the size of their terms.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 from ... import spectrum
-from ...kernels.cost_model import is_compiled
+from ...operators.generalized import raw
 from ...operators.single_direction import Factored
 from ...problem import Problem
 from ...problem.fitting import Hessian, Jacobian, PatternGradient
@@ -15,6 +18,7 @@ from ...support import rates
 from ...support.memory import fits
 from ..contract import Answer, Method
 from . import action, adjoint, hermitian, near_scalar, series, whole
+from .route import Route
 
 # The passes of the kernel are listed in Python, and it counts entries in 32 bits.
 MAX_STATES, MAX_ENTRIES = 2**10, 2**31 - 1
@@ -26,10 +30,6 @@ def _set_up(problem: Problem, states: int) -> float | str:
     if states > MAX_STATES or problem.operator.nnz > MAX_ENTRIES:
         return "the order is too high, or A has too many entries"
     return rates.SET_UP + rates.PASS * problem.operator.nnz
-
-
-def _action_cost(problem: Problem, best: Answer | None) -> float | str:
-    return _set_up(problem, problem.directions.states) if problem.f.exponentials else "it is for exponentials"
 
 
 def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
@@ -46,45 +46,59 @@ def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
     return seconds + 4 * rates.SET_UP + 2 * rates.PASSES * problem.operator.nnz + 12 * rates.PASSES * numbers
 
 
-def _jacobian_cost(problem: Problem, best: Answer | None) -> float | str:
-    count = len(problem.asked(Jacobian).parameters)
-    return _set_up(problem, count) if problem.f.exponentials else "it is for exponentials"
+def _exponential(problem: Problem) -> str:
+    return "" if problem.f.exponentials else "it is for exponentials"
+
+
+def _hermitian(problem: Problem) -> str:
+    f, operator = problem.f, problem.operator
+    if f.rate is not None or f.jumps or (len(problem.output_times) > 1 and not f.frequency):
+        return "it is for one function that is analytic round an interval; exp has a method of its own"
+    if not (operator.self_adjoint or operator.hermitian_multiple):
+        return "A is no multiple of a Hermitian matrix"
+    if hermitian.needs_enclosure(problem) and not spectrum.is_known(problem.operator, f, problem.options.spectrum):
+        return "it waits for an enclosure that keeps clear of the singularities of f"
+    return ""
+
+
+def _action_cost(problem: Problem) -> float | str:
+    return _set_up(problem, problem.directions.states)
+
+
+def _jacobian_cost(problem: Problem) -> float | str:
+    return _set_up(problem, len(problem.asked(Jacobian).parameters))
 
 
 def _adjoint_cost(problem: Problem, states: int) -> float | str:
-    suits = problem.f.exponentials and is_compiled(problem.operator)
-    return _set_up(problem, states) if suits else "it is for exponentials of a sparse A"
+    if problem.operator.metric and (problem.f.phi_index or not problem.operator.system.has_entries):
+        return "with a mass matrix or a null space, it needs the entries of A, and is not for phi"
+    return _set_up(problem, states)
 
 
-def _gradient_cost(problem: Problem, best: Answer | None) -> float | str:
+def _gradient_cost(problem: Problem) -> float | str:
     question = problem.asked(PatternGradient)
     return "it runs forwards in time" if question.times[0] < 0 else _adjoint_cost(problem, question.directions.states)
 
 
-def _hessian_cost(problem: Problem, best: Answer | None) -> float | str:
-    parameters, most = problem.asked(Hessian).parameters, problem.operator.nnz + problem.operator.n
-    sparse = not any(isinstance(each, Factored) and each.entry_count > most for each in parameters)
-    return _adjoint_cost(problem, len(parameters)) if sparse else "it needs sparse directions"
+def _hessian_cost(problem: Problem) -> float | str:
+    parameters, most = map(raw, problem.asked(Hessian).parameters), problem.operator.nnz + problem.operator.n
+    if any(isinstance(each, Factored) and each.entry_count > most for each in parameters):
+        return "it needs sparse directions"
+    return _adjoint_cost(problem, len(problem.asked(Hessian).parameters))
 
 
-def _hermitian_cost(problem: Problem, best: Answer | None) -> float | str:
-    f, operator = problem.f, problem.operator
-    if f.rate is not None or f.jumps or problem.times is not None:
-        return "it is for one function that is analytic round an interval; exp has a method of its own"
-    if isinstance(seconds := _set_up(problem, problem.directions.states), str):
-        return seconds
-    if not (operator.hermitian or operator.hermitian_multiple):
-        return "A is no multiple of a Hermitian matrix"
-    if hermitian.needs_enclosure(problem) and not spectrum.is_known(problem.operator, f, problem.options.spectrum):
-        return "it waits for an enclosure that keeps clear of the singularities of f"
-    return seconds
+def _for_both_routes(cost: Callable[[Problem], float | str], run: Callable) -> tuple[Method, ...]:
+    def method(kind: type[Route], unsuited: Callable[[Problem], str]) -> Method:
+        priced = lambda problem, best: unsuited(problem) or cost(problem)  # noqa: E731
+        return Method("polynomial", priced, partial(run, kind), own_threads=True)
+
+    return method(Route, _exponential), method(hermitian.HermitianRoute, _hermitian)
 
 
-ACTION = Method("polynomial", _action_cost, action.run, own_threads=True)
+ACTION = _for_both_routes(_action_cost, action.run)
+JACOBIAN = _for_both_routes(_jacobian_cost, action.jacobian)
+GRADIENT = _for_both_routes(_gradient_cost, adjoint.gradient)
+HESSIAN = _for_both_routes(_hessian_cost, adjoint.hessian)
 WHOLE = Method("polynomial", _whole_cost, whole.run, own_threads=True)
-JACOBIAN = Method("polynomial", _jacobian_cost, action.jacobian, own_threads=True)
-GRADIENT = Method("polynomial", _gradient_cost, adjoint.gradient, own_threads=True)
-HESSIAN = Method("polynomial", _hessian_cost, adjoint.hessian, own_threads=True)
-HERMITIAN = Method("polynomial", _hermitian_cost, hermitian.run, own_threads=True)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)
 NEAR_SCALAR = Method("polynomial", near_scalar.cost, near_scalar.run)

@@ -1,4 +1,4 @@
-"""The action of exp, phi, cos and sin of any A, at one time or many, and its Jacobian by parameters."""
+"""The action of a series, at one time or many, and its Jacobian by parameters. The `kind` of route says which."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +10,13 @@ import numpy as np
 from ...operators.block import singles
 from ...operators.directions import Directions
 from ...problem import Problem
-from ...problem.fitting import Hessian, Jacobian
+from ...problem.fitting import Jacobian
 from ...problem.questions import Action
 from ..contract import Answer, Pause
-from ..flows import Flow, Flowed, answer_of, factor_out_phase, flows_of, without_phase
+from ..flows import Flow, Flowed, answer_of, factor_out_phase
 from .route import Route
-from .steps import Steps, report_of
-from .sweeps import Sweep, controlled
+from .steps import Steps
+from .sweeps import Sweep, controlled, report_of
 
 
 @dataclass(frozen=True)
@@ -46,21 +46,22 @@ class _Action:
         return None if routes == list(self.routes) else replace(self, routes=routes)
 
 
-def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    flows = flows_of(problem)
-    routes = [Route.of(problem, flow) for flow in flows]
+def run(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    flows = kind.flows(problem)
+    routes = [kind.of(problem, flow) for flow in flows]
     for route in routes:
         yield from route.bounded(route.price)
     yield from controlled(problem, _Action(problem, flows, routes))
 
 
-def flows_by_parameters(problem: Problem, question: Jacobian | Hessian) -> tuple[Problem, list[Flow], np.ndarray]:
+def flows_by_parameters(kind: type[Route], problem: Problem) -> tuple[Problem, list[Flow], np.ndarray]:
     """Return the problem as an action, flows that list the parameters but use none, and what each was divided by."""
+    question = problem.asked(Jacobian)
     count, times = len(question.parameters), question.times
     listed = Directions(question.parameters, (0,) * count, (1.0,) * count)
-    plain, phase = replace(problem, question=Action(listed, question.block, times)), without_phase(problem)[0]
+    plain, phase = replace(problem, question=Action(listed, question.block, times)), kind.without_phase(problem)[0]
     factors = np.array([factor_out_phase(Directions.of([each]), phase)[0] for each in question.parameters])
-    return plain, flows_of(plain), factors if factors.imag.any() else factors.real
+    return plain, kind.flows(plain), factors if factors.imag.any() else factors.real
 
 
 @dataclass(frozen=True)
@@ -78,9 +79,9 @@ class _Jacobian(_Action):
         return Flowed(values, errors, sweep.log_units + log_scale)
 
 
-def jacobian(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
-    plain, flows, factors = flows_by_parameters(problem, problem.asked(Jacobian))
-    routes = [replace(Route.of(plain, flow), kept=len(factors), states=singles(len(factors))) for flow in flows]
+def jacobian(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    plain, flows, factors = flows_by_parameters(kind, problem)
+    routes = [replace(kind.of(plain, flow), kept=len(factors), states=singles(len(factors))) for flow in flows]
     for route in routes:
         yield from route.bounded(route.price)
     yield from controlled(plain, _Jacobian(plain, flows, routes, factors))

@@ -1,4 +1,4 @@
-"""Gradients on a pattern, and Hessians, of exp, phi, cos and sin: the series forwards, Clenshaw's recurrence back.
+"""Gradients on a pattern, and Hessians, of any series: forwards, Clenshaw's recurrence back.
 
 The error of a gradient is the most that it can add to a derivative in any direction of Frobenius norm one on the
 pattern, so the bounds of `steps.py` serve with one more direction. They rest on how much A can amplify. Where that is
@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import lgamma
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,17 +20,19 @@ from ...kernels.recurrence import state_norms
 from ...kernels.reverse import Drive, Reverse
 from ...operators.block import BlockOperator, singles, states_of
 from ...operators.enclosure import Box
+from ...operators.generalized import raw
 from ...problem import Problem
 from ...problem.fitting import Hessian, PatternGradient
 from ...problem.questions import Action
-from ...support.arrays import EPS, LOG_HUGE, grown, log, padded
+from ...support.arrays import EPS, LOG_HUGE, grown, log, norm, padded
 from ...support.rounding import Noise
 from ..contract import Answer, Pause
-from ..flows import Flow, answer_of, flows_of, without_phase
+from ..flows import Flow, answer_of
 from .action import flows_by_parameters
+from .hermitian import HermitianRoute, Series
 from .route import Route
-from .steps import LEVEL, Steps, report_of
-from .sweeps import Sweep, controlled, for_run
+from .steps import LEVEL, Steps
+from .sweeps import Sweep, controlled, for_run, report_of
 
 # The checkpoints, the terms again, the adjoint and the products on the pattern, in units of one series.
 GRADIENT_PASSES, HESSIAN_PASSES = 5.0, 2.5
@@ -71,13 +74,20 @@ class _AdjointSeries:
     def terms(self) -> int:
         return 3 * self.steps.terms
 
-    def _reverse(self, ellipse: Ellipse, whole: np.ndarray, noise: Noise | None) -> Reverse:
+    def _reverse(self, ellipse: Ellipse, whole: np.ndarray, noise: Noise | None, log_growth: float) -> Reverse:
         forward = self.steps.recurrence.with_noise(noise)
-        backward = replace(forward, augmented=forward.augmented.transposed())
+        backward = replace(forward, augmented=forward.augmented.dual())
         if self.target.parameters is not None:
             plain = BlockOperator(forward.augmented.operator, [], [], states_of(()))
             forward = replace(forward, augmented=plain, cost_model=CostModel(plain, 1))
-        return Reverse(forward, backward, ellipse, whole, ellipse.support(self.route.rate) / self.steps.stepping.steps)
+        return Reverse(forward, backward, ellipse, whole, log_growth)
+
+    def _data(self, rows: np.ndarray, noise: Noise | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the start and the weights."""
+        route, perturbed = self.route, noise.on if noise else np.asarray
+        weights = padded(perturbed(self.target.weights), (len(self.target.times), *route.start.shape))
+        real = route.augmented.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
+        return perturbed(route.start).astype(float if real else complex, copy=False), weights
 
     def _scaled(self, values: np.ndarray, kind: float) -> tuple[np.ndarray, float, float]:
         """Return the answer, the logarithm of its unit, and its error for each unit of error in a scaled derivative."""
@@ -93,7 +103,7 @@ class _AdjointSeries:
 
     def run(self, noise: Noise | None = None) -> Sweep:
         route, steps, times, stepping = self.route, self.steps, self.target.times, self.steps.stepping
-        (ellipse, least), perturbed = for_run(stepping.ellipse, noise), noise.on if noise else np.asarray
+        ellipse, least = for_run(stepping.ellipse, noise)
         order, step_of, (support, tightest, drift) = route.order, steps.step_of_times(), steps.growth_rates(ellipse)
         groups = len(route.counts) + 1 if self.target.parameters is None else 2
         level, count = LEVEL * order / stepping.degree, stepping.steps
@@ -101,12 +111,12 @@ class _AdjointSeries:
         log_tolerances = np.full(len(lengths), stepping.log_tolerance + RERUN_LOG_MARGIN * bool(noise))
         rows, tails = steps.coefficients(ellipse, lengths, log_tolerances, level)
         rows = padded(rows, (len(rows), max(rows.shape[1], 3)))
-        weights = padded(perturbed(self.target.weights), (len(times), *route.start.shape))
-        real = route.augmented.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
+        start, weights = self._data(rows, noise)
         log_weights = -route.problem.f.phi_index * np.log(times)
         drive = Drive(weights, step_of, rows[:-1], log_weights + lengths[:-1] * support)
-        start = perturbed(route.start).astype(float if real else complex, copy=False)
-        found = self._reverse(ellipse, rows[-1], noise).run(start, drive, self.target.pattern, self.target.links, least)
+        found = self._reverse(ellipse, rows[-1], noise, support / count).run(
+            start, drive, self.target.pattern, self.target.links, least
+        )
         values, log_factor, gain = self._scaled(found.values, ellipse.norm)
 
         # Bounds for each time, in the unit of the values; `reach` is the radius of Cauchy's estimate.
@@ -114,7 +124,11 @@ class _AdjointSeries:
         weight_norms = state_norms(weights.transpose(1, 0, 2), ellipse.transposed().norm)
         sizes = weight_norms * state_norms(start[:, None], ellipse.norm)
         logs = log(sizes) + log_weights + times * tightest + (support - tightest) / count - found.log_unit
-        masses, tail = np.exp(np.minimum(logs, LOG_HUGE / 2)), 2 * tails.max() * np.exp(reach * groups) / reach**order
+        masses, tail = (
+            np.exp(np.minimum(logs, LOG_HUGE / 2)),
+            2 * tails.max() * np.exp(reach * groups * ellipse.gain) / reach**order,
+        )
+        masses = masses * ellipse.gain ** (order + 1)
         amplified = float(masses @ (step_of + 1)) * tail
         truncation = min(amplified, count * np.exp(min(found.log_mass - found.log_unit, LOG_HUGE / 2)) * tail)
         derivatives = (groups * times) ** order * np.exp(-lgamma(order + 1))
@@ -126,6 +140,32 @@ class _AdjointSeries:
         floor = 4 * EPS + drift + EPS * abs(log_unit) * np.sqrt(count)
         errors = np.array([[gain * truncation]]), np.array([[gain * rounding]])
         return Sweep(values.reshape(1, 1, 1, -1), np.array([log_unit]), *errors, np.array([floor]))
+
+
+class _ChebyshevAdjoint(_AdjointSeries):
+    """One step, whose coefficients differ from time to time."""
+
+    def run(self, noise: Noise | None = None) -> Sweep:
+        series = cast(Series, self.steps)
+        ellipse, least = for_run(series.ellipse, noise)
+        rows, log_means = series.coefficients(ellipse), series.log_means
+        start, weights = self._data(rows, noise)
+        drive = Drive(weights, np.zeros(len(rows), dtype=int), rows, log_means)
+        found = self._reverse(ellipse, rows[-1], noise, 0.0).run(
+            start, drive, self.target.pattern, self.target.links, least
+        )
+        values, log_factor, gain = self._scaled(found.values, 2)
+        sizes = state_norms(weights.transpose(1, 0, 2), 2) * norm(start)
+        masses = np.exp(np.minimum(log(sizes) + log_means - found.log_unit, LOG_HUGE / 2)) * gain / series.unit_size
+        orders, operator = np.arange(self.route.order + 1), self.route.operator
+        of_f, of_terms = series.rounding(rows, orders, (orders == 0)[None] * 1.0) @ masses
+        if self.route.order == 1:  # the adjoint terms are mostly far below Markov's bound
+            each = operator.precision / 2 * (operator.norm + abs(ellipse.centre) + ellipse.radius) / ellipse.radius
+            of_terms = min(of_terms, each * found.exposure * ellipse.gain**2)
+        rounding = (of_f + of_terms) * (found.share if self.target.parameters is None else 1)
+        errors = np.array([masses @ series.tails(), rounding + least * start.size * series.terms]).reshape(2, 1, 1)
+        log_units = np.array([found.log_unit + log_factor])
+        return Sweep(values.reshape(1, 1, 1, -1), log_units, errors[0], errors[1], series.floor(log_units))
 
 
 @dataclass(frozen=True)
@@ -140,7 +180,8 @@ class _AdjointAttempt:
 
     @cached_property
     def series(self) -> list[_AdjointSeries]:
-        return [_AdjointSeries(route, self.target, self.target.price(route, route.box)) for route in self.routes]
+        kind = _ChebyshevAdjoint if isinstance(self.routes[0], HermitianRoute) else _AdjointSeries
+        return [kind(route, self.target, self.target.price(route, route.box)) for route in self.routes]
 
     @property
     def seconds(self) -> float:
@@ -161,23 +202,26 @@ class _AdjointAttempt:
         return replace(self, routes=routes) if log_tolerance else None
 
 
-def gradient(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+def gradient(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     question = problem.asked(PatternGradient)
-    plain, phase = replace(problem, question=Action(question.directions, question.block)), without_phase(problem)[0]
-    flows = [replace(flow, weight=flow.weight / phase) for flow in flows_of(plain)]
+    plain, phase = (
+        replace(problem, question=Action(question.directions, question.block)),
+        kind.without_phase(problem)[0],
+    )
+    flows = [replace(flow, weight=flow.weight / phase) for flow in kind.flows(plain)]
     states, columns = question.directions.states, question.block.shape[1]
     state, column = np.divmod(np.arange(states * columns), columns)
     forward, adjoint = state * columns + column, (states - 1 - state) * columns + column
     links = np.column_stack([forward, adjoint, column * question.groups // columns])
     target = _Products(question.weights, question.times, grown(question.pattern, flows[0].operator.n), links)
-    return _run(problem, plain, flows, target)
+    return _run(kind, problem, plain, flows, target)
 
 
-def hessian(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+def hessian(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     """Entry (i, j) is w^T E_j x_i + w^T E_i x_j over all terms, so only first derivatives of the adjoint are needed."""
     question = problem.asked(Hessian)
-    plain, flows, factors = flows_by_parameters(problem, question)
-    n, entries = flows[0].operator.n, [each.tosparse().tocoo() for each in flows[0].directions.distinct]
+    plain, flows, factors = flows_by_parameters(kind, problem)
+    n, entries = flows[0].operator.n, [raw(each).tosparse().tocoo() for each in flows[0].directions.distinct]
     all_keys = np.concatenate([each.row.astype(np.int64) * n + each.col for each in entries])
     keys, place = np.unique(all_keys, return_inverse=True)
     indptr = np.searchsorted(keys, n * np.arange(n + 1, dtype=np.int64))
@@ -186,12 +230,15 @@ def hessian(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     parameters = sp.csr_array((values, place, starts), (len(entries), len(keys)))
     links = np.array([[0, j + 1, j] for j in range(len(entries))])
     target = _Products(question.weights[None], np.ones(1), pattern, links, parameters, factors)
-    return _run(problem, plain, flows, target)
+    return _run(kind, problem, plain, flows, target)
 
 
-def _run(problem: Problem, plain: Problem, flows: list[Flow], target: _Products) -> Iterator[Answer | Pause]:
+def _run(
+    kind: type[Route], problem: Problem, plain: Problem, flows: list[Flow], target: _Products
+) -> Iterator[Answer | Pause]:
     states = None if target.parameters is None else singles(len(target.factors))
-    routes = [replace(Route.of(plain, flow, []), log_margin=LOG_MARGIN, states=states, more_order=1) for flow in flows]
+    routes = [replace(kind.of(plain, flow, []), log_margin=LOG_MARGIN, states=states, more_order=1) for flow in flows]
+    target = replace(target, weights=routes[0].augmented.lifted(target.weights))
     for route in routes:
         yield from route.bounded(partial(target.price, route))
     shape = np.shape(problem.question.zero(problem.operator.n, bool))  # type: ignore[arg-type]

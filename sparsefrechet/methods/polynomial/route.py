@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import lgamma
+from typing import Self
 
 import numpy as np
 
@@ -20,12 +21,14 @@ from ...operators.operator import Operator
 from ...operators.single_direction import Direction
 from ...problem import Problem
 from ...solvers.arnoldi import PROBE_WEIGHT, PROBES
+from ...spectrum import scaled
 from ...spectrum.box import Boxes, Price
 from ...support import rates
 from ...support.arrays import EPS, log, norm
 from ...support.probes import generator
+from ...support.steps import Stepwise
 from ..contract import Pause
-from ..flows import Flow
+from ..flows import Flow, flows_of, without_phase
 from .steps import Stepping, Steps, best_stepping
 from .sweeps import Sweep
 
@@ -54,10 +57,10 @@ def _ellipses_round(box: Box, least: float) -> list[Ellipse]:
     if max(width, height) < least:
         width, height = (least, height) if width >= height else (width, least)
     if not (width and height):
-        return [Ellipse.with_axes(centre, width, height)]
+        return [Ellipse.with_axes(centre, width, height, box.gain)]
     secants = np.hypot(1, TANGENTS)
     widths, heights = (width * secants).tolist(), (height * secants / TANGENTS).tolist()
-    return [Ellipse.with_axes(centre, *axes) for axes in zip(widths, heights, strict=True)]
+    return [Ellipse.with_axes(centre, *axes, box.gain) for axes in zip(widths, heights, strict=True)]
 
 
 def _gershgorin_discs(operator: Operator, least: float) -> list[Ellipse]:
@@ -108,13 +111,17 @@ class Route:
     _steppings: dict[Box | None, Stepping] = field(default_factory=dict, init=False)
     _prices: dict[Box | None, float] = field(default_factory=dict, init=False)
 
-    @staticmethod
-    def of(problem: Problem, flow: Flow, seeds: list[np.ndarray] | None = None) -> "Route":
+    # The flows that add up to a problem's answer, and the phase that they take out of A.
+    flows = staticmethod(flows_of)
+    without_phase = staticmethod(without_phase)
+
+    @classmethod
+    def of(cls, problem: Problem, flow: Flow, seeds: list[np.ndarray] | None = None) -> Self:
         """The series runs on the rows that it reaches from the `seeds`, by default the block; for [], on all."""
         assert flow.block is not None
         distinct, times = flow.directions.distinct, len(problem.output_times)
         locality = Locality(flow.operator, distinct, [flow.block] if seeds is None else seeds)
-        return Route(problem, flow.operator, distinct, flow.directions.counts, flow.rate, flow.block, locality, times)
+        return cls(problem, flow.operator, distinct, flow.directions.counts, flow.rate, flow.block, locality, times)
 
     @cached_property
     def augmented(self) -> BlockOperator:
@@ -126,7 +133,7 @@ class Route:
         return self.augmented.states.order + self.more_order
 
     @cached_property
-    def _cost_model(self) -> CostModel:
+    def cost_model(self) -> CostModel:
         return CostModel(self.augmented, self.start.shape[1])
 
     @cached_property
@@ -137,12 +144,12 @@ class Route:
     @cached_property
     def box(self) -> Box | None:
         """The box round the numerical range when the search for it ended; another call may tighten the operator's."""
-        return self.operator.box
+        return self.operator.scaled_box or self.operator.box
 
     def expected_growth(self, box: Box | None) -> float:
         """Most flows keep their size. This guess only chooses the steps, and the next try corrects it."""
         bound = min([each.support(self.rate) for each in self._discs] + ([box.support(self.rate)] if box else []))
-        reached = max(self.rate.real * end for end in box.inner) if box and self.operator.hermitian else 0.0
+        reached = max(self.rate.real * end for end in box.inner) if box and self.operator.self_adjoint else 0.0
         return min(bound, max(reached, 0.0) if self.growth is None else self.growth)
 
     def log_tolerance(self, radius: float) -> float:
@@ -185,12 +192,14 @@ class Route:
         recording = (self.times - 1) * numbers * self.kept * (1 + oscillates) * (used * rates.RECORD + 2.5 * rates.PASS)
         recording += (self.times - 1) * degree * rates.SPECIAL / 2
         overhead = steps * (rates.STEP + rates.PASSES * numbers * len(self.augmented.states))
-        return steps * self._cost_model.seconds(is_complex, share, degree) + recording + overhead
+        return steps * self.cost_model.seconds(is_complex, share, degree) + recording + overhead
 
     def bounded(self, price: Price) -> Iterator[Pause]:
         """Find a box for A that is as tight as repays itself; a longer search waits for its turn."""
         if self.operator.has_adjoint:
-            yield from map(Pause, Boxes(self.operator).tighten(price))
+            yield from map(Pause, search := Stepwise(scaled.box(self.operator, self.rate, price)))
+            self.operator.scaled_box = search.result
+            yield from map(Pause, () if search.result else Boxes(self.operator).tighten(price))
 
     def log_factor(self) -> float:
         """Return the logarithm of the factor that turns the last state into the derivative."""
@@ -210,7 +219,7 @@ class Route:
         if transposed_start is not None:
             augmented, stepping = augmented.transposed(), replace(stepping, ellipse=stepping.ellipse.transposed())
         problem, wanted = self.problem, len(augmented.states) - self.kept
-        recurrence = Recurrence(augmented, wanted, problem.workers, problem.progress, stepping.terms, self._cost_model)
+        recurrence = Recurrence(augmented, wanted, problem.workers, problem.progress, stepping.terms, self.cost_model)
         return Steps(recurrence, start, self.rate, times, stepping, self.box, self.price(self.box))
 
     def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> "Route":

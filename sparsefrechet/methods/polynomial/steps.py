@@ -112,7 +112,11 @@ class Steps:
         operator, support = self.recurrence.augmented.operator, ellipse.support(self.rate)
         tightest = min(support, self.box.support(self.rate)) if self.box and ellipse.norm == 2 else support
         # Each of the three parts of a term rounds by half a unit, and that acts like a change of A.
-        sizes_of_parts = operator.norm + abs(ellipse.centre) + ellipse.radius
+        sizes_of_parts = (
+            min(operator.norm, self.box.norm if self.box and ellipse.norm == 2 else np.inf)
+            + abs(ellipse.centre)
+            + ellipse.radius
+        )
         return support, tightest, operator.precision / 2 * abs(self.rate) * sizes_of_parts
 
     def step_of_times(self) -> np.ndarray:
@@ -183,9 +187,8 @@ class Steps:
         floor = 4 * EPS + drift * self.times + EPS * np.abs(log_units) * np.sqrt(count)
         return Sweep(values, log_units, truncation, rounding, floor, growth)
 
-
-def report_of(series: Sequence[Steps]) -> Info:
-    stepping, ellipse = series[0].stepping, series[0].stepping.ellipse
-    rule = "taylor" if not ellipse.d else "chebyshev" if abs(ellipse.d) == 1 else "faber"
-    reason = f"products only: {stepping.steps} step(s) of degree about {stepping.degree}"
-    return report(rule, reason, sum(each.terms for each in series), ellipse.outline())
+    def report(self) -> Info:
+        stepping, ellipse = self.stepping, self.stepping.ellipse
+        rule = "taylor" if not ellipse.d else "chebyshev" if abs(ellipse.d) == 1 else "faber"
+        reason = f"products only: {stepping.steps} step(s) of degree about {stepping.degree}"
+        return report(rule, reason, self.terms, ellipse.outline())

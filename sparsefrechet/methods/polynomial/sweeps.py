@@ -6,7 +6,7 @@ reruns with noise in A, in the directions and in the start, on a slightly wider 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -105,6 +105,10 @@ def check_growth(sizes: np.ndarray, start: float, gain: float) -> None:
 
 def report(rule: str, reason: str, terms: int, outline: np.ndarray) -> Info:
     return Info(solver="none", solver_reason=reason, rule=rule, nodes=terms, enclosure=tuple(outline.tolist()))
+
+
+def report_of(series: Sequence[Any]) -> Info:
+    return replace(series[0].report(), nodes=sum(each.terms for each in series))
 
 
 def _shortfall(problem: Problem, answer: Answer, cause: str) -> float:

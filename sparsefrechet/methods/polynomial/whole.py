@@ -27,8 +27,8 @@ from ..assembly import assembled
 from ..contract import Answer, Pause, goal, in_units, overflow
 from ..flows import flows_of
 from .route import Route
-from .steps import Steps, report_of
-from .sweeps import Sweep, controlled
+from .steps import Steps
+from .sweeps import Sweep, controlled, report_of
 
 # Points of a Bernstein ellipse round [0, 1] at which the integrand is bounded; the bound is even and smooth along it.
 TURNS = np.exp(1j * np.linspace(0, np.pi, 65))
@@ -48,7 +48,7 @@ def _gauss(route: Route, right: np.ndarray, box: Box | None) -> tuple[int, float
     peaks = 1.001 * np.maximum(on_curves - support, 0)
     peaks += support + sum(route.counts) * np.log(np.cosh(LEVELS)) - np.log(np.expm1(2 * LEVELS) * 15 / 32)
     sizes = np.linalg.norm(route.start, ellipse.norm, axis=0) @ np.linalg.norm(right, ellipse.transposed().norm, axis=0)
-    peaks += 0.0 if ellipse.norm == 2 else np.log(len(right)) / 2
+    peaks += (2 + sum(route.counts)) * np.log(ellipse.gain) if ellipse.norm == 2 else np.log(len(right)) / 2
     counts = np.ceil((peaks - route.expected_growth(box) + route.log_tolerance(ellipse.radius)) / (2 * LEVELS)) + 1
     best = int(np.argmin(counts))
     count = int(np.clip(counts[best], 2, 1e15))

@@ -38,6 +38,8 @@ def _least_seconds(problem: Problem) -> float:
         return seconds
     if 4 * problem.directions.rank > operator.n:
         seconds += rates.BLOCK_BASIS * operator.nnz * problem.directions.states
+    if problem.block is not None and operator.n > QUICK_POLYGON_ROWS:  # it beats the series only by factorising
+        seconds = max(seconds, rates.RATIONAL * operator.system.nnz / 2)
     phase, operator = without_phase(problem)
     turns = [1j * phase * rate for _, rate in rates_of_f]
     if not operator.has_entries or (operator.hermitian and not any(turn.real for turn in turns)):
@@ -49,7 +51,7 @@ def _least_seconds(problem: Problem) -> float:
 
 def _by_slope(problem: Problem) -> Problem:
     """The gradient of trace f(A) is f'(A)^T. A rule for f' needs no R^2, and for log it has only one node."""
-    fitted = problem.options.rule == "auto" and problem.options.nodes is None
+    fitted = problem.options.rule == "auto" and problem.options.nodes is None and not problem.operator.metric
     if fitted and (slope := slope_of(problem.f)) and (question := problem.question.of_slope(slope[0])):
         return replace(problem, f=slope[1], question=question)
     return problem

@@ -7,8 +7,8 @@ For E_i = u_i v_i^H a node needs only the vectors R u_i and R^H v_i: the rest ar
 
 from collections.abc import Sequence
 
+from ..rules import Rule
 from .forms.contract import Integrand
-from .rules import Rule
 from .sums import Sum
 
 

@@ -12,16 +12,17 @@ from ...lowrank import LowRankMatrix
 from ...operators.enclosure import Enclosure
 from ...problem import Problem
 from ...problem.questions import Value
+from ...solvers import fill
 from ...spectrum import SupportRequest, claims
 from ...support import rates
 from ...support.arrays import EPS, LOG_HUGE, LOG_SMALLEST, log
 from ..contract import Answer, Obstacle, Pause, affordable_seconds, in_units, judged, overflow, relative
+from ..rules import Family, Rule
+from ..rules.rule import finer, thinned
 from . import forms, remedies
-from .estimate import SHARE, Estimate, compared, finer, rounds, summed
+from .estimate import SHARE, Estimate, compared, rounds, summed
 from .forms.contract import Integrand, integrand_of
 from .remedies import FIXED_RULE_TOLERANCE, Configuration
-from .rules import Family, Rule
-from .rules.rule import thinned
 
 # The first rule is sized for exp(-AIM) times the tolerance, since a few more nodes cost less than a third rule.
 AIM = 4.0
@@ -112,7 +113,7 @@ def _refusal(problem: Problem, failures: list[Exception]) -> Exception:
     kind = TooLargeError if failures and isinstance(failures[-1], TooLargeError | MemoryError) else SolverError
     if problem.options.solver != "auto":
         return kind(f"{causes}; use solver='auto'")
-    advice = "free some memory, or scale A" if problem.operator.has_entries else "pass the entries of A"
+    advice = "free some memory, or scale A" if problem.operator.system.has_entries else "pass the entries of A"
     return kind(f"no solver can solve the shifted systems of A: {causes}; {advice}")
 
 
@@ -128,6 +129,12 @@ def controlled(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Paus
         try:
             if (integrand := integrand_of(form, rules, config.enclosure, config.accuracy, config.failed)) is None:
                 break
+            if (
+                counting := fill.WORTHWHILE * (fill.counting_seconds(problem.operator) or np.inf)
+            ) < integrand.choice.seconds:
+                yield Pause(counting)
+                fill.count(problem.operator)
+                integrand = integrand_of(form, rules, config.enclosure, config.accuracy, config.failed) or integrand
             if (changed := (yield from _refine(integrand, config, rules, cause))) is None:
                 return
             config, cause = changed, ""

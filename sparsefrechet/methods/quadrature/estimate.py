@@ -10,18 +10,16 @@ from ...support.rounding import measured
 from ...support.threads import parallel_map
 from ..contract import Obstacle, check_real
 from ..contract import goal as goal_of
+from ..rules import Family, Rule
+from ..rules.rule import GROWTH, finer, thinned
 from .algorithm import integrate
 from .chains import VANISHED
 from .forms.contract import Integrand
-from .rules import Family, Rule
-from .rules.rule import thinned
 from .spread import over_executor
 from .sums import Sum
 
 # Of the tolerance, this share is for quadrature, solves and rounding; compression may have the rest.
 SHARE = 0.75
-# The second rule has this many more nodes, so that the difference is the error of the first.
-GROWTH = 1.25
 MAX_GROWTH = 3.0
 # Rounds in a row that may fail to halve the error before the rule counts as stalled.
 PATIENCE = 2
@@ -140,15 +138,12 @@ def summed(integrand: Integrand, rules: list[Rule]) -> list[Sum]:
     problem, executor = integrand.problem, integrand.problem.options.executor
     check_real(problem, np.concatenate([rule.nodes for rule in rules]))
     problem.progress.plan(sum(len((rule.folded() if problem.real else rule).nodes) for rule in rules))
-    sums = over_executor(integrand, rules, executor) if executor and integrand.spreads else integrate(integrand, rules)
+    spreads = integrand.spreads and problem.operator.has_entries
+    sums = over_executor(integrand, rules, executor) if executor and spreads else integrate(integrand, rules)
     for total in sums:
         if not problem.order and total.rule.constant:
             integrand.add_constant(total)
     return sums
-
-
-def finer(m: int) -> int:
-    return max(m + 3, int(GROWTH * m))
 
 
 def _error_ratio(reached: float, counts: list[int]) -> float:

@@ -13,11 +13,11 @@ from ...problem import Problem
 from ...solvers.choice import SMALL
 from ...support import rates
 from ...support.arrays import EPS, log
+from .. import rules
 from ..contract import Obstacle
-from . import rules
+from ..rules import Family, Rule, Target
 from .estimate import FAR_OFF, SHARE, Estimate
 from .forms.contract import Integrand, integrand_of
-from .rules import Family, Rule, Target
 from .sums import Sum
 
 # The share of the tolerance that the solves and the running compression aim for.
@@ -165,7 +165,7 @@ def _sharpen(integrand: Integrand, config: Configuration, estimate: Estimate) ->
 def _tighten_support(integrand: Integrand, config: Configuration, estimate: Estimate) -> Configuration | None:
     """Gershgorin's bound can lie far beyond a Hermitian spectrum, and each unit makes the terms e times larger."""
     rate = integrand.problem.f.growth
-    if not rate or not integrand.problem.operator.hermitian or integrand.rows is not None:
+    if not rate or not integrand.problem.operator.self_adjoint or integrand.rows is not None:
         return None
     if (sharper := _sharpen(integrand, config, estimate)) is None:
         return None
@@ -216,7 +216,7 @@ def suited(problem: Problem, config: Configuration, estimate: Estimate) -> list[
     rounds_too_much = max(estimate.rounding, 10 * EPS * total.mass) > SHARE * estimate.goal
     far_off = estimate.quadrature > FAR_OFF * total.mass
     wanted: dict[Remedy, bool] = {
-        _tighten_support: problem.operator.hermitian and total.mass > LOOSE_SUPPORT * estimate.size,
+        _tighten_support: problem.operator.self_adjoint and total.mass > LOOSE_SUPPORT * estimate.size,
         _at_each_node: stuck,
         _reshape: (stuck or cancels or far_off) and not total.inexact > total.mass / 100,
         _sharpen: stuck or rounds_too_much or (obstacle is Obstacle.SOLVER and cancels),

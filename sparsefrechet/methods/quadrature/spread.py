@@ -21,10 +21,10 @@ from ...problem.options import Options
 from ...problem.questions import Question
 from ...support.protocols import Solver
 from ...support.threads import available_cores, blas_threads
+from ..rules import Rule
 from .algorithm import integrate
 from .forms import FactoredForm, choose
 from .forms.contract import Bases, Integrand, integrand_of
-from .rules import Rule
 from .sums import Sum
 
 # Matrices that a worker keeps.

@@ -10,8 +10,8 @@ from ...operators.enclosure import Enclosure
 from ...problem import Problem
 from ...solvers.contract import COARSEST_SOLVE, Request
 from ...support.arrays import power_of_two
-from .rules import Rule
-from .rules.rule import thinned
+from ..rules import Rule
+from ..rules.rule import thinned
 
 # A larger forecast of the cancellation says more about the contour than about the derivative.
 MAX_EXPECTED_CANCELLATION = 1e4

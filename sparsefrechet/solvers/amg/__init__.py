@@ -58,7 +58,7 @@ class _System:
         operator, z, transpose, cycle, dtype = self.operator, self.z, self.transpose, self.cycle, self.dtype
 
         def product(x: np.ndarray, transposed: bool = transpose) -> np.ndarray:
-            return z * operator.apply_mass(x) - operator.apply(x, transposed)
+            return z * x - operator.apply(x, transposed)
 
         shape, most = (operator.n, operator.n), min(PLAIN_ITERATIONS_PER_ROW * operator.n, MAX_PLAIN_ITERATIONS)
         system = LinearOperator(shape, product, lambda x: product(x.conj(), not transpose).conj(), dtype=dtype)

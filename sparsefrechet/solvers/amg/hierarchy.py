@@ -103,7 +103,7 @@ class Hierarchy:
         self.origin = -sign * slack if slack > 0 or diagonal.min() <= 0 else 0.0
         B = sp.csr_matrix((pencil := Pencil.of(operator)).csc(pencil.at(self.origin) * (sign / self.scale)))
         self._classical = operator.coupling_sign == sign
-        self._levels, self.entries = [Level.of(B, operator.apply_mass(np.ones(operator.n)), None)], B.nnz
+        self._levels, self.entries = [Level.of(B, np.ones(operator.n), None)], B.nnz
         # The last level so far and its slow modes, unless coarsening has ended.
         self._last: tuple | None = B, np.ones((operator.n, 1), B.dtype)
         self._lock = new_lock()

@@ -37,7 +37,7 @@ def choose(problem: Problem, factored: bool = True) -> Form:
         chains.check_order(directions.counts, work)
         require(nbytes, f"{rank} pairs of vectors with {operator.n:,} rows", "lower the order")
         return FactoredForm(problem)
-    wants_shared = problem.options.solver == "krylov" or not operator.has_entries
+    wants_shared = problem.options.solver == "krylov" or not operator.system.has_entries
     low = 3 * rank <= operator.n and rank <= SOLVES_PER_SUBSET * directions.states * problem.columns
     if (low or (wants_shared and rank <= MAX_SHARED_RANK)) and work <= chains.MAX_WORK and fits(nbytes):
         chains.check_order(directions.counts, work)

@@ -14,7 +14,7 @@ from ....solvers import Choice, Chooser
 from ....solvers.contract import Request
 from ....support.arrays import EPS
 from ....support.rounding import Shift
-from ..rules import Rule
+from ...rules import Rule
 from ..sums import Schedule, Sum, Terms, Values
 
 Solutions = TypeVar("Solutions")

@@ -4,8 +4,8 @@ An action is f(X) b, of order zero. The whole derivative, if one direction U W^T
 adds the sum over the states S of (R U)_S (R^T W)_(not S)^T, with the resolvent R of X for the other directions.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from math import lgamma, log
 from typing import Any, cast
@@ -16,12 +16,10 @@ from ....operators.block import BlockOperator, states_of
 from ....operators.directions import Directions
 from ....operators.layout import Layout
 from ....problem import Problem
-from ....solvers.arnoldi import PROBE_WEIGHT, PROBES, Arnoldi
+from ....solvers.arnoldi import Arnoldi
 from ....solvers.contract import Batch, Request, Rerun, RightHandSides
-from ....solvers.coupled import ByStates, Stacked
+from ....solvers.coupled import ByStates, Coupling, Stacked
 from ....solvers.per_node import PerNode
-from ....support.arrays import EPS, norm, power_of_two
-from ....support.probes import generator
 from .blockwise import BlockForm
 from .contract import Integrand, Systems
 from .factored import FactoredIntegrand
@@ -29,23 +27,6 @@ from .factored import FactoredIntegrand
 # Each order makes the wanted state about this much smaller than the whole vector. A few more steps cost less than a
 # second basis, so the solves go further still.
 SHARE_PER_ORDER, SPARE = 0.2, 0.1
-
-
-@dataclass(frozen=True)
-class _Coupling:
-    """Bounds on sums of norms over the scaled directions: of E, and at each pole of R E R and of R E."""
-
-    order: int
-    plain: float
-    resolved: Mapping[complex, np.ndarray]
-
-    def __call__(self, nodes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-        """Turn bounds on the resolvent of A into those for X, by R(z) = (I + (pole - z) R(z)) R(pole)."""
-        link, last = self.plain * bounds, self.plain * bounds**2
-        for pole, (both_sides, one_side) in self.resolved.items():
-            ratio = 1 + abs(pole - nodes) * bounds
-            link, last = np.minimum(link, ratio * one_side), np.minimum(last, ratio**2 * both_sides)
-        return bounds + last * (1 + link) ** (self.order - 1)
 
 
 class _Balanced:
@@ -57,40 +38,23 @@ class _Balanced:
         self.integrand, self.workers = form.integrand, solver.workers
 
     @cached_property
-    def _probed(self) -> dict[complex, np.ndarray]:
-        """For each pole and each direction, ||R E R G|| / ||R G||, ||R E R G|| and ||R E G||, with Gaussian G."""
-        solver, found = self.solver, {}
-        for factor in filter(None, solver.factors()) if isinstance(solver, Arnoldi) else ():
-            probes = generator(4).standard_normal((self.problem.operator.n, PROBES))
-            solved = factor.solve(probes)
-            both = np.hstack([solved / norm(solved), probes])
-            images = (factor.solve(each.apply(both)) for each in self.form.others.distinct)
-            sizes = np.array([[norm(image[:, :PROBES]), norm(image[:, PROBES:])] for image in images])
-            found[factor.z] = np.column_stack([sizes[:, 0], sizes * [norm(solved), 1]])
-        return found
-
-    @cached_property
-    def _scales(self) -> list[float]:
-        """Bring all states to one size. A direction may be large only on fast modes, so its norm does not tell."""
-        sizes = np.array([each.bound(2) / self.unit for each in self.form.others.distinct])
-        if self._probed:
-            sizes = np.maximum(np.max([each[:, 0] for each in self._probed.values()], axis=0), EPS * sizes)
-        return [power_of_two(1 / size) for size in sizes]
+    def _coupling(self) -> Coupling:
+        poles = filter(None, self.solver.factors()) if isinstance(self.solver, Arnoldi) else ()
+        return Coupling(self.form.others.distinct, self.form.others.order, list(poles), self.unit)
 
     @property
     def log_factor(self) -> float:
-        pairs = zip(self.form.others.counts, self._scales, strict=True)
+        pairs = zip(self.form.others.counts, self._coupling.scales, strict=True)
         return self.form.log_size + sum(lgamma(count + 1) - count * log(scale) for count, scale in pairs)
 
     @cached_property
     def _by_states(self) -> ByStates:
         problem, others = self.problem, self.form.others
-        augmented = BlockOperator(problem.operator, others.distinct, self._scales, states_of(others.counts))
+        augmented = BlockOperator(problem.operator, others.distinct, self._coupling.scales, states_of(others.counts))
         stacked, factorize = Stacked(augmented), cast(Any, self.solver.factorize)
         solver = replace(self.solver, operator=stacked, factorize=factorize and partial(stacked.through, factorize))
         if isinstance(solver, Arnoldi):
-            resolved = {pole: self._scales @ sizes[:, 1:] / PROBE_WEIGHT for pole, sizes in self._probed.items()}
-            solver = replace(solver, coupling=_Coupling(others.order, augmented.coupling, resolved))
+            solver = replace(solver, coupling=self._coupling)
         return ByStates(solver, others.states, self.form.kept, SPARE * SHARE_PER_ORDER**others.order)
 
     def solve(self, rhs: RightHandSides, request: Request) -> Iterator[Batch]:

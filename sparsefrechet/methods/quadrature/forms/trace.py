@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ....operators.generalized import Generalized
 from ....operators.layout import RightHandSides
+from ....operators.operator import Operator
 from ....problem import Problem
 from ....problem.entries import BYTES_PER_NUMBER, ColumnBlock, TraceEntries
 from ....problem.questions import Value
@@ -56,9 +58,9 @@ class _Columns(RightHandSides):
     rows: np.ndarray
 
     @staticmethod
-    def of(block: ColumnBlock, n: int) -> "_Columns":
-        none = np.zeros(0, dtype=int)
-        return _Columns(block.units(n), np.zeros((0, n)), np.arange(len(block.columns)), none, block.rows)
+    def of(block: ColumnBlock, operator: Operator) -> "_Columns":
+        none, vectors = np.zeros(0, dtype=int), np.ascontiguousarray(operator.lift(block.units(operator.n).T).T)
+        return _Columns(vectors, vectors[:0], np.arange(len(block.columns)), none, block.rows)
 
     def test_vectors(self) -> tuple[np.ndarray, np.ndarray]:
         return self.rows, np.eye(len(self.rows))
@@ -122,7 +124,9 @@ class _Shared(ArrayIntegrand[Tables]):
         assert isinstance(multishift, SharedBasis)
         column_bytes = 8 * BASIS_VECTORS * n + 24 * count * points * len(entries.pairs)
         for block in entries.blocks(int(np.clip(BATCH_BYTES // column_bytes, *SHARED_COLUMNS))):
-            for column, solved in enumerate(multishift.expand(_Columns.of(block, n), stencil.request)):
+            for column, solved in enumerate(
+                multishift.expand(_Columns.of(block, self.problem.operator), stencil.request)
+            ):
                 mine = np.flatnonzero(block.column_of == column)
                 rows, places = block.row_of[mine], block.span.start + mine
                 found = stencil.weights @ solved.moments[:, rows].reshape(count, points, -1)
@@ -148,7 +152,8 @@ class _Shared(ArrayIntegrand[Tables]):
 
 
 def _selected_inversion(problem: Problem, request: Request) -> Choice | None:
-    if problem.options.solver != "auto" or not problem.operator.has_entries or problem.order > 1:
+    singular = isinstance(problem.operator, Generalized) and problem.operator.null.size
+    if problem.options.solver != "auto" or not problem.operator.system.has_entries or singular or problem.order > 1:
         return None
     each = 1 if not problem.order else 2 if problem.operator.real and not request.nodes.imag.any() else len(_CIRCLE)
     count = len(request.nodes) + min(len(request.nodes), PROBED_NODES)
@@ -218,7 +223,7 @@ class TraceForm:
 
     @cached_property
     def selected(self) -> SelectedInverse:
-        return SelectedInverse(self.problem.operator, self.entries.rows, self.entries.columns)
+        return SelectedInverse(self.problem.operator.system, self.entries.rows, self.entries.columns)
 
     def _choose(self, systems: Systems) -> Choice | None:
         problem, request, failed = self.problem, systems.request, systems.failed
@@ -228,7 +233,7 @@ class TraceForm:
             return choice
         # A Krylov method solves at the points of the stencil, which may be many more than the nodes.
         choices = [replace(chooser, request=_Stencil.of(problem, request).request).choose("krylov", failed) or choice]
-        if problem.options.solver == "auto" and problem.operator.has_entries:
+        if problem.options.solver == "auto" and problem.operator.system.has_entries:
             choices += filter(None, [chooser.choose("auto", failed, shared=False)])
         return min(choices, key=lambda each: each.seconds)
 
@@ -243,7 +248,7 @@ class TraceForm:
         tables = np.zeros((2, len(entries.rows)), float if factor.real else complex)
         floor = FLOOR if n >= FLOOR_FROM_ROWS else 0.0
         for block in entries.blocks(max(1, BATCH_BYTES // (16 * n))):
-            solutions = block.units(n).T
+            solutions = self.problem.operator.lift(block.units(n).T)
             for table in tables if entries.order else tables[:1]:
                 solutions = factor.solve(unit * (solutions + floor), refinements=refinements)
                 table[block.span] = solutions[entries.rows[block.span], block.column_of]

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ....functions import exp, power
-from ...contract import NoContour
+from ...functions import exp, power
+from ..contract import NoContour
 from . import exponential
 from .rule import Family, Rule, Target
 from .stieltjes import MARGIN, MAX_GAUSS_NODES, discretized, elliptic_rate, rational_gauss

@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....functions import Function
-from ....operators.enclosure import Enclosure
+from ...functions import Function
+from ...operators.enclosure import Enclosure
+
+# A second rule has this many more nodes, so that the difference is the error of the first.
+GROWTH = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,8 @@ class Target:
     order: int
     # The natural logarithm of 1 / tolerance.
     log_tolerance: float
+    # For exp and phi: the contour is to serve z -> f(time z) too, for all times from this one to 1.
+    earliest: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,12 @@ class Family:
     scout: Callable[[], Rule] | None = None
     # Another contour for the same integral, with its two shape parameters times 2^p and 2^q.
     reshape: Callable[[float, float], "Family | None"] | None = None
+    # The rule with about m nodes for z -> f(time z), whose nodes are the same at all times.
+    at_time: Callable[[int, float], Rule] | None = None
+
+
+def finer(m: int) -> int:
+    return max(m + 3, int(GROWTH * m))
 
 
 def midpoints(m: int, half_width: float = np.pi) -> np.ndarray:

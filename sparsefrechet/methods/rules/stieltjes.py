@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ....errors import InputError
-from ....functions import measures
+from ...errors import InputError
+from ...functions import measures
 from .keyhole import keyhole
 from .rule import Family, Rule, Target
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....errors import InputError
-from ....functions.measures import Cut
+from ...errors import InputError
+from ...functions.measures import Cut
 from .keyhole import keyhole
 from .rule import Family, Rule, Target, midpoints
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ....support.arrays import EPS, TINY, log
-from ...contract import NoContour
+from ...support.arrays import EPS, TINY, log
+from ..contract import NoContour
 from .conics import Ellipse, ellipses
 from .rule import Family, Rule, Target, midpoints, thinned
 

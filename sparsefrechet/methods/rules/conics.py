@@ -8,7 +8,7 @@ import numpy as np
 _LENGTHS = np.array([1 + 1e-9, 1.2, 1.7, 3.0])
 _HEIGHTS = np.array([0.7, 1.0, 1.4, 2.0])
 # Hyperbolas tried: the angle of the asymptotes from the vertical, and the half-axis a over the clearance.
-_TILTS, _REACHES = np.array([0.25, 0.5, 0.75, 1.0]), np.array([1.5, 3.0, 6.0, 12.0])
+_TILTS, _REACHES = np.array([0.008, 0.015, 0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 1.0]), np.array([1.5, 3.0, 6.0, 12.0])
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....errors import InputError
-from ...contract import NoContour
+from ...errors import InputError
+from ..contract import NoContour
 from .conics import Ellipse, Hyperbola, ellipses, hyperbolas
 from .rule import Family, Rule, Target, midpoints
 
@@ -28,27 +28,29 @@ SCOUT_NODES = 13
 SCOUT_LOG_TOLERANCE = 20.0
 
 
-def _rule(rate: complex, shift: complex, offsets: np.ndarray, steps: np.ndarray, truncated: bool) -> Rule:
-    """Return the rule with nodes (shift + offsets) / rate; `steps` is the line element."""
-    weights = np.exp(offsets + 1j * shift.imag) * steps / (2j * np.pi * rate)
-    return Rule((shift + offsets) / rate, weights, log_scale=shift.real, truncated=truncated)
+def _rule(rate: complex, shift: complex, offsets: np.ndarray, steps: np.ndarray, cut: bool, time: float = 1.0) -> Rule:
+    """Return the rule with nodes (shift + offsets) / rate; `steps` is the line element of a contour, `cut` or not."""
+    weights = np.exp(time * (offsets + 1j * shift.imag)) * steps / (2j * np.pi * rate)
+    return Rule((shift + offsets) / rate, weights, log_scale=time * shift.real, truncated=cut)
 
 
 def _sizes(
-    conic: Ellipse | Hyperbola, points: np.ndarray, order: int, log_tolerance: np.ndarray
+    conic: Ellipse | Hyperbola, points: np.ndarray, target: Target, log_tolerance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes needed, and the half-angle beyond which exp is negligible.
 
     Either the conic holds candidates or `log_tolerance` is a column.
     """
-    right = points.real.max()
+    right, order = points.real.max(), target.order
     clearance = conic.tip.real - right
     depth = conic.depth(points)
     # Poles of order k + 1 converge later than simple ones.
     with_order = log_tolerance + order * np.log1p(log_tolerance / (clearance + order))
-    inner = ((with_order + points.real - right) / np.maximum(depth, 1e-200)).max(axis=-1, keepdims=True)
+    inner = ((with_order + target.earliest * (points.real - right)) / np.maximum(depth, 1e-200)).max(
+        axis=-1, keepdims=True
+    )
     outer = ((log_tolerance + clearance + conic.advance(_OFFSETS)) / _OFFSETS).min(axis=-1, keepdims=True) + order
-    angle = conic.angle(log_tolerance + clearance + 1)
+    angle = conic.angle((log_tolerance + 1) / target.earliest + clearance)
     nodes = np.maximum(inner, outer) * angle / np.pi
     return np.where((depth > 0).all(axis=-1, keepdims=True), nodes, np.inf).ravel(), angle.ravel()
 
@@ -66,31 +68,35 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
         corners, target = np.append(corners, 0), replace(target, order=target.order + phi_index)
     # Far to the left only the corners count: it is enough that they are inside.
     right = corners.real.max()
-    points = np.append(outline[outline.real > right - NEAR_TIP], corners) if target.enclosure.convex else corners
+    points = (
+        np.append(outline[outline.real > right - NEAR_TIP / target.earliest], corners)
+        if target.enclosure.convex
+        else corners
+    )
     points = right + (points - right) / np.maximum((right - points.real) / FARTHEST, 1)
     clearance = (min(max((36 - target.log_tolerance) / 2.5, 2.0), MAX_CLEARANCE) + target.order / 2) * 2**reach
     if clearance > MAX_REACH or girth < 0:
         return None
     shapes: Ellipse | Hyperbola = ellipses(points, clearance)
-    needed = _sizes(shapes, points, target.order, np.array([target.log_tolerance]))[0]
-    if np.ptp(points.imag) > clearance:
+    needed = _sizes(shapes, points, target, np.array([target.log_tolerance]))[0]
+    if np.ptp(points.imag) > clearance or target.earliest < 1:
         opened = hyperbolas(shapes.tip, clearance)
-        fewer = _sizes(opened, points, target.order, np.array([target.log_tolerance]))[0]
+        fewer = _sizes(opened, points, target, np.array([target.log_tolerance]))[0]
         if fewer.min() < HYPERBOLA_SHARE * needed.min():
             shapes, needed = opened, fewer
     conic = shapes.pick(int(np.argmin(needed)), 2**girth)
-    counts, angles = _sizes(conic, points, target.order, _LOG_TOLERANCES[:, None])
+    counts, angles = _sizes(conic, points, target, _LOG_TOLERANCES[:, None])
     if not np.isfinite(counts).all():
         raise NoContour(
             f"t A has eigenvalues of size {np.abs(points).max():.1e}, whose exponential is lost in their rounding; "
             "shift A by a multiple of I, or scale it"
         )
 
-    def on_arc(m: int, angle: float) -> Rule:
+    def on_arc(m: int, angle: float, time: float = 1.0) -> Rule:
         offsets, slopes = conic.at(midpoints(m, angle))
         closed = isinstance(conic, Ellipse) and angle >= np.pi
-        steps = slopes * (2 * angle / m) / (conic.tip + offsets) ** phi_index
-        return _rule(rate, complex(conic.tip), offsets, steps, truncated=not closed)
+        steps = slopes * (2 * angle / m) / (time * (conic.tip + offsets)) ** phi_index
+        return _rule(rate, complex(conic.tip), offsets, steps, not closed, time)
 
     return Family(
         "conic",
@@ -99,6 +105,7 @@ def fitted(target: Target, reach: float = 0.0, girth: float = 0.0) -> Family | N
         fitted=True,
         scout=lambda: on_arc(SCOUT_NODES, float(np.interp(SCOUT_LOG_TOLERANCE, _LOG_TOLERANCES, angles))),
         reshape=lambda p, q: fitted(replace(target, order=target.order - phi_index), p, q),
+        at_time=lambda m, time: on_arc(m, float(np.interp(m, counts, angles)), time),
     )
 
 
@@ -117,7 +124,7 @@ def _classical(name: str, shape: Shape, ratio: float) -> Callable[[Target], Fami
         def rule(m: int) -> Rule:
             z, slope = shape(midpoints(m))
             tip = m * float(z.real.max())
-            return _rule(rate, shift + tip, m * z - tip, 2 * np.pi * slope, truncated=True)
+            return _rule(rate, shift + tip, m * z - tip, 2 * np.pi * slope, cut=True)
 
         return Family(name, rule, lambda log_tolerance: log_tolerance / np.log(ratio) + 2 * target.order)
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ....errors import InputError
-from ....support.arrays import as_double
-from ....support.protocols import UsersRule
+from ...errors import InputError
+from ...support.arrays import as_double
+from ...support.protocols import UsersRule
 from . import cauchy, conformal, exponential, keyhole, steps, stieltjes
 from .rule import Family, Rule, Target
 

@@ -4,7 +4,7 @@ from references import error
 
 import sparsefrechet as sf
 from sparsefrechet import functions
-from sparsefrechet.methods.quadrature import rules as quadrature
+from sparsefrechet.methods import rules as quadrature
 from sparsefrechet.operators.enclosure import Enclosure
 
 LESP = sf.gallery.lesp(8)

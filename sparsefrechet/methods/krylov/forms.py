@@ -1,0 +1,139 @@
+"""How each question is put together from its bases.
+
+An action or a Jacobian is linear in one basis, which starts from b. A gradient or a Hessian is bilinear in that and a
+second one, for the transposes, which starts from the weights. The core holds the coordinates, summed over the nodes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import lgamma
+
+import numpy as np
+
+from ...lowrank.factor import Factor
+from ...lowrank.product import Product
+from ...operators.block import BlockOperator, States, singles, states_of
+from ...operators.generalized import raw
+from ...operators.single_direction import Direction
+from ...problem import Problem
+from ...problem.fitting import Hessian, Jacobian, PatternGradient
+from ...problem.questions import Action
+from ...support.arrays import multiply, norm, power_of_two
+from .basis import Basis
+
+
+class Form:
+    """An action. The errors of a value are at most `gain` times those of the vectors, or of their products."""
+
+    bilinear = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.gain = problem, 1.0
+        self.directions, self.states = self._directions()
+        assert problem.block is not None
+        self.block = problem.block
+
+    def _directions(self) -> tuple[Sequence[Direction], States]:
+        return self.problem.directions.distinct, states_of(self.problem.directions.counts)
+
+    @property
+    def vectors(self) -> int:
+        """The vectors with n rows that one step solves for."""
+        return len(self.states) * self.block.shape[1]
+
+    def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
+        return [(augmented, self.block)]
+
+    def _log_factor(self, scales: np.ndarray) -> float:
+        counts = self.problem.directions.counts
+        return sum(lgamma(count + 1) for count in counts) - float(np.log(scales) @ counts)
+
+    def starts(self, scales: Sequence[float]) -> list[tuple[BlockOperator, np.ndarray]]:
+        """Return what each basis is built for, at size one. `log_unit` is what that takes out of the value."""
+        found = self._starts(BlockOperator(self.problem.operator, self.directions, scales, self.states))
+        sizes = [power_of_two(norm(start)) for _, start in found]
+        self.log_unit = float(np.log(sizes).sum()) + self._log_factor(np.array(scales))
+        return [(augmented, start / size) for (augmented, start), size in zip(found, sizes, strict=True)]
+
+    def values(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        """Return one value for each time; for a bilinear form, one in all."""
+        vectors = bases[0].vectors[:, -1]
+        return (core @ vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
+
+    def share(self, core: np.ndarray, bases: Sequence[Basis]) -> float:
+        """Return how much of `gain` applies to errors that are spread out, as those of rounding are."""
+        return 1.0
+
+
+class _Jacobian(Form):
+    def _directions(self) -> tuple[Sequence[Direction], States]:
+        parameters = self.problem.asked(Jacobian).parameters
+        return parameters, singles(len(parameters))
+
+    def _log_factor(self, scales: np.ndarray) -> float:
+        self.factors = scales.min() / scales
+        return -float(np.log(scales.min()))
+
+    def values(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        return np.tensordot(core, bases[0].vectors[..., 0], 1)[:, 1:].transpose(0, 2, 1) * self.factors
+
+
+class _Hessian(_Jacobian):
+    """Entry (i, j) is y^T E_i x_j + y^T E_j x_i, for the first derivatives x_j and the plain adjoint y."""
+
+    bilinear = True
+
+    def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
+        plain = replace(augmented, directions=[], scales=[], states=states_of(()))
+        return [(augmented, self.block), (plain.dual(), plain.lifted(self.problem.asked(Hessian).weights))]
+
+    def _log_factor(self, scales: np.ndarray) -> float:
+        self.size = power_of_two(total := norm(np.array([raw(each).bound(2) for each in self.directions])))
+        self.gain = 2 * total / self.size
+        return super()._log_factor(scales) + float(np.log(self.size))
+
+    def values(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        right, left = bases[0].vectors[..., 0], bases[1].vectors[:, 0, :, 0].T @ (core[0] / self.size)
+        moved = (raw(each).transposed().apply(left) for each in self.directions)
+        ordered = np.array([np.matmul(right[:, 1:], each.T[:, :, None]).sum(axis=0)[:, 0] for each in moved])
+        return (ordered * self.factors + (ordered * self.factors).T)[None]
+
+
+class _Gradient(Form):
+    """Each state of the adjoint meets its complement. The weights of all times stand side by side."""
+
+    bilinear = True
+
+    @property
+    def vectors(self) -> int:
+        return super().vectors * (1 + len(self.problem.output_times))
+
+    def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
+        weights = np.hstack(list(self.problem.asked(PatternGradient).weights))
+        return [(augmented, self.block), (augmented.dual(), augmented.lifted(weights))]
+
+    def values(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        question, (right, left) = self.problem.asked(PatternGradient), (each.vectors for each in bases)
+        n, columns = self.block.shape
+        total = np.zeros((question.groups, question.pattern.nnz), np.result_type(core, right, left))
+        for state, column in np.ndindex(len(self.states), columns):
+            adjoint = sum(multiply(left[:, -1 - state, :, t * columns + column].T, each) for t, each in enumerate(core))
+            sides = Factor(n, None, np.asarray(adjoint)), Factor(n, None, right[:, state, :, column].T.conj())
+            product = Product(sides[0], np.eye(len(right)), sides[1])
+            total[column * question.groups // columns] += product.entries(question.rows, question.pattern.indices)
+        return total[None]
+
+    def share(self, core: np.ndarray, bases: Sequence[Basis]) -> float:
+        """An entry of one vector meets only a few of the other."""
+        pattern = self.problem.asked(PatternGradient).pattern
+        longest, peaks = max(np.diff(pattern.indptr).max(), np.bincount(pattern.indices).max()), []
+        for basis, side in zip(bases, (core.reshape(-1, core.shape[2]).T, np.hstack(list(core))), strict=True):
+            directions, weights, _ = np.linalg.svd(side, full_matrices=False)
+            leading = (directions * (weights / (weights[0] or 1.0))).T[: 1 + (weights > SLIGHT * weights[0]).sum()]
+            peaks.append(np.linalg.norm(np.tensordot(leading, basis.vectors, 1), axis=0).max() + SLIGHT)
+        return min(float(longest**0.5 * max(peaks)), 1.0)
+
+
+# Parts of a gradient below this share of the largest are taken to be as concentrated as can be.
+SLIGHT = 0.01
+FORMS: dict[type, type[Form]] = {Action: Form, Jacobian: _Jacobian, Hessian: _Hessian, PatternGradient: _Gradient}

@@ -1,0 +1,56 @@
+"""How much a factorisation fills: predicted from the band, or counted once that is worth an ordering.
+
+The band predicts well on grids. On meshes and on graphs with hubs it can be thirty times too large.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.operator import Operator
+from ..operators.orderings import column_counts, minimum_degree_places, predicted_fill
+from ..operators.pattern import Pattern, per_pattern
+from ..support import rates
+
+# SuperLU and CHOLMOD's default interface count entries in 32 bits.
+MAX_ENTRIES = 2.0**30
+# Counting waits until the alternatives cost this many times as much, since it may show nothing new.
+WORTHWHILE = 4.0
+# Below this many rows, no factor is large; and where the prediction is within this factor of A, it cannot be far off.
+MIN_ROWS, MIN_GROWTH = 1000, 4.0
+
+
+class Fill(NamedTuple):
+    """The entries and multiplications of a Cholesky factor, and the order of the rows if they were counted."""
+
+    entries: float
+    multiplications: float
+    order: np.ndarray | None = None
+
+
+@per_pattern
+def _counted(graph: Pattern) -> Fill:
+    from .cholmod import ordering
+
+    order = np.argsort(minimum_degree_places(graph)) if (found := ordering(graph)) is None else found
+    counts = column_counts(graph, np.argsort(order), MAX_ENTRIES)
+    return Fill(float(counts.sum()), float(counts @ counts.astype(float)), order)
+
+
+def of(operator: Operator) -> Fill:
+    """A count belongs to one operator, so that a call does not depend on those before it."""
+    return operator.system.fill or Fill(*predicted_fill(operator.system.pattern))
+
+
+def counting_seconds(operator: Operator) -> float | None:
+    """Return the price of `count`; None where it would change nothing."""
+    system = operator.system
+    if not system.has_entries or system.dense or system.fill or system.n < MIN_ROWS:
+        return None
+    entries = of(system).entries
+    return rates.ORDERING.of(system.n + system.nnz / 5, entries) if entries > MIN_GROWTH * system.nnz else None
+
+
+def count(operator: Operator) -> None:
+    if (found := _counted(operator.system.pattern.graph)).entries < MAX_ENTRIES:
+        operator.system.fill = found
