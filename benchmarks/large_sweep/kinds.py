@@ -94,7 +94,27 @@ KINDS = {
     ),
 }
 
+FIRST_STIFF = 2000
+DEFINITE = ("decay", "decay", "decay", "branch", "branch", "pole")
+# For each family of stiff/models.py, the groups of functions in stiff/calls.py.
+STIFF_KINDS = {
+    "stiff-chains": dict.fromkeys(("random_rates", "decays", "fast_reactions"), ("relaxation",))
+    | {"rings": ("relaxation", "turns", "turns")},
+    "pencils": dict.fromkeys(("consistent_mass", "lumped_mass", "graded_mass"), DEFINITE)
+    | {"magnetic": (*DEFINITE, "rotation"), "convective": ("relaxation",)},
+    "null-spaces": dict.fromkeys(
+        ("free_bodies", "free_bodies_with_mass", "truss", "network"), ("decay", "branch", "branch", "pole")
+    ),
+    "badly-scaled": dict.fromkeys(("first_order", "first_order_damped", "scaled_schroedinger"), ("travel",))
+    | {"scaled_stiffness": DEFINITE, "scaled_chain": ("relaxation", "travel")},
+    "waves": dict.fromkeys(
+        ("stiffness", "free_walls", "consistent_mass", "lumped_mass", "graded_mass", "magnetic", "truss"), ("wave",)
+    ),
+}
+
 
 def kind_of(number: int) -> str:
-    """Every third problem is of one of these kinds, in turn."""
+    """Up to the stiff ones, every third problem is of a hard kind. Both sorts of kind take turns."""
+    if number >= FIRST_STIFF:
+        return list(STIFF_KINDS)[number % len(STIFF_KINDS)]
     return list(KINDS)[number // 3 % len(KINDS)] if number % 3 == 2 else PLAIN

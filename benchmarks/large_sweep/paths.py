@@ -17,6 +17,13 @@ def _rule(*names: str) -> tuple[str, Condition]:
     return "methods.rules.choose", lambda arguments, family: family.name in names
 
 
+def _krylov(question: str) -> tuple[str, Condition]:
+    return (
+        "methods.krylov.control.Run._answer",
+        lambda given, _: type(given[0].form.problem.question).__name__ == question,
+    )
+
+
 # A function or method below sparsefrechet, and perhaps a condition on its arguments and its result.
 PATHS: dict[str, str | tuple[str, Condition]] = {
     "back end: banded": "solvers.banded.analyze",
@@ -65,6 +72,20 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "trace: dense": "methods.dense.trace._answer",
     "polynomial: backwards": "kernels.reverse.Reverse.run",
     "polynomial: Jacobian": "methods.polynomial.action._Jacobian.flowed",
+    "polynomial: backwards for any function": "methods.polynomial.adjoint._ChebyshevAdjoint.run",
+    "rational Krylov: action": _krylov("Action"),
+    "rational Krylov: Jacobian": _krylov("Jacobian"),
+    "rational Krylov: Hessian": _krylov("Hessian"),
+    "rational Krylov: gradient": "methods.krylov.forms._Gradient.values",
+    "rational Krylov: rounding measured": "methods.krylov.control.Run._shift",
+    "mass: by iteration": "solvers.mass.MassMatrix._iterated",
+    "mass: shifted solves": ("solvers.generalized.resolvent", lambda given, _: not given[0].metric.is_identity),
+    "null space: shifted solves": ("solvers.generalized.resolvent", lambda given, _: given[0].null.size),
+    "null space: grounded": "solvers.generalized._grounding",
+    "box: balanced": "spectrum.scaled._in_scaled_norm",
+    "box: energy norm": "spectrum.scaled._energy_box",
+    "spectrum: sector": ("spectrum.sector._scaled_slope", lambda given, _: given[3] is None),
+    "spectrum: sector of a scaled chain": ("spectrum.sector._scaled_slope", lambda given, _: given[3] is not None),
     "by parts": "planner.subproblems._found",
     "trace: shared": "methods.quadrature.forms.trace._Shared.solve",
     "spectrum: Gershgorin": ("spectrum.hermitian.free_interval", lambda _, interval: interval is not None),

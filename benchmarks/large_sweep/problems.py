@@ -1,7 +1,7 @@
 """Seeded problems: entry point x family x function x directions x form of A x solver x tolerance."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,11 @@ from .directions import Site
 from .draws import pick, weighted
 from .entry_points import ENTRY_POINTS, LEAST_ROWS, Call
 from .functions import GROUPS, Function
-from .kinds import KINDS, PLAIN, Kind, kind_of
+from .kinds import KINDS, PLAIN, STIFF_KINDS, Kind, kind_of
 from .matrices import FAMILIES, Matrix
 from .references import Unsuitable, both_passes
+from .stiff import calls, models
+from .stiff import references as stiff_references
 
 # log n is a uniform number to this power, which puts four in five below 5,000 rows.
 SIZE_SKEW = 2
@@ -46,6 +48,13 @@ SOURCES = b"".join(
     Path(__file__).with_name(f"{name}.py").read_bytes()
     for name in ("references", "entry_points", "functions", "matrices")
 )
+STIFF_SOURCES = SOURCES + Path(stiff_references.__file__).read_bytes()
+# The rows of a stiff problem, with their weights. Up to 400, other methods run.
+STIFF_ROWS = {(30, 400): 12, (420, 1500): 73, (1500, 6000): 15}
+STIFF_SOLVERS = {"auto": 88, "superlu": 6, "banded": 6}
+STIFF_AT_THE_LIMIT = 0.2
+# One step of refinement leaves the square of a solve's error.
+MAX_REFINED = 1e-4
 EVERYDAY = Kind(
     {name: each.weight for name, each in ENTRY_POINTS.items()}, dict.fromkeys(FAMILIES), forms=operators.WEIGHTS
 )
@@ -62,17 +71,22 @@ class Problem:
     form: str
     solver: str
     rtol: float
+    # Whether a plain method in double precision is known to come near the tolerance, or to miss it.
+    at_the_limit: bool = False
 
     @property
     def label(self) -> str:
         parts = [self.kind, self.entry_point, self.f.label, self.family, f"n = {self.matrix.n}", self.call.label]
         parts += [f"condition {self.matrix.condition:.0e}"] if self.matrix.condition else []
+        parts += self.matrix.options if isinstance(self.matrix, models.Model) else []
+        parts += ["at the limit"] * self.at_the_limit
         form = self.form if self.matrix.stored is None else type(self.matrix.given).__name__
         return ", ".join([*parts, form, f"solver {self.solver}", f"rtol {self.rtol:.0e}"])
 
     def run(self) -> np.ndarray:
         A = operators.FORMS[self.form](self.matrix.A if self.matrix.given is None else self.matrix.given)
-        return self.call.run(self.f.given, A, rtol=self.rtol, solver=self.solver, workers=1)
+        options = self.matrix.options if isinstance(self.matrix, models.Model) else {}
+        return self.call.run(self.f.given, A, rtol=self.rtol, solver=self.solver, workers=1, **options)
 
 
 def _form(rng: Generator, kind: Kind, family: str, matrix: Matrix) -> str:
@@ -130,12 +144,14 @@ def _bytes(array: Any) -> bytes:
 
 def _exact(case: Problem) -> tuple[np.ndarray, float]:
     """Return `both_passes`, from a file that is named after the data."""
-    key = hashlib.sha256(SOURCES + f"{case.entry_point} {case.f.label} {case.call.label}".encode())
-    for array in (case.matrix.A, *case.call.data):
+    stiff = isinstance(case.matrix, models.Model)
+    sources, passes = (STIFF_SOURCES, stiff_references.both_passes) if stiff else (SOURCES, both_passes)
+    key = hashlib.sha256(sources + f"{case.entry_point} {case.f.label} {case.call.label}".encode())
+    for array in (case.matrix.A, *case.call.data, *(case.matrix.options.values() if stiff else ())):
         key.update(_bytes(array))
     path = reference.CACHE / f"large-{key.hexdigest()[:32]}.npz"
     if not path.exists():
-        value, distance = both_passes(case.matrix, case.f, case.call.expected)
+        value, distance = passes(case.matrix, case.f, case.call.expected)
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(path) as file:
             np.savez(file, value=value, distance=distance)
@@ -143,10 +159,36 @@ def _exact(case: Problem) -> tuple[np.ndarray, float]:
         return stored["value"], float(stored["distance"])
 
 
+def _draw_stiff(rng: Generator, label: str, entry_point: str, family: str) -> Problem:
+    model = models.FAMILIES[family](rng, int(rng.integers(*weighted(rng, STIFF_ROWS))))
+    model.A.sum_duplicates()  # or SciPy would sort the indices later, under the directions that share them
+    group = pick(rng, STIFF_KINDS[label][family])
+    f = calls.GROUPS[group](rng, model)
+    call = calls.CALLS[entry_point][0](Site.draw(rng, model), f)
+    form = "operator" if group == "wave" and rng.random() < 0.1 else "entries"
+    solver = "auto" if group in ("wave", "travel", "turns") else weighted(rng, STIFF_SOLVERS)
+    return Problem(label, entry_point, family, model, f, call, form, solver, weighted(rng, TOLERANCES))
+
+
+def _stiff_problem(rng: Generator, label: str) -> tuple[Problem, np.ndarray]:
+    entry_point = weighted(rng, {name: weight for name, (_, weight) in calls.CALLS.items()})
+    share = CANCELLING if rng.random() < STIFF_AT_THE_LIMIT else ORDINARY
+    while True:
+        family = pick(rng, list(STIFF_KINDS[label]))
+        for _ in range(PATIENCE):
+            try:
+                value, distance = _exact(case := _draw_stiff(rng, label, entry_point, family))
+            except Unsuitable:
+                continue
+            if distance <= min(share * case.rtol, MAX_REFINED) and SIZES[0] < abs(value).max() < SIZES[1]:
+                return replace(case, at_the_limit=distance > ORDINARY * case.rtol), value
+
+
 def problem(seed: int, number: int) -> tuple[Problem, np.ndarray]:
     """Return problem `number` of the sweep `seed`, and its answer; it does not depend on the other problems."""
     rng = np.random.default_rng([seed, number, LEAST_ROWS])
-    label = kind_of(number)
+    if (label := kind_of(number)) in STIFF_KINDS:
+        return _stiff_problem(rng, label)
     kind, storage = (
         KINDS.get(label, EVERYDAY),
         formats.FORMATS[(seed + number // 3 // len(KINDS)) % len(formats.FORMATS)],

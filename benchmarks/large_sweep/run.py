@@ -1,6 +1,7 @@
-"""Check the accuracy promise on seeded problems of 500 to 40,000 rows, through every entry point.
+"""Check the accuracy promise on seeded problems of up to 40,000 rows, through every entry point.
 
-Two problems in three are plain; the others are of the hard kinds, in turn. A problem depends only on the seed and on
+Of the first 2,000 problems, two in three are plain, and the others are of the hard kinds, in turn. The rest are of the
+stiff kinds: chains, pencils, null spaces, badly scaled systems and waves. A problem depends only on the seed and on
 its number. The exit status is 1 if an answer is wrong by more than 10 * rtol with no warning, or if a call crashes.
 A full run also fails if over 3% of the calls are flagged or refused, or if a path of the library is never taken.
 References are kept in results/, so a second run is quicker.
@@ -23,15 +24,15 @@ from tests.oracle import relative_error
 from ..reference import print_table
 from ..sweep import FAILURES, Outcome, verdict_of
 from .entry_points import ENTRY_POINTS
-from .kinds import KINDS, PLAIN, kind_of
+from .kinds import KINDS, PLAIN, STIFF_KINDS, kind_of
 from .paths import PATHS, watching
 from .problems import Problem, problem
 
-FULL_COUNT = 2000
+FULL_COUNT = 2400
 MAX_UNANSWERED = 0.03
 SECONDS = 20
-# All kinds but the plain one.
-HARD = "hard"
+GROUPS = {"hard": KINDS, "stiff": STIFF_KINDS}
+ALL_KINDS = (PLAIN, *KINDS, *STIFF_KINDS)
 VERDICTS = ("within rtol", "within 10 rtol", "flagged", "refused", *FAILURES)
 
 
@@ -78,7 +79,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--count", type=int, default=FULL_COUNT, help=f"number of problems (default: {FULL_COUNT})")
     parser.add_argument("--start", type=int, default=0, metavar="NUMBER", help="the first of them (default: 0)")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--kind", nargs="+", choices=[PLAIN, HARD, *KINDS], help="of them, run only these kinds")
+    parser.add_argument("--kind", nargs="+", choices=[*GROUPS, *ALL_KINDS], help="of them, run only these kinds")
     parser.add_argument("--replay", type=int, nargs="+", metavar="NUMBER", help="run these problems, and print each")
     parser.add_argument("--only", default="", metavar="TEXT", help="run the problems whose label holds this text")
     parser.add_argument("--seconds", type=int, default=SECONDS, help=f"time for one call (default: {SECONDS})")
@@ -89,8 +90,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
 
 
 def _numbers(options: argparse.Namespace) -> list[int]:
-    wanted = {*(options.kind or (PLAIN, HARD))}
-    wanted |= {*KINDS} if HARD in wanted else set()
+    wanted = {kind for name in options.kind or ALL_KINDS for kind in GROUPS.get(name, [name])}
     every = range(options.start, options.start + options.count)
     return options.replay or [number for number in every if kind_of(number) in wanted]
 
@@ -107,7 +107,7 @@ def _print_counts(heading: str, counts: dict[str, Counter[str]]) -> None:
 def main(argv: list[str] | None = None) -> int:
     options, start, in_library = _parse(argv), time.perf_counter(), 0.0
     counts: dict[str, Counter[str]] = {name: Counter() for name in ENTRY_POINTS}
-    by_kind: dict[str, Counter[str]] = {name: Counter() for name in (PLAIN, *KINDS)}
+    by_kind: dict[str, Counter[str]] = {name: Counter() for name in ALL_KINDS}
     taken: Counter[str] = Counter()
     with watching() as seen:
         for number in _numbers(options):

@@ -155,6 +155,7 @@ def test_a_range_and_kinds_choose_the_problems():
     assert numbers("--start", "30", "--count", "4") == [30, 31, 32, 33]
     hard, plain = numbers("--kind", "hard"), numbers("--kind", PLAIN)
     assert sorted(hard + plain) == list(range(2000)) and len(hard) == 666
+    assert numbers("--kind", "stiff") == list(range(2000, 2400))
     assert set(map(kind_of, hard)) == set(KINDS)
     assert list(map(kind_of, numbers("--count", "50", "--kind", "tails"))) == ["tails"] * 2
 
