@@ -51,7 +51,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "polynomial: on the rows reached": "operators.block.BlockOperator.restricted",
     "polynomial: by an operator's products": "kernels.recurrence.Recurrence._by_products",
     "polynomial: whole derivative": "methods.polynomial.whole._Attempt.judge",
-    "polynomial: any function": "methods.polynomial.hermitian._Series.run",
+    "polynomial: any function": "methods.polynomial.hermitian.Series.run",
     "dense: scaling and squaring": "methods.dense.taylor._exponential",
     "dense: eigenvectors": "methods.dense.spectral._answer",
     "block operator: shared basis": (

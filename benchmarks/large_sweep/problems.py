@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -145,7 +146,8 @@ def _bytes(array: Any) -> bytes:
 def _exact(case: Problem) -> tuple[np.ndarray, float]:
     """Return `both_passes`, from a file that is named after the data."""
     stiff = isinstance(case.matrix, models.Model)
-    sources, passes = (STIFF_SOURCES, stiff_references.both_passes) if stiff else (SOURCES, both_passes)
+    sources = STIFF_SOURCES if stiff else SOURCES
+    passes = partial(stiff_references.both_passes, by_rows=case.call.by_rows) if stiff else both_passes
     key = hashlib.sha256(sources + f"{case.entry_point} {case.f.label} {case.call.label}".encode())
     for array in (case.matrix.A, *case.call.data, *(case.matrix.options.values() if stiff else ())):
         key.update(_bytes(array))

@@ -170,8 +170,13 @@ class PencilReference(Reference):
         return self.action([Direction(None, (self.M @ v[:, None], u.conj()[None]))], self._over_mass(X))
 
 
-def both_passes(model: Model, f: Function, expected: Callable[[Any], np.ndarray]) -> tuple[np.ndarray, float]:
+def both_passes(
+    model: Model, f: Function, expected: Callable[[Any], np.ndarray], by_rows: bool = False
+) -> tuple[np.ndarray, float]:
     """Return the value in extended precision, rounded, and the relative distance of that in double precision."""
     with np.errstate(all="ignore"):
         fine, coarse = (expected(PencilReference(model, f, real, None)) for real in (np.longdouble, np.float64))
-        return fine.astype(coarse.dtype), float(np.linalg.norm(fine - coarse) / np.linalg.norm(fine))
+        gaps, sizes = (
+            np.linalg.norm(each.reshape(len(fine) if by_rows else 1, -1), axis=1) for each in (fine - coarse, fine)
+        )
+        return fine.astype(coarse.dtype), float((gaps / sizes).max())
