@@ -1,4 +1,4 @@
-"""Actions at many times: each sign of time is one question, whose times are shares of the longest."""
+"""Actions at many times: each span of times of one sign is one question, whose times are shares of the longest."""
 
 from dataclasses import replace
 from math import prod
@@ -13,8 +13,8 @@ from ..methods.contract import judged, worst_report
 from ..operators.operator import Operator
 from ..problem.fitting import Jacobian
 from ..problem.options import Options
-from ..problem.questions import Action
-from ..support.arrays import TINY, as_double
+from ..problem.questions import Action, spans
+from ..support.arrays import as_double
 from ..support.memory import require
 from .call import ask
 from .reduction import reduced
@@ -53,15 +53,14 @@ def over_times(
     moving = times * abs(f.parameter or 0.0) != 0
     if not question.order:
         values[~moving] = at_time(f, 0.0)(0.0).real * pencil.project(block)
-    for side in (1.0, -1.0):
-        if (chosen := np.flatnonzero(moving & (side * times > 0))).size:
-            longest = side * np.abs(times[chosen]).max()
-            shares, place = np.unique(np.maximum(times[chosen] / longest, TINY), return_inverse=True)
-            scaled = replace(question, times=shares if len(shares) > 1 else None)
-            found, info = ask(at_time(f, longest), operator, scaled, options)
-            for target, source in zip(chosen.tolist(), place.tolist(), strict=True):
-                values[target] = found[source] if len(shares) > 1 else found
-            infos.append(info)
+    for chosen in spans(times * moving):
+        shares, place = np.unique(times[chosen] / (longest := float(times[chosen[-1]])), return_inverse=True)
+        found, info = ask(
+            at_time(f, longest), operator, replace(question, times=shares if len(shares) > 1 else None), options
+        )
+        for target, source in zip(chosen.tolist(), place.tolist(), strict=True):
+            values[target] = found[source] if len(shares) > 1 else found
+        infos.append(info)
     idle = Info(order=question.order, method="none", solver="none", solver_reason="no time passes", rule="none")
     infos = infos or [judged(idle, 0.0, "")]
     factorizations, products = sum(info.factorizations for info in infos), sum(info.products for info in infos)

@@ -15,7 +15,7 @@ from ..operators.graph import closure
 from ..operators.operator import Operator
 from ..operators.single_direction import Column, Direction, Factored
 from ..support.arrays import entry_rows, norm
-from .questions import Action, Derivative, InDirections, Part, Question
+from .questions import Action, Derivative, InDirections, Part, Question, spans
 
 
 def _reached(operator: Operator, links: Sequence[Direction], order: int, rows: Any, transpose: bool) -> np.ndarray:
@@ -86,10 +86,10 @@ class PatternGradient(Question):
         return derivative.entries(self.pattern.indices, self.rows)
 
     def parts(self) -> list[Part]:
-        if self.times[0] < 0:
+        if len(groups := spans(self.times)) > 1:
             parts = []
-            for side in filter(len, (np.flatnonzero(self.times < 0)[::-1], np.flatnonzero(self.times > 0))):
-                end = float(self.times[side[-1]])  # each sign of time is a question of its own, scaled to end at 1
+            for side in groups:
+                end = float(self.times[side[-1]])  # each span of times is a question of its own, scaled to end at 1
                 parts.append(Part(replace(self, weights=self.weights[side], times=self.times[side] / end), time=end))
             return parts
         repeats = zip(self.directions.distinct, self.directions.counts, strict=True)

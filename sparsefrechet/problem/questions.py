@@ -19,6 +19,22 @@ from ..support.arrays import norm
 MAX_STATES = 2**13
 
 
+# One question has times that span no more than this ratio: poles and contours for one end do little for the other.
+MAX_SPAN = 1024.0
+
+
+def spans(times: np.ndarray) -> list[np.ndarray]:
+    """Return the places of the times that are not zero, in groups of one sign and a limited span, by rising modulus."""
+    groups = []
+    for sign in 1, -1:
+        order = np.argsort(sign * times, kind="stable")[np.count_nonzero(sign * times <= 0) :]
+        while len(order):
+            first = np.searchsorted(sign * times[order], abs(times[order[-1]]) / MAX_SPAN)
+            order, own = order[:first], order[first:]
+            groups.append(own)
+    return groups
+
+
 @dataclass(frozen=True)
 class Resolvents:
     """A Kronecker form: exp(log_scale) times the weighted sum of chains of `stack`, or its real part if `real`."""

@@ -13,7 +13,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,8 +130,13 @@ class Space:
         # The residual that the solve of each step left.
         self.defects = np.zeros(most)
 
-    def extend(self, image: np.ndarray, scale: float, pole: complex | None, defect: float) -> None:
-        """`scale * image` is A q, or (pole - A)^-1 q, for the last basis vector q."""
+    def continuation(self, pole: complex) -> np.ndarray:
+        """Return the combination of the basis whose solve at a new pole adds the most to it (Ruhe)."""
+        pencil = pole * self.K[: self.steps + 1, : self.steps] - self.H[: self.steps + 1, : self.steps]
+        return np.linalg.qr(pencil, mode="complete")[0][:, -1] if self.steps else np.ones(1)
+
+    def extend(self, image: np.ndarray, scale: float, pole: complex | None, defect: float, of: Any = None) -> None:
+        """`scale * image` is A q, or (pole - A)^-1 q, for the last basis vector q or the combination `of` them."""
         step, basis = self.steps, self.Q[: self.steps + 1]
         h = np.zeros(step + 2, basis.dtype)
         vector = np.multiply(image, scale, out=self.Q[step + 1])
@@ -153,7 +158,7 @@ class Space:
             self.K[step, step], self.H[: step + 2, step] = 1, h
         else:
             self.K[: step + 2, step], self.H[: step + 2, step] = h, pole * h
-            self.H[step, step] -= 1
+            self.H[: step + 1, step] -= np.arange(step + 1) == step if of is None else of
         self.steps += 1
 
     def compressed(self, combinations: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """LAPACK's band solvers: tridiagonal, general and Hermitian definite."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -10,11 +11,13 @@ from ..operators.operator import Operator
 from ..operators.orderings import Band, narrowest_band
 from ..operators.pencil import Pencil
 from ..support.memory import require
+from ..support.threads import blas_threads
 from .contract import Backend, Factorization, singular
 
 # Multiplications of one factorisation: a minute or so, and a rule takes dozens.
 MAX_WORK = 2e11
-
+# On a narrower band, BLAS threads wait for each other more than they work.
+THREADED_WIDTH = 200
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 _ROUTINES = ("gttrf", "gttrs", "gbtrf", "gbtrs", "pttrf", "pttrs", "pbtrf", "pbtrs")
 # By NumPy's letter for the type: real, and complex.
@@ -86,7 +89,8 @@ def analyze(operator: Operator) -> Backend:
 
     def factor(z: complex) -> Factorization:
         storage = pencil.at(z).reshape(-1, operator.n)
-        solve = _cholesky(storage, upper) if operator.hermitian and not z.imag else None
+        with blas_threads(1) if 1 < upper < THREADED_WIDTH else nullcontext():
+            solve = _cholesky(storage, upper) if operator.hermitian and not z.imag else None
         definite = solve is not None
         ordered = solve or (_tridiagonal(storage, z) if tridiagonal else _general(storage, lower, upper, z))
 

@@ -257,10 +257,12 @@ def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:
     else:
         yield rates.FIRST_POLYGON * operator.nnz
         planes.add_matrix(operator, bounds.AXES)
-        if not sharp and planes.suffices(region := planes.region):
-            return region
-        if not sharp and operator.n > QUICK_BLOCK and (thin := (yield from _sector(operator, planes))):
+        enough = not sharp and planes.suffices(region := planes.region)
+        tries = not sharp and operator.n > QUICK_BLOCK and (planes.perron or not enough)
+        if tries and (thin := (yield from _sector(operator, planes))):
             return thin
+        if enough:
+            return region
         labels = components(operator.pattern)
         sizes = np.bincount(labels)
         work = float((sizes[sizes > 1].astype(float) ** 3 + 50**3).sum())

@@ -49,7 +49,7 @@ def by_blocks(t, A, directions, b):
 @pytest.fixture(params=["series", "parts"])
 def route(request, monkeypatch):
     """The series alone, or everything else."""
-    own, series = (polynomial.GRADIENT, polynomial.HESSIAN, polynomial.JACOBIAN), request.param == "series"
+    own, series = (*polynomial.GRADIENT, *polynomial.HESSIAN, *polynomial.JACOBIAN), request.param == "series"
     table = {
         kind: [each for each in row if (each in own) == series or each.name == "by parts"]
         for kind, row in planner.METHODS.items()
@@ -213,7 +213,7 @@ ONES = np.ones(4)
         (lambda A: sf.pattern_gradient("exp", A, ONES, ONES * np.nan), "NaN"),
         (lambda A: sf.pattern_gradient("exp", A, np.ones((4, 2)), ONES), "must agree"),
         (lambda A: sf.pattern_gradient("exp", A, ONES, ONES, times=[1, 2]), "with 2 times"),
-        (lambda A: sf.pattern_gradient("log", A, [ONES], ONES, times=[1]), "for exp and phi"),
+        (lambda A: sf.pattern_gradient("log", A, [ONES], ONES, times=[1]), "for exp, phi, cos_sqrt and sinc_sqrt"),
         (lambda A: sf.pattern_gradient("exp", A, ONES, ONES, on=np.eye(3)), "on has shape"),
         (lambda A: sf.jacobian("exp", A, [], ONES), "directions is empty"),
         (lambda A: sf.jacobian("exp", A, [(0, 4)], ONES), "out of range"),

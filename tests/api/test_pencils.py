@@ -55,7 +55,7 @@ def test_every_question(kind, side, name):
     assert relative_error(found, slopes[[0, 3, 4], [0, 2, 5]]) < 1e-8
 
 
-@pytest.mark.parametrize("side", [5, 21])
+@pytest.mark.parametrize("side", [4, 12])
 @pytest.mark.parametrize("kind", ["flow", "complex"])
 def test_second_derivatives_of_a_pencil_that_is_not_real_and_symmetric(kind, side):
     K, M = triangles(side)

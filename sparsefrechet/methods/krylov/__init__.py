@@ -15,6 +15,7 @@ from ...operators.enclosure import Enclosure
 from ...operators.generalized import Generalized
 from ...operators.operator import Operator
 from ...problem import Problem
+from ...problem.questions import spans
 from ...solvers import costs, factors, fill
 from ...solvers.choice import SMALL
 from ...solvers.contract import Request
@@ -39,8 +40,8 @@ def _cost(problem: Problem, best: Answer | None) -> float | str:
         return "a solver or a rule was named"
     if not operator.system.has_entries or operator.dense or (operator.n <= SMALL and operator.has_entries):
         return "it is for a large sparse A"
-    if (len(times) > 1 and problem.f.growth is None) or times[0] < 0 or problem.f.frequency:
-        return "it is not for waves, and runs forwards in time"
+    if (len(times) > 1 and problem.f.growth is None) or len(spans(times)) > 1 or problem.f.frequency:
+        return "it is not for waves, and serves one span of times"
     if problem.f.degree is not None and problem.f.degree >= 0:
         return "f is a polynomial"
     form = FORMS[type(problem.question)](problem)

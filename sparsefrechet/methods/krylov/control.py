@@ -11,7 +11,7 @@ from ...operators.enclosure import Enclosure
 from ...solvers.arnoldi import MAX_STEPS, MEMORY_SHARE
 from ...solvers.coupled import Coupling
 from ...solvers.factors import Shifted
-from ...support.arrays import EPS, norm, row_norms
+from ...support.arrays import EPS, norm
 from ...support.memory import available_bytes
 from ...support.rounding import FIRST_ROUNDINGS, RERUNS, Noise, estimates
 from ...support.threads import parallel_map
@@ -118,20 +118,16 @@ class Run:
         coarse, fine = self._cores(found)
         truncation = self._summed(contour, self._of_product(found, [each.errors for each in found]))
         sizes = np.prod([each.sizes for each in found], axis=0)
-        difference = (
-            np.linalg.norm(fine - coarse, "nuc", (1, 2)).sum(keepdims=True)
-            if form.bilinear
-            else row_norms(fine - coarse)
-        )
+        shares = form.shares(fine, self.bases) if np.isfinite(fine).all() else (1.0, 1.0)
         importance = (np.abs(contour.weights[1]) / self._summed(contour, sizes)[1].max()).max(axis=0)
         sides = list(zip(self.bases, found, strict=True))
         roundings = parallel_map(lambda side: side[0].rounding(contour, side[1], importance), sides, self.workers)
-        rounding = self._summed(contour, self._of_product(found, roundings))[1] * form.share(fine, self.bases)
+        rounding = self._summed(contour, self._of_product(found, roundings))[1] * shares[1]
         errors = {
             # Each sum is within its own bound of what its rule gives for exact solutions.
             "truncation": 2 * truncation[1] + truncation[0],
-            "quadrature": form.gain * difference,
-            "floor": self._summed(contour, contour.floor * sizes)[1] + EPS * abs(contour.constants[1]),
+            "quadrature": form.sizes(np.nan_to_num(fine - coarse), self.bases),
+            "floor": self._summed(contour, contour.floor * sizes)[1] * shares[0] + EPS * abs(contour.constants[1]),
             "rounding": rounding * (1 if operator.hermitian else min(self.enclosure.gain, CAUTION)),
         }
         return _Judged(form.values(fine, self.bases), errors)

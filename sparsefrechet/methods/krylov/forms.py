@@ -4,7 +4,7 @@ An action or a Jacobian is linear in one basis, which starts from b. A gradient 
 second one, for the transposes, which starts from the weights. The core holds the coordinates, summed over the nodes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import lgamma
 
@@ -18,8 +18,18 @@ from ...operators.single_direction import Direction
 from ...problem import Problem
 from ...problem.fitting import Hessian, Jacobian, PatternGradient
 from ...problem.questions import Action
-from ...support.arrays import multiply, norm, power_of_two
+from ...support.arrays import multiply, norm, power_of_two, row_norms
 from .basis import Basis
+
+# Parts of a bilinear core below this share of the largest are not looked at.
+SLIGHT = 0.01
+
+
+def _leading(core: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield for each basis the coordinates of the vectors that the core mostly consists of; the first has norm one."""
+    for side in core.reshape(-1, core.shape[2]).T, np.hstack(list(core)):
+        directions, weights, _ = np.linalg.svd(side, full_matrices=False)
+        yield (directions * (weights / (weights[0] or 1.0))).T[: 1 + (weights > SLIGHT * weights[0]).sum()]
 
 
 class Form:
@@ -60,9 +70,13 @@ class Form:
         vectors = bases[0].vectors[:, -1]
         return (core @ vectors.reshape(len(vectors), -1)).reshape(-1, *vectors.shape[1:])
 
-    def share(self, core: np.ndarray, bases: Sequence[Basis]) -> float:
-        """Return how much of `gain` applies to errors that are spread out, as those of rounding are."""
-        return 1.0
+    def sizes(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        """Return bounds on the norms of the values, without forming long ones."""
+        return row_norms(core)
+
+    def shares(self, core: np.ndarray, bases: Sequence[Basis]) -> tuple[float, float]:
+        """Return how much of `gain` applies to the terms themselves, and to rounding errors in the vectors."""
+        return 1.0, 1.0
 
 
 class _Jacobian(Form):
@@ -98,6 +112,22 @@ class _Hessian(_Jacobian):
         ordered = np.array([np.matmul(right[:, 1:], each.T[:, :, None]).sum(axis=0)[:, 0] for each in moved])
         return (ordered * self.factors + (ordered * self.factors).T)[None]
 
+    def sizes(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        return np.array([norm(self.values(core, bases))])
+
+    def shares(self, core: np.ndarray, bases: Sequence[Basis]) -> tuple[float, float]:
+        """An error on one side meets the directions times the other, on which they may be far below their norms."""
+        right, left = (
+            np.tensordot(c, basis.vectors[..., 0], 1) for c, basis in zip(_leading(core), bases, strict=True)
+        )
+        gains = []
+        for vectors, transpose in (right[:, 1:], False), (left, True):
+            block = vectors.reshape(-1, vectors.shape[2]).T
+            moved = [norm((raw(E).transposed() if transpose else raw(E)).apply(block)) for E in self.directions]
+            gains.append(norm(np.array(moved)) / (norm(block) or 1.0))
+        least, most = np.minimum(2 * np.sort(gains) / self.size / self.gain, 1.0)
+        return least, most
+
 
 class _Gradient(Form):
     """Each state of the adjoint meets its complement. The weights of all times stand side by side."""
@@ -123,17 +153,16 @@ class _Gradient(Form):
             total[column * question.groups // columns] += product.entries(question.rows, question.pattern.indices)
         return total[None]
 
-    def share(self, core: np.ndarray, bases: Sequence[Basis]) -> float:
+    def sizes(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        return np.linalg.norm(core, "nuc", (1, 2)).sum(keepdims=True)
+
+    def shares(self, core: np.ndarray, bases: Sequence[Basis]) -> tuple[float, float]:
         """An entry of one vector meets only a few of the other."""
-        pattern = self.problem.asked(PatternGradient).pattern
-        longest, peaks = max(np.diff(pattern.indptr).max(), np.bincount(pattern.indices).max()), []
-        for basis, side in zip(bases, (core.reshape(-1, core.shape[2]).T, np.hstack(list(core))), strict=True):
-            directions, weights, _ = np.linalg.svd(side, full_matrices=False)
-            leading = (directions * (weights / (weights[0] or 1.0))).T[: 1 + (weights > SLIGHT * weights[0]).sum()]
-            peaks.append(np.linalg.norm(np.tensordot(leading, basis.vectors, 1), axis=0).max() + SLIGHT)
-        return min(float(longest**0.5 * max(peaks)), 1.0)
+        pattern, sides = self.problem.asked(PatternGradient).pattern, zip(_leading(core), bases, strict=True)
+        longest = max(np.diff(pattern.indptr).max(), np.bincount(pattern.indices).max())
+        peak = max(np.linalg.norm(np.tensordot(c, basis.vectors, 1), axis=0).max() for c, basis in sides)
+        share = min(float(longest**0.5 * (peak + SLIGHT)), 1.0)
+        return share, share
 
 
-# Parts of a gradient below this share of the largest are taken to be as concentrated as can be.
-SLIGHT = 0.01
 FORMS: dict[type, type[Form]] = {Action: Form, Jacobian: _Jacobian, Hessian: _Hessian, PatternGradient: _Gradient}

@@ -148,7 +148,7 @@ class _ChebyshevAdjoint(_AdjointSeries):
     def run(self, noise: Noise | None = None) -> Sweep:
         series = cast(Series, self.steps)
         ellipse, least = for_run(series.ellipse, noise)
-        rows, log_means = series.coefficients(ellipse), series.log_means
+        rows, log_means = series.coefficients(ellipse, noise), series.log_means
         start, weights = self._data(rows, noise)
         drive = Drive(weights, np.zeros(len(rows), dtype=int), rows, log_means)
         found = self._reverse(ellipse, rows[-1], noise, 0.0).run(

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ... import spectrum
+from ...errors import SolverError
 from ...functions import at_time
 from ...info import Info
 from ...kernels import kernel
@@ -27,7 +28,7 @@ from ...support import rates
 from ...support.arrays import EPS, log, norm, power_of_two
 from ...support.memory import require
 from ...support.rounding import Noise
-from ..contract import NoContour, Pause, check_real
+from ..contract import Pause, check_real
 from ..flows import Flow, factor_out_phase
 from .route import Route
 from .steps import LEVEL
@@ -185,14 +186,14 @@ class HermitianRoute(Route):
                 best = fit if not undeclared or _keeps_its_bound(self.f(), fit, logs[1]) else best
             level *= DESCENT
         if best is None:
-            raise NoContour("f is singular or overflows on the interval round the spectrum")
+            raise SolverError("f is singular or overflows on the interval round the spectrum")
         self.found.append(best)
 
     def bounded(self, price: Price) -> Iterator[Pause]:
         if needs_enclosure(self.problem):
             enclosure = spectrum.enclose(self.operator, self.problem.f, self.problem.options.spectrum)
             if enclosure.doubt:
-                raise NoContour(enclosure.doubt)
+                raise SolverError(enclosure.doubt)
             lo, hi = enclosure.real_range
         else:
             yield from map(Pause, (boxes := Boxes(self.operator)).tighten(price))
@@ -226,13 +227,14 @@ class Series:
         wanted = len(augmented.states) - route.kept
         self.recurrence = Recurrence(augmented, wanted, problem.workers, problem.progress, self.terms, route.cost_model)
 
-    def coefficients(self, ellipse: Ellipse) -> np.ndarray:
+    def coefficients(self, ellipse: Ellipse, noise: Noise | None) -> np.ndarray:
         problem, phase, rows = self.route.problem, self.route.rate, []
         for f, log_mean in zip(self.functions, self.log_means, strict=True):
             points, _, row = _transform(f, ellipse, 2 * self.terms, log_mean)
             rows.append((row.real if phase == 1 and (problem.real or problem.f.real) else row)[: self.terms])
         check_real(problem, phase * points)
-        return np.array(rows)
+        # Where f is nearly constant, its values round alike on a wider interval.
+        return np.array(rows) + (noise.of(np.full(np.shape(rows), (2 * self.terms) ** -0.5)) if noise else 0)
 
     def tails(self) -> np.ndarray:
         return np.exp([self.route.log_tail(fit, self.terms - 1) for fit in self.fits])
@@ -244,14 +246,15 @@ class Series:
         derivatives of the series.
         """
         operator, ellipse, order = self.route.operator, self.ellipse, int(orders.max())
-        terms, found = 2 * np.abs(rows), []
+        # Each coefficient rounds by its share of the mean of |f|, however small it is.
+        terms, found = 2 * np.array([np.abs(rows) + 1 / self.terms, np.abs(rows)]), []
         for j in range(order + 2):
-            found.append(terms.sum(axis=1))
+            found.append(terms.sum(axis=2))
             markov = np.maximum(np.arange(rows.shape[1]) ** 2.0 - j * j, 0)
             terms = terms * markov / ((2 * j + 1) * (j + 1) * 2 * ellipse.radius / self.unit_size)
-        bounds, missing = np.transpose(found), order - orders
+        (of_f, bounds), missing = np.moveaxis(found, 0, 2), order - orders
         change = operator.precision * (operator.norm + ellipse.radius) / self.unit_size
-        gains = np.array([2 * EPS * bounds[:, :-1], change * np.arange(1, order + 2) * bounds[:, 1:]])[:, :, missing]
+        gains = np.array([2 * EPS * of_f[:, :-1], change * np.arange(1, order + 2) * bounds[:, 1:]])[:, :, missing]
         groups = (len(self.route.counts) if self.route.states is None else 1) + self.route.more_order
         gains *= float(max(groups, 1)) ** missing * ellipse.gain ** (missing + 1)
         remaining = np.minimum(2 * np.cumsum(np.abs(rows[:, ::-1]), axis=1)[:, :: -kernel.SAMPLED] / bounds[:, :1], 1)
@@ -270,7 +273,7 @@ class Series:
         nbytes = 16.0 * self.start.size * (6 * len(states) + 3 * kept * (len(self.fits) - 1))
         require(nbytes, "the terms of the series", "ask for fewer times or columns at once")
         x = recurrence.augmented.started(self.start / (size := power_of_two(norm(self.start))))
-        rows = self.coefficients(ellipse)
+        rows = self.coefficients(ellipse, noise)
         sums = recurrence.sums(ellipse, x, rows[-1:], rows[:-1], least)
         sums.sizes[0, 0] = length = norm(x)
         check_growth(sums.sizes[:, 0], length, ellipse.gain)
