@@ -20,7 +20,7 @@ MAX_STATES = 2**13
 
 
 # One question has times that span no more than this ratio: poles and contours for one end do little for the other.
-MAX_SPAN = 1024.0
+MAX_SPAN = 128.0
 
 
 def spans(times: np.ndarray) -> list[np.ndarray]:

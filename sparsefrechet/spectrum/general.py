@@ -236,14 +236,18 @@ def enclose(operator: Operator, request: SupportRequest, sharp: bool) -> Search:
 
 
 def _sector(operator: Operator, planes: _HalfPlanes) -> Generator[float, None, Enclosure | None]:
-    """Return a sector for a stiff exponential, if its tip is known and it is far lower than the polygon."""
-    request, (right, top, left, bottom) = planes.request, planes.support[bounds.AXES]
+    """Return a sector for a stiff exponential, if there is one that is far lower than the polygon."""
+    request, (right, top, _, bottom) = planes.request, planes.support[bounds.AXES]
     if not request.rate or request.direction.imag or not operator.system.has_entries:
         return None
-    height, ends_at_zero = request.rate * max(top, bottom), abs(right) <= hermitian.NEAR_ZERO * operator.norm
-    if height <= EXP_HEIGHT or not (ends_at_zero or planes.support_is_tight or not operator.has_entries):
+    if (height := request.rate * max(top, bottom)) <= EXP_HEIGHT:
         return None
-    return (yield from sector.enclose(operator, request, 0.0 if ends_at_zero else right, left, height / EXP_DEPTH))
+    # Most stiff systems are stable, whatever their discs say. The sector's own factorisation checks that guess.
+    if abs(right) <= hermitian.NEAR_ZERO * operator.norm or (
+        right > 0 and not planes.support_is_tight and operator.has_entries
+    ):
+        right = max(planes.inner, 0.0) if planes.inner > hermitian.NEAR_ZERO * operator.norm else 0.0
+    return (yield from sector.enclose(operator, request, right, height / EXP_DEPTH))
 
 
 def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:

@@ -135,6 +135,7 @@ def _by_inverse(operator: Operator, bounds: Range, request: SupportRequest, sign
     for _ in range(MAX_SHIFTS):
         at_branch = request.branch is not None and bounds.hi >= -request.branch
         shift = -request.branch if at_branch else bounds.hi + request.slack(bounds.inner_hi) / 2  # type: ignore[operator]
+        shift = max(shift, 0.0) if isinstance(operator, Generalized) and operator.null.size and request.rate else shift
         shift = bounds.hi if any(z == sign * bounds.hi for _, z in list(operator.factors)) and request.rate else shift
         try:
             factor = factorize(operator, sign * shift, definite=True, keep=at_branch)  # it can serve as a pole

@@ -9,6 +9,7 @@ part below s, and mostly a thin sector. A ring does oscillate, and its slope sho
 """
 
 from collections.abc import Generator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,9 +21,9 @@ from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..solvers import fill
 from ..support import rates
-from ..support.arrays import EPS, entry_rows, norm
+from ..support.arrays import EPS, entry_rows
 from ..support.probes import RISK, generator
-from . import hermitian, lanczos
+from . import bounds, hermitian, lanczos
 from .request import SupportRequest
 
 # In units of 1 / t beyond the spectrum: the shift s, and the tip.
@@ -32,26 +33,46 @@ MAX_SLOPE = 50.0
 # Lanczos stops when its bound on the squared slope is within this factor, or is below the square of this slope.
 SLACK, FLAT = 2.0, 0.3
 MAX_STEPS = 60
+# The shift moves left this often at most, if so many steps of inverse iteration show room for this many 1 / t.
+MAX_MOVES, INVERSE_STEPS, MOVE = 4, 6, 3.0
 # The rounding of S must be below this share of its least eigenvalue, as scaled by its diagonal.
 MAX_ROUNDING = 1e-2
 # A scaling with more spread than this is no longer a matter of a few more steps.
 MIN_SCALE = 1e-30
 
 
-def _scaling(operator: Operator, sign: float, shift: float) -> np.ndarray | None:
-    if (factor := hermitian.factorize(operator, sign * shift, definite=False, keep=True)) is None:
+def _weights(operator: Operator, sign: float, right: float, unit: float) -> tuple[np.ndarray, float] | None:
+    """Return D, and a bound on the spectrum that is no larger than `right`; None if that was no bound."""
+    for moves in range(MAX_MOVES, -1, -1):
+        if (factor := hermitian.factorize(operator, sign * (shift := right + SHIFT * unit), False, True)) is None:
+            return None
+        p, left = (sign * factor.solve(np.ones((operator.n, 1)), transpose) for transpose in (False, True))
+        if not min(p.min(), left.min()) > 0:
+            return None
+        # Where all mass leaks away, the spectrum ends further left. Collatz and Wielandt bound it from both sides.
+        bound, x = right, left
+        for _ in range(INVERSE_STEPS * (moves and shift - 1 / max(p.min(), left.min()) < right - MOVE * unit)):
+            before, x = x / x.max(), sign * factor.solve(x / x.max(), True)
+            bound = min(bound, shift - float((before / x).min())) if x.min() > 0 else bound
+        if bound > right - MOVE * unit:
+            break
+        right = bound
+    return np.sqrt(p / left)[:, 0], right
+
+
+def _balancing(operator: Operator) -> np.ndarray | None:
+    if not operator.has_entries:
         return None
-    right, left = (sign * factor.solve(np.ones((operator.n, 1)), transpose)[:, 0] for transpose in (False, True))
-    if not min(right.min(), left.min()) > 0:
-        return None
-    scaling = np.sqrt(right / left)
-    return scaling / scaling.max() if scaling.min() > MIN_SCALE * scaling.max() else None
+    logs = bounds.balancing_logs(operator)
+    return np.exp(logs) if 2 * bounds.rescaled(operator, logs).norm < operator.norm else None
 
 
 def _slope(definite: Operator, skew: sp.csr_array, most: float) -> float:
     """Bound the norm of S^-1/2 N S^-1/2, by Lanczos on -(S^-1 N)^2 in the inner product of S."""
     if (factor := hermitian.definite_factor(definite, 0.0)) is None or definite.diagonal.real.min() <= 0:
         return np.inf
+    if not skew.data.any():
+        return FLAT
     factor.for_many_solves()
 
     def solve(vector: np.ndarray) -> np.ndarray:
@@ -70,20 +91,27 @@ def _slope(definite: Operator, skew: sp.csr_array, most: float) -> float:
     return (1 + 2 * MAX_ROUNDING) * max(seen.hi, FLAT**2) ** 0.5
 
 
-def _scaled_slope(operator: Operator, sign: float, tip: float, scaling: np.ndarray | None, most: float) -> float:
+def _of_scaled(
+    operator: Operator, sign: float, tip: float, scaling: np.ndarray | None, most: float
+) -> Enclosure | None:
     csr = operator.stiffness.csr if isinstance(operator, Generalized) else operator.csr
     ratios = 1.0 if scaling is None else scaling[csr.indices] / scaling[entry_rows(csr.indptr)]
     half = sp.csr_array((csr.data * (sign / 2 * ratios), csr.indices, csr.indptr), csr.shape)
     mirror, mass = half.conj().T.tocsr(), operator.metric.matrix.csr if operator.metric else sp.eye_array(operator.n)
     definite = Operator(tip * mass - (half + mirror), operator.work)
     definite.fill = operator.system.fill
-    return _slope(definite, half - mirror, most) if norm((half - mirror).data) else FLAT
+    if not (slope := _slope(definite, half - mirror, most)) <= most:
+        return None
+    length = definite.norm * (operator.metric.inverse_norm if operator.metric else 1.0)
+    corners = tip - length * np.array([0, 1 - 1j * slope, 1 + 1j * slope])
+    found = Enclosure(sign * corners, True, 1.0 if scaling is None else 1 / scaling.min(), scaling=scaling)
+    return replace(found, likely=Enclosure.interval(*found.real_range))
 
 
 def enclose(
-    operator: Operator, request: SupportRequest, right: float, left: float, most: float
+    operator: Operator, request: SupportRequest, right: float, most: float
 ) -> Generator[float, None, Enclosure | None]:
-    """The spectrum of A / direction has real parts from -left to right. None means a slope above `most`."""
+    """Try `right` as the end of the spectrum of A / direction. None means that it is not, or a slope above `most`."""
     sign, unit, most = request.direction.real, 1 / request.rate, min(most, MAX_SLOPE)
     yield rates.SECTOR * operator.system.nnz
     if seconds := fill.counting_seconds(operator):
@@ -91,15 +119,10 @@ def enclose(
         fill.count(operator)
     direct = hermitian.affordable(operator, definite=False)[0]
     yield 2 * direct.factor + MAX_STEPS * direct.solve
-    try:
-        scaling = _scaling(operator, sign, right + SHIFT * unit) if sign in operator.metzler_signs else None
-        slope = _scaled_slope(operator, sign, tip := right + TIP * unit, scaling, most)
-    except (SolverError, SpectrumError):
-        return None
-    if not slope <= most:
-        return None
-    # With no negative entry off its diagonal, H is at least twice its least diagonal entry less its largest eigenvalue.
-    end = -left if scaling is None else 2 * float((sign * operator.diagonal).min()) - tip
-    corners = np.array([tip, end + 1j * slope * (tip - end), end - 1j * slope * (tip - end)])
-    found = Enclosure(sign * corners, True, 1.0 if scaling is None else 1 / scaling.min(), scaling=scaling)
-    return replace(found, likely=Enclosure.interval(*found.real_range))
+    with suppress(SolverError, SpectrumError):
+        metzler = sign in operator.metzler_signs
+        if found := _weights(operator, sign, right, unit) if metzler else (_balancing(operator), right):
+            scaling = None if found[0] is None else found[0] / found[0].max()
+            if scaling is None or scaling.min() > MIN_SCALE:
+                return _of_scaled(operator, sign, found[1] + TIP * unit, scaling, most)
+    return None

@@ -20,6 +20,7 @@ from ...solvers import costs, factors, fill
 from ...solvers.choice import SMALL
 from ...solvers.contract import Request
 from ...solvers.poles import is_definite_at, pole_sets
+from ...spectrum.request import EXP_SLACK
 from ...support import rates
 from ...support.arrays import EPS
 from ...support.memory import fits
@@ -79,17 +80,16 @@ def _factorized(operator: Operator, poles: np.ndarray, direct: costs.BackendCost
     return [factors.factorize(operator, direct.name, z, factors.WHOLE_CALL).for_many_solves() for z in poles.tolist()]
 
 
-def _enclosure(problem: Problem) -> Generator[Pause, None, Enclosure]:
+def _enclosure(problem: Problem, sharp: bool = False) -> Generator[Pause, None, Enclosure]:
     try:
-        yield from map(Pause, spectrum.search(problem.operator, problem.f, problem.options.spectrum))
+        yield from map(Pause, spectrum.search(problem.operator, problem.f, problem.options.spectrum, sharp))
     except SpectrumError as error:  # the quadrature knows when such a spectrum is allowed
         raise SolverError(str(error)) from None
-    return spectrum.enclose(problem.operator, problem.f, problem.options.spectrum)
+    return spectrum.enclose(problem.operator, problem.f, problem.options.spectrum, sharp)
 
 
-def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+def _within(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Pause]:
     operator, form = problem.operator, FORMS[type(problem.question)](problem)
-    enclosure = yield from _enclosure(problem)
     contour = Contour.of(problem, enclosure)
     bounded = np.isfinite(enclosure.resolvent_bound(contour.nodes, contour.distance)).all() or not contour.nodes.any()
     if enclosure.doubt or not bounded:
@@ -115,6 +115,16 @@ def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
         yield from Run(form, enclosure, contour, sample, sides, reason).answers(seconds, steps)
         return
     raise SolverError("no factorisation at real poles suits this spectrum")
+
+
+def _run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    """A free bound may lie far beyond the spectrum. For exp the terms then cancel, and a sharp one mends that."""
+    first = yield from _enclosure(problem)
+    yield from _within(problem, first)
+    if (rate := problem.f.growth) and problem.operator.self_adjoint:
+        sharp = yield from _enclosure(problem, sharp=True)
+        if (rate * first.points).real.max() - (rate * sharp.points).real.max() > EXP_SLACK:
+            yield from _within(problem, sharp)
 
 
 METHOD = Method("rational Krylov", _cost, _run, preferred=True)
