@@ -55,6 +55,13 @@ def test_other_functions_agree_with_the_modes_of_the_pencil(f):
     assert relative_error(found, V * f.scalar(values) @ V.conj().T @ (model.M @ b)) < 1e-9
 
 
+def test_a_derivative_at_a_short_time_keeps_its_digits():
+    model = models.stiffness(np.random.default_rng(0), 40)
+    E, b = directions.whole(model.A), np.cos(np.arange(model.n))
+    found, distance = references.both_passes(model, calls.timed("cos_sqrt", 1e-9), lambda each: each.action([E], b))
+    assert distance < 1e-12 and relative_error(found, -0.5e-18 * model.A @ b) < 1e-12
+
+
 @pytest.mark.parametrize("family", [*STIFF_KINDS["stiff-chains"], "convective"])
 def test_the_eigenvalues_keep_the_stated_slope(family):
     for seed in range(4):

@@ -19,6 +19,10 @@ from .models import Model, generator
 from .references import PencilReference, Timed
 
 
+def _factorial(j: int) -> np.longdouble:
+    return np.arange(1, j + 1, dtype=np.longdouble).prod()
+
+
 def _root(z: np.ndarray) -> np.ndarray:
     return np.sqrt(z + 0j)
 
@@ -29,12 +33,20 @@ SCALARS = {
     "cos_sqrt": lambda t: lambda z: np.cos(t * _root(z)).real,
     "sinc_sqrt": lambda t: lambda z: (np.sin(t * _root(z)) / _root(z)).real,
 }
+TAYLOR = {
+    "exp": lambda t, j: t**j / _factorial(j),
+    "phi": lambda t, j: t**j / _factorial(j + 1),
+    "cos_sqrt": lambda t, j: (-t * t) ** j / _factorial(2 * j),
+    "sinc_sqrt": lambda t, j: t * (-t * t) ** j / _factorial(2 * j + 1),
+}
 
 
 def timed(name: str, t: complex) -> Timed:
     t, at = (complex if np.iscomplex(t) else float)(f"{t:.3g}"), SCALARS[name]
     given = sf.functions.phi(1, t) if name == "phi" else getattr(sf.functions, name)(t)
-    return Timed(f"{name}({t})", given, at(t), t, at=at, oscillates=name.endswith("sqrt") or bool(t.imag))
+    return Timed(
+        f"{name}({t})", given, at(t), t, at=at, taylor=TAYLOR[name], oscillates=name.endswith("sqrt") or bool(t.imag)
+    )
 
 
 def _decay(rng: Generator, model: Model) -> Timed:

@@ -25,7 +25,7 @@ from .models import Model
 PADE_DEGREE, PADE_REACH = 12, 3.0
 # So many steps leave nothing of the stiff modes, and so many for each unit of slope follow those that oscillate.
 LEAST_STEPS, STEPS_PER_SLOPE = 12, 3.2
-POINTS = 4096
+POINTS, TAYLOR_TERMS = 4096, 30
 # The best pole for exp(-t x) is near minus this over t.
 DECAY_POLE = 30
 # A refined solve costs about as much as this many products.
@@ -36,10 +36,22 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Timed(Function):
-    """A function that takes `times`: `at(rate)` is its scalar form."""
+    """A function that takes `times`. Both forms are given the rate t."""
 
     at: Callable[[Any], Map] | None = None
+    # The coefficient of z^j.
+    taylor: Callable[[Any, int], Any] | None = None
     oscillates: bool = False
+
+    def for_order(self, order: int, radius: Any) -> Map:
+        """At a short time, the first Taylor terms would hide the digits of a derivative to which they add nothing."""
+        terms = np.array(
+            [self.taylor(self.rate * np.longdouble(1), j) for j in range(TAYLOR_TERMS)],
+            np.result_type(self.rate, radius),
+        )
+        if not abs(terms[1] * radius) < abs(terms[0]):
+            return self.at(self.rate)
+        return lambda z: z**order * np.polynomial.polynomial.polyval(z, terms[order:])
 
 
 def _solver(B: Any, real: type) -> Map:
@@ -127,7 +139,10 @@ class PencilReference(Reference):
         """A Chebyshev series in 1 / (x + shift), whose degree grows only as the fourth root of the condition."""
         f, (lo, hi) = self.f, map(self.real, self.matrix.interval)
         if isinstance(f, Timed):
-            scalar, shift = f.at(f.rate), 4 * hi if f.oscillates else min(DECAY_POLE / abs(f.rate), 4 * hi)
+            scalar, shift = (
+                f.for_order(blocks.order, hi),
+                4 * hi if f.oscillates else min(DECAY_POLE / abs(f.rate), 4 * hi),
+            )
         else:
             scalar, shift = f.scalar, (lo * hi) ** 0.5
         near, far = 1 / (lo + shift), 1 / (hi + shift)
