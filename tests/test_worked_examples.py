@@ -69,6 +69,14 @@ def test_rates():
     assert curvature == pytest.approx(step @ np.linalg.solve(covariance, step), rel=1e-4)
 
 
+def test_conductivity():
+    _, true, fitted = run("conductivity", refinements=2, steps=30)
+    assert np.linalg.norm(fitted - true) < 0.3 * np.linalg.norm(1 - true)
+    mesh, loss = runpy.run_path(str(EXAMPLES / "conductivity.py"))["experiment"](4)
+    logs, step = mesh.p[0] / 2, 1e-3 * np.cos(5 * mesh.p[1])
+    assert loss(logs + step)[0] - loss(logs - step)[0] == pytest.approx(2 * loss(logs)[1] @ step, rel=1e-3)
+
+
 @pytest.mark.jax
 def test_pulse():
     histories, _, _ = run("pulse", spins=4, slices=3)
