@@ -1,7 +1,6 @@
 """What an optimiser asks for: the gradient by every entry, and Jacobians and Hessians by parameters."""
 
-from dataclasses import replace
-from typing import Unpack
+from typing import Literal, Unpack, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..errors import InputError
-from ..functions import Function, FunctionLike, at_time
+from ..functions import Function, FunctionLike
 from ..info import Info
 from ..operators.directions import Directions
+from ..operators.generalized import Generalized
 from ..operators.matrix_free import as_operator
 from ..operators.operator import MatrixLike, Operator
 from ..operators.single_direction import Direction
@@ -19,10 +19,12 @@ from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.options import Options
 from ..support.arrays import as_double, stored_places
 from .call import ask, served, warn_if_missed
+from .mass import MassDerivative
 from .objects import is_labelled, matrix_on, unpacked, vectors_on
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, parse, two_blocks
-from .times import Times, checked_times, over_times
+from .reduction import mass_matrix, reduced
+from .times import Times, checked_times, on_pattern, over_times
 
 
 def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
@@ -34,19 +36,6 @@ def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
     return stored_places(given)
 
 
-def on_pattern(f: Function, operator: Operator, question: PatternGradient, options: Options) -> tuple[np.ndarray, Info]:
-    """Answer a question whose times are still the caller's: of any size, in any order, zero too."""
-    times, weights = question.times, question.weights
-    if len(times) != 1 or times[0] != 1:
-        moving = times * abs(f.parameter or 0.0) != 0
-        longest = float(times[np.argmax(np.abs(times))]) if moving.any() else 1.0
-        times, place = np.unique(times[moving] / longest if moving.any() else [1.0], return_inverse=True)
-        f, weights = at_time(f, longest), np.zeros((len(times), *weights.shape[1:]), weights.dtype)
-        for target, w in zip(place, question.weights[moving], strict=False):
-            weights[target] += w
-    return ask(f, operator, replace(question, times=times, weights=weights), options)
-
-
 def gradient_on_pattern(
     f: Function,
     operator: Operator,
@@ -56,6 +45,7 @@ def gradient_on_pattern(
     pattern: sp.csr_array,
     times: ArrayLike | None,
     options: Options,
+    by_mass: bool = False,
 ) -> tuple[sp.csr_array, Info]:
     n, nodes = operator.n, operator.nodes
     if times is None:
@@ -67,8 +57,12 @@ def gradient_on_pattern(
         if weights.shape != shape:
             raise InputError(f"u has shape {weights.shape}; with {len(moments)} times it must be {shape}")
     weights = weights.reshape(len(moments), *block.shape).conj()
-    question = PatternGradient(Directions.of(parse(directions, n, nodes)), block, weights, moments, pattern)
-    values, info = on_pattern(f, operator, question, options)
+    question = PatternGradient(Directions.of(parsed := parse(directions, n, nodes)), block, weights, moments, pattern)
+    if by_mass:
+        pencil = cast(Generalized, reduced(operator, options))
+        values, info = MassDerivative(f, pencil, parsed, [], moments).gradient(question, True, options)
+    else:
+        values, info = on_pattern(f, operator, question, options)
     return sp.csr_array((values[0].conj(), pattern.indices, pattern.indptr), pattern.shape), info
 
 
@@ -81,6 +75,7 @@ def pattern_gradient(
     directions: DirectionsLike = (),
     on: MatrixLike | None = None,
     times: ArrayLike | None = None,
+    wrt: Literal["A", "mass"] = "A",
     **options: Unpack[Keywords],
 ) -> sp.csr_array:
     """Return G on the stored entries of A, with d(u^H L(A; directions) v) = trace(G^H dA).
@@ -98,7 +93,10 @@ def pattern_gradient(
     on : sparse matrix or array, optional
         Another pattern: the stored entries of a sparse matrix, zeros too, or the nonzero ones of an array.
     times : sequence of float, optional
-        For exp and phi: u has a row for each t, and G is for the sum of the terms with z -> f(t z).
+        As for `frechet_action`: u has a row for each t, and G is for the sum of the terms.
+    wrt : "A" or "mass"
+        With "mass", G is by the entries of the option `mass`, and by default on those that it stores. The directions
+        are still changes of A. With `nullspace` too, there may be none.
 
     Examples
     --------
@@ -109,11 +107,17 @@ def pattern_gradient(
     settings, resolved, (entries, nodes) = checked(options), functions.resolve(f), unpacked(A)
     operator = as_operator(entries)
     operator.nodes = nodes
-    if on is None and not operator.has_entries:
+    if not isinstance(wrt, str) or wrt not in ("A", "mass"):
+        raise InputError(f"wrt must be 'A' or 'mass', not {wrt!r:.60}")
+    if wrt == "mass":
+        if settings.mass is None:
+            raise InputError("wrt is 'mass', but there is none; pass mass=M, which may be the identity")
+        entries = mass_matrix(settings.mass, operator)
+    elif on is None and not operator.has_entries:
         raise InputError("A is a LinearOperator, which has no stored entries; give the pattern with on=")
     places = entries if on is None else matrix_on(on, operator.n, nodes, "on")
-    pattern = stored_entries(places, operator.n, "A" if on is None else "on")
-    result, info = gradient_on_pattern(resolved, operator, u, v, directions, pattern, times, settings)
+    pattern = stored_entries(places, operator.n, wrt if on is None else "on")
+    result, info = gradient_on_pattern(resolved, operator, u, v, directions, pattern, times, settings, wrt == "mass")
     warn_if_missed(settings.rtol, info.error_estimate, info.message)
     return result
 

@@ -10,8 +10,9 @@ from ..errors import InputError
 from ..functions import Function, at_time
 from ..info import Info
 from ..methods.contract import judged, worst_report
+from ..operators.directions import Directions
 from ..operators.operator import Operator
-from ..problem.fitting import Jacobian
+from ..problem.fitting import ActionSum, Jacobian, PatternGradient
 from ..problem.options import Options
 from ..problem.questions import Action, spans
 from ..support.arrays import as_double
@@ -68,3 +69,25 @@ def over_times(
     return values, replace(
         worst_report(infos), function=f.label, timings=timings, factorizations=factorizations, products=products
     )
+
+
+def on_pattern(f: Function, operator: Operator, question: PatternGradient, options: Options) -> tuple[np.ndarray, Info]:
+    """Answer a question whose times are still the caller's: of any size, in any order, zero too."""
+    times, weights = question.times, question.weights
+    if len(times) != 1 or times[0] != 1:
+        moving = times * abs(f.parameter or 0.0) != 0
+        longest = float(times[np.argmax(np.abs(times))]) if moving.any() else 1.0
+        times, place = np.unique(times[moving] / longest if moving.any() else [1.0], return_inverse=True)
+        f, weights = at_time(f, longest), np.zeros((len(times), *weights.shape[1:]), weights.dtype)
+        for target, w in zip(place, question.weights[moving], strict=False):
+            weights[target] += w
+    return ask(f, operator, replace(question, times=times, weights=weights), options)
+
+
+def summed_over_times(
+    f: Function, operator: Operator, directions: Directions, blocks: np.ndarray, times: np.ndarray, options: Options
+) -> tuple[np.ndarray, Info]:
+    """Return the sum of the actions at the times, each on a block of its own."""
+    if len(times) == 1:
+        return ask(f if times[0] == 1 else at_time(f, times[0]), operator, Action(directions, blocks[0]), options)
+    return ask(f, operator, ActionSum(directions, blocks, times), options)

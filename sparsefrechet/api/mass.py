@@ -1,0 +1,220 @@
+"""Derivatives by the entries of the mass matrix M, as sums of derivatives by those of A.
+
+Write L(D) for the derivative of f(M^-1 A) in the directions D, which are changes of A. A change m of M takes L(D) b to
+
+    - L(D, m) M^-1 A b  -  the sum over E in D of L(D without E, m) M^-1 E b.
+
+So each term is some L(D) times a word in the matrices M^-1 X, times b. Matrices are named by letters: "A", "M", "I",
+"Q" for N N^H with the null vectors N, "?" for the direction that a gradient leaves open, and numbers for the others.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..functions import Function
+from ..info import Info
+from ..operators.directions import Directions
+from ..operators.generalized import Generalized
+from ..operators.single_direction import Direction
+from ..problem.fitting import PatternGradient
+from ..problem.options import Options
+from ..problem.questions import Action
+from ..support.arrays import along_rows, entry_rows, norm
+from ..support.memory import default_budget
+from ..support.rounding import Noise
+from .sums import Term, summed
+from .times import on_pattern, over_times, summed_over_times
+
+Letter = int | str
+Word = tuple[Letter, ...]
+
+
+class _Product(NamedTuple):
+    """The sign, times the matrices `outer`, times L(directions), times M^-1 X for each X of `word`."""
+
+    sign: int
+    outer: Word
+    directions: Word
+    word: Word
+
+    def changed(self, m: Letter, null: bool) -> Iterator["_Product"]:
+        """Yield the terms of its derivative by a change m of M."""
+        sign, outer, directions, word = self
+        for x in ("A", *directions):
+            yield _Product(-sign, outer, (*(each for each in directions if each != x), m), (x, *word))
+        for at in range(len(word)):
+            yield _Product(-sign, outer, directions, (*word[:at], m, *word[at:]))
+        if outer == ("M",):
+            yield _Product(sign, (m,), directions, word)
+        if null:  # the projector moves with M
+            yield _Product(-sign, (*outer, "Q", m), directions, word)
+
+
+def _sampled(left: np.ndarray, right: np.ndarray, pattern: sp.csr_array, groups: int) -> np.ndarray:
+    """Return the entries of the sum over a first axis of left right^T, for each group of columns."""
+    rows, found = entry_rows(pattern.indptr), np.zeros((groups, pattern.nnz), np.result_type(left, right))
+    for time, column in np.ndindex(left.shape[::2]):
+        found[column * groups // left.shape[2]] += left[time, rows, column] * right[time, pattern.indices, column]
+    return found
+
+
+def _sampling_gain(stack: np.ndarray, pattern: sp.sparray) -> float:
+    """Bound the norm of `_sampled` for a left side of norm one, and this right side."""
+    size = norm(stack) or 1.0
+    return size * float((pattern @ (np.abs(stack / size) ** 2).sum(axis=(0, 2))).max()) ** 0.5
+
+
+@dataclass(frozen=True)
+class MassDerivative:
+    """The derivative of f(M^-1 A) along changes of A and of M, at each of the `times`; the time 1 is f itself."""
+
+    f: Function
+    pencil: Generalized
+    of_A: Sequence[Direction]
+    of_M: Sequence[Direction]
+    times: np.ndarray
+
+    @property
+    def _dual(self) -> "MassDerivative":
+        """The same for A^T and M^T. The transpose of f(M^-1 A) is M^T f(M^-T A^T) M^-T."""
+        of_A, of_M = ([each.transposed() for each in side] for side in (self.of_A, self.of_M))
+        return replace(self, pencil=self.pencil.dual, of_A=of_A, of_M=of_M)
+
+    def _direction(self, letter: Letter) -> Direction:
+        return [*self.of_A, *self.of_M][int(letter)]
+
+    def _directions(self, letters: Word) -> Directions:
+        return Directions.of([self._direction(each) for each in letters if each != "?"])
+
+    def _matrix(self, letter: Letter) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+        """Return the product with a matrix, and a bound on its norm."""
+        if isinstance(letter, int):
+            return self._direction(letter).apply, self._direction(letter).bound(2)
+        A, M, N = self.pencil.stiffness, self.pencil.metric.matrix, self.pencil.null
+        named: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float]] = {
+            "A": (lambda x: A.apply(self.pencil.project(x)), A.norm),
+            "M": (M.apply, M.norm),
+            "I": (np.asarray, 1.0),
+            "Q": (lambda x: N @ (N.conj().T @ x), norm(N) ** 2),
+        }
+        return named[letter]
+
+    def _applied(self, word: Word, block: np.ndarray, noise: Noise | None = None, solve: bool = True) -> np.ndarray:
+        for letter in reversed(word):
+            block = along_rows(self._matrix(letter)[0], noise.on(block) if noise else block)
+            block = along_rows(self.pencil.metric.solve, block) if solve else block
+        return block
+
+    def _norm(self, word: Word, solve: bool = True) -> float:
+        return prod(self._matrix(each)[1] * (self.pencil.metric.inverse_norm if solve else 1.0) for each in word)
+
+    def _products(self, start: _Product, by_mass: bool = False) -> list[_Product]:
+        given, null = range(len(self.of_A) + len(self.of_M)), bool(self.pencil.null.size)
+        products = [start._replace(directions=(*start.directions, *given[: len(self.of_A)]))]
+        changes: list[Letter] = [*given[len(self.of_A) :], *"?" * by_mass]
+        if null and changes and len(products[0].directions) + len(changes) > 1:
+            raise InputError(
+                "with nullspace, a derivative by mass cannot be combined with another by A or by mass; "
+                "hold the mass fixed, or leave out nullspace if f is smooth at zero"
+            )
+        for m in changes:
+            products = [term for each in products for term in each.changed(m, null)]
+        return products
+
+    def _vector(self, products: Sequence[_Product], block: np.ndarray, noise: Noise | None) -> np.ndarray:
+        return np.asarray(sum(each.sign * self._applied(each.word, block, noise) for each in products))
+
+    def _action(self, letters: Word, block: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
+        times = None if self.times.tolist() == [1.0] else self.times
+        found, info = over_times(self.f, self.pencil, Action(self._directions(letters), block), times, options)
+        return found[None] if times is None else found, info
+
+    def _action_sum(self, letters: Word, blocks: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
+        return summed_over_times(self.f, self.pencil, self._directions(letters), blocks, self.times, options)
+
+    def _summed(self, terms: Sequence[Term], options: Options, by_time: bool = False) -> tuple[np.ndarray, Info]:
+        from ..solvers.factors import trimmed
+
+        with trimmed(self.pencil, options.memory):  # the terms share their factorisations
+            return summed(terms, replace(options, memory=options.memory or default_budget()), by_time)
+
+    def _product_terms(self, start: _Product, block: np.ndarray, timed: bool) -> list[Term]:
+        alike = defaultdict(list)
+        for each in self._products(start):
+            alike[each.outer, each.directions].append(each)
+
+        def term(outer: Word, letters: Word, products: list[_Product]) -> Term:
+            return Term(
+                partial(self._vector, products, block),
+                partial(self._action if timed else self._action_sum, letters),
+                lambda answer, _: self._applied(outer, answer, solve=False),
+                lambda _: self._norm(outer, solve=False),
+                timed,
+            )
+
+        return [term(*key, products) for key, products in alike.items()]
+
+    def action(self, block: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
+        """Return its product with the block, for each time."""
+        return self._summed(self._product_terms(_Product(1, (), (), ()), block, True), options, by_time=True)
+
+    def transposed_action(self, weights: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
+        """Return the sum over the times of its plain transpose times their weights."""
+        dual = self._dual
+        return dual._summed(dual._product_terms(_Product(1, ("M",), (), ("I",)), weights, False), options)
+
+    def _open_direction(self, asked: PatternGradient, products: list[_Product]) -> Term:
+        def ask(block: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
+            question = replace(asked, directions=self._directions(products[0].directions), block=block)
+            return on_pattern(self.f, self.pencil, question, options)
+
+        return Term(partial(self._vector, products, asked.block), ask)
+
+    def _open_word(self, asked: PatternGradient, product: _Product) -> Term:
+        """The gradient of u^T L X M^-1 ? y is the outer product of M^-T X^T L^T u and y."""
+        at, dual = product.word.index("?"), self._dual
+        before, after = product.word[:at][::-1], product._replace(word=product.word[at + 1 :])
+        weights = dual._applied(("I",), asked.weights)
+
+        def taken(answer: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return _sampled(dual._applied(before, answer)[None], right[None], asked.pattern, asked.groups)
+
+        return Term(
+            partial(self._vector, [after], asked.block),
+            lambda _, options: dual._action_sum(product.directions, weights, replace(options, memory=0.0)),
+            taken,
+            lambda right: self._norm(before) * _sampling_gain(right[None], asked.pattern),
+        )
+
+    def _open_projector(self, asked: PatternGradient) -> Term:
+        """The gradient of -u^T Q ? f(M^-1 A) b."""
+        null = self.pencil.null
+
+        def left(noise: Noise | None) -> np.ndarray:
+            return -null.conj() @ (null.T @ (noise.on(asked.weights) if noise else asked.weights))
+
+        return Term(
+            left,
+            lambda _, options: self._action((), asked.block, options),
+            lambda answer, left: _sampled(left, answer, asked.pattern, asked.groups),
+            lambda left: _sampling_gain(left, asked.pattern.T),
+            timed=True,
+        )
+
+    def gradient(self, asked: PatternGradient, by_mass: bool, options: Options) -> tuple[np.ndarray, Info]:
+        """Answer the question, in these directions and not its own, by the entries of M or of A."""
+        alike, terms = defaultdict(list), []
+        for each in self._products(_Product(1, (), () if by_mass else ("?",), ()), by_mass):
+            if "?" in each.directions:
+                alike[each.directions].append(each)
+            else:
+                terms.append(self._open_word(asked, each) if "?" in each.word else self._open_projector(asked))
+        return self._summed([*(self._open_direction(asked, each) for each in alike.values()), *terms], options)
