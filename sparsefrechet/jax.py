@@ -34,7 +34,7 @@ Array: TypeAlias = jax.Array
 ArrayOrNumbers: TypeAlias = jax.Array | ArrayLike
 Abstract: TypeAlias = jax.core.ShapedArray
 
-# Its operands are the rows, the columns and the values of A, and then the filled slots. The times are a parameter,
+# Its operands are the rows, the columns and the values of A, and then the slots' arrays. The times are a parameter,
 # since JAX would round an operand to single precision unless told otherwise.
 _operation = Primitive("sparsefrechet")
 
@@ -63,14 +63,14 @@ def _varying_alike(operands: Sequence[Array]) -> list[Array]:
 
 
 def _bind(matrix: Sequence[Array], slots: Slots[Array], **parameters: Any) -> Array:
-    return _operation.bind(*_varying_alike([*matrix, *slots.arrays]), open_slot=slots.open, **parameters)
+    return _operation.bind(*_varying_alike([*matrix, *slots.arrays]), layout=slots.layout, **parameters)
 
 
-def _evaluate(*operands: Array, static: StaticArguments, times: tuple[float, ...], open_slot: str) -> np.ndarray:
+def _evaluate(*operands: Array, static: StaticArguments, times: tuple[float, ...], layout: str) -> np.ndarray:
     arrays = [np.asarray(each) for each in operands]
     if arrays[2].dtype != static.dtype:
         raise InputError("JAX passed single precision for double; enable it with jax.config.update, not in a context")
-    return batches.evaluate(static, open_slot, [*arrays[:3], np.array([times]), *arrays[3:]])
+    return batches.evaluate(static, layout, [*arrays[:3], np.array([times]), *arrays[3:]])
 
 
 def _eager(*operands: Array, **parameters: Any) -> Array:
@@ -81,10 +81,10 @@ def _eager(*operands: Array, **parameters: Any) -> Array:
     return jnp.asarray(result)
 
 
-def _abstract(*operands: Abstract, static: StaticArguments, times: tuple[float, ...], open_slot: str) -> Abstract:
+def _abstract(*operands: Abstract, static: StaticArguments, times: tuple[float, ...], layout: str) -> Abstract:
     """The result has the dtype of the values, and varies over the same mesh axes."""
     members = np.broadcast_shapes(*(each.shape[:1] for each in operands))
-    shape = Slots.of(open_slot, operands[3:]).result_shape(operands[2].shape[1], len(times))
+    shape = Slots.of(layout, operands[3:]).result_shape(operands[2].shape[1], len(times))
     mesh = next((each.sharding.mesh for each in operands if not each.sharding.mesh.empty), operands[2].sharding.mesh)
     return operands[2].update(shape=(*members, *shape), weak_type=False, sharding=NamedSharding(mesh, PartitionSpec()))
 
@@ -108,27 +108,27 @@ def _lowered(*operands: Array, **parameters: Any) -> Array:
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, open_slot: str, **parameters: Any
+    operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, layout: str, **parameters: Any
 ) -> tuple[Array, Array]:
-    matrix, slots = operands[:3], Slots.of(open_slot, operands[3:])
-    moved = [slots.with_one(place, each) for place, each in enumerate(tangents[3:]) if not isinstance(each, ad.Zero)]
-    moved += [] if isinstance(tangents[2], ad.Zero) else [slots.along(tangents[2])]
+    matrix, slots = operands[:3], Slots.of(layout, operands[3:])
+    changes = [*enumerate(tangents[3:]), (None, tangents[2])]
+    moved = [slots.along(place, each) for place, each in changes if not isinstance(each, ad.Zero)]
     value = _bind(matrix, slots, **parameters)
     return value, reduce(jnp.add, [_bind(matrix, each, **parameters) for each in moved] or [jnp.zeros_like(value)])
 
 
-def _transpose(cotangent: Array, *operands: Array, open_slot: str, **parameters: Any) -> list[Array | None]:
+def _transpose(cotangent: Array, *operands: Array, layout: str, **parameters: Any) -> list[Array | None]:
     linear = [place for place, each in enumerate(operands) if ad.is_undefined_primal(each)]
-    if len(linear) != 1 or linear[0] < 3:
-        raise InputError("f(A) b is linear in b and in each direction, but not in the values of A, nor in two at once")
-    slots = Slots.of(open_slot, operands[3:]).transposed(linear[0] - 3, ad.instantiate_zeros(cotangent))
-    found = _bind(operands[:3], slots, **parameters)
+    slots = Slots.of(layout, operands[3:])
+    if len(linear) != 1 or linear[0] < 3 or slots.names[linear[0] - 3].isupper():
+        raise InputError("f(A) b is linear in b and in each direction, but not in the values or mass, nor in two at once")
+    found = _bind(operands[:3], slots.transposed(linear[0] - 3, ad.instantiate_zeros(cotangent)), **parameters)
     found = found.sum(axis=0, keepdims=True) if operands[linear[0]].aval.shape[0] == 1 else found
     return [found if place in linear else None for place in range(len(operands))]
 
 
 def _batched(
-    operands: Sequence[Array], axes: Sequence[int | None], *, open_slot: str, **parameters: Any
+    operands: Sequence[Array], axes: Sequence[int | None], *, layout: str, **parameters: Any
 ) -> tuple[Array, int]:
     """The new axis joins the batch that the operation has already."""
     stacked = [
@@ -141,7 +141,7 @@ def _batched(
         else jnp.broadcast_to(each, (*shape, *each.shape[2:])).reshape(shape[0] * shape[1], *each.shape[2:])
         for each in map(_whole, stacked)
     ]
-    result = _bind(flat[:3], Slots.of(open_slot, flat[3:]), **parameters)
+    result = _bind(flat[:3], Slots.of(layout, flat[3:]), **parameters)
     result = result.reshape(*shape, *result.shape[1:])
     for each in stacked:  # vmap wants its axis sharded as it was
         if axis := jax.typeof(each).sharding.spec[0]:
@@ -203,12 +203,9 @@ def frechet_action(
     >>> round(float(slope[0]), 4)
     -0.25
     """
-    if _is_traced((times, options)):
+    if _is_traced((times, [each for name, each in options.items() if name not in arguments.ARRAY_OPTIONS])):
         raise InputError("times and options must be plain numbers; to differentiate by a time, scale the values by it")
-    if not isinstance(directions, list | tuple):
-        raise InputError("directions must be a list, even of one; each is an array like values")
-    given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
-    arrays = {name: _array(each, name) for name, each in given.items()}
+    arrays = {name: _array(each, name) for name, each in arguments.named_arrays(values, b, directions, options).items()}
     static = arguments.static_arguments(f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, options)
     pattern = dict(zip(("rows", "cols"), arguments.split_indices(indices), strict=True))
     pattern = {name: _array(each, name) if _is_traced(each) else np.array(each) for name, each in pattern.items()}
@@ -216,10 +213,13 @@ def frechet_action(
     shape = arrays["b"].shape
     for name, each in pattern.items():
         arguments.check_indices(name, np.dtype(each.dtype), None if _is_traced(each) else each, shape[0])
-    a, block, *others = (each.astype(static.dtype)[None] for each in arrays.values())
+    a, block, *others = (
+        (each if name == "nullspace" else each.astype(static.dtype))[None] for name, each in arrays.items()
+    )
     matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a]
     moments = (1.0,) if times is None else tuple(checked_times(static.f, times).tolist())
-    result = _bind(matrix, Slots(None, block.reshape(1, shape[0], -1), tuple(others)), static=static, times=moments)
+    slots = Slots.of(arguments.first_layout(arrays), [block.reshape(1, shape[0], -1), *others])
+    result = _bind(matrix, slots, static=static, times=moments)
     return result.reshape(shape if times is None else (len(moments), *shape))
 
 
@@ -245,10 +245,11 @@ def action(
     b : array
         A vector, or a block of them.
     times : sequence of float, optional
-        For exp and phi: return f(tA) b for each time t. They cannot be traced.
+        As for `sparsefrechet.frechet_action`: one result for each time. They cannot be traced.
     **options
         As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too, at each time and for each
-        member of a batch. In single precision the default `rtol` is 1e-6.
+        member of a batch. In single precision the default `rtol` is 1e-6. `mass` is an array like `values`, on the
+        same `indices`, and can be differentiated; `nullspace` is an array that cannot.
 
     Returns
     -------

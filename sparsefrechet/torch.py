@@ -28,7 +28,7 @@ __all__ = ["action", "entries", "frechet_action"]
 
 TensorOrNumbers: TypeAlias = Tensor | ArrayLike
 
-# The operands are the rows, the columns and the values of A, the times, and from here on the filled slots.
+# The operands are the rows, the columns and the values of A, the times, and from here on the slots' arrays.
 _FIRST_SLOT = 4
 _BY_A_TIME = "times cannot be differentiated; to differentiate by a time, scale the values by it"
 
@@ -41,12 +41,12 @@ _operator = torch.ops.sparsefrechet.action.default
 _passed: ContextVar[tuple[str, StaticArguments] | None] = ContextVar("static arguments", default=None)
 
 
-def _call(static: StaticArguments, open_slot: str, operands: Sequence[Tensor]) -> Tensor:
+def _call(static: StaticArguments, layout: str, operands: Sequence[Tensor]) -> Tensor:
     tracing = torch.jit.is_tracing() or torch.compiler.is_compiling() or get_proxy_mode() is not None
     text = serialization.dumps(static, keep_objects=tracing)
     token = _passed.set((text, static))
     try:
-        return _operator(list(operands), open_slot, text)
+        return _operator(list(operands), layout, text)
     finally:
         _passed.reset(token)
 
@@ -65,12 +65,12 @@ class _Rules(torch.autograd.Function):
     """The operator's derivatives in both modes, and its rule for batches."""
 
     @staticmethod
-    def forward(static: StaticArguments, open_slot: str, *operands: Tensor) -> Tensor:
-        return _call(static, open_slot, operands)
+    def forward(static: StaticArguments, layout: str, *operands: Tensor) -> Tensor:
+        return _call(static, layout, operands)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.static, ctx.open_slot, *operands = inputs
+        ctx.static, ctx.layout, *operands = inputs
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*operands)
         ctx.save_for_forward(*operands)
@@ -82,13 +82,13 @@ class _Rules(torch.autograd.Function):
         operands, (by_values, by_times, *by_slots) = ctx.saved_tensors, ctx.needs_input_grad[4:]
         if by_times:
             raise InputError(_BY_A_TIME)
-        shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.open_slot, operands[_FIRST_SLOT:])
+        shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.layout, operands[_FIRST_SLOT:])
 
         def gradient(place: int | None, like: Tensor, needed: bool) -> Tensor | None:
             if not needed or cotangent is None:
                 return None
             opened = slots.transposed(place, cotangent.conj())
-            return _call(ctx.static, opened.open, [*shared, *opened.arrays]).conj().sum_to_size(like.shape)
+            return _call(ctx.static, opened.layout, [*shared, *opened.arrays]).conj().sum_to_size(like.shape)
 
         of_slots = map(gradient, range(len(by_slots)), slots.arrays, by_slots)
         return None, None, None, None, gradient(None, operands[2], by_values), None, *of_slots
@@ -101,14 +101,14 @@ class _Rules(torch.autograd.Function):
         # PyTorch turns forward mode off here, and an outer one would then see a constant. It has no public switch.
         with forward_ad._set_fwd_grad_enabled(True):
             operands = [_unpacked(each).primal for each in ctx.saved_tensors]
-            shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.open_slot, operands[_FIRST_SLOT:])
-            moved = [slots.with_one(place, each) for place, each in enumerate(of_slots) if each is not None]
-            moved += [] if of_values is None else [slots.along(of_values)]
-            return reduce(torch.add, (_call(ctx.static, each.open, [*shared, *each.arrays]) for each in moved))
+            shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.layout, operands[_FIRST_SLOT:])
+            changes = [*enumerate(of_slots), (None, of_values)]
+            moved = [slots.along(place, each) for place, each in changes if each is not None]
+            return reduce(torch.add, (_call(ctx.static, each.layout, [*shared, *each.arrays]) for each in moved))
 
     @staticmethod
     def vmap(
-        info: object, axes: tuple[int | None, ...], static: StaticArguments, open_slot: str, *operands: Tensor
+        info: object, axes: tuple[int | None, ...], static: StaticArguments, layout: str, *operands: Tensor
     ) -> tuple[Tensor, int]:
         """The new axis joins the batch that the operation has already."""
         stacked = [
@@ -119,34 +119,34 @@ class _Rules(torch.autograd.Function):
             each[0] if each.shape[:2] == (1, 1) else each.expand(*shape, *each.shape[2:]).flatten(0, 1)
             for each in stacked
         ]
-        return _call(static, open_slot, flat).unflatten(0, shape), 0
+        return _call(static, layout, flat).unflatten(0, shape), 0
 
 
-def _evaluate(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
-    result = batches.evaluate(_static(text), open_slot, [each.numpy(force=True) for each in operands])
+def _evaluate(operands: list[Tensor], layout: str, text: str) -> Tensor:
+    result = batches.evaluate(_static(text), layout, [each.numpy(force=True) for each in operands])
     return torch.from_numpy(result).to(operands[2].device)
 
 
-def _abstract(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
+def _abstract(operands: list[Tensor], layout: str, text: str) -> Tensor:
     values, times = operands[2:_FIRST_SLOT]
     members = torch.broadcast_shapes(*(each.shape[:1] for each in operands))
-    shape = Slots.of(open_slot, operands[_FIRST_SLOT:]).result_shape(values.shape[1], times.shape[1])
+    shape = Slots.of(layout, operands[_FIRST_SLOT:]).result_shape(values.shape[1], times.shape[1])
     # If any operand has no data, the result must not seem to have some.
     return next((each for each in operands if each.is_meta), values).new_empty((*members, *shape), dtype=values.dtype)
 
 
-def _under_autograd(keys: torch.DispatchKeySet, operands: list[Tensor], open_slot: str, text: str) -> Tensor:
+def _under_autograd(keys: torch.DispatchKeySet, operands: list[Tensor], layout: str, text: str) -> Tensor:
     """Both modes are off in `_Rules.forward`, so its call of the operator goes on to the next kernel."""
     if any(
         (each.requires_grad and torch.is_grad_enabled()) or _unpacked(each).tangent is not None for each in operands
     ):
-        return _Rules.apply(_static(text), open_slot, *operands)
-    return _operator.redispatch(keys.remove(keys.highestPriorityTypeId()), operands, open_slot, text)
+        return _Rules.apply(_static(text), layout, *operands)
+    return _operator.redispatch(keys.remove(keys.highestPriorityTypeId()), operands, layout, text)
 
 
-def _under_transforms(operands: list[Tensor], open_slot: str, text: str) -> Tensor:
+def _under_transforms(operands: list[Tensor], layout: str, text: str) -> Tensor:
     try:
-        return _Rules.apply(_static(text), open_slot, *operands)
+        return _Rules.apply(_static(text), layout, *operands)
     except RuntimeError as error:
         if "Functionalize rule" not in str(error):
             raise
@@ -207,9 +207,7 @@ def _frechet_action(
     times: TensorOrNumbers | None,
     options: Mapping[str, Any],
 ) -> Tensor:
-    if not isinstance(directions, list | tuple):
-        raise InputError("directions must be a list, even of one; each is a tensor like values")
-    given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
+    given = arguments.named_arrays(values, b, directions, options)
     tensors = {name: _tensor(each, name) for name, each in given.items()}
     static = arguments.static_arguments(f, {name: _dtype(each, name) for name, each in tensors.items()}, options)
     pattern = {
@@ -221,9 +219,12 @@ def _frechet_action(
         arguments.check_indices(name, _dtype(each, name), None, 0)
     # The backward pass gets copies: autograd does not see a change through NumPy, nor one after torch.func.vjp.
     rows, cols = (each.clone() for each in pattern.values())
-    a, block, *others = (each.to(getattr(torch, static.dtype.name), copy=True) for each in tensors.values())
+    dtype = getattr(torch, static.dtype.name)
+    a, block, *others = (
+        each.to(each.dtype if name == "nullspace" else dtype, copy=True) for name, each in tensors.items()
+    )
     operands = rows, cols, a, _times(static.f, times), block[:, None] if block.ndim == 1 else block, *others
-    result = _call(static, "u", [each[None] for each in operands]).squeeze(0)
+    result = _call(static, arguments.first_layout(tensors), [each[None] for each in operands]).squeeze(0)
     result = result.squeeze(0) if times is None else result
     return result.squeeze(-1) if block.ndim == 1 else result
 
@@ -293,8 +294,10 @@ def frechet_action(
     """
     if torch.compiler.is_dynamo_compiling():
         recipe = serialization.recipe_of(f)
-        if recipe and all(serialization.is_plain(each) for each in options.values()):
-            return _inside_the_graph(recipe, *_without_numpy([values, indices, directions, b, times]), options)
+        arrays = {name: _without_numpy(each) for name, each in options.items() if name in arguments.ARRAY_OPTIONS}
+        if recipe and all(serialization.is_plain(each) for name, each in options.items() if name not in arrays):
+            given = _without_numpy([values, indices, directions, b, times])
+            return _inside_the_graph(recipe, *given, {**options, **arrays})
     return _outside_the_graph(f, values, indices, directions, b, times, options)
 
 
@@ -320,10 +323,11 @@ def action(
     b : tensor
         A vector, or a block of them.
     times : sequence of float, optional
-        For exp and phi: return f(tA) b for each time t. They cannot be differentiated.
+        As for `sparsefrechet.frechet_action`: one result for each time. They cannot be differentiated.
     **options
         As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too, at each time and for each
-        member of a batch. In single precision the default `rtol` is 1e-6.
+        member of a batch. In single precision the default `rtol` is 1e-6. `mass` is a tensor like `values`, on the
+        same `indices`, and can be differentiated; `nullspace` is an array that cannot.
 
     Returns
     -------

@@ -18,6 +18,10 @@ SINGLE_RTOL = 1e-6
 SAMPLE = np.array([0.61 + 0.37j, 0.23 - 0.2j])
 # Samples that differ by less than this differ by rounding.
 SAMPLE_RTOL = 1e-13
+# The options that are arrays of the framework, and the names of their slots.
+ARRAY_OPTIONS = {"mass": "M", "nullspace": "N"}
+# The arrays with a row for each row of A. The others have one item for each entry.
+BLOCKS = ("b", "nullspace")
 
 
 def _fingerprint(f: Function) -> np.ndarray:
@@ -50,18 +54,29 @@ class StaticArguments:
             )
 
 
+def named_arrays(values: Any, b: Any, directions: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(directions, list | tuple):
+        raise InputError("directions must be a list, even of one; each is an array like values")
+    given = {"values": values, "b": b} | {f"directions[{i}]": each for i, each in enumerate(directions)}
+    return given | {name: options[name] for name in ARRAY_OPTIONS if options.get(name) is not None}
+
+
+def first_layout(arrays: Mapping[str, Any]) -> str:
+    return "u" + "".join(letter for name, letter in ARRAY_OPTIONS.items() if name in arrays)
+
+
 def static_arguments(f: FunctionLike, dtypes: Mapping[str, np.dtype], options: Mapping[str, Any]) -> StaticArguments:
-    """`dtypes` are those of the arrays, by name; b may hold integers, as it need not be differentiated."""
+    """`dtypes` are those of the arrays, by name; b and nullspace may hold integers."""
     resolved = functions.resolve(f)
     for name, dtype in dtypes.items():
-        if (name != "b" and dtype.kind not in "fc") or dtype.kind not in "biufc" or dtype == np.float16:
+        if (name not in BLOCKS and dtype.kind not in "fc") or dtype.kind not in "biufc" or dtype == np.float16:
             raise InputError(
                 f"{name} has dtype {dtype}, which cannot be differentiated; convert it to float32 or float64"
             )
     # That f seems real only chooses the dtype. A result that turns out complex is refused when it is stored.
-    dtype = np.result_type(
-        np.float32 if resolved.seems_real else np.complex64, *(each for each in dtypes.values() if each.kind in "fc")
-    )
+    inexact = [each for name, each in dtypes.items() if each.kind in "fc" and name != "nullspace"]
+    dtype = np.result_type(np.float32 if resolved.seems_real else np.complex64, *inexact)
+    options = {name: each for name, each in options.items() if name not in ARRAY_OPTIONS}
     chosen = checked(options, Options(rtol=SINGLE_RTOL) if np.finfo(dtype).bits == 32 else None)
     if chosen.spectrum is not None:  # it may be the caller's own array
         chosen = replace(chosen, spectrum=chosen.spectrum.copy())
@@ -69,11 +84,12 @@ def static_arguments(f: FunctionLike, dtypes: Mapping[str, np.dtype], options: M
 
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
-    """All but b are lists with one item for each entry."""
     if len(shapes["b"]) not in (1, 2) or not all(shapes["b"]):
         raise InputError(f"b has shape {shapes['b']}; it must be a vector or a block of them")
+    if len(null := shapes.get("nullspace", shapes["b"])) not in (1, 2) or null[0] != shapes["b"][0]:
+        raise InputError(f"nullspace has shape {null}; it must be a vector or a block with {shapes['b'][0]} rows, as b")
     for name, shape in shapes.items():
-        if name != "b" and (len(shape) != 1 or shape != shapes["values"]):
+        if name not in BLOCKS and (len(shape) != 1 or shape != shapes["values"]):
             raise InputError(
                 f"{name} has shape {shape} and values {shapes['values']}; both must be flat, of one length"
             )

@@ -21,12 +21,20 @@ SHARED_MEMBERS = 16
 SAFE_SIZE = 1e-140
 # An imaginary part within this share of the tolerance is dropped from a real result.
 IMAGINARY_SHARE = 0.1
+DESCRIPTIONS = {
+    "u": "a cotangent",
+    "b": "b",
+    "e": "a direction",
+    "m": "a change of mass",
+    "M": "mass",
+    "N": "nullspace",
+}
 
 Compute = Callable[[Slots[np.ndarray], int, Options], Estimate]
 
 
 def _members(slots: Slots[np.ndarray], chosen: np.ndarray | list[int]) -> Slots[np.ndarray]:
-    return Slots.of(slots.open, [each if len(each) == 1 else each[chosen] for each in slots.arrays])
+    return replace(slots, arrays=tuple(each if len(each) == 1 else each[chosen] for each in slots.arrays))
 
 
 def _shortfalls(found: Estimate, by_time: bool, options: Options) -> np.ndarray:
@@ -47,7 +55,7 @@ def _together(
         return [compute(slots, 1, options)]
     sizes = [np.array([norm(member) if len(each) > 1 else 1.0 for member in each]) for each in slots.arrays]
     sizes = [np.where(_is_safe(each), each, 1.0) for each in sizes]
-    scaled = Slots.of(slots.open, [(each.T / size).T for each, size in zip(slots.arrays, sizes, strict=True)])
+    scaled = replace(slots, arrays=tuple((each.T / size).T for each, size in zip(slots.arrays, sizes, strict=True)))
     scales = np.prod(np.broadcast_arrays(*sizes), axis=0)
     stricter = replace(options, rtol=options.rtol / (2 * members), atol=options.atol / max(scales.max(), SAFE_SIZE))
     found = compute(scaled, members, stricter)
@@ -66,9 +74,9 @@ def _together(
 
 
 def _shares_passes(slots: Slots[np.ndarray]) -> bool:
-    if all(len(each) == 1 for each in slots.e):
+    if all(len(each) == 1 for each in slots["em"]):
         return True
-    return slots.open == "u" and len(slots.e) == 1 and slots.arrays[0].shape[::2] == (1, 1)  # a Jacobian
+    return slots.names == "be" and slots.arrays[0].shape[::2] == (1, 1)  # a Jacobian
 
 
 def _entries_of(static: StaticArguments, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, n: int) -> Entries:
@@ -93,15 +101,18 @@ def _store(target: np.ndarray, values: np.ndarray, by_time: bool, static: Static
     return f"{target.dtype} cannot hold the result to that" if lost else ""
 
 
-def evaluate(static: StaticArguments, open_slot: str, operands: Sequence[np.ndarray]) -> np.ndarray:
-    """The operands are the rows, the columns and the values of the entries, the times, and the filled slots."""
+def evaluate(static: StaticArguments, layout: str, operands: Sequence[np.ndarray]) -> np.ndarray:
+    """The operands are the rows, the columns and the values of the entries, the times, and the arrays of the slots."""
     static.check_unchanged()
     rows, cols, values, times, *filled = operands
-    names = {"u": ["b"], "b": ["a cotangent"], "e": ["a cotangent", "b"]}[open_slot] + ["a direction"] * len(filled)
-    slots = Slots.of(open_slot, list(map(as_double, filled, names)))
-    shared = [rows, cols, as_double(values, "values"), as_double(times, "times")]
+    names, open_slot = Slots.of(layout, filled).names, layout[0]
+    given = [(name, as_double(each, DESCRIPTIONS[name])) for name, each in zip(names, filled, strict=True)]
+    slots = Slots.named(open_slot, [pair for pair in given if pair[0].islower()])
+    reducing = {name: each for name, each in given if name.isupper()}
+    shared = [rows, cols, as_double(values, "values"), as_double(times, "times"), *reducing.values()]
     # A traced graph may be run on other shapes than those that the front end saw.
-    lists = {"values": values, "rows": rows, "cols": cols} | {f"directions[{i}]": e for i, e in enumerate(slots.e)}
+    lists = {"values": values, "rows": rows, "cols": cols, "mass": reducing.get("M", values)}
+    lists |= {f"directions[{i}]": each for i, each in enumerate(slots["em"])}
     check_shapes(
         {"b": filled[0].shape[1 if open_slot == "u" else 2 :]} | {name: each.shape[1:] for name, each in lists.items()}
     )
@@ -112,8 +123,10 @@ def evaluate(static: StaticArguments, open_slot: str, operands: Sequence[np.ndar
     size = SHARED_MEMBERS if all(len(each) == 1 for each in shared) and _shares_passes(slots) else 1
     causes = []
     for chosen in (live[start : start + size] for start in range(0, len(live), size)):
-        rows, cols, values, times = (each[chosen[0] % len(each)] for each in shared)
+        rows, cols, values, times = (each[chosen[0] % len(each)] for each in shared[:4])
+        own = {name: each[chosen[0] % len(each)] for name, each in reducing.items()}
         entries = _entries_of(static, rows, cols, values, filled[0].shape[-2])
+        entries.reduce_by(own.get("M"), own.get("N"), static.options.rtol)
         compute = partial(BY_OPEN_SLOT[open_slot], static.f, entries, times)
         with np.errstate(all="ignore"):
             found = _together(compute, _members(slots, chosen), times, len(chosen), static.options)
