@@ -1,4 +1,4 @@
-"""What programs may rely on. Lines may be added to public_surface.txt, but none may change or go."""
+"""What programs may rely on. public_surface.txt may gain lines and optional keywords, but lose nothing."""
 
 import dataclasses
 import inspect

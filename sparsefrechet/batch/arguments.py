@@ -22,7 +22,7 @@ from ..support.labels import Nodes, placed
 from .cells import as_written
 from .inputs import LoadedMatrix, load_matrix
 from .jobfile import locate
-from .schema import Direction, Job, PairFile, Vector
+from .schema import VECTOR_KEYS, Direction, Job, Matrix, PairFile, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,8 @@ class Arguments:
     b: np.ndarray | None
     u: np.ndarray | None
     v: np.ndarray | None
+    nullspace: np.ndarray | None
+    mass: sp.csr_array | None
     pairs: np.ndarray | None
     entries: np.ndarray | None
     notes: tuple[str, ...]
@@ -72,10 +74,20 @@ class _Resolver:
         if job.gives_indices:
             self.note_row_numbers()
         directions = [self.direction(spec, f"directions[{k}]") for k, spec in enumerate(job.directions)]
-        b, u, v = (None if getattr(job, key) is None else self.vector(getattr(job, key), key) for key in "buv")
+        b, u, v, null = (getattr(job, key) and self.vector(getattr(job, key), key) for key in VECTOR_KEYS)
+        mass = None if job.mass is None else self.mass(job.mass)
         pairs, entries = self.pairs(job.pairs, "pairs"), self.pairs(job.entries, "entries")
         return Arguments(
-            directions, b, u, v, pairs, entries, tuple(dict.fromkeys(filter(None, self.notes))), self.read_as
+            directions,
+            b,
+            u,
+            v,
+            null,
+            mass,
+            pairs,
+            entries,
+            tuple(dict.fromkeys(filter(None, self.notes))),
+            self.read_as,
         )
 
     def note_row_numbers(self) -> None:
@@ -175,7 +187,15 @@ class _Resolver:
             return self.vector(spec.u, f"{key}.u"), self.vector(spec.v, f"{key}.v")
         if spec.matrix is None:
             return load(locate(self.folder, str(spec.result)))
-        E = load_matrix(spec.matrix, self.folder, size=self.n)
+        return self.on_nodes(spec.matrix, key)
+
+    def mass(self, spec: Matrix) -> sp.csr_array:
+        if (M := self.on_nodes(spec, "mass")).shape != self.matrix.A.shape:
+            raise InputError(f"mass: it has {M.shape[0]} rows and the matrix has {self.n}; they must agree")
+        return M
+
+    def on_nodes(self, spec: Matrix, key: str) -> sp.csr_array:
+        E = load_matrix(spec, self.folder, size=self.n, key=key)
         self.notes.extend(E.notes)
         self.read_as.update(E.read_as | self.read_as)
         if E.labels and E.other_columns and all(map(self.nodes.has, E.other_columns)):

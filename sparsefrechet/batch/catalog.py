@@ -60,7 +60,7 @@ def function_builders() -> dict[str, Callable[..., Any]]:
     """Return, by name, what makes the `f` of the library from the parameters in a job file."""
     plain = {name: _plain(name) for name in functions.NAMES}
     entire = {name: _entire(f) for name, f in _ENTIRE.items()}
-    with_rate = {name: _with_rate(getattr(functions, name)) for name in ("exp", "cos", "sin")}
+    with_rate = {name: _with_rate(getattr(functions, name)) for name in ("exp", "cos", "sin", "cos_sqrt", "sinc_sqrt")}
     return {**plain, **with_rate, "phi": _phi, "fermi": _fermi, "power": _power, "stieltjes": _stieltjes, **entire}
 
 

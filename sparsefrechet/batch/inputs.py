@@ -37,12 +37,16 @@ class LoadedMatrix:
         return sp.csr_array(sp.triu(pattern, 1) + sp.tril(pattern, -1))
 
 
-def load_matrix(spec: Matrix, folder: Path, square: bool = True, size: int | None = None) -> LoadedMatrix:
+def load_matrix(
+    spec: Matrix, folder: Path, square: bool = True, size: int | None = None, key: str = "matrix"
+) -> LoadedMatrix:
     """Return the matrix that `spec` names, scaled and shifted. Triplets that stop short of `size` are filled up."""
-    return _transformed(_source(spec, folder, square, size), spec)
+    return _transformed(_source(spec, folder, square, size, key), spec)
 
 
-def _source(spec: Matrix, folder: Path, square: bool = True, size: int | None = None) -> LoadedMatrix:
+def _source(
+    spec: Matrix, folder: Path, square: bool = True, size: int | None = None, key: str = "matrix"
+) -> LoadedMatrix:
     if spec.file is None:
         with catch_warnings(record=True) as caught:
             simplefilter("always", UserWarning)
@@ -52,11 +56,11 @@ def _source(spec: Matrix, folder: Path, square: bool = True, size: int | None = 
     A, labels = reading.matrix, reading.labels
     if square and reading.open_ended and labels is None:
         if size is not None and max(A.shape) < size and reading.base_guessed:
-            raise InputError(f"matrix: the indices in {spec.file!r} may count from 0 or from 1; set its index_base")
+            raise InputError(f"{key}: the indices in {spec.file!r} may count from 0 or from 1; set its index_base")
         A = grown(A, max(*A.shape, size or 0))
     if square and A.shape[0] != A.shape[1]:
         shape = f"{A.shape[0]} by {A.shape[1]}, read as {reading.how}"
-        raise InputError(". ".join([f"matrix: {spec.file!r} is {shape}; a square matrix is needed", *reading.doubts]))
+        raise InputError(". ".join([f"{key}: {spec.file!r} is {shape}; a square matrix is needed", *reading.doubts]))
     others = reading.column_labels if set(labels or ()).isdisjoint(reading.column_labels or ()) else None
     return LoadedMatrix(A, labels, reading.doubts, {spec.file: reading.how}, others)
 

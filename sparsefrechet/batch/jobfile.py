@@ -23,6 +23,8 @@ MAX_JOB_VALUES = 2 * document.MAX_VALUES
 MAX_MISTAKES = 10
 # Steps that the schema adds when it writes out a short form.
 _HIDDEN_STEPS = ("entry", "values")
+# These change the matrix that f is taken of, so a task that cannot take them must not ignore their defaults.
+_OF_THE_MATRIX = ("mass", "nullspace")
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,8 @@ def _with_defaults(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, A
     """Add the defaults that the job's task takes, so that one file can mix tasks."""
     task = own.get("task", defaults.get("task", "frechet"))
     keys = TASKS.get(task) if isinstance(task, str) else None
-    return own | {key: value for key, value in defaults.items() if key not in own and (not keys or keys.allows(key))}
+    taken = {key for key in defaults if not keys or keys.allows(key) or key in _OF_THE_MATRIX}
+    return own | {key: value for key, value in defaults.items() if key not in own and key in taken}
 
 
 def _values_in(job: dict[str, Any], points: int) -> int:

@@ -40,6 +40,8 @@ _NOT_IN_FILE_NAMES = re.compile(r'[/\\:*?"<>|]|^[. ]|[. ]$|^(con|prn|aux|nul|com
 Count = Annotated[Whole, Field(ge=1)]
 Tolerance = Annotated[Real, Field(ge=0)]
 OPTION_KEYS = ("rtol", "atol", "solver", "rule", "nodes", "spectrum", "workers")
+_PENCIL_KEYS = (*OPTION_KEYS, "mass", "nullspace")
+VECTOR_KEYS = ("b", "u", "v", "nullspace")
 _COMMON_KEYS = ("name", "task", "matrix", "function", "index_base", "sweep")
 
 
@@ -53,14 +55,14 @@ class TaskKeys:
 
 
 TASKS = {
-    "frechet": TaskKeys(("directions",), ("entries", "top", *OPTION_KEYS)),
-    "action": TaskKeys(("b",), ("directions", "times", *OPTION_KEYS)),
-    "gradient": TaskKeys(("u", "v"), ("entries", "top", *OPTION_KEYS)),
-    "pattern_gradient": TaskKeys(("u", "v"), ("directions", "pairs", "times", *OPTION_KEYS)),
-    "jacobian": TaskKeys(("directions", "b"), ("times", *OPTION_KEYS)),
-    "hessian": TaskKeys(("directions", "u", "v"), OPTION_KEYS),
-    "trace_gradient": TaskKeys(("pairs",), ("symmetric", *OPTION_KEYS)),
-    "trace_hessian": TaskKeys(("pairs",), ("symmetric", *OPTION_KEYS)),
+    "frechet": TaskKeys(("directions",), ("entries", "top", *_PENCIL_KEYS)),
+    "action": TaskKeys(("b",), ("directions", "times", *_PENCIL_KEYS)),
+    "gradient": TaskKeys(("u", "v"), ("entries", "top", *_PENCIL_KEYS)),
+    "pattern_gradient": TaskKeys(("u", "v"), ("directions", "pairs", "times", "wrt", *_PENCIL_KEYS)),
+    "jacobian": TaskKeys(("directions", "b"), ("times", *_PENCIL_KEYS)),
+    "hessian": TaskKeys(("directions", "u", "v"), _PENCIL_KEYS),
+    "trace_gradient": TaskKeys(("pairs",), ("symmetric", *_PENCIL_KEYS)),
+    "trace_hessian": TaskKeys(("pairs",), ("symmetric", *_PENCIL_KEYS)),
     "cond": TaskKeys((), ("level", "relative", "method", *OPTION_KEYS)),
     "kronecker_form": TaskKeys((), ("order", *OPTION_KEYS)),
 }
@@ -279,6 +281,8 @@ class Settings(Section):
     name: Annotated[str, AfterValidator(_file_name)] | None = None
     task: Annotated[str, one_of("task", TASKS)] = "frechet"
     matrix: Matrix | None = None
+    mass: Matrix | None = None
+    nullspace: Vector | None = None
     function: Function | None = None
     index_base: Annotated[str, one_of("index base", ("0", "1", "labels"))] | None = None
     directions: Annotated[list[Direction], FIRST_MISTAKE] = []
@@ -287,6 +291,7 @@ class Settings(Section):
     u: Vector | None = None
     v: Vector | None = None
     pairs: Pairs = None
+    wrt: Annotated[str, one_of("matrix", ("A", "mass"))] = "A"
     symmetric: bool = False
     level: Annotated[Whole, Field(ge=1, le=2)] = 1
     relative: bool = False
@@ -317,7 +322,8 @@ class Job(Settings):
         for key in sorted(self.model_fields_set):
             if not keys.allows(key) and getattr(self, key) is not None:
                 tasks = " or ".join(task for task in TASKS if TASKS[task].allows(key))
-                raise Mistake(f"the task {self.task} does not take it; remove it, or set task to {tasks}", key)
+                remove = f"set {key}: null in this job" if key in ("mass", "nullspace") else "remove it"
+                raise Mistake(f"the task {self.task} does not take it; {remove}, or set task to {tasks}", key)
         for key in keys.required:
             if not getattr(self, key):
                 raise Mistake(f"missing or empty; the task {self.task} needs it", key)
@@ -339,12 +345,20 @@ class Job(Settings):
 
     @model_validator(mode="after")
     def _has_a_function_of_time(self) -> Self:
-        if self.times is not None and self.function.name not in ("exp", "phi"):
-            raise Mistake(f"it is for exp and phi, not for {self.function.name}; use a sweep instead", "times")
+        if self.times is not None and (name := self.function.name) not in ("exp", "phi", "cos_sqrt", "sinc_sqrt"):
+            raise Mistake(f"it is for exp, phi, cos_sqrt and sinc_sqrt, not for {name}; use a sweep instead", "times")
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_differentiated_by_mass(self) -> Self:
+        if self.wrt == "mass" and self.mass is None:
+            raise Mistake("the job has no mass; add the key mass, or remove this one", "wrt")
+        if self.wrt == "mass" and self.nullspace and self.directions:
+            raise Mistake("with nullspace, a gradient by mass takes no directions; remove one of the three", "wrt")
         return self
 
     def _vectors(self) -> Iterator[tuple[tuple[int | str, ...], Vector]]:
-        found: list[tuple[tuple[int | str, ...], Vector | None]] = [((key,), getattr(self, key)) for key in "buv"]
+        found: list[tuple[tuple[int | str, ...], Vector | None]] = [((key,), getattr(self, key)) for key in VECTOR_KEYS]
         for position, direction in enumerate(self.directions):
             found += [(("directions", position, key), getattr(direction, key)) for key in "uv"]
         return ((at, vector) for at, vector in found if vector is not None)
@@ -364,7 +378,11 @@ class Job(Settings):
     @property
     def files(self) -> list[str]:
         """The input files, as the job file names them."""
-        files = [self.matrix.file, *(vector.file for _, vector in self._vectors())]
+        files = [
+            self.matrix.file,
+            self.mass.file if self.mass else None,
+            *(vector.file for _, vector in self._vectors()),
+        ]
         files += [pairs.file for pairs in (self.pairs, self.entries) if isinstance(pairs, PairFile)]
         for direction in self.directions:
             files += [direction.result, direction.matrix.file if direction.matrix else None]

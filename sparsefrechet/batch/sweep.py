@@ -14,7 +14,7 @@ from .schema import Function, Matrix, Times, Top
 MAX_KEYS = 16
 # The deepest key is like directions.0.matrix.scale.
 MAX_STEPS = 5
-_SHORT_FORMS: dict[str, Any] = {"matrix": Matrix, "function": Function, "top": Top, "times": Times}
+_SHORT_FORMS: dict[str, Any] = {"matrix": Matrix, "mass": Matrix, "function": Function, "top": Top, "times": Times}
 
 
 def count(sweep: Any) -> int:

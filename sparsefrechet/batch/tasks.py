@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -95,14 +96,17 @@ def _gradient(call: _Call) -> outputs.Answer:
 
 
 def _pattern_gradient(call: _Call) -> outputs.Answer:
-    given, A, times, u = call.given, call.session.matrix.A, call.times, call.given.u
-    assert u is not None
+    given, times, u, by_mass = call.given, call.times, call.given.u, call.job.wrt == "mass"
+    A = given.mass if by_mass else call.session.matrix.A
+    assert u is not None and A is not None
     if times is not None and u.shape[1:] not in ((), (len(times),)):
         raise InputError(f"u: it has {u.shape[1]} columns; give one for each of the {len(times)} times, or one for all")
     u = u if times is None else np.broadcast_to(u.T, (len(times), len(u)))
     on = A if given.pairs is None else sp.coo_array((np.ones(len(given.pairs)), tuple(given.pairs.T)), A.shape)
     pattern = fitting.stored_entries(on, A.shape[0], "pairs")
-    G, info = call.reported(fitting.gradient_on_pattern, u, given.v, given.directions, pattern, times)
+    G, info = call.reported(
+        partial(fitting.gradient_on_pattern, by_mass=by_mass), u, given.v, given.directions, pattern, times
+    )
     if given.pairs is None:
         return outputs.Answer(G.data, info, rows=np.column_stack(pattern.nonzero()))
     return outputs.Answer(np.ravel(G[tuple(given.pairs.T)]), info, rows=given.pairs)
@@ -155,6 +159,7 @@ def perform(
     """Compute a job and write its files into `folder`. Whatever goes wrong becomes a failed record."""
     job, start = order.job, time.perf_counter()
     options = job.options | {key: value for key, value in (("progress", progress), ("executor", executor)) if value}
+    options |= {key: getattr(given, key) for key in ("mass", "nullspace") if getattr(job, key)}
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
