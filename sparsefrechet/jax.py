@@ -121,7 +121,9 @@ def _transpose(cotangent: Array, *operands: Array, layout: str, **parameters: An
     linear = [place for place, each in enumerate(operands) if ad.is_undefined_primal(each)]
     slots = Slots.of(layout, operands[3:])
     if len(linear) != 1 or linear[0] < 3 or slots.names[linear[0] - 3].isupper():
-        raise InputError("f(A) b is linear in b and in each direction, but not in the values or mass, nor in two at once")
+        raise InputError(
+            "f(A) b is linear in b and in each direction, but not in the values or mass, nor in two at once"
+        )
     found = _bind(operands[:3], slots.transposed(linear[0] - 3, ad.instantiate_zeros(cotangent)), **parameters)
     found = found.sum(axis=0, keepdims=True) if operands[linear[0]].aval.shape[0] == 1 else found
     return [found if place in linear else None for place in range(len(operands))]
