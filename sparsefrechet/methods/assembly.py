@@ -1,5 +1,7 @@
 """Assembly of the result U C V^T from its bases and its core C: as a truncated SVD, or as a product with a block."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..info import Info
@@ -7,14 +9,19 @@ from ..lowrank import LowRankMatrix
 from ..lowrank.basis import Basis
 from ..lowrank.factor import Factor
 from ..lowrank.matrix import from_entries, from_svd
+from ..lowrank.tall import Tall, compressed
 from ..lowrank.truncation import truncated_svd
 from ..operators.directions import Directions
 from ..problem import Problem
+from ..problem.questions import Value
 from ..support.arrays import LOG_HUGE, log, padded, times_exp
 from .contract import Answer, goal, overflow
 
 # A derivative is compressed if some direction has at most this share of the full rank; an SVD costs more than the rest.
 LOW_RANK_SHARE = 0.25
+# The share of the allowed error that is spent on a sum of stand-ins before its vectors are formed.
+FIRST_CUT = 0.8
+THREADED_ROWS = 5000
 # The rows of A outside which a result is zero; None for all rows.
 Rows = np.ndarray | None
 
@@ -38,6 +45,25 @@ def assembled(
     if not problem.real:
         np.conjugate(right_rows, out=right_rows)
     return from_svd(Factor(n, rows, left.take(u).T), times_exp(values, log_scale), Factor(n, rows, right_rows.T)), error
+
+
+def side_workers(problem: Problem, rows: int) -> int:
+    """Products this thin gain little from BLAS threads, so the sides run side by side instead."""
+    return problem.workers if rows >= THREADED_ROWS else 1
+
+
+def formed(
+    problem: Problem, rows: Rows, core: np.ndarray, log_scale: float, allowed: float, form: Callable[..., list[Tall]]
+) -> tuple[Value, float]:
+    """Truncate a sum of stand-ins, have its left and right vectors formed, and compress those."""
+    core = core.astype(float if problem.real else complex, copy=False)
+    left, values, right, error = truncated_svd(core, FIRST_CUT * allowed, sketch=False)
+    if not len(values):
+        return problem.zero(), error
+    long_left, long_right = form(left, right)
+    u, values, v, more = compressed(long_left, values, long_right, allowed - error, side_workers(problem, long_left.n))
+    n = problem.operator.n
+    return from_svd(Factor(n, rows, u), times_exp(values, log_scale), Factor(n, rows, v)), error + more
 
 
 def answer_with(

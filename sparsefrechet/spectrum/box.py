@@ -71,6 +71,14 @@ class Boxes:
         known = Range(box.low.real, *box.inner, box.high.real), Range(box.low.imag, 0.0, 0.0, box.high.imag)
         return replace(_box(*(old & new for old, new in zip(known, ranges, strict=False))), gain=box.gain)
 
+    def weigh(self, vector: np.ndarray) -> None:
+        """Tighten the real parts by Gershgorin's discs for the matrix scaled by a positive vector."""
+        centres, part = self._majorants[0]
+        radii = part @ vector / vector * (1 + 64 * EPS)
+        self._narrow(
+            Range(float((centres - radii).min()), np.inf, -np.inf, float((centres + radii).max())), lanczos.UNKNOWN
+        )
+
     def _perron(self, centres: np.ndarray, part: sp.csr_array | np.ndarray) -> Iterator[tuple[float, float]]:
         """Yield bounds on the largest eigenvalue of diag(centres) + part: one from below, and one from above."""
         vector, lift = np.ones(len(centres)), centres - centres.min()

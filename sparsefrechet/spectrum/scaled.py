@@ -65,6 +65,7 @@ def _energy(operator: Operator, rate: float, price: Price, rows: tuple[np.ndarra
         if (spread := float(np.exp(np.ptp(logs := bounds.symmetrizing_logs(stiffness))))) > MAX_SPREAD:
             return None
         stiffness, damping = bounds.rescaled(stiffness, logs), bounds.rescaled(damping, logs)
+        Boxes(stiffness).weigh(np.exp(logs.min() - logs))
     box = partial(_energy_box, damping=Boxes(damping).box, rate=rate, speeds=np.abs(speeds), spread=spread)
     return (yield from _tightened(stiffness, box, price))
 

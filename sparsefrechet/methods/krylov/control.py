@@ -109,7 +109,7 @@ class Run:
             cores = np.array([[found[1].coordinates.T @ (row[:, None] * right) for row in rule] for rule in weights])
         else:
             cores = weights @ right
-            cores[:, 0, 0] += self.contour.constants * self.bases[0].space.size * (not self.problem.order)
+            cores[:, 0, 0] += self.contour.constants * self.bases[0].space.size
         return cores.real if self.problem.real else cores
 
     def _judged(self) -> _Judged:

@@ -252,7 +252,7 @@ class Series:
             found.append(terms.sum(axis=2))
             markov = np.maximum(np.arange(rows.shape[1]) ** 2.0 - j * j, 0)
             terms = terms * markov / ((2 * j + 1) * (j + 1) * 2 * ellipse.radius / self.unit_size)
-        (of_f, bounds), missing = np.moveaxis(found, 0, 2), order - orders
+        (of_f, bounds), missing = np.stack(found, axis=2), order - orders
         change = operator.precision * (operator.norm + ellipse.radius) / self.unit_size
         gains = np.array([2 * EPS * of_f[:, :-1], change * np.arange(1, order + 2) * bounds[:, 1:]])[:, :, missing]
         groups = (len(self.route.counts) if self.route.states is None else 1) + self.route.more_order

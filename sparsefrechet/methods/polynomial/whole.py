@@ -12,18 +12,22 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ...errors import SolverError
 from ...kernels.ellipse import LEVELS
 from ...lowrank.basis import Basis
+from ...lowrank.stand_ins import StandIns, is_solid
+from ...lowrank.tall import Tall
 from ...lowrank.truncation import heaviest
 from ...operators.enclosure import Box
 from ...operators.locality import Locality
 from ...operators.single_direction import stack
 from ...problem import Problem
+from ...problem.questions import Value
 from ...support import rates
 from ...support.arrays import EPS, LOG_HUGE, SAFE_SQUARE, log, norm, row_norms
 from ...support.memory import fits
 from ...support.threads import parallel_map
-from ..assembly import assembled
+from ..assembly import Rows, assembled, formed
 from ..contract import Answer, Pause, goal, in_units, overflow
 from ..flows import flows_of
 from .route import Route
@@ -36,6 +40,9 @@ TURNS = np.exp(1j * np.linspace(0, np.pi, 65))
 CANCELLATION = 1e3
 # The copies of the trajectories that are held at once.
 COPIES = 4
+
+# From the logarithm of the unit and the error that is allowed, to the result and the error that was made.
+Assemble = Callable[[float, float], tuple[Value, float]]
 
 
 def _gauss(route: Route, right: np.ndarray, box: Box | None) -> tuple[int, float]:
@@ -81,6 +88,25 @@ def _heavy_rows(sides: list[list[np.ndarray]], shares: list[np.ndarray], allowed
     return rows if len(rows) else np.zeros(1, dtype=int), spread * lost
 
 
+def _by_stand_ins(
+    problem: Problem, rows: Rows, sides: list[list[np.ndarray]], diagonal: np.ndarray
+) -> tuple[np.ndarray, Assemble] | None:
+    """Gram matrices take half the work of orthogonal bases, and serve unless the sum cancels."""
+    if not problem.real:
+        sides = [[each.astype(complex, copy=False) for each in side] for side in sides]
+    try:
+        short = parallel_map(StandIns.of_rows, sides, problem.workers)
+    except SolverError:
+        return None
+    core = np.concatenate(short[0].blocks).T @ (diagonal[:, None] * np.concatenate(short[1].blocks))
+    core = core.real if problem.real else core
+
+    def form(*coordinates: np.ndarray) -> list[Tall]:
+        return parallel_map(lambda s: short[s].formed(sides[s], coordinates[s], bool(s)), (0, 1), problem.workers)
+
+    return (core, partial(formed, problem, rows, core, form=form)) if is_solid(short[0], core, short[1]) else None
+
+
 @dataclass(frozen=True)
 class _Attempt:
     """Each flow is its weight times an integral, with a route from U; `right` is W."""
@@ -119,8 +145,8 @@ class _Attempt:
         weights = [each * (phase if phase.imag else phase.real) for each, phase in zip(weights, phases, strict=True)]
         return weights, sum(in_units(each, log_unit) for each in rule_errors), log_unit
 
-    def _compressed(self, sweeps: Sequence[Sweep], weights: list[np.ndarray]) -> tuple:
-        """Return the rows, the left basis, the core, the right basis, and the error of compressing the trajectories."""
+    def _compressed(self, sweeps: Sequence[Sweep], weights: list[np.ndarray]) -> tuple[np.ndarray, Assemble, float]:
+        """Return the core, the means to make the result of it, and the error of compressing the trajectories."""
         problem, route = self.problem, self.routes[0]
         if len({each.values.shape[1] for each in sweeps}) > 1:  # only some flows stayed near their start
             sweeps = [replace(each, values=route.locality.spread(each.values)) for each in sweeps]
@@ -134,30 +160,37 @@ class _Attempt:
         allowed = max(problem.options.rtol / CANCELLATION * np.exp(-route.log_margin), EPS)
         rows, lost = _heavy_rows(sides, shares, allowed)
         needs_split = problem.real and any(each.dtype.kind == "c" for each in sides[0] + sides[1])
-        bases = [Basis(len(rows), problem.real, whole=len(rows) <= len(diagonal) and not needs_split) for _ in sides]
+        lost = mass * (lost + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(diagonal).sum()
+        reached = route.locality.found if sides[0][0].shape[1] < problem.operator.n else None
+        sides = [[each if len(rows) == each.shape[1] else each.take(rows, axis=1) for each in side] for side in sides]
+        few, kept = len(rows) <= len(diagonal), rows if reached is None else reached[rows]
+        placed = None if len(kept) == problem.operator.n else kept
+        if not few and not needs_split and (found := _by_stand_ins(problem, placed, sides, diagonal)):
+            return *found, lost
+        bases = [Basis(len(rows), problem.real, whole=few and not needs_split) for _ in sides]
 
         def absorb(side: int) -> tuple[np.ndarray, float]:
-            blocks = [block if len(rows) == block.shape[1] else block.take(rows, axis=1) for block in sides[side]]
-            return bases[side].absorb(blocks, shares[side], allowed / len(diagonal) ** 0.5)
+            return bases[side].absorb(sides[side], shares[side], allowed / len(diagonal) ** 0.5)
 
         (left, lost_left), (right, lost_right) = parallel_map(absorb, (0, 1), problem.workers)
         core = left.T @ (diagonal[:, None] * right)
-        lost = mass * (lost + lost_left + lost_right + 8 * EPS) + SAFE_SQUARE**0.5 * np.abs(diagonal).sum()
-        reached = route.locality.found if sides[0][0].shape[1] < problem.operator.n else None
-        rows = rows if reached is None else reached[rows]
         core = core.real if problem.real else core
-        return None if len(rows) == problem.operator.n else rows, bases[0], core, bases[1], lost
+        return (
+            core,
+            partial(assembled, problem, placed, bases[0], core, bases[1]),
+            lost + mass * (lost_left + lost_right),
+        )
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
         problem, (weights, rule_error, log_unit) = self.problem, self._weights(sweeps)
         info = report_of(self.series)
         sizes = [sweep.sizes() for sweep in sweeps]
-        rows, left, core, right, lost = self._compressed(sweeps, weights)
+        core, assemble, lost = self._compressed(sweeps, weights)
         size = norm(core)
         fitting = log(size) + log_unit <= LOG_HUGE
         value, cut = problem.zero(), 0.0
         if fitting and size:
-            value, cut = assembled(problem, rows, left, core, right, log_unit, goal(problem, size, log_unit) / 4)
+            value, cut = assemble(log_unit, goal(problem, size, log_unit) / 4)
 
         def answer(sweeps: Sequence[Sweep]) -> Answer:
             errors = {"truncation": rule_error + lost, "rounding": 0.0, "compression": cut}

@@ -3,43 +3,21 @@
 They sum stand-ins: short vectors with the same Gram matrix as the long ones.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ....errors import SolverError
-from ....lowrank.factor import Factor
-from ....lowrank.matrix import from_svd
 from ....lowrank.stand_ins import StandIns, is_solid
-from ....lowrank.tall import Tall, compressed
-from ....lowrank.truncation import truncated_svd
-from ....problem import Problem
+from ....lowrank.tall import Tall
 from ....problem.questions import Value
 from ....solvers.contract import Expansions
 from ....solvers.two_pass import TwoPass
-from ....support.arrays import times_exp
 from ....support.threads import parallel_map
+from ...assembly import formed
 from ..sums import Schedule, Sum, Terms
-from .factored import FactoredIntegrand, side_workers
+from .factored import FactoredIntegrand
 from .terms import Products
-
-# The share of the allowed error that is spent before the vectors are formed.
-FIRST_CUT = 0.8
-
-
-def _cut_and_formed(
-    problem: Problem, rows: np.ndarray | None, total: Sum, allowed: float, form: Callable[..., list[Tall]]
-) -> tuple[Value, float]:
-    """Truncate a sum of stand-ins, have its left and right vectors formed, and compress those."""
-    core = total.core.astype(float if problem.real else complex, copy=False)
-    left, values, right, error = truncated_svd(core, FIRST_CUT * allowed, sketch=False)
-    if not len(values):
-        return problem.zero(), error
-    long_left, long_right = form(left, right)
-    u, values, v, more = compressed(long_left, values, long_right, allowed - error, side_workers(problem, long_left.n))
-    n = problem.operator.n
-    return from_svd(Factor(n, rows, u), times_exp(values, total.log_scale), Factor(n, rows, v)), error + more
 
 
 class InTwoPasses(FactoredIntegrand):
@@ -53,7 +31,7 @@ class InTwoPasses(FactoredIntegrand):
             raise SolverError("the result is too small a part of the directions for their moments to show its size")
 
     def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
-        return _cut_and_formed(self.problem, None, total, allowed, self.solver.formed)
+        return formed(self.problem, None, total.core, total.log_scale, allowed, self.solver.formed)
 
 
 class Deferred(FactoredIntegrand):
@@ -108,4 +86,4 @@ class Deferred(FactoredIntegrand):
     def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
         if self._first is None:
             return super().result(total, allowed)
-        return _cut_and_formed(self.problem, self.rows, total, allowed, self._formed)
+        return formed(self.problem, self.rows, total.core, total.log_scale, allowed, self._formed)

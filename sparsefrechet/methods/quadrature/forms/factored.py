@@ -7,14 +7,13 @@ import numpy as np
 
 from ....lowrank.basis import Basis
 from ....operators.layout import Layout, RightHandSides
-from ....problem import Problem
 from ....problem.questions import Value
 from ....solvers import Choice
 from ....solvers.contract import Batch, Expansions, Multishift, Request, Vectors
 from ....support.arrays import EPS, norm, padded, row_norms, span
 from ....support.rounding import Shift
 from ....support.threads import parallel_map
-from ...assembly import assembled
+from ...assembly import assembled, side_workers
 from ..chains import distinct_cores
 from ..sums import Schedule, Sum, Terms
 from .contract import Bases, Form, Integrand, Systems
@@ -22,7 +21,6 @@ from .terms import Products
 
 # The tolerance of compression is split among this many vectors for each right-hand side; most lose far less.
 SHARERS = 10
-THREADED_ROWS = 5000
 # Rows and columns of a term below this share of the largest are skipped: it is far below rounding.
 NEGLIGIBLE = 1e-20
 # The right-hand sides, any rows that they are restricted to, and whether the coordinates are the entries themselves.
@@ -42,11 +40,6 @@ def _absorb(
     coordinates, dropped = basis.absorb(side.bases, np.concatenate(row_weights), tolerance)
     parts = np.split(coordinates, np.cumsum([len(rows) for rows in side.bases])[:-1])
     return np.stack([y @ part for y, part in zip(side.coordinates, parts, strict=True)], axis=1), dropped
-
-
-def side_workers(problem: Problem, rows: int) -> int:
-    """Products this thin gain little from BLAS threads, so the sides run side by side instead."""
-    return problem.workers if rows >= THREADED_ROWS else 1
 
 
 class LowRankForm(Form, Protocol):
