@@ -14,7 +14,7 @@ html_math_renderer = "mathml"
 html_show_copyright = html_copy_source = smartquotes = False
 
 CONTENTS = {
-    "Start": "problems tutorial examples",
+    "Start": "problems tutorial examples stiff",
     "Fit a model": "fitting autodiff fit-rates fit-conductivity fit-pulse fit-weights",
     "Measure sensitivity": "sensitivity condition",
     "Data and batches": "matrix-files graphs-and-frames jobs command-line",

@@ -1,8 +1,8 @@
 """Methods that need products with A only.
 
 `action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
-takes them. `adjoint.py` adds the reverse pass for gradients and Hessians, and `hermitian.py` is for any function of a
-Hermitian A. They share the error control in `sweeps.py` and the recurrence in `kernels/`. `series.py` and
+takes them. `hermitian.py` is the route for any function of a Hermitian A, and `adjoint.py` adds the reverse pass to
+either. They share the error control in `sweeps.py` and the recurrence in `kernels/`. `series.py` and
 `near_scalar.py` are the last resorts for results far below the size of their terms.
 """
 

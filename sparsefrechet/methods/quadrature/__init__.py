@@ -1,6 +1,6 @@
 """The paper's method: a quadrature sum over resolvents.
 
-`algorithm.py` is the sum itself. `rules/` gives the nodes and weights, and `forms/` says what is solved, chained and
+`algorithm.py` is the sum itself. `../rules/` gives the nodes and weights, and `forms/` says what is solved, chained and
 summed for each kind of question. `control.py` is the error control: `estimate.py` compares ever finer rules, and
 `remedies.py` changes the contour or the solver where that cannot help.
 """
