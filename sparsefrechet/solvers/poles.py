@@ -60,7 +60,7 @@ def pole_sets(
     nearest = float(request.distance.min())
     gaps = 2.0 ** np.arange(np.floor(np.log2(nearest)), np.log2(max(hi - lo, 16 * nearest)) + 1)
     gaps = np.append(gaps[:: 1 + len(gaps) // CANDIDATES], 1e3 * gaps[-1])
-    places = end + side * gaps
+    places = np.round(8 * end / gaps + 8 * side) * (gaps / 8)  # with few bits, they do not round on a large diagonal
     kept = [z.real for z in held if not z.imag and REUSE[0] < side * (z.real - end) / gaps[0] < REUSE[1]]
     if kept:
         gaps[0], places[0] = side * (kept[0] - end), kept[0]
