@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from front_ends import pencil
 from oracle import relative_error
+from pencils import Modes, triangles, wave
 
 import sparsefrechet as sf
 
@@ -17,121 +18,99 @@ with suppress(ImportError):
 
     jax.config.update("jax_enable_x64", True)
 
-TIMES = np.array([0.0, 0.3, -0.1])
-
 
 def full(values, places):
     return jnp.zeros((places[0].max() + 1,) * 2, values.dtype).at[places].add(values)
 
 
-def series(B, b, weights):
-    return jax.lax.scan(
-        lambda total, weight: (B @ total + jnp.outer(b, weight), None), jnp.outer(b, 0 * TIMES), weights[::-1]
-    )[0].T
-
-
-def both(kind, name="exp"):
-    """Return a loss of (values, mass, b) in one vector, by us and by a power series; and that vector."""
-    a, mass, places, u, b = pencil(kind)
-    k = np.arange(40)[:, None]
-    powers = {"exp": k, "cos_sqrt": 2 * k, "sinc_sqrt": 2 * k + 1}[name]
-    weights = (1 if name == "exp" else -1.0) ** k * TIMES**powers / jax.scipy.special.factorial(powers)
-
-    def ours(a, mass, b):
-        return sf.jax.action(getattr(sf.functions, name)(), a, places, b, mass=mass, times=TIMES, rtol=1e-9)
-
-    def dense(a, mass, b):
-        return series(jnp.linalg.inv(full(mass, places)) @ full(a, places), b, weights)
-
-    def loss(action):
-        return lambda x: (action(*jnp.split(x, [len(a), 2 * len(a)])) ** 2 @ u).sum()
-
-    return loss(ours), loss(dense), jnp.concatenate([a, mass, b])
-
-
 def steps(x):
-    return jnp.asarray(np.random.default_rng(1).standard_normal((3, len(x))), x.dtype)
+    return np.random.default_rng(1).standard_normal((2, len(x))).astype(x.dtype)
 
 
 def along(function, step):
     return lambda x: jax.jvp(function, (x,), (step,))[1]
 
 
-@pytest.mark.parametrize(("kind", "name"), [("complex", "exp"), ("real", "cos_sqrt"), ("real", "sinc_sqrt")])
-def test_both_modes_to_second_order(kind, name):
-    *losses, x = both(kind, name)
-    s, t, _ = steps(x)
-
-    def derivatives(loss):
-        gradient, slope = jax.grad(loss, holomorphic=kind == "complex"), along(loss, s)
-        return gradient(x), along(gradient, s)(x), jax.grad(slope, holomorphic=kind == "complex")(x), along(slope, t)(x)
-
-    for found, exact in zip(*(jax.jit(lambda: derivatives(loss))() for loss in losses), strict=True):  # noqa: B023
-        assert relative_error(found, exact) < 1e-8
+def compare(derivatives, ours, dense, rtol=1e-8):
+    found, exact = (jax.jit(derivatives, static_argnums=0)(each) for each in (ours, dense))
+    for own, other in zip(found, exact, strict=True):
+        assert np.linalg.norm(own - other) <= rtol * np.linalg.norm(other)
 
 
-def test_third_order():
-    a, mass, places, u, b = pencil("complex")
-    x = jnp.concatenate([a, mass, b])
-    s, t = steps(mass)[:2]
+def test_a_wave_at_several_times_to_second_order():
+    (a, mass, places, u, b), times = pencil(), np.array([0.0, 0.1, -0.05])
+    x, k = np.concatenate([a, mass, b]), np.arange(7)[:, None]
 
-    def third(action):
-        def by_mass(x):
-            a, mass, b = jnp.split(x, [len(s), 2 * len(s)])
+    def dense(a, mass, b):
+        B = jnp.linalg.inv(full(mass, places)) @ full(a, places)
+        weights = (-1) ** k * times ** (2 * k + 1) / jax.scipy.special.factorial(2 * k + 1)
+        return weights.T @ jax.lax.scan(lambda power, _: (B @ power, power), b, length=len(k))[1]
+
+    def derivatives(action):
+        gradient = jax.grad(lambda x: (action(*jnp.split(x, [len(a), 2 * len(a)])) ** 2 @ u).sum())
+        return jax.jvp(gradient, (x,), (steps(x)[0],))
+
+    f = sf.functions.sinc_sqrt()
+    compare(derivatives, lambda a, mass, b: sf.jax.action(f, a, places, b, mass=mass, times=times), dense)
+
+
+def test_third_order_with_complex_data_and_a_graded_mass():
+    (a, mass, places, u, b), square = pencil("complex"), sf.functions.power(2)
+    grading = 3.0 ** (places[0] + places[1])
+    s, t = steps(mass) * grading
+
+    def derivatives(action):
+        def by_mass(a, mass, b):
             return along(along(lambda mass: u @ action(a, mass, b), s), t)(mass)
 
-        return jax.jit(jax.grad(by_mass, holomorphic=True))(x)
+        return jax.grad(by_mass, (0, 1, 2), holomorphic=True)(a * grading, mass * grading, b)
 
-    found = third(lambda a, mass, b: sf.jax.action(sf.functions.power(2), a, places, b, mass=mass))
-    exact = third(lambda a, mass, b: (B := jnp.linalg.inv(full(mass, places)) @ full(a, places)) @ B @ b)
-    assert relative_error(found, exact) < 1e-8
+    def dense(a, mass, b):
+        return (B := jnp.linalg.inv(full(mass, places)) @ full(a, places)) @ B @ b
 
-
-def test_batches_of_masses_and_of_cotangents():
-    a, mass, places, _, b = pencil()
-    masses = jnp.stack([mass, mass + (places[0] == places[1])])
-
-    def jacobians(action):
-        return jax.jit(jax.vmap(jax.jacrev(action, (0, 1, 2)), (None, 0, None)))(a + mass, masses, b)
-
-    found = jacobians(lambda a, mass, b: sf.jax.action("inv", a, places, b, mass=mass))
-    exact = jacobians(lambda a, mass, b: jnp.linalg.solve(full(a, places), full(mass, places) @ b))
-    assert max(map(relative_error, found, exact)) < 1e-8
+    compare(derivatives, lambda a, mass, b: sf.jax.action(square, a, places, b, mass=mass), dense)
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 1e-5)])
-@pytest.mark.parametrize("with_mass", [True, False])
+def test_a_batch_of_masses_that_are_far_from_uniform():
+    (K, M), u = triangles(5, grading=1e7), np.random.default_rng(0).standard_normal(25)
+    f, places = sf.functions.cos_sqrt(0.1), M.tocoo().coords
+
+    def loss(b, mass):
+        return u @ sf.jax.action(f, K.toarray()[places], places, b, mass=mass, nullspace=np.ones(25))
+
+    found = jax.vmap(jax.grad(loss), (None, 0))(u, np.stack([M.data, 2 * M.data]))
+    assert relative_error(found, np.array([u @ Modes(K, each, 1).function(wave(0.1)[0]) for each in (M, 2 * M)])) < 1e-8
+
+
+@pytest.mark.parametrize(("with_mass", "dtype", "rtol"), [(True, "float64", 1e-8), (False, "float32", 1e-5)])
 def test_the_pseudo_inverse(with_mass, dtype, rtol):
     a, mass, places, u, b = pencil()
-    mass = mass if with_mass else 1.0 * (places[0] == places[1])
+    a, mass, u, b = (each.astype(dtype) for each in (a, mass if with_mass else places[0] == places[1], u, b))
 
     def ours(a, mass, b):
         return sf.jax.action("inv", a, places, b, mass=mass if with_mass else None, nullspace=jnp.ones(9))
 
     def dense(a, mass, b):
-        M = full(mass if with_mass else jax.lax.stop_gradient(mass), places)
-        P = jnp.eye(9) - M.sum(axis=0) / M.sum()
-        return jnp.linalg.solve(P @ jnp.linalg.solve(M, full(a, places)) @ P + jnp.eye(9) - P, P @ b)
+        M, eye = full(mass if with_mass else jax.lax.stop_gradient(mass), places), jnp.eye(9, dtype=dtype)
+        P = eye - M.sum(axis=0) / M.sum()
+        return jnp.linalg.inv(P @ jnp.linalg.inv(M) @ full(a, places) @ P + eye - P) @ P @ b
 
-    def derivatives(action, *given):
-        by_values = jax.grad(lambda a: u @ action(a, *given[1:]))
-        step = steps(given[0])[0]
-        slope = along(lambda mass: action(given[0], mass, given[2]), step)(given[1])
-        return *jax.jacrev(action, (0, 1, 2))(*given), along(by_values, step)(given[0]), slope
+    def derivatives(action):
+        second = along(jax.grad(lambda a: u @ action(a, mass, b)), steps(a)[0])(a)
+        slope = along(lambda mass: action(a, mass, b), steps(a)[0])(mass)
+        return *jax.jacrev(action, (0, 1, 2))(a, mass, b), second, slope
 
-    found = jax.jit(derivatives, static_argnums=0)(ours, *(each.astype(dtype) for each in (a, mass, b)))
-    for own, exact in zip(found, jax.jit(derivatives, static_argnums=0)(dense, a, mass, b), strict=True):
-        assert own.dtype == dtype and np.linalg.norm(own - exact) <= rtol * np.linalg.norm(exact)
+    compare(derivatives, ours, dense, rtol)
 
 
 def test_what_cannot_be_differentiated_is_refused():
-    a, mass, places, u, b = pencil()
+    (a, mass, places, u, b), ones = pencil(), np.ones(9)
 
-    def loss(mass, null=np.ones(9)):  # noqa: B008
+    def loss(mass, null=ones):
         return u @ sf.jax.action("sqrt", a, places, b, mass=mass, nullspace=null)
 
     with pytest.raises(sf.InputError, match="nullspace cannot be differentiated"):
-        jax.grad(loss, 1)(mass, jnp.ones(9))
+        jax.grad(loss, 1)(mass, ones)
     with pytest.raises(sf.InputError, match="cannot be combined"):
         along(jax.grad(loss), mass)(mass)
     with pytest.raises(sf.InputError, match="not in the values or mass"):

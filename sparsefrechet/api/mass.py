@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,18 +23,22 @@ from ..functions import Function
 from ..info import Info
 from ..operators.directions import Directions
 from ..operators.generalized import Generalized
-from ..operators.single_direction import Direction
+from ..operators.operator import Operator
+from ..operators.single_direction import Direction, Entrywise
 from ..problem.fitting import PatternGradient
 from ..problem.options import Options
 from ..problem.questions import Action
 from ..support.arrays import along_rows, entry_rows, norm
 from ..support.memory import default_budget
 from ..support.rounding import Noise
+from .parsing import parse
 from .sums import Term, summed
 from .times import on_pattern, over_times, summed_over_times
 
 Letter = int | str
 Word = tuple[Letter, ...]
+# A last product with M magnifies errors by the spread of its diagonal. Beyond this, that is scaled away first.
+GRADED = 100.0
 
 
 class _Product(NamedTuple):
@@ -56,6 +60,14 @@ class _Product(NamedTuple):
             yield _Product(sign, (m,), directions, word)
         if null:  # the projector moves with M
             yield _Product(-sign, (*outer, "Q", m), directions, word)
+
+
+def _grouped(products: Sequence[_Product]) -> list[list[_Product]]:
+    """Products that differ only in their words take one question together."""
+    alike = defaultdict(list)
+    for each in products:
+        alike[each.outer, each.directions].append(each)
+    return list(alike.values())
 
 
 def _sampled(left: np.ndarray, right: np.ndarray, pattern: sp.csr_array, groups: int) -> np.ndarray:
@@ -113,7 +125,7 @@ class MassDerivative:
             block = along_rows(self.pencil.metric.solve, block) if solve else block
         return block
 
-    def _norm(self, word: Word, solve: bool = True) -> float:
+    def _norm(self, word: Sequence[Letter], solve: bool = True) -> float:
         return prod(self._matrix(each)[1] * (self.pencil.metric.inverse_norm if solve else 1.0) for each in word)
 
     def _products(self, start: _Product, by_mass: bool = False) -> list[_Product]:
@@ -146,30 +158,50 @@ class MassDerivative:
         with trimmed(self.pencil, options.memory):  # the terms share their factorisations
             return summed(terms, replace(options, memory=options.memory or default_budget()), by_time)
 
-    def _product_terms(self, start: _Product, block: np.ndarray, timed: bool) -> list[Term]:
-        alike = defaultdict(list)
-        for each in self._products(start):
-            alike[each.outer, each.directions].append(each)
-
-        def term(outer: Word, letters: Word, products: list[_Product]) -> Term:
-            return Term(
-                partial(self._vector, products, block),
-                partial(self._action if timed else self._action_sum, letters),
-                lambda answer, _: self._applied(outer, answer, solve=False),
-                lambda _: self._norm(outer, solve=False),
-                timed,
-            )
-
-        return [term(*key, products) for key, products in alike.items()]
-
     def action(self, block: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
         """Return its product with the block, for each time."""
-        return self._summed(self._product_terms(_Product(1, (), (), ()), block, True), options, by_time=True)
+
+        def term(alike: list[_Product]) -> Term:
+            return Term(
+                partial(self._vector, alike, block),
+                partial(self._action, alike[0].directions),
+                lambda answer, _: self._applied(alike[0].outer, answer, solve=False),
+                lambda _: self._norm(alike[0].outer, solve=False),
+                timed=True,
+            )
+
+        return self._summed(list(map(term, _grouped(self._products(_Product(1, (), (), ()))))), options, by_time=True)
+
+    def _balanced(self) -> tuple["MassDerivative", sp.dia_array]:
+        """Return the same for S X S in place of each matrix X, and a diagonal S for which M S has rows of one size."""
+        from ..solvers.mass import MassMatrix
+
+        pencil, metric = self.pencil, cast(MassMatrix, self.pencil.metric)
+        if metric.scales.max() ** 2 <= GRADED * metric.scales.min() ** 2:
+            return self, sp.eye_array(pencil.n)
+        scales = np.exp2(np.round(np.log2(metric.scales**2 / metric.scales.max() / metric.scales.min())))
+        S = sp.diags_array(scales)
+        A, M = (Operator(S @ each.csr @ S) for each in (pencil.stiffness, metric.matrix))
+        pencil = Generalized(A, MassMatrix(M, metric.scaled, metric.lo, metric.hi), pencil.null / scales[:, None])
+        of_A, of_M = (parse([S @ each.tosparse() @ S for each in side], A.n) for side in (self.of_A, self.of_M))
+        return replace(self, pencil=pencil, of_A=of_A, of_M=of_M), S
 
     def transposed_action(self, weights: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
         """Return the sum over the times of its plain transpose times their weights."""
-        dual = self._dual
-        return dual._summed(dual._product_terms(_Product(1, ("M",), (), ("I",)), weights, False), options)
+        inner, S = (dual := self._dual)._balanced()
+
+        def term(alike: list[_Product]) -> Term:
+            *others, last = outer = alike[0].outer
+            entries = dual.pencil.metric.matrix.csr if last == "M" else dual._direction(last).tosparse()
+            gain = dual._norm(others, solve=False) * Entrywise(sp.csr_array(entries @ S)).bound(2)
+            return Term(
+                partial(inner._vector, alike, S.diagonal()[:, None] * weights),
+                partial(inner._action_sum, alike[0].directions),
+                lambda answer, _: dual._applied(outer, S @ answer, solve=False),
+                lambda _: gain,
+            )
+
+        return inner._summed(list(map(term, _grouped(dual._products(_Product(1, ("M",), (), ("I",)))))), options)
 
     def _open_direction(self, asked: PatternGradient, products: list[_Product]) -> Term:
         def ask(block: np.ndarray, options: Options) -> tuple[np.ndarray, Info]:
@@ -211,10 +243,8 @@ class MassDerivative:
 
     def gradient(self, asked: PatternGradient, by_mass: bool, options: Options) -> tuple[np.ndarray, Info]:
         """Answer the question, in these directions and not its own, by the entries of M or of A."""
-        alike, terms = defaultdict(list), []
-        for each in self._products(_Product(1, (), () if by_mass else ("?",), ()), by_mass):
-            if "?" in each.directions:
-                alike[each.directions].append(each)
-            else:
-                terms.append(self._open_word(asked, each) if "?" in each.word else self._open_projector(asked))
-        return self._summed([*(self._open_direction(asked, each) for each in alike.values()), *terms], options)
+        products = self._products(_Product(1, (), () if by_mass else ("?",), ()), by_mass)
+        terms = [self._open_direction(asked, alike) for alike in _grouped(products) if "?" in alike[0].directions]
+        terms += [self._open_word(asked, each) for each in products if "?" in each.word]
+        terms += [self._open_projector(asked) for each in products if "?" in each.outer]
+        return self._summed(terms, options)

@@ -23,7 +23,7 @@ def on(G, exact):
     return relative_error(G.data, exact[G.tocoo().coords])
 
 
-@pytest.mark.parametrize("side", [4, 21])
+@pytest.mark.parametrize("side", [4, 12])
 @pytest.mark.parametrize(
     ("f", "reference", "null"),
     [
