@@ -85,6 +85,7 @@ def test_a_batch_of_masses_that_are_far_from_uniform():
 @pytest.mark.parametrize(("with_mass", "dtype", "rtol"), [(True, "float64", 1e-8), (False, "float32", 1e-5)])
 def test_the_pseudo_inverse(with_mass, dtype, rtol):
     a, mass, places, u, b = pencil()
+    mass = mass * 1.5 ** (places[0] + places[1])
     a, mass, u, b = (each.astype(dtype) for each in (a, mass if with_mass else places[0] == places[1], u, b))
 
     def ours(a, mass, b):
@@ -98,7 +99,8 @@ def test_the_pseudo_inverse(with_mass, dtype, rtol):
     def derivatives(action):
         second = along(jax.grad(lambda a: u @ action(a, mass, b)), steps(a)[0])(a)
         slope = along(lambda mass: action(a, mass, b), steps(a)[0])(mass)
-        return *jax.jacrev(action, (0, 1, 2))(a, mass, b), second, slope
+        mixed = along(lambda mass: jax.grad(lambda b: u @ action(a, mass, b))(b), steps(a)[0])(mass)
+        return *jax.jacrev(action, (0, 1, 2))(a, mass, b), second, slope, mixed
 
     compare(derivatives, ours, dense, rtol)
 
