@@ -143,20 +143,29 @@ def pattern_gradient(site: Site, f: Function) -> Call:
     times, (label, u, v), A = _times(site, f), _two_vectors(site), site.matrix.A
     more, chosen = _parameters(site, (0,) if times else (0, 0, 1))
     weights = np.array([np.roll(u, shift) for shift in range(len(times or [1]))])
+    by_mass = site.matrix.options.keys() == {"mass"} and not chosen and site.rng.random() < 0.4
+    A, wrt = (site.matrix.mass, {"wrt": "mass"}) if by_mass else (A, {})
     probes = [sp.csr_array((each, A.indices, A.indptr), A.shape) for each in site.rng.standard_normal((PROBES, A.nnz))]
 
     def run(f: Any, given: Any, **options: Any) -> np.ndarray:
         left = weights if times else u
-        G = sf.pattern_gradient(f, given, left, v, directions=_given(chosen), on=A, times=times, **options)
+        G = sf.pattern_gradient(f, given, left, v, directions=_given(chosen), on=A, times=times, **wrt, **options)
         return np.array([G.conj().multiply(each).sum() for each in probes])
 
     def term(reference: PencilReference, w: np.ndarray) -> np.ndarray:
+        if by_mass:
+            return np.array([w.conj() @ reference.along_mass(each, v) for each in probes])
         return np.array([w.conj() @ reference.action([*chosen, directions.whole(each)], v) for each in probes])
 
     def expected(reference: PencilReference) -> np.ndarray:
         return sum(term(_at(reference, time), w) for time, w in zip(times or [1], weights, strict=True))
 
-    return Call(f"{label}, {more}, times {times}", run, expected, [*_data(chosen, v), weights, *probes])
+    return Call(
+        f"{label}, {'by the mass' if by_mass else more}, times {times}",
+        run,
+        expected,
+        [*_data(chosen, v), weights, *probes],
+    )
 
 
 # With their weights.

@@ -31,6 +31,8 @@ class Model(Matrix):
     slope: float | None = None
     # The axis along which the rates of a Markov chain sum to zero.
     conserved: int | None = None
+    # A similar matrix that is well scaled, and so shows the true size of the spectrum.
+    balanced: Matrix | None = None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -44,6 +46,8 @@ class Model(Matrix):
     def radius(self) -> float:
         if self.interval:
             return self.interval[1]
+        if self.balanced:
+            return self.balanced.radius
         scales = sp.diags_array(self.M.diagonal().real ** -0.5)
         return perron_bound(scales @ self.A @ scales) / (1 if self.mass is None else LEAST_MASS)
 
@@ -227,7 +231,7 @@ def rescaled(rng: Generator, n: int, build: Callable[[Generator, int], Matrix]) 
     ways = np.linspace(-1, 1, base.n), rng.uniform(-1, 1, base.n), np.arange(base.n) % 2, np.arange(base.n) < n // 3
     scales = 2.0 ** np.round(bits * pick(rng, ways))
     A = sp.csr_array(sp.diags_array(scales) @ base.A @ sp.diags_array(1 / scales))
-    return Model(A, base.interval, slope=getattr(base, "slope", None))
+    return Model(A, base.interval, slope=getattr(base, "slope", None), balanced=base)
 
 
 def stiffness(rng: Generator, n: int) -> Model:
@@ -251,7 +255,9 @@ def first_order(rng: Generator, n: int, damped: bool) -> Model:
     order = pick(rng, (np.arange(2 * m), np.arange(2 * m).reshape(2, m).T.ravel()))
     A = sp.block_array([[None, sp.eye_array(m)], [-K, C]], format="csr")[order][:, order]
     A.eliminate_zeros()
-    return Model(A)
+    return Model(
+        A, balanced=Matrix(sp.block_array([[None, fastest * sp.eye_array(m)], [-K / fastest, C]], format="csr"))
+    )
 
 
 FAMILIES: dict[str, Callable[[Generator, int], Model]] = {

@@ -171,6 +171,7 @@ class PencilReference(Reference):
             return self._by_inverse_series(blocks, start).reshape(X.shape)
         if self.matrix.slope is not None:
             return self._by_pade_steps(blocks, start).reshape(X.shape)
+        blocks.matrix = self.matrix.balanced  # which only sets the length of the steps
         return by_taylor_steps(blocks).reshape(X.shape)
 
     def _over_mass(self, X: np.ndarray) -> np.ndarray:
@@ -179,6 +180,10 @@ class PencilReference(Reference):
     def slope(self, directions: Sequence[Direction], X: np.ndarray) -> np.ndarray:
         """The gradient of the trace is f' M^-1, and f' is the derivative in the direction M."""
         return self.action([whole(self.matrix.M), *directions], self._over_mass(X))
+
+    def along_mass(self, change: sp.csr_array, v: np.ndarray) -> np.ndarray:
+        """A change F of M changes B = M^-1 A by -M^-1 F B, and L(B; E B) = L(B; E) B."""
+        return -self.action([whole(change)], self._over_mass(_cast(self.matrix.A, self.real) @ v))
 
     def adjoint(self, u: np.ndarray, v: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Return G^H X for the gradient G of u^H f v."""
