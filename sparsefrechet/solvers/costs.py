@@ -56,6 +56,7 @@ def _directs(operator: Operator, real: bool, definite: bool) -> list[BackendCost
     size = f"about {entries:.1e} entries in a factor"
     dense = rates.CALL + scale**2 * n**3 / 3 * rates.MATMUL + 2.5 * rates.PASS * scale * n * n
     superlu = 20 * rates.CALL + rates.SUPERLU.of(n, scale**0.6 * entries, scale**0.6 * work)
+    superlu *= rates.ORDERED_SHARE if operator.fill else 1.0
     options = [
         BackendCost("dense", dense, scale * n * n * rates.LOOP, f"{n} rows"),
         BackendCost("superlu", superlu, scale * rates.SUPERLU_SOLVE.of(n, entries), size),

@@ -58,6 +58,8 @@ class Boxes:
         operator = self.operator
         if operator.self_adjoint and not operator.dense:
             return _box(hermitian.gershgorin(self.operator))
+        if operator.metric:
+            return _box(*(hermitian.gershgorin(numerical_range.hermitian_part(operator, each)) for each in NORMALS))
         if not operator.has_entries:
             return _box(lanczos.UNKNOWN, lanczos.UNKNOWN)
         ends = [(numerical_range.discs(centres, part), centres) for centres, part in self._majorants]
@@ -136,7 +138,7 @@ class Boxes:
         ranges, scale = [], self.operator.norm or 1.0
         if not self.operator.has_entries:  # a pencil is most often semidefinite
             lo, hi = self.box.inner
-            return self._narrowed(Range(min(2 * lo, 0), lo, hi, max(2 * hi, 0)), *[FLAT] * (self.parts - 1))
+            return self._narrowed(Range(min(2 * lo, 0), lo, hi, max(2 * hi, 0)), lanczos.UNKNOWN)
         for centres, part in self._majorants:
             radii = 2 * scale * np.sqrt(((part / scale) ** 2).sum(axis=1))
             ranges.append(Range(float((centres - radii).min()), np.inf, -np.inf, float((centres + radii).max())))

@@ -16,6 +16,7 @@ from ..support.arrays import EPS, norm
 from ..support.probes import generator
 from ..support.threads import ignoring_warnings
 from . import bounds, hermitian, lanczos, numerical_range, sector
+from .box import Boxes
 from .eigenvalues import eigenvalues
 from .request import Search, SupportRequest
 
@@ -243,9 +244,7 @@ def _sector(operator: Operator, planes: _HalfPlanes) -> Generator[float, None, E
     if (height := request.rate * max(top, bottom)) <= EXP_HEIGHT:
         return None
     # Most stiff systems are stable, whatever their discs say. The sector's own factorisation checks that guess.
-    if abs(right) <= hermitian.NEAR_ZERO * operator.norm or (
-        right > 0 and not planes.support_is_tight and operator.has_entries
-    ):
+    if abs(right) <= hermitian.NEAR_ZERO * operator.norm or (right > 0 and not planes.support_is_tight):
         right = max(planes.inner, 0.0) if planes.inner > hermitian.NEAR_ZERO * operator.norm else 0.0
     return (yield from sector.enclose(operator, request, right, height / EXP_DEPTH))
 
@@ -255,9 +254,13 @@ def _enclose(operator: Operator, planes: _HalfPlanes, sharp: bool) -> Search:
     if not operator.has_entries:
         if operator.n <= QUICK_BLOCK:
             return eigenvalues(operator, request)
+        if operator.system.has_entries:
+            box = Boxes(operator).box
+            planes.add(box.support(planes.normals.conj()))
+            if not sharp and (thin := (yield from _sector(operator, planes))):
+                return thin
+            yield rates.SCALED_POLYGON * operator.system.nnz
         _add_numerical_range(operator, planes)
-        if not sharp and (thin := (yield from _sector(operator, planes))):
-            return thin
     else:
         yield rates.FIRST_POLYGON * operator.nnz
         planes.add_matrix(operator, bounds.AXES)

@@ -12,14 +12,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..operators.enclosure import Box
 from ..operators.operator import Operator
-from ..operators.pattern import Pattern, per_pattern
 from ..support.arrays import EPS
 from . import bounds
 from .box import Boxes, Price
+from .second_order import SecondOrder
 
 # Finding a scaling takes about this many products, and is tried where the series costs this many times as much.
 SEARCH_PRODUCTS, WORTHWHILE = 200, 3.0
@@ -30,16 +29,6 @@ SHRINKING, HARMLESS_SPREAD = 2.0, 1e3
 MAX_SPREAD = 1e50
 
 Search = Generator[float, None, Box | None]
-
-
-@per_pattern
-def _positions_and_velocities(pattern: Pattern) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the rows that say u' = a v, and the rows of their v, if together they are all."""
-    single = np.flatnonzero(np.diff(pattern.indptr) == 1)
-    partners = pattern.indices[pattern.indptr[single]]
-    first = (partners != single) & (~np.isin(partners, single) | (single < partners))
-    covered = np.bincount(np.append(single[first], partners[first]), minlength=pattern.n)
-    return (single[first], partners[first]) if (covered == 1).all() else None
 
 
 def _energy_box(stiffness: Box, damping: Box, rate: float, speeds: np.ndarray, spread: float) -> Box:
@@ -56,17 +45,14 @@ def _energy_box(stiffness: Box, damping: Box, rate: float, speeds: np.ndarray, s
     return Box(low, high, (high.real, low.real), float(gain), abs(low))
 
 
-def _energy(operator: Operator, rate: float, price: Price, rows: tuple[np.ndarray, np.ndarray]) -> Search:
-    csr, (positions, velocities) = operator.csr, rows
-    speeds, forces = csr.data[csr.indptr[positions]], csr[velocities]
-    stiffness, damping = Operator(-forces[:, positions] @ sp.diags_array(speeds)), Operator(forces[:, velocities])
-    spread = 1.0
-    if not stiffness.hermitian:  # as with a lumped mass
+def _energy(system: SecondOrder, rate: float, price: Price) -> Search:
+    stiffness, damping, spread = system.stiffness, system.damping, system.stiffness.gain
+    if stiffness.has_entries and not stiffness.hermitian:  # as where a lumped mass has been divided out
         if (spread := float(np.exp(np.ptp(logs := bounds.symmetrizing_logs(stiffness))))) > MAX_SPREAD:
             return None
         stiffness, damping = bounds.rescaled(stiffness, logs), bounds.rescaled(damping, logs)
         Boxes(stiffness).weigh(np.exp(logs.min() - logs))
-    box = partial(_energy_box, damping=Boxes(damping).box, rate=rate, speeds=np.abs(speeds), spread=spread)
+    box = partial(_energy_box, damping=Boxes(damping).box, rate=rate, speeds=np.abs(system.speeds), spread=spread)
     return (yield from _tightened(stiffness, box, price))
 
 
@@ -95,13 +81,13 @@ def _in_scaled_norm(spread: float, norm: float, box: Box) -> Box:
 
 def box(operator: Operator, rate: complex, price: Price) -> Search:
     """Return a box for exp(rate A) that is far better than the Euclidean one, if a scaling gives that."""
-    if not operator.has_entries or operator.hermitian or operator.dense:
+    if not operator.system.has_entries or operator.self_adjoint or operator.dense:
         return None
     plain = Boxes(operator)
     seconds, search = price(plain.box), SEARCH_PRODUCTS * plain.product
-    if rows := _positions_and_velocities(operator.pattern):
-        found = yield from _energy(operator, abs(rate), price, rows)
-    elif seconds > WORTHWHILE * search and _looks_scaled(operator):
+    if system := SecondOrder.of(operator):
+        found = yield from _energy(system, abs(rate), price)
+    elif operator.has_entries and seconds > WORTHWHILE * search and _looks_scaled(operator):
         yield WORTHWHILE * search
         found = yield from _balanced(operator, price)
     else:

@@ -21,10 +21,11 @@ from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..solvers import fill
 from ..support import rates
-from ..support.arrays import EPS, entry_rows
+from ..support.arrays import EPS, absolute_row_sums, entry_rows
 from ..support.probes import RISK, generator
 from . import bounds, hermitian, lanczos
 from .request import SupportRequest
+from .second_order import SecondOrder
 
 # In units of 1 / t beyond the spectrum: the shift s, and the tip.
 SHIFT, TIP = 1.0, 2.0
@@ -91,21 +92,56 @@ def _slope(definite: Operator, skew: sp.csr_array, most: float) -> float:
     return (1 + 2 * MAX_ROUNDING) * max(seen.hi, FLAT**2) ** 0.5
 
 
+def _of_pencil(
+    csr: sp.csr_array, mass: sp.csr_array, inverse_norm: float, like: Operator, tip: float, most: float
+) -> np.ndarray | None:
+    """Return the corners for the pencil of `csr` and `mass`, whose pattern is like that of the operator."""
+    half = csr / 2
+    definite = Operator(tip * mass - (half + (mirror := half.conj().T.tocsr())), like.work)
+    definite.fill = like.system.fill
+    if not (slope := _slope(definite, half - mirror, most)) <= most:
+        return None
+    return tip - definite.norm * inverse_norm * np.array([0, 1 - 1j * slope, 1 + 1j * slope])
+
+
+def _found(corners: np.ndarray | None, sign: float, gain: float, scaling: np.ndarray | None = None) -> Enclosure | None:
+    if corners is None:
+        return None
+    found = Enclosure(sign * corners, True, gain, scaling=scaling)
+    return replace(found, likely=Enclosure.interval(*found.real_range))
+
+
 def _of_scaled(
     operator: Operator, sign: float, tip: float, scaling: np.ndarray | None, most: float
 ) -> Enclosure | None:
-    csr = operator.stiffness.csr if isinstance(operator, Generalized) else operator.csr
+    csr, metric = operator.stiffness.csr if isinstance(operator, Generalized) else operator.csr, operator.metric
     ratios = 1.0 if scaling is None else scaling[csr.indices] / scaling[entry_rows(csr.indptr)]
-    half = sp.csr_array((csr.data * (sign / 2 * ratios), csr.indices, csr.indptr), csr.shape)
-    mirror, mass = half.conj().T.tocsr(), operator.metric.matrix.csr if operator.metric else sp.eye_array(operator.n)
-    definite = Operator(tip * mass - (half + mirror), operator.work)
-    definite.fill = operator.system.fill
-    if not (slope := _slope(definite, half - mirror, most)) <= most:
+    scaled = sp.csr_array((csr.data * (sign * ratios), csr.indices, csr.indptr), csr.shape)
+    mass = (metric.matrix.csr, metric.inverse_norm) if metric else (sp.eye_array(operator.n), 1.0)
+    return _found(
+        _of_pencil(scaled, *mass, operator, tip, most), sign, 1.0 if scaling is None else 1 / scaling.min(), scaling
+    )
+
+
+def _of_damped_waves(
+    operator: Operator, system: SecondOrder, sign: float, unit: float, most: float
+) -> Enclosure | None:
+    """In the norm of the energy, damping that grows with the stiffness leaves only slow waves."""
+    stiffness, speeds = system.stiffness, np.abs(system.speeds)
+    if not stiffness.self_adjoint or not system.damping.norm > unit:
         return None
-    length = definite.norm * (operator.metric.inverse_norm if operator.metric else 1.0)
-    corners = tip - length * np.array([0, 1 - 1j * slope, 1 + 1j * slope])
-    found = Enclosure(sign * corners, True, 1.0 if scaling is None else 1 / scaling.min(), scaling=scaling)
-    return replace(found, likely=Enclosure.interval(*found.real_range))
+    if hermitian.gershgorin(stiffness).lo < -(unit**2) and not hermitian.definite_factor(stiffness, -(unit**2)):
+        return None
+    energy, inverse_mass = system.energy(2 * unit**2), stiffness.metric.inverse_norm if stiffness.metric else 1.0
+    # H M^-1 A needs no solve: H is M on the velocities, and M is diagonal on the positions.
+    left, right = np.zeros((2, operator.n))
+    left[system.positions] = operator.metric.scales[system.positions] ** 2 if operator.metric else 1.0
+    right[system.velocities] = 1.0
+    csr = operator.stiffness.csr if isinstance(operator, Generalized) else operator.csr
+    weighted = sign * (energy @ sp.diags_array(left) + sp.diags_array(right)) @ csr
+    inverse_norm = inverse_mass * max(float(speeds.max()) / unit, 1.0) ** 2
+    gain = (float(absolute_row_sums(energy).max()) * inverse_norm) ** 0.5
+    return _found(_of_pencil(weighted, energy, inverse_norm, operator, TIP * unit, most), sign, gain)
 
 
 def enclose(
@@ -120,6 +156,8 @@ def enclose(
     direct = hermitian.affordable(operator, definite=False)[0]
     yield 2 * direct.factor + MAX_STEPS * direct.solve
     with suppress(SolverError, SpectrumError):
+        if system := SecondOrder.of(operator):
+            return _of_damped_waves(operator, system, sign, unit, most)
         metzler = sign in operator.metzler_signs
         if found := _weights(operator, sign, right, unit) if metzler else (_balancing(operator), right):
             scaling = None if found[0] is None else found[0] / found[0].max()

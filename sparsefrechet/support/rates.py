@@ -52,10 +52,12 @@ class Sparse(NamedTuple):
 # A factorisation, and a solve. For a band the entries are those of all its diagonals; for multigrid, those of A.
 SUPERLU, SUPERLU_SOLVE = Sparse(6e-7, 1e-7, 3e-10), Sparse(8e-9, 2e-9)
 CHOLMOD, CHOLMOD_SOLVE = Sparse(2.5e-7, 5e-8, 5e-11), Sparse(2e-8, 1e-9)
-RSLAB, RSLAB_SOLVE, RSLAB_ANALYSIS = Sparse(2e-7, 2e-8, 2.5e-11), Sparse(4e-8, 1.2e-9), Sparse(2e-6, 2e-8)
+RSLAB, RSLAB_SOLVE, RSLAB_ANALYSIS = Sparse(2e-7, 2e-8, 2.5e-11), Sparse(1e-7, 1.5e-9), Sparse(2e-6, 2e-8)
 BAND_LU, BAND_LU_SOLVE, TRIDIAGONAL_SOLVE = Sparse(0, 3e-9, 2e-10), Sparse(1.5e-8, 1e-9), Sparse(9e-9, 0)
 BAND_CHOLESKY, BAND_CHOLESKY_SOLVE = Sparse(0, 3e-9, 7e-11), Sparse(1.5e-8, 3e-10)
 # Ordering the rows and counting the fill, by the entries that the band predicts.
 ORDERING = Sparse(5e-7, 2e-9)
+# What is left of a factorisation by SuperLU once the order is known.
+ORDERED_SHARE = 0.55
 MULTIGRID, MULTIGRID_SOLVE, COARSENING = Sparse(3e-8, 0), Sparse(0, 1.8e-7), Sparse(0, 8e-7)
 SELECTED_INVERSE, SELECTED_ANALYSIS = Sparse(2e-6, 4e-8, 2e-10), Sparse(2e-6, 2e-8)

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from oracle import relative_error
-from pencils import by_blocks, stiff_chain, triangles
+from pencils import Modes, by_blocks, stiff_chain, triangles
 
 import sparsefrechet as sf
 from sparsefrechet import spectrum
@@ -80,3 +80,18 @@ def test_the_fill_of_a_graph_with_hubs_is_counted_and_its_order_is_used():
     assert fill.of(operator).entries == np.count_nonzero(factor.L.data) < predicted / 3
     b = np.arange(3000.0)
     assert relative_error(A @ sf.frechet_action("inv", operator, [], b, solver="superlu"), b) < 1e-12
+
+
+@pytest.mark.parametrize("with_mass", [False, True])
+@pytest.mark.parametrize(("viscosity", "method"), [(0.0, "polynomial"), (0.1, "rational Krylov")])
+def test_damped_waves_mode_by_mode(only, viscosity, method, with_mass):
+    only(method)
+    (K, M), eye = triangles(15), sp.eye_array(225)
+    K, M = (30 * K, M) if with_mass else (1e4 * K, eye)
+    A, modes = sp.block_array([[None, eye], [-K, -0.3 * M - viscosity * K]]), Modes(K, M)
+    b = np.random.default_rng(2).standard_normal((2, 225))
+    flows = np.array([scipy.linalg.expm([[0, 1], [-x, -0.3 - viscosity * x]]) for x in modes.values])
+    exact = np.einsum("kij,jk->ik", flows, b @ modes.M @ modes.V) @ modes.V.T
+    prepared = sf.prepare("exp", A, mass=sp.block_diag([eye, M]) if with_mass else None)
+    assert relative_error(prepared.action([], b.ravel()), exact.ravel()) < 1e-8
+    assert prepared.info.products < 20 * modes.values.max() ** 0.5

@@ -54,6 +54,11 @@ class Run:
         self, form: Form, enclosure: Enclosure, contour: Contour, sample: Contour, poles: list[list[Shifted]], why: str
     ) -> None:
         self.form, self.problem, self.enclosure, operator = form, form.problem, enclosure, form.problem.operator
+        log_units = contour.log_units.max(keepdims=True) if form.bilinear else contour.log_units
+        if form.bilinear:  # the times are added up, and the solutions of each side are times the unit
+            shares = np.exp(contour.log_units - log_units) / contour.unit
+            mixing = form.mixing(shares[:, None] * contour.weights.sum(axis=0) / contour.distance) * shares
+            contour, sample = (replace(each, weights=mixing @ each.weights) for each in (contour, sample))
         order, scaling = form.states.order, enclosure.scaling
         self.coupling = Coupling(form.directions, order, poles[0], contour.unit, scaling) if order else None
         starts = form.starts(self.coupling.scales if self.coupling else [])
@@ -61,10 +66,7 @@ class Run:
         self.most = int(np.clip(room - 1, 2, MAX_STEPS))
         self.bases = [Basis(*start, own, contour.unit, self.most) for start, own in zip(starts, poles, strict=False)]
         self.norms = [Norms(partial(self._bound, side), self._scaling(side)) for side in range(len(starts))]
-        self.log_units = form.log_unit + (contour.log_units.max(keepdims=True) if form.bilinear else contour.log_units)
-        if form.bilinear:  # the times are added up, and the solutions of each side are times the unit
-            shares = np.exp(contour.log_units - contour.log_units.max())[:, None] / contour.unit
-            contour, sample = (replace(each, weights=each.weights * shares) for each in (contour, sample))
+        self.log_units = form.log_unit + log_units
         self.contour, self.sample = contour, sample
         self.workers = self.problem.workers if operator.n >= THREADED_ROWS else 1
         nodes, outline = (tuple(thinned(each, OUTLINE_POINTS).tolist()) for each in (contour.nodes, enclosure.outline))

@@ -18,11 +18,13 @@ from ...operators.single_direction import Direction
 from ...problem import Problem
 from ...problem.fitting import Hessian, Jacobian, PatternGradient
 from ...problem.questions import Action
-from ...support.arrays import multiply, norm, power_of_two, row_norms
+from ...support.arrays import EPS, multiply, norm, power_of_two, row_norms
 from .basis import Basis
 
 # Parts of a bilinear core below this share of the largest are not looked at.
 SLIGHT = 0.01
+# The exponentials at all times of one span have about this rank.
+TIME_RANK = 40
 
 
 def _leading(core: np.ndarray) -> Iterator[np.ndarray]:
@@ -50,6 +52,10 @@ class Form:
     def vectors(self) -> int:
         """The vectors with n rows that one step solves for."""
         return len(self.states) * self.block.shape[1]
+
+    def mixing(self, weights: np.ndarray) -> np.ndarray:
+        """Given the weights of the times at the nodes, return the combinations of the times that are worked with."""
+        return np.eye(len(weights))
 
     def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
         return [(augmented, self.block)]
@@ -134,13 +140,27 @@ class _Gradient(Form):
 
     bilinear = True
 
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.weights = problem.asked(PatternGradient).weights
+
     @property
     def vectors(self) -> int:
-        return super().vectors * (1 + len(self.problem.output_times))
+        return super().vectors * (1 + min(len(self.weights), TIME_RANK))
+
+    def mixing(self, weights: np.ndarray) -> np.ndarray:
+        """Exponentials at many times are nearly dependent, and so are the weights of a few sensors."""
+        if len(self.weights) == 1:
+            return np.eye(1)
+        basis, triangle = np.linalg.qr(self.weights.reshape(len(weights), -1).T)
+        parts = np.hstack([weights.real, weights.imag]) if self.problem.real else weights
+        directions, values, _ = np.linalg.svd(triangle @ parts, full_matrices=False)
+        kept = directions[:, : max(int((values > EPS * values[0]).sum()), 1)]
+        self.weights = (basis @ kept).T.reshape(-1, *self.block.shape)
+        return kept.conj().T @ triangle
 
     def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
-        weights = np.hstack(list(self.problem.asked(PatternGradient).weights))
-        return [(augmented, self.block), (augmented.dual(), augmented.lifted(weights))]
+        return [(augmented, self.block), (augmented.dual(), augmented.lifted(np.hstack(list(self.weights))))]
 
     def values(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
         question, (right, left) = self.problem.asked(PatternGradient), (each.vectors for each in bases)

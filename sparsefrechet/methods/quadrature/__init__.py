@@ -51,8 +51,10 @@ def _least_seconds(problem: Problem) -> float:
 
 def _by_slope(problem: Problem) -> Problem:
     """The gradient of trace f(A) is f'(A)^T. A rule for f' needs no R^2, and for log it has only one node."""
-    fitted = problem.options.rule == "auto" and problem.options.nodes is None and not problem.operator.metric
-    if fitted and (slope := slope_of(problem.f)) and (question := problem.question.of_slope(slope[0])):
+    fitted = problem.options.rule == "auto" and problem.options.nodes is None
+    slope = slope_of(problem.f) if fitted else None
+    # The constant of a rule on a cut would need the entries of M^-1.
+    if slope and not (slope[1].cut and problem.operator.metric) and (question := problem.question.of_slope(slope[0])):
         return replace(problem, f=slope[1], question=question)
     return problem
 

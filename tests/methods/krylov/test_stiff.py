@@ -58,6 +58,17 @@ def test_times_over_nine_decades_in_any_order(krylov):
     assert relative_error(G[entries.row, entries.col], exact[entries.row, entries.col]) < 1e-8
 
 
+@pytest.mark.parametrize("sensors", [2, 484])
+def test_a_gradient_over_many_times(krylov, sensors):
+    (K, modes, _, b), times = heat(), np.linspace(1, 90, 45)
+    weights = np.random.default_rng(5).standard_normal((45, 484)) * (np.arange(484) < sensors)
+    x, y = modes.values[:, None], modes.values
+    table = sum(decay(t)[1](x, y) * (w @ modes.V)[:, None] for t, w in zip(times, weights, strict=True))
+    exact, entries = modes.V @ (table * (b @ modes.V)) @ modes.V.T, K.tocoo()
+    G = sf.pattern_gradient(exp(-1), K, weights, b, times=times)
+    assert relative_error(G[entries.row, entries.col], exact[entries.row, entries.col]) < 1e-8
+
+
 @pytest.mark.parametrize("name", SINGULAR_AT_ZERO)
 def test_all_parameters_share_the_factorisations_for_every_f(krylov, name):
     (K, modes, u, b), differences = heat(), SINGULAR_AT_ZERO[name][1]
