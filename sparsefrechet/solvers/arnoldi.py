@@ -13,7 +13,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +32,9 @@ from .shared import SharedBasis, Solved, dominant_rows
 MAX_STEPS = 500
 # A new vector that shrinks this much in orthogonalisation is rounding: the space is invariant.
 BREAKDOWN = 4 * EPS
-# A vector that keeps this share of its length needs no second pass.
-REORTHOGONALIZE = 0.1
+# A vector needs a second pass if it keeps less than this share of its length, or has this overlap with the basis.
+# One pass multiplies the overlaps at each step, and a basis that has lost its orthogonality stagnates.
+REORTHOGONALIZE, MAX_OVERLAP = 0.1, 1e-10
 # Where no bound on the resolvent is known, this many Gaussian vectors measure it. Together they have a component
 # below PROBE_WEIGHT along its leading singular vector with probability 5e-5.
 PROBES, PROBE_WEIGHT = 2, 0.01
@@ -124,19 +125,16 @@ class Space:
         self.Q = np.empty((most + 1, len(start)), dtype)  # untouched rows take no memory
         self.Q[0] = start / self.size
         self.K, self.H = np.zeros((most + 1, most), dtype), np.zeros((most + 1, most), dtype)
+        # A combination of the basis with scattered weights shows the overlaps at the cost of one inner product.
+        self.mixture = self.Q[0].copy()
         self.steps = 0
         self.invariant = False
         self.laggards = np.zeros(0, dtype=int)
         # The residual that the solve of each step left.
         self.defects = np.zeros(most)
 
-    def continuation(self, pole: complex) -> np.ndarray:
-        """Return the combination of the basis whose solve at a new pole adds the most to it (Ruhe)."""
-        pencil = pole * self.K[: self.steps + 1, : self.steps] - self.H[: self.steps + 1, : self.steps]
-        return np.linalg.qr(pencil, mode="complete")[0][:, -1] if self.steps else np.ones(1)
-
-    def extend(self, image: np.ndarray, scale: float, pole: complex | None, defect: float, of: Any = None) -> None:
-        """`scale * image` is A q, or (pole - A)^-1 q, for the last basis vector q or the combination `of` them."""
+    def extend(self, image: np.ndarray, scale: float, pole: complex | None, defect: float) -> None:
+        """`scale * image` is A q, or (pole - A)^-1 q, for the last basis vector q."""
         step, basis = self.steps, self.Q[: self.steps + 1]
         h = np.zeros(step + 2, basis.dtype)
         vector = np.multiply(image, scale, out=self.Q[step + 1])
@@ -146,7 +144,7 @@ class Space:
             vector -= overlap @ basis
             h[:-1] += overlap
             before, length = length, norm(vector)
-            if length > REORTHOGONALIZE * before:
+            if length > REORTHOGONALIZE * before and abs(np.vdot(self.mixture, vector)) < MAX_OVERLAP * length:
                 break
         self.invariant = not length > BREAKDOWN * original
         h[-1], self.defects[step] = length, defect
@@ -154,11 +152,12 @@ class Space:
             vector[:] = 0
         else:
             vector /= length
+            (np.add if np.cos(step**2.0) > 0 else np.subtract)(self.mixture, vector, out=self.mixture)
         if pole is None:
             self.K[step, step], self.H[: step + 2, step] = 1, h
         else:
             self.K[: step + 2, step], self.H[: step + 2, step] = h, pole * h
-            self.H[: step + 1, step] -= np.arange(step + 1) == step if of is None else of
+            self.H[step, step] -= 1
         self.steps += 1
 
     def compressed(self, combinations: np.ndarray) -> np.ndarray:

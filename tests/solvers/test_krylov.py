@@ -7,13 +7,13 @@ import scipy.sparse as sp
 from block_matrix import exp_action
 from oracle import relative_error
 from references import error, probes
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, splu
 from threadpoolctl import threadpool_info
 
 import sparsefrechet as sf
 from sparsefrechet import gallery, spectrum
 from sparsefrechet.operators.operator import Operator
-from sparsefrechet.solvers.arnoldi import Arnoldi
+from sparsefrechet.solvers.arnoldi import Arnoldi, Space
 from sparsefrechet.solvers.chebyshev import Chebyshev
 from sparsefrechet.solvers.contract import Request, RightHandSides
 from sparsefrechet.solvers.factors import factorize
@@ -129,3 +129,14 @@ def test_matrix_that_is_hermitian_but_for_rounding_counts_as_hermitian():
     scale = sp.diags_array(graph.sum(axis=1) ** -0.5)
     assert Operator(scale @ (0.3 * graph) @ scale).hermitian
     assert not Operator(graph + 1e-12 * sp.triu(graph)).hermitian
+
+
+def test_a_basis_stays_orthogonal_where_no_single_step_cancels_much():
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(22, 22))
+    A, poles = sp.kronsum(line, line, format="csc"), [-0.25, -4.0]
+    solves = [splu(pole * sp.eye_array(484, format="csc") - A).solve for pole in poles]
+    space = Space(np.random.default_rng(0).normal(size=484), np.dtype(float), 80)
+    for step in range(80):
+        space.extend(solves[step % 2](space.Q[step]), 1.0, poles[step % 2], 0.0)
+    assert abs(space.Q @ space.Q.T - np.eye(81)).max() < 1e-8
+    assert abs(space.solve(np.array([0.5 + 1j, 3 + 3j])).residual).max() < 1e-15

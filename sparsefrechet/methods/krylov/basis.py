@@ -61,11 +61,9 @@ class Basis:
             if (space := self.space).invariant:
                 return
             pole = self.poles[space.steps % len(self.poles)]
-            # Where poles differ much, going on from the last vector makes the pencil nearly singular.
-            of = space.continuation(pole.z / self.unit) if len(self.poles) > 1 else None
-            last = (space.Q[space.steps] if of is None else of @ space.Q[: len(of)]).reshape(-1, self.shape[2])
+            last = space.Q[space.steps].reshape(-1, self.shape[2])
             image = pole.with_noise(noise).solve(last, refinements=1) if noise else pole.solve(last)
-            space.extend(image.ravel(), self.unit, pole.z / self.unit, 0.0, of)
+            space.extend(image.ravel(), self.unit, pole.z / self.unit, 0.0)
 
     def rerun(self, noise: Noise) -> "Basis":
         again = Basis(*self.given, self.space.steps)
