@@ -52,7 +52,7 @@ def _series() -> Iterator[Form]:
         csr = _tuple(index[::1], index[::1])
         yield stencils._fill, (csr, int64, _tuple(*[int32[::1]] * 3), _INTS)
         for scalar in _SCALARS:
-            given = csr, _ints(4), _tuple(scalar[:, ::1], scalar[:, ::1], int64), float64
+            given = csr, _ints(5), _tuple(scalar[:, ::1], scalar[:, ::1], int64), float64
             yield reverse._contract, (*given, scalar[:, ::1], int64[:, ::1])
             if scalar == float64:
                 yield reverse._contract_fans, (*given, float64[:, :, ::1])
@@ -84,7 +84,8 @@ def _solvers() -> Iterator[Form]:
     yield arnoldi._solve_pencils, (complex128[:, ::1], complex128[:, ::1], _COMPLEX, complex128[:, ::1])
     yield triangular._panels, (_INDICES, _INDICES, _INTS)
     for width in 1, 2, triangular.WIDTH:
-        yield triangular._substitute, (_INTS, _tuple(_INDICES, _INDICES, _REALS), _REALS, float64[:, ::1], _ints(width))
+        yield triangular._forward, (_INTS, _tuple(_INDICES, _INDICES, _REALS), float64[:, ::1], _ints(width))
+        yield triangular._backward, (_INTS, _tuple(_INDICES, _INDICES, _REALS), _REALS, float64[:, ::1], _ints(width))
     for block in float64[:, ::1], float64[::1, :], float64[:, :]:
         yield triangular._copy_rows, (block, _INTS, float64[:, ::1])
         yield triangular._copy_rows, (float64[:, ::1], _INTS, block)

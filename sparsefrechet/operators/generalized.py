@@ -105,6 +105,15 @@ class Generalized(Operator):
             image = self.lift(self.stiffness.apply(inside))
         return image + self.filler * (block - inside) if self.null.size else image
 
+    def residual(self, z: complex, block: np.ndarray, solution: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The terms cancel before the solve with M, which then needs few digits."""
+        if transpose:
+            return super().residual(z, block, solution, True)
+        rest, inside = block - z * solution, self.project(solution)
+        rest = rest + self.filler * (solution - inside) if self.null.size else rest
+        weighted = self.metric.matrix.apply(projected := self.project(rest)) + self.stiffness.apply(inside)
+        return self.project(self.metric.solve(weighted, rough=True)) + (rest - projected)
+
     def apply_magnitudes(self, sizes: np.ndarray, transpose: bool = False) -> np.ndarray:
         inverse = (self.metric.scales**2 / self.metric.lo).reshape(-1, *[1] * (sizes.ndim - 1))
         if transpose:

@@ -37,7 +37,7 @@ class Metric(Protocol):
     inverse_norm: float
     gain: float
 
-    def solve(self, block: np.ndarray, transpose: bool = False) -> np.ndarray: ...
+    def solve(self, block: np.ndarray, transpose: bool = False, rough: bool = False) -> np.ndarray: ...
 
     def transposed(self) -> "Metric": ...
 
@@ -218,8 +218,8 @@ class Operator:
         """Return |A| times `sizes`: the sizes of the terms of a product. Without entries, the norm is used."""
         if not self.has_entries:
             return self.norm * sizes
-        entries = self.toarray() if self.dense else self.csr
-        return abs(entries.T if transpose else entries) @ sizes
+        entries = np.abs(self.toarray()) if self.dense else self.pattern.csr(np.abs(self.values))
+        return (entries.T if transpose else entries) @ sizes
 
     def afresh(self) -> "Operator":
         """Return this operator; or a new one, if it is matrix-free and its products have changed."""

@@ -130,9 +130,9 @@ class Chooser:
     def _rational(self, steps: float, poles: np.ndarray, direct: costs.BackendCost) -> Choice:
         operator, name, finite = self.operator, direct.name, poles[np.isfinite(poles)]
         new = sum((name, pole) not in operator.factors for pole in finite)
-        hardest = finite[np.argmin(self.enclosure.distance(finite))]
 
         def suits() -> bool:
+            hardest = finite[np.argmin(self.enclosure.distance(finite))]
             holds = self._basis_fits(steps) and factors.can_hold(operator, name, self._itemsize(poles), len(finite))
             return holds and (not direct.on_trial or factors.converges(operator, name, hardest))
 

@@ -24,8 +24,6 @@ INSTALL_HINT = (
     "build-essential python3-dev), then the extra [cholmod]"
 )
 
-# Smaller factors do not repay loading a kernel.
-EXTRACT_FROM_ROWS = 10_000
 # Where a typical column of the factor is shorter, BLAS threads only get in the way of CHOLMOD's own.
 THREADED_COLUMNS = 400
 
@@ -58,7 +56,7 @@ class _Cholesky:
             factor = analysis.copy()
         factor.cholesky_inplace(sp.csc_matrix(matrix))
         self.factor, self.solve = factor, factor.solve_A
-        self.extractable = matrix.dtype.kind != "c" and matrix.shape[0] >= EXTRACT_FROM_ROWS
+        self.extractable = matrix.dtype.kind != "c" and matrix.shape[0] >= triangular.MIN_ROWS
         self.release = weakref.finalize(self, spare.__setitem__, slice(None), [factor])
 
     def optimize(self) -> None:

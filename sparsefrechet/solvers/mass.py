@@ -12,6 +12,9 @@ from ..support.arrays import EPS, multiply
 from ..support.threads import new_lock
 from . import costs, factors
 
+# A rough solve takes this share of the steps, and so has this share of the digits.
+ROUGH_SHARE = 0.25
+
 
 class MassMatrix:
     """`scaled` is M with a diagonal of ones, whose eigenvalues lie from `lo` to `hi`."""
@@ -32,14 +35,14 @@ class MassMatrix:
         matrix, scaled = (Operator(each.transposed, each.work) for each in (self.matrix, self.scaled))
         return MassMatrix(matrix, scaled, self.lo, self.hi)
 
-    def _iterated(self, block: np.ndarray, transpose: bool) -> np.ndarray:
+    def _iterated(self, block: np.ndarray, transpose: bool, steps: int) -> np.ndarray:
         """Chebyshev's iteration, which unlike CG is the same linear map for every vector."""
         csr = self.scaled.transposed if transpose else self.scaled.csr
         centre, half = (self.hi + self.lo) / 2, (self.hi - self.lo) / 2
         residual = block.astype(np.result_type(block, csr.dtype))
         step, weight = residual / centre, half / centre
         solution = step.copy()
-        for _ in range(self._steps):
+        for _ in range(steps):
             residual -= multiply(csr, step)
             following = 1 / (2 * centre - half * weight)
             step *= following * half * weight
@@ -48,9 +51,9 @@ class MassMatrix:
             weight = following * half
         return solution
 
-    def _factorize_if_it_pays(self, columns: int) -> None:
+    def _factorize_if_it_pays(self, products: int) -> None:
         """Factorise once the iterations have cost as much as that will, so that neither choice loses much."""
-        self._spent += columns * self._steps * (rates.SPARSE * (self.scaled.nnz + 4 * self.scaled.n) + rates.CALL)
+        self._spent += products * (rates.SPARSE * (self.scaled.nnz + 4 * self.scaled.n) + rates.CALL)
         for direct in costs.directs(self.scaled, np.zeros(1), True, 100):
             if direct.on_trial or direct.set_up + direct.factor > self._spent:
                 continue
@@ -59,13 +62,14 @@ class MassMatrix:
                     self._factor = factors.factorize(self.scaled, direct.name, 0.0).for_many_solves().solve
                     return
 
-    def solve(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def solve(self, block: np.ndarray, transpose: bool = False, rough: bool = False) -> np.ndarray:
         scales = self.scales if block.ndim == 1 else self.scales[:, None]
         if self.matrix.nnz == self.matrix.n:
             return block if self.is_identity else block * scales**2
         columns = (scales * block).reshape(len(block), -1)
+        steps = int(np.ceil(self._steps * (ROUGH_SHARE if rough else 1)))
         with self._lock:
             if self._factor is None:
-                self._factorize_if_it_pays(columns.shape[1])
-        solution = -self._factor(columns, transpose) if self._factor else self._iterated(columns, transpose)
+                self._factorize_if_it_pays(steps * columns.shape[1])
+        solution = -self._factor(columns, transpose) if self._factor else self._iterated(columns, transpose, steps)
         return scales * solution.reshape(block.shape)

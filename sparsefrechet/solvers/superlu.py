@@ -1,5 +1,7 @@
 """SciPy's SuperLU, for any sparse matrix."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
@@ -8,8 +10,9 @@ from ..errors import TooLargeError
 from ..operators.operator import Operator
 from ..operators.pencil import Pencil
 from ..support.arrays import EPS, norm
-from ..support.memory import address_limits
+from ..support.memory import address_limits, fits
 from ..support.probes import generator
+from . import triangular
 from .contract import Backend, Factorization, singular
 from .owners import Owned
 
@@ -20,6 +23,8 @@ MAX_INT = 2**31 - 1
 # Its defaults (sp_ienv): the columns that it works on at once, and that guess, in entries for each one of the matrix.
 PANEL_COLUMNS = 20
 FILL_GUESS = 30
+# Taking the factors out needs these bytes for each entry, for a moment.
+EXTRACTION_BYTES = 36.0
 # On a symmetric pattern the pivots stay on the diagonal: this ordering fills without limit if they leave it.
 _SYMMETRIC: dict[str, object] = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -57,6 +62,38 @@ def _decompose(shifted: sp.csc_array, z: complex, options: dict[str, object]) ->
         raise TooLargeError("SuperLU ran out of memory" + (f" ({error})" if str(error) else "")) from None
 
 
+class _Factors:
+    """SuperLU's own factors of the matrix in this `order`, until they are taken out for many solves."""
+
+    def __init__(self, owned: Owned, order: np.ndarray | None, hermitian: bool, real: bool) -> None:
+        self.source: Owned | Callable[[np.ndarray, bool], np.ndarray] = owned
+        self.order, self.real, self.is_definite = order, real, None if hermitian else False
+
+    def solve(self, block: np.ndarray, transpose: bool) -> np.ndarray:
+        if not isinstance(source := self.source, Owned):
+            return source(block, transpose)
+        solution = source.value.solve(block if self.order is None else block[self.order], "T" if transpose else "N")
+        if self.order is not None:
+            solution[self.order] = solution.copy()
+        return solution
+
+    def definite(self) -> bool:
+        """Only diagonal pivots show the inertia."""
+        if isinstance(source := self.source, Owned) and self.is_definite is None:
+            pivots, on_diagonal = source.value.U.diagonal().real, (source.value.perm_r == source.value.perm_c).all()
+            self.is_definite = bool(on_diagonal and ((pivots > 0).all() or (pivots < 0).all()))
+        return bool(self.is_definite)
+
+    def optimize(self) -> None:
+        if not isinstance(source := self.source, Owned) or not self.real:
+            return
+        if (n := source.value.shape[0]) >= triangular.MIN_ROWS and fits(EXTRACTION_BYTES * source.value.nnz):
+            self.definite()
+            order = np.arange(n) if self.order is None else self.order
+            orders = (order[np.argsort(each)] for each in (source.value.perm_r, source.value.perm_c))
+            self.source = triangular.lu_solver(source.value.L.copy(), source.value.U, *orders)
+
+
 def analyze(operator: Operator) -> Backend:
     if not can_index(operator):
         raise TooLargeError(
@@ -77,21 +114,9 @@ def analyze(operator: Operator) -> Backend:
         if on_diagonal and not is_stable(owned, shifted, z):
             owned = _decompose(shifted, z, {})
 
-        def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
-            solution = owned.value.solve(block if order is None else block[order], "T" if transpose else "N")
-            if order is not None:
-                solution[order] = solution.copy()
-            return solution
-
-        def definite() -> bool:
-            """Only diagonal pivots show the inertia."""
-            if not operator.hermitian or z.imag or not np.array_equal(owned.value.perm_r, owned.value.perm_c):
-                return False
-            pivots = owned.value.U.diagonal().real
-            return bool((pivots > 0).all() or (pivots < 0).all())
-
+        made = _Factors(owned, order, operator.hermitian and not z.imag, shifted.dtype.kind != "c")
         itemsize = shifted.dtype.itemsize
         nbytes = max(owned.value.nnz * (itemsize + 4.0), reserved_bytes(shifted.nnz, itemsize))
-        return Factorization(solve, nbytes, definite)
+        return Factorization(made.solve, nbytes, made.definite, made.optimize)
 
     return Backend(factor, releases_gil=True)

@@ -1,6 +1,7 @@
-"""Substitution with a real Cholesky factor: a few times faster than CHOLMOD's on a few columns, and without the GIL."""
+"""Substitution with real triangular factors: on a few columns, a few times faster than that of CHOLMOD or SuperLU."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,6 +9,8 @@ import scipy.sparse as sp
 from ..support import lanes
 from ..support.jit import plain_kernel, unsigned
 
+# With fewer rows, taking the factors out of their library does not repay itself.
+MIN_ROWS = 2000
 # Right-hand sides that go through the factor together, in one register.
 WIDTH = 4
 # So many neighbouring columns with one pattern below their diagonal block share each read of its row indices.
@@ -30,8 +33,8 @@ def _panels(indptr: np.ndarray, indices: np.ndarray, starts: np.ndarray) -> int:
 
 
 @plain_kernel
-def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: np.ndarray, width: tuple) -> None:
-    """Solve with L D L^T in place, where `factor` holds -L without a use for its diagonal, and `inverses` 1 / D."""
+def _forward(starts: np.ndarray, factor: tuple, block: np.ndarray, width: tuple) -> None:
+    """Solve with L in place, where `factor` holds -L without a use for its diagonal."""
     (indptr, indices, data, x), zero, step = lanes.pointers((*factor, block)), lanes.zeros(width), len(width)
     for panel in range(len(starts) - 1):
         first, end = starts[panel], starts[panel + 1]
@@ -50,6 +53,12 @@ def _substitute(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: 
             at = np.int64(indices[e3 + i]) * step
             total = lanes.multiply_add(data[e0 + i], x0, lanes.multiply_add(data[e1 + i], x1, lanes.load(x, at, zero)))
             lanes.store(x, at, lanes.multiply_add(data[e2 + i], x2, lanes.multiply_add(data[e3 + i], x3, total)))
+
+
+@plain_kernel
+def _backward(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: np.ndarray, width: tuple) -> None:
+    """The same with D L^T, where `inverses` is 1 / D."""
+    (indptr, indices, data, x), zero, step = lanes.pointers((*factor, block)), lanes.zeros(width), len(width)
     for panel in range(len(starts) - 2, -1, -1):
         first, end = starts[panel], starts[panel + 1]
         single, x0, x1, x2, x3 = end - first == 1, zero, zero, zero, zero
@@ -75,24 +84,40 @@ def _copy_rows(source: np.ndarray, source_rows: np.ndarray, target: np.ndarray) 
             target[row, column] = source[source_rows[row], column]
 
 
-def solver(lower: sp.csc_matrix, order: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the solve with M, where M[order][:, order] = lower lower^T. It takes over `lower`."""
+def _prepared(lower: sp.csc_matrix) -> tuple[tuple, np.ndarray]:
+    """Return the panels and the entries of `lower` over its diagonal, and that diagonal. It takes over `lower`."""
     lower.eliminate_zeros()  # supernodes are padded with them
     lower.sort_indices()  # puts the diagonal first in each column
     indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (lower.indptr, lower.indices))
-    diagonal, place, order = lower.data[lower.indptr[:-1]], np.argsort(order), order.astype(np.intp)
+    diagonal, starts = lower.data[lower.indptr[:-1]], np.full(len(indptr), lower.shape[0])
     lower.data /= np.repeat(-diagonal, np.diff(lower.indptr))
-    starts, factor, inverses = np.full(len(indptr), len(order)), (indptr, indices, lower.data), diagonal**-2.0
-    starts = starts[: _panels(indptr, indices, starts) + 1]
+    return (starts[: _panels(indptr, indices, starts) + 1], (indptr, indices, lower.data)), diagonal
 
-    def solve(block: np.ndarray) -> np.ndarray:
-        solution = np.empty_like(block)
-        for start in range(0, block.shape[1], WIDTH):
-            part = slice(start, start + WIDTH)
-            x = np.zeros((len(block), {1: 1, 2: 2}.get(block.shape[1] - start, WIDTH)))
-            _copy_rows(block[:, part], order, x)
-            _substitute(starts, factor, inverses, x, (0,) * x.shape[1])
-            _copy_rows(x, place, solution[:, part])
-        return solution
 
-    return solve
+def _solve(factors: tuple, inverses: np.ndarray, order: np.ndarray, place: np.ndarray, block: np.ndarray) -> np.ndarray:
+    solution = np.empty_like(block)
+    for start in range(0, block.shape[1], WIDTH):
+        part = slice(start, start + WIDTH)
+        x = np.zeros((len(block), {1: 1, 2: 2}.get(block.shape[1] - start, WIDTH)))
+        _copy_rows(block[:, part], order, x)
+        _forward(*factors[0], x, (0,) * x.shape[1])
+        _backward(*factors[1], inverses, x, (0,) * x.shape[1])
+        _copy_rows(x, place, solution[:, part])
+    return solution
+
+
+def solver(lower: sp.csc_matrix, order: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the solve with M, where M[order][:, order] = lower lower^T. It takes over `lower`."""
+    factor, diagonal = _prepared(lower)
+    return partial(_solve, (factor, factor), diagonal**-2.0, order.astype(np.intp), np.argsort(order))
+
+
+def lu_solver(
+    lower: sp.csc_matrix, upper: sp.csc_matrix, rows: np.ndarray, columns: np.ndarray
+) -> Callable[[np.ndarray, bool], np.ndarray]:
+    """Return the solve with M or its transpose, where M[rows][:, columns] = lower upper. It takes over `lower`."""
+    (left, ones), (right, pivots) = _prepared(lower), _prepared(upper.tocsr().T)
+    inverses = 1 / (ones * pivots)
+    plain = (left, right), inverses, rows.astype(np.intp), np.argsort(columns)
+    transposed = (right, left), inverses, columns.astype(np.intp), np.argsort(rows)
+    return lambda block, transpose: _solve(*(transposed if transpose else plain), block)

@@ -193,7 +193,9 @@ def tighten(operator: Operator, request: SupportRequest, sign: float, strict: bo
         rounding = ROUNDINGS * EPS * float(operator.row_sums.min())
         if -request.branch - bounds.inner_hi <= rounding:
             raise request.violated(sign * bounds.inner_hi, "at or below")
-    for steps, seen in enumerate(lanczos.ranges_of(operator, MAX_PRODUCTS)):
+    # Each product would solve with M, and the factorisation at the branch point serves as a pole too.
+    by_solves = request.branch is not None and operator.system.mass is not None and operator.system.has_entries
+    for steps, seen in enumerate(() if by_solves else lanczos.ranges_of(operator, MAX_PRODUCTS)):
         if lost_in_rounding(operator, request, bounds, seen.times(sign)):
             break
         bounds &= seen.times(sign)

@@ -98,7 +98,7 @@ def test_cholmod_is_silent_on_a_graded_matrix(either_cholmod):
 
 @pytest.mark.cholmod
 def test_a_reused_cholmod_factor_spoils_no_other_and_still_notices_an_indefinite_shift(monkeypatch):
-    monkeypatch.setattr(cholmod, "EXTRACT_FROM_ROWS", 0)
+    monkeypatch.setattr(cholmod.triangular, "MIN_ROWS", 0)
     A, block = gallery.tridiag(30), np.cos(np.arange(150.0)).reshape(30, 5)
     operator = Operator(A)
     factors = {z: factorize(operator, "cholmod", z).for_many_solves() for z in (-1.0, 9.0)}

@@ -57,7 +57,8 @@ def _choices(
     """Return the seconds, the steps, the poles and the back end of each way, the quickest first."""
     operator, terms = form.problem.operator, np.abs(sample.weights[1]) / sample.distance
     importance = (terms / terms.sum(axis=1, keepdims=True)).max(axis=0)
-    accuracy = np.clip(MARGIN * max(form.problem.options.rtol, EPS) / importance, 1e-300, 0.5)
+    spread = 1.0 if enclosure.scaling is None else enclosure.gain
+    accuracy = np.clip(MARGIN * max(form.problem.options.rtol / spread, EPS) / importance, 1e-300, 0.5)
     nodes = sample.nodes if sample.nodes.any() else sample.nodes[:1]
     request, found = Request(nodes, accuracy, sample.distance, sample.unit), []
     for steps, poles in pole_sets(operator, enclosure, request, products=False):

@@ -46,7 +46,8 @@ class Basis:
     ) -> None:
         self.given, self.unit, stacked = (augmented, start, poles, unit), unit, Stacked(augmented)
         self.shape = len(augmented.states), *start.shape
-        self.poles = [stacked.through(lambda _, pole=pole: pole, pole.z) for pole in poles]  # type: ignore[misc]
+        coupled = (stacked.through(lambda _, pole=pole: pole, pole.z) for pole in poles)  # type: ignore[misc]
+        self.poles = list(coupled if self.shape[0] > 1 else poles)
         real = augmented.real and start.dtype.kind != "c" and all(pole.real for pole in poles)
         vector = padded(start[None], self.shape).ravel()
         self.space = Space(vector, np.dtype(float if real else complex), most)

@@ -1,6 +1,6 @@
 """The error control: grow the bases until the bound on truncation is met, then see what rounding adds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,7 +22,7 @@ from .basis import Basis, Norms, Solutions
 from .contour import Contour
 from .forms import Form
 
-# Truncation aims at this share of the tolerance. Until a value is known, it is taken for this share of its terms.
+# Truncation aims at this share of the tolerance. Until a bilinear value is known, it is this share of its terms.
 AIM, FIRST_GUESS = 0.25, 0.03
 # A value with no correct digit is guessed to be this share of its error.
 BLIND_STEP = 1e-4
@@ -45,6 +45,8 @@ class _Judged:
 
     values: np.ndarray
     errors: dict[str, np.ndarray]
+    # This takes solves, so it is asked for only at the end.
+    rounding: Callable[[], np.ndarray]
 
 
 class Run:
@@ -122,17 +124,20 @@ class Run:
         sizes = np.prod([each.sizes for each in found], axis=0)
         shares = form.shares(fine, self.bases) if np.isfinite(fine).all() else (1.0, 1.0)
         importance = (np.abs(contour.weights[1]) / self._summed(contour, sizes)[1].max()).max(axis=0)
-        sides = list(zip(self.bases, found, strict=True))
-        roundings = parallel_map(lambda side: side[0].rounding(contour, side[1], importance), sides, self.workers)
-        rounding = self._summed(contour, self._of_product(found, roundings))[1] * shares[1]
+
+        def rounding() -> np.ndarray:
+            sides = list(zip(self.bases, found, strict=True))
+            each = parallel_map(lambda side: side[0].rounding(contour, side[1], importance), sides, self.workers)
+            caution = 1 if operator.hermitian else min(self.enclosure.gain, CAUTION)
+            return self._summed(contour, self._of_product(found, each))[1] * shares[1] * caution
+
         errors = {
             # Each sum is within its own bound of what its rule gives for exact solutions.
             "truncation": 2 * truncation[1] + truncation[0],
             "quadrature": form.sizes(np.nan_to_num(fine - coarse), self.bases),
             "floor": self._summed(contour, contour.floor * sizes)[1] * shares[0] + EPS * abs(contour.constants[1]),
-            "rounding": rounding * (1 if operator.hermitian else min(self.enclosure.gain, CAUTION)),
         }
-        return _Judged(form.values(fine, self.bases), errors)
+        return _Judged(form.values(fine, self.bases), errors, rounding)
 
     def _shift(self, first: np.ndarray, noise: Noise) -> np.ndarray:
         bases = [basis.rerun(noise) for basis in self.bases]
@@ -166,10 +171,8 @@ class Run:
                 steps += more
                 self.problem.progress.advance(more)
                 truncation, terms = self._sampled()
-                if (
-                    3 * truncation
-                    <= (AIM * self._goals(FIRST_GUESS * terms / self.form.gain) if aims is None else aims)
-                ).all():
+                guess = terms / self.form.gain * (FIRST_GUESS if self.form.bilinear else 1)
+                if (3 * truncation <= (AIM * self._goals(guess) if aims is None else aims)).all():
                     break
             self.problem.progress.plan(0)
             judged = self._judged()
@@ -181,6 +184,7 @@ class Run:
                 break
             wanted = AIM * np.where(truncation < sizes, goals, self._goals(np.minimum(sizes, BLIND_STEP * truncation)))
             aims = 3 * self._sampled()[0] * np.where(short, np.maximum(wanted, errors["floor"] / 30) / truncation, 1.0)
+        errors["rounding"] = judged.rounding()
         yield self._answer(judged)
         if (sum(errors.values()) - errors["rounding"] < goals).all():
             measured = estimates(partial(self._shift, judged.values), _sizes)

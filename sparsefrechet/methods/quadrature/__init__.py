@@ -5,6 +5,7 @@ summed for each kind of question. `control.py` is the error control: `estimate.p
 `remedies.py` changes the contour or the solver where that cannot help.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -25,6 +26,9 @@ QUICK_SECONDS = 1.0
 DOUBLING_HEIGHT, MAX_HEIGHT = 15.0, 300.0
 # That height is a box's. A polygon may be high only where exp is negligible, and up to so many rows is soon drawn.
 QUICK_POLYGON_ROWS = 4000
+
+# A wave's rule is charged for this many turns at most.
+MAX_TURNS = 20.0
 
 
 def _set_up_seconds(problem: Problem) -> float:
@@ -113,7 +117,9 @@ def _cost(problem: Problem, best: Answer | None) -> float | str:
         return "it needs the adjoint of A"
     if problem.times is not None and (problem.options.rule != "auto" or problem.options.nodes is not None):
         return "a named rule serves one time"
-    return _set_up_seconds(problem)
+    # A wave turns round many times along any contour, so its rule is found by a search, and is long.
+    turns = problem.f.frequency and problem.f.frequency * problem.operator.norm**0.5 / math.tau
+    return _set_up_seconds(problem) * min(1 + turns, MAX_TURNS)
 
 
 METHOD = Method("quadrature", _cost, _run, general=True)
