@@ -9,7 +9,7 @@ from numba import complex128, float64, int32, int64, types, uint8, uint32, uint6
 
 from ..errors import InputError
 from ..io import scanner
-from ..kernels import ellipse, kernel, powers, reverse, short, stencils
+from ..kernels import ellipse, kernel, powers, reverse, short, slices, stencils
 from ..kernels.tasks import TaskKernel
 from ..methods.quadrature import chains
 from ..operators import graph, orderings
@@ -35,6 +35,8 @@ def _ints(count: int) -> types.Type:
 def _series() -> Iterator[Form]:
     yield reverse._largest_magnitude, (int64[::1],)
     yield stencils._gather, (_tuple(_REALS, int32[::1], _REALS),)
+    for values in _REALS, _INDICES:
+        yield slices._spread, (_tuple(_INDICES, uint32[:, ::1], values, values),)
     for task in vars(kernel).values():
         if isinstance(task, TaskKernel):
             signatures = [task.signature(size) for size in task.sizes] or [task.signature()]
@@ -82,7 +84,7 @@ def _solvers() -> Iterator[Form]:
         yield numeric.invert, (tree, int64, int64, scalar[::1], _INTS)
         yield chains._sum_chains, (scalar[:, :, ::1], _INTS, _INTS, int64, scalar[:, :, ::1])
     yield arnoldi._solve_pencils, (complex128[:, ::1], complex128[:, ::1], _COMPLEX, complex128[:, ::1])
-    yield triangular._panels, (_INDICES, _INDICES, _INTS)
+    yield triangular._panels, (_INDICES, _INDICES, _REALS, _INTS)
     for width in 1, 2, triangular.WIDTH:
         yield triangular._forward, (_INTS, _tuple(_INDICES, _INDICES, _REALS), float64[:, ::1], _ints(width))
         yield triangular._backward, (_INTS, _tuple(_INDICES, _INDICES, _REALS), _REALS, float64[:, ::1], _ints(width))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..support import lanes
 from ..support.jit import REORDERED, plain_kernel
+from .slices import WINDOW
 from .stencils import BLOCK
 from .tasks import DOUBLES, FLOAT, INDICES, INT, OFFSETS, TASK_BYTES, TaskKernel
 
@@ -72,6 +73,29 @@ def multiply(task: Any, tile: Tile) -> None:
             total = lanes.swapped(total)
         lanes.store(target, row * width, lanes.multiply_add(factors, total, lanes.load(target, row * width, zero)))
         row += 1
+
+
+@TaskKernel(INDICES, INDICES, INDICES, INDICES, DOUBLES, DOUBLES, INT, INT, INT, sizes=(1, 2, 4, 8)).define
+def multiply_slices(task: Any, tile: Tile) -> None:
+    """The same for a matrix in slices."""
+    windows, starts, rows, columns, values, weights, imaginary, source_lane, target_lane, count = task[0]
+    x, target = lanes.doubles_at(tile.old + 8 * source_lane), lanes.doubles_at(tile.new + 8 * target_lane)
+    zero, width = lanes.zeros(count), tile.width
+    factors = lanes.load(weights, 0, zero)
+    for part in range(np.int64(windows[tile.first // WINDOW]), np.int64(windows[(tile.last - 1) // WINDOW + 1])):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
+        for k in range(BLOCK * np.int64(starts[part]), BLOCK * np.int64(starts[part + 1]), BLOCK):
+            s0 = lanes.multiply_add(values[k], lanes.load(x, columns[k] * width, zero), s0)
+            s1 = lanes.multiply_add(values[k + 1], lanes.load(x, columns[k + 1] * width, zero), s1)
+            s2 = lanes.multiply_add(values[k + 2], lanes.load(x, columns[k + 2] * width, zero), s2)
+            s3 = lanes.multiply_add(values[k + 3], lanes.load(x, columns[k + 3] * width, zero), s3)
+            s4 = lanes.multiply_add(values[k + 4], lanes.load(x, columns[k + 4] * width, zero), s4)
+            s5 = lanes.multiply_add(values[k + 5], lanes.load(x, columns[k + 5] * width, zero), s5)
+            s6 = lanes.multiply_add(values[k + 6], lanes.load(x, columns[k + 6] * width, zero), s6)
+            s7 = lanes.multiply_add(values[k + 7], lanes.load(x, columns[k + 7] * width, zero), s7)
+        for number, total in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
+            total, place = lanes.swapped(total) if imaginary else total, rows[BLOCK * part + number] * width
+            lanes.store(target, place, lanes.multiply_add(factors, total, lanes.load(target, place, zero)))
 
 
 @TaskKernel(INDICES, OFFSETS, DOUBLES, DOUBLES, INT, INT, sizes=(1, 2, 4)).define
@@ -280,9 +304,9 @@ def advance(team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int,
         terms = min(depth, len(spans) - step)
         if terms <= 0:
             return
-        first = ends[2 * (step + terms) - 2] // BLOCK
-        blocks = (ends[2 * (step + terms) - 1] + BLOCK - 1) // BLOCK - first
-        parts = min(chunks, BLOCK * blocks // (2 * depth * lag) or 1) if lag else chunks
+        first = ends[2 * (step + terms) - 2] // WINDOW
+        blocks = (ends[2 * (step + terms) - 1] + WINDOW - 1) // WINDOW - first
+        parts = min(chunks, WINDOW * blocks // (2 * depth * lag) or 1) if lag else chunks
         for turn in range(chunks):
             chunk = (thread * chunks // threads + turn) % chunks
             counter = done + LINE * (1 + chunk)
@@ -294,7 +318,7 @@ def advance(team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int,
                 rows = Tile(degree + step, chunk, old, old + 8 * width * n, width, top, rank * (chunk + 1) // chunks)
                 lanes.call_each(inner, outer, TASK_BYTES, rows)
                 continue
-            low, high = BLOCK * (first + blocks * chunk // parts), BLOCK * (first + blocks * (chunk + 1) // parts)
+            low, high = WINDOW * (first + blocks * chunk // parts), WINDOW * (first + blocks * (chunk + 1) // parts)
             if chunk >= parts or (lag and second and not chunk):
                 continue
             # How far the two ends move with each term.

@@ -13,11 +13,12 @@ from ..operators.pattern import Pattern
 from ..operators.single_direction import Factored
 from ..support.arrays import entry_rows
 from ..support.rounding import Noise
-from .kernel import AHEAD, FAN, MAX_COUNT, fan_out, flush, multiply, multiply_blocks
+from .kernel import AHEAD, FAN, MAX_COUNT, fan_out, flush, multiply, multiply_blocks, multiply_slices
+from .slices import slices_of
 from .stencils import BLOCK, Stencils, stencils_of
 from .tasks import Task
 
-# Stencils repay their making over this many terms and multiplications, for vectors of up to this many lanes.
+# Stencils and slices repay their making over this many terms and multiplications; stencils have this many lanes.
 STENCIL_TERMS, STENCIL_WORK, STENCIL_LANES = 25, 3e5, 4
 # A vector of this size is beyond the caches that are near the core.
 PREFETCH_BYTES = 2**20
@@ -37,6 +38,10 @@ class _Part:
     @cached_property
     def stencils(self) -> Stencils | None:
         return stencils_of(self.pattern, self.csr.data) if self.pattern else None
+
+    @cached_property
+    def slices(self) -> tuple[np.ndarray, ...] | None:
+        return slices_of(self.pattern, self.csr.data) if self.pattern else None
 
     def perturbed(self, noise: Noise) -> "_Part":
         csr = self.csr
@@ -139,8 +144,9 @@ class Passes:
 
     def _tasks_of(self, part: _Part, factor: float, per_state: int, terms: int) -> Iterator[Task]:
         width, weight, csr = padded_width(self.states * per_state), complex(factor * part.weight), part.csr
-        worthwhile = terms >= STENCIL_TERMS and terms * csr.nnz >= STENCIL_WORK and width <= STENCIL_LANES
-        stencils = part.stencils if worthwhile else None
+        worthwhile = terms >= STENCIL_TERMS and terms * csr.nnz >= STENCIL_WORK
+        stencils = part.stencils if worthwhile and width <= STENCIL_LANES else None
+        slices = part.slices if worthwhile and not stencils else None
         prefetched = csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
         # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
         lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
@@ -155,5 +161,7 @@ class Passes:
                 given = weights, bool(weight.imag), start - distance * per_state
                 if stencils:
                     yield multiply_blocks(*stencils, *given, width)
-                if not stencils or self.n % BLOCK:
+                if slices:
+                    yield multiply_slices(*slices, *given, start, count)
+                elif not stencils or self.n % BLOCK:
                     yield multiply(csr.indptr, csr.indices, csr.data, prefetched, bool(stencils), *given, start, count)

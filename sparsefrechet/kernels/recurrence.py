@@ -21,6 +21,7 @@ from . import kernel
 from .cost_model import CostModel, is_compiled, threads_for
 from .ellipse import Ellipse
 from .passes import Passes, padded_width
+from .slices import WINDOW
 from .stencils import BLOCK
 from .tasks import TASK_BYTES, Task
 
@@ -168,7 +169,7 @@ class Recurrence:
         n, nbytes = self._passes.n, sum(8 * part.csr.nnz for part in self._passes.parts) + 8 * width * self._passes.n
         if nbytes < CACHE_BYTES or self.planned < 2 * MAX_DEPTH:
             return 1, 0
-        lag = (self._passes.bandwidth // BLOCK + 1) * BLOCK
+        lag = (self._passes.bandwidth // WINDOW + 1) * WINDOW
         depth = int(min(WAVE_BYTES * n / (nbytes * lag) - 1, n / (2 * chunks * lag), MAX_DEPTH))
         return (depth, lag) if depth > 1 else (1, 0)
 
@@ -203,7 +204,7 @@ class Recurrence:
         table = np.frombuffer(b"".join(task.packed for task in tasks), np.int64)
         addresses = tuple(table.ctypes.data + TASK_BYTES * count for count in (0, len(inner), len(tasks)))
         vectors = run.own_rows.ctypes.data, run.vectors.strides[0], len(x), width, self._passes.rank
-        wave = *self._wave(2 * width + lanes, chunks), max(kernel.TILE // width // BLOCK, 2) * BLOCK
+        wave = *self._wave(2 * width + lanes, chunks), max(kernel.TILE // width // WINDOW, 1) * WINDOW
         for part in self._slices(degrees, run.seconds + added * rates.RECORD, wave[0]):
             counters = np.zeros((chunks + 1) * kernel.LINE // 8, np.int64)
             given = addresses, vectors, wave, part.start, run.spans[part.start : part.stop]

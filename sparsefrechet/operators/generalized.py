@@ -89,8 +89,8 @@ class Generalized(Operator):
         if not self.null.size:
             return block
         if transpose:
-            return block - self.weighted_null.conj() @ (self.null.T @ block)
-        return block - self.null @ (self.weighted_null.conj().T @ block)
+            return block - self.weighted_null.conj().dot(self.null.T @ block)
+        return block - self.null.dot(self.weighted_null.conj().T @ block)  # matmul is slow on one column
 
     def lift(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         if transpose:

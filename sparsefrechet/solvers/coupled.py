@@ -48,9 +48,10 @@ class Stacked(Operator):
         def solve(block: np.ndarray, transpose: bool) -> np.ndarray:
             def resolve(sums: Level) -> Level:
                 solved = shifted.solve(np.hstack(list(sums.values())), self.augmented(transpose).transpose)
-                return dict(zip(sums, np.hsplit(solved, len(sums)), strict=True))
+                return dict(zip(sums, solved.reshape(len(solved), len(sums), -1).swapaxes(0, 1), strict=True))
 
-            levels = self.augmented(transpose).substitute(resolve, dict(enumerate(np.split(block, self.states))))
+            given = dict(enumerate(block.reshape(self.states, -1, block.shape[1])))
+            levels = self.augmented(transpose).substitute(resolve, given)
             solved = {state: each for level in levels for state, each in level.items()}
             return np.concatenate([solved[state] for state in range(self.states)])
 

@@ -60,7 +60,7 @@ def resolvent(operator: Generalized, z: complex, solve: Solve) -> Solve:
         solution = solve(inside if transpose else mass.apply(inside), transpose)
         if count:
             columns, corrections = border(transpose)
-            solution = solution - corrections @ (columns.conj().T @ solution)
+            solution = solution - corrections.dot(columns.conj().T @ solution)
         solution = mass.apply(solution, True) if transpose else solution
         return operator.project(solution, transpose) + (block - inside) / (z - operator.filler) if count else solution
 

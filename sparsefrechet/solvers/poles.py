@@ -15,6 +15,8 @@ from .window import decay_lengths
 
 # So many poles at most are chosen from about so many candidates, whose gaps to the spectrum grow geometrically.
 MAX_POLES, CANDIDATES = 6, 24
+# No more poles are tried once one more leaves this share of the steps.
+LEAST_GAIN = 0.95
 # A pole on a node solves it at once, but that says nothing of the steps in between.
 MAX_RATE = 5.0
 # A shift that is factorised already replaces the first candidate if its gap to the spectrum is within these factors.
@@ -58,9 +60,12 @@ def pole_sets(
     hardest = request.nodes[np.argmax(log_tolerance * decay_lengths(enclosure, request))]
     end, side = (hi, 1.0) if 2 * hardest.real > lo + hi else (lo, -1.0)
     nearest = float(request.distance.min())
-    gaps = 2.0 ** np.arange(np.floor(np.log2(nearest)), np.log2(max(hi - lo, 16 * nearest)) + 1)
-    gaps = np.append(gaps[:: 1 + len(gaps) // CANDIDATES], 1e3 * gaps[-1])
-    places = np.round(8 * end / gaps + 8 * side) * (gaps / 8)  # with few bits, they do not round on a large diagonal
+    widest = max(hi - lo, 16 * nearest)
+    farthest = min(widest, max(4 * np.abs(request.nodes - end).max(), 16 * nearest))
+    logs = np.arange(np.floor(np.log2(nearest)), np.log2(farthest) + 1, 0.5)
+    gaps = np.append(2 ** logs[:: 1 + len(logs) // CANDIDATES], 1e3 * widest)
+    grain = 2 ** np.floor(np.log2(gaps) - 3)  # with few bits, the poles do not round on a large diagonal
+    places = np.round((end + side * gaps) / grain) * grain
     kept = [z.real for z in held if not z.imag and REUSE[0] < side * (z.real - end) / gaps[0] < REUSE[1]]
     if kept:
         gaps[0], places[0] = side * (kept[0] - end), kept[0]
@@ -70,11 +75,14 @@ def pole_sets(
     places[-1] = np.inf  # a product with A, which needs no factorisation
     spans = np.array(list(combinations_with_replacement(range(len(gaps) - (not products)), 2)))
     free_last = spans[:, 1] == len(gaps) - 1
-    sets = []
+    sets, fewest = [], np.inf
     for count in range(1, MAX_POLES + 1):
         chosen = np.rint(np.linspace(spans[:, 0], spans[:, 1], count, axis=1)).astype(int)
         steps = (log_tolerance / sum(rates[column] for column in chosen.T) * count).max(axis=1) + 2
         kinds = (True, free_last, (free_last | (not products)) & (spans[:, 0] == 0) & bool(kept))
         for best in sorted({int(np.argmin(np.where(among, steps, np.inf))) for among in kinds}):
             sets.append((float(steps[best]), places[np.unique(chosen[best])] + 0j))
+        if MAX_STEPS >= steps.min() > LEAST_GAIN * fewest:
+            break
+        fewest = steps.min()
     return [(steps, poles) for steps, poles in sets if steps <= MAX_STEPS and np.isfinite(poles[0])]

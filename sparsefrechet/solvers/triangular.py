@@ -18,9 +18,15 @@ PANEL = 4
 
 
 @plain_kernel
-def _panels(indptr: np.ndarray, indices: np.ndarray, starts: np.ndarray) -> int:
-    """List the first column of each panel (a small supernode) and of each column in none; return their number."""
+def _panels(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, starts: np.ndarray) -> int:
+    """List the first column of each panel (a small supernode) and of each column in none; return their number.
+
+    Each column is divided by minus its diagonal entry.
+    """
     n, count, column = len(indptr) - 1, 0, 0
+    for each in range(n):
+        for entry in range(np.int64(indptr[each]) + 1, np.int64(indptr[each + 1])):
+            data[entry] /= -data[indptr[each]]
     while column < n:
         alike = column + PANEL <= n
         for next_column in range(column + 1, column + PANEL if alike else 0):
@@ -90,8 +96,7 @@ def _prepared(lower: sp.csc_matrix) -> tuple[tuple, np.ndarray]:
     lower.sort_indices()  # puts the diagonal first in each column
     indptr, indices = (unsigned(each.astype(np.int32, copy=False)) for each in (lower.indptr, lower.indices))
     diagonal, starts = lower.data[lower.indptr[:-1]], np.full(len(indptr), lower.shape[0])
-    lower.data /= np.repeat(-diagonal, np.diff(lower.indptr))
-    return (starts[: _panels(indptr, indices, starts) + 1], (indptr, indices, lower.data)), diagonal
+    return (starts[: _panels(indptr, indices, lower.data, starts) + 1], (indptr, indices, lower.data)), diagonal
 
 
 def _solve(factors: tuple, inverses: np.ndarray, order: np.ndarray, place: np.ndarray, block: np.ndarray) -> np.ndarray:

@@ -21,6 +21,15 @@ def _positions_and_velocities(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]
     return (single[first], partners[first]) if (covered == 1).all() else None
 
 
+@per_pattern
+def _block(pattern: Pattern, side: int) -> tuple[Pattern, np.ndarray]:
+    """Return the pattern of F, or for side 1 that of C, and the places of its entries."""
+    rows = _positions_and_velocities(pattern)
+    assert rows is not None
+    block = pattern.csr(np.arange(pattern.nnz))[rows[1]][:, rows[side]].sorted_indices()
+    return Pattern(block.indptr, block.indices, pattern), block.data
+
+
 @dataclass(frozen=True)
 class SecondOrder:
     """With w = u / a it is w'' = -stiffness w + damping w'. The `speeds` are a."""
@@ -36,15 +45,16 @@ class SecondOrder:
         own, metric = operator.stiffness if isinstance(operator, Generalized) else operator, operator.metric
         if not own.has_entries or (rows := _positions_and_velocities(own.pattern)) is None:
             return None
-        csr, (positions, velocities) = own.csr, rows
+        csr, (positions, velocities), blocks = own.csr, rows, (_block(own.pattern, side) for side in (0, 1))
         if metric and np.diff(metric.matrix.csr.indptr)[positions].max() > 1:
             return None
-        speeds, forces = csr.data[csr.indptr[positions]], csr[velocities]
+        speeds, (forces, of_forces), (damping, of_damping) = csr.data[csr.indptr[positions]], *blocks
         speeds = speeds * metric.scales[positions] ** 2 if metric else speeds
-        parts = [Operator(-forces[:, positions] @ sp.diags_array(speeds)), Operator(forces[:, velocities])]
+        stiffness = -csr.data[of_forces] * speeds[forces.indices]
+        parts = [Operator(stiffness, pattern=forces), Operator(csr.data[of_damping], pattern=damping)]
         if isinstance(metric, MassMatrix):  # a block of M keeps the bounds on its spectrum
-            blocks = metric.matrix.restricted(velocities), metric.scaled.restricted(velocities)
-            block = MassMatrix(*blocks, metric.lo, metric.hi)
+            masses = metric.matrix.restricted(velocities), metric.scaled.restricted(velocities)
+            block = MassMatrix(*masses, metric.lo, metric.hi)
             parts = [Generalized(each, block, np.zeros((len(velocities), 0))) for each in parts]
         return SecondOrder(positions, velocities, speeds, *parts)
 

@@ -109,7 +109,8 @@ def _within(problem: Problem, enclosure: Enclosure) -> Iterator[Answer | Pause]:
         tried.add(direct.name)
         dual = operator.dual if form.bilinear and isinstance(operator, Generalized) else operator
         try:
-            sides = [_factorized(each, poles, direct) for each in (operator, dual)]
+            sides = [own := _factorized(operator, poles, direct)]
+            sides += [own if dual is operator else _factorized(dual, poles, direct)]
         except (SolverError, TooLargeError, SpectrumError):
             continue
         reason = f"rational Krylov on {len(poles)} pole(s), solved by {direct.name}: {direct.reason}"

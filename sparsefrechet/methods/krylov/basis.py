@@ -46,8 +46,8 @@ class Basis:
     ) -> None:
         self.given, self.unit, stacked = (augmented, start, poles, unit), unit, Stacked(augmented)
         self.shape = len(augmented.states), *start.shape
-        coupled = (stacked.through(lambda _, pole=pole: pole, pole.z) for pole in poles)  # type: ignore[misc]
-        self.poles = list(coupled if self.shape[0] > 1 else poles)
+        plain = self.shape[0] == 1 and (augmented.operator.symmetric or not augmented.transpose)
+        self.poles = [pole if plain else stacked.through(lambda _, pole=pole: pole, pole.z) for pole in poles]  # type: ignore[misc]
         real = augmented.real and start.dtype.kind != "c" and all(pole.real for pole in poles)
         vector = padded(start[None], self.shape).ravel()
         self.space = Space(vector, np.dtype(float if real else complex), most)
@@ -57,18 +57,9 @@ class Basis:
         """The basis, as vectors by states by rows by columns."""
         return self.space.Q[: self.space.steps + 1].reshape(-1, *self.shape)
 
-    def extend(self, steps: int, noise: Noise | None = None) -> None:
-        for _ in range(steps):
-            if (space := self.space).invariant:
-                return
-            pole = self.poles[space.steps % len(self.poles)]
-            last = space.Q[space.steps].reshape(-1, self.shape[2])
-            image = pole.with_noise(noise).solve(last, refinements=1) if noise else pole.solve(last)
-            space.extend(image.ravel(), self.unit, pole.z / self.unit, 0.0)
-
     def rerun(self, noise: Noise) -> "Basis":
         again = Basis(*self.given, self.space.steps)
-        again.extend(self.space.steps, noise)
+        extend([again], self.space.steps, noise)
         return again
 
     def at(self, contour: Contour, norms: Norms) -> Solutions:
@@ -95,3 +86,16 @@ class Basis:
             if weights.any():
                 total += (NOISE_SAFETY * pole.rounding(mixture, together=True) + ORTHOGONALIZATION) * row_norms(terms)
         return total
+
+
+def extend(bases: Sequence[Basis], steps: int, noise: Noise | None = None) -> None:
+    """The bases have the same poles and steps, and share each reading of a factor."""
+    for _ in range(steps):
+        if not (bases := [basis for basis in bases if not basis.space.invariant]):
+            return
+        pole = bases[0].poles[bases[0].space.steps % len(bases[0].poles)]
+        lasts = [basis.space.Q[basis.space.steps].reshape(-1, basis.shape[2]) for basis in bases]
+        block = np.hstack(lasts) if len(lasts) > 1 else lasts[0]
+        images = pole.with_noise(noise).solve(block, refinements=1) if noise else pole.solve(block)
+        for basis, image in zip(bases, (images[:, : lasts[0].shape[1]], images[:, lasts[0].shape[1] :]), strict=False):
+            basis.space.extend(image.ravel(), basis.unit, pole.z / basis.unit, 0.0)

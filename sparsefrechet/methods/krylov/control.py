@@ -18,12 +18,12 @@ from ...support.threads import parallel_map
 from ..assembly import answer_with
 from ..contract import Answer, Obstacle, Pause, goal
 from ..rules.rule import thinned
-from .basis import Basis, Norms, Solutions
+from .basis import Basis, Norms, Solutions, extend
 from .contour import Contour
 from .forms import Form
 
-# Truncation aims at this share of the tolerance. Until a bilinear value is known, it is this share of its terms.
-AIM, FIRST_GUESS = 0.25, 0.03
+# Truncation aims at this share of the tolerance.
+AIM = 0.25
 # A value with no correct digit is guessed to be this share of its error.
 BLIND_STEP = 1e-4
 MAX_ROUNDS = 5
@@ -67,6 +67,8 @@ class Run:
         room = MEMORY_SHARE * available_bytes() / (form.vectors * operator.n * (8 if self.problem.real else 16))
         self.most = int(np.clip(room - 1, 2, MAX_STEPS))
         self.bases = [Basis(*start, own, contour.unit, self.most) for start, own in zip(starts, poles, strict=False)]
+        alike = len({(basis.poles[0], basis.space.Q.dtype) for basis in self.bases}) == 1
+        self.groups = [self.bases] if alike else [[basis] for basis in self.bases]
         self.norms = [Norms(partial(self._bound, side), self._scaling(side)) for side in range(len(starts))]
         self.log_units = form.log_unit + log_units
         self.contour, self.sample = contour, sample
@@ -159,21 +161,28 @@ class Run:
 
     def answers(self, seconds: float, predicted: float) -> Iterator[Answer | Pause]:
         """The `predicted` steps take these seconds. Each time that as many again are needed, others get their turn."""
-        aims, steps, paid = None, 0, max(predicted, 10.0)
+        aims, steps, paid, more = None, 0, max(predicted, 10.0), max(int(min(predicted, LONG) / 3), 2)
         self.problem.progress.plan(int(predicted))
         for _ in range(MAX_ROUNDS):
+            excess = np.inf
             while not (stuck := steps == self.most or all(basis.space.invariant for basis in self.bases)):
                 if steps > 2 * paid:
                     paid, seconds = 2 * paid, 3 * seconds
                     yield Pause(seconds)
-                more = min(2 + steps // 12 if steps else max(int(min(predicted, LONG) / 3), 2), self.most - steps)
-                parallel_map(partial(Basis.extend, steps=more), self.bases, self.workers)
+                more = min(more, self.most - steps)
+                parallel_map(partial(extend, steps=more), self.groups, self.workers)
                 steps += more
                 self.problem.progress.advance(more)
                 truncation, terms = self._sampled()
-                guess = terms / self.form.gain * (FIRST_GUESS if self.form.bilinear else 1)
-                if (3 * truncation <= (AIM * self._goals(guess) if aims is None else aims)).all():
+                guess = terms / self.form.gain * self.form.first_guess
+                ratios = 3 * truncation / (AIM * self._goals(guess) if aims is None else aims)
+                before, excess = excess, np.log(np.where(truncation == 0, 0, ratios).max())
+                if excess <= 0:
+                    more = 2
                     break
+                # Go on as far as the last rate of convergence says, but not far.
+                needed = more * excess / (before - excess) if excess < before < np.inf else np.inf
+                more = int(min(needed + 1, 2 + steps // 6))
             self.problem.progress.plan(0)
             judged = self._judged()
             errors, sizes = judged.errors, _sizes(judged.values)

@@ -38,6 +38,8 @@ class Form:
     """An action. The errors of a value are at most `gain` times those of the vectors, or of their products."""
 
     bilinear = False
+    # Until the value is known, it is taken for this share of the sum of its terms.
+    first_guess = 1.0
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.gain = problem, 1.0
@@ -101,7 +103,7 @@ class _Jacobian(Form):
 class _Hessian(_Jacobian):
     """Entry (i, j) is y^T E_i x_j + y^T E_j x_i, for the first derivatives x_j and the plain adjoint y."""
 
-    bilinear = True
+    bilinear, first_guess = True, 0.03
 
     def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
         plain = replace(augmented, directions=[], scales=[], states=states_of(()))
@@ -143,6 +145,7 @@ class _Gradient(Form):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.weights = problem.asked(PatternGradient).weights
+        self.first_guess = 0.1 * max(problem.asked(PatternGradient).pattern.nnz, 1) ** 0.5 / problem.operator.n
 
     @property
     def vectors(self) -> int:
@@ -166,12 +169,14 @@ class _Gradient(Form):
         question, (right, left) = self.problem.asked(PatternGradient), (each.vectors for each in bases)
         n, columns = self.block.shape
         total = np.zeros((question.groups, question.pattern.nnz), np.result_type(core, right, left))
+        u, weights, vh = np.linalg.svd(np.nan_to_num(core).reshape(-1, core.shape[2]), full_matrices=False)
+        kept = weights >= EPS * weights[0] / len(weights)
         for state, column in np.ndindex(len(self.states), columns):
-            adjoint = sum(multiply(left[:, -1 - state, :, t * columns + column].T, each) for t, each in enumerate(core))
-            sides = Factor(n, None, np.asarray(adjoint)), Factor(n, None, right[:, state, :, column].T.conj())
-            product = Product(sides[0], np.eye(len(right)), sides[1])
+            adjoint = left[:, -1 - state, :, column::columns].transpose(2, 0, 1).reshape(-1, n).T
+            own = multiply(right[:, state, :, column].T, vh[kept].T).conj()
+            product = Product(Factor(n, None, adjoint), (u * weights)[:, kept], Factor(n, None, own))
             total[column * question.groups // columns] += product.entries(question.rows, question.pattern.indices)
-        return total[None]
+        return total[None] + 0 * core.sum()  # keeps any NaN
 
     def sizes(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
         return np.linalg.norm(core, "nuc", (1, 2)).sum(keepdims=True)
