@@ -31,7 +31,7 @@ def stiff_chain(n, decades, seed=0):
 
 def by_blocks(A, directions):
     """Return the derivative of exp, from the dense block matrix."""
-    X, n, sizes = A, len(A), [np.abs(E).sum(axis=0).max() for E in directions]
+    X, n, sizes = A, len(A), [np.abs(E).sum(axis=0).max() or 1.0 for E in directions]
     for i, E in enumerate(directions):
         X = np.block([[X, np.kron(np.eye(2**i), E / sizes[i])], [0 * X, X]])
     return np.prod(sizes) * scipy.linalg.expm(X)[:n, -n:]

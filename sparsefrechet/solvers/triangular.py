@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..support import lanes
-from ..support.jit import plain_kernel, unsigned
+from ..support.jit import inner_kernel, plain_kernel, unsigned
 
 # With fewer rows, taking the factors out of their library does not repay itself.
 MIN_ROWS = 2000
@@ -15,6 +16,8 @@ MIN_ROWS = 2000
 WIDTH = 4
 # So many neighbouring columns with one pattern below their diagonal block share each read of its row indices.
 PANEL = 4
+# Entries are prefetched this far ahead: the processor does not foresee short runs, least of all backwards.
+AHEAD = 1024
 
 
 @plain_kernel
@@ -38,6 +41,13 @@ def _panels(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, starts: n
     return count
 
 
+@inner_kernel
+def _prefetch(indptr: Any, indices: Any, data: Any, first: int, end: int, distance: int) -> None:
+    for entry in range(np.int64(indptr[first]) + distance, np.int64(indptr[end]) + distance, 8):
+        lanes.prefetch(data, entry)
+        lanes.prefetch(indices, entry)
+
+
 @plain_kernel
 def _forward(starts: np.ndarray, factor: tuple, block: np.ndarray, width: tuple) -> None:
     """Solve with L in place, where `factor` holds -L without a use for its diagonal."""
@@ -45,6 +55,7 @@ def _forward(starts: np.ndarray, factor: tuple, block: np.ndarray, width: tuple)
     for panel in range(len(starts) - 1):
         first, end = starts[panel], starts[panel + 1]
         single = end - first == 1
+        _prefetch(indptr, indices, data, first, end, AHEAD)
         for column in range(first, end):
             value, top = lanes.load(x, column * step, zero), np.int64(indptr[column])
             for entry in range(top + 1, np.int64(indptr[end]) if single else top + end - column):
@@ -67,6 +78,7 @@ def _backward(starts: np.ndarray, factor: tuple, inverses: np.ndarray, block: np
     (indptr, indices, data, x), zero, step = lanes.pointers((*factor, block)), lanes.zeros(width), len(width)
     for panel in range(len(starts) - 2, -1, -1):
         first, end = starts[panel], starts[panel + 1]
+        _prefetch(indptr, indices, data, first, end, -AHEAD)
         single, x0, x1, x2, x3 = end - first == 1, zero, zero, zero, zero
         if not single:
             e0, e1, e2, e3 = indptr[first] + 4, indptr[first + 1] + 3, indptr[first + 2] + 2, indptr[first + 3] + 1

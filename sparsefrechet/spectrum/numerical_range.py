@@ -10,6 +10,9 @@ from ..operators.operator import Operator
 from ..support.arrays import EPS
 from ..support.jit import plain_kernel
 
+# So few entries do not repay loading a kernel.
+FEW_ENTRIES = 500
+
 
 class HermitianPart(Operator):
     """That part by its products. It may be all rounding, so it is not probed."""
@@ -44,7 +47,8 @@ def majorants(operator: Operator, normals: Iterable[complex]) -> Iterator[tuple[
             np.fill_diagonal(magnitudes := np.abs(halves + (turn if turn.imag else turn.real) * halves.conj().T), 0)
         else:
             graph = operator.pattern.graph
-            _magnitudes((operator.csr.data, *operator.pattern.mirrors), turn, magnitudes := np.empty(graph.nnz))
+            fill = _magnitudes if _magnitudes.overloads or graph.nnz > FEW_ENTRIES else _magnitudes.py_func
+            fill((operator.csr.data, *operator.pattern.mirrors), turn, magnitudes := np.empty(graph.nnz))
             magnitudes[graph.diagonal_places()] = 0
         yield centres, magnitudes if operator.dense else graph.csr(magnitudes)
 

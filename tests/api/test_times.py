@@ -75,5 +75,5 @@ def test_bad_times_are_named(times):
 
 
 def test_times_are_for_exp_and_phi():
-    with pytest.raises(sf.InputError, match="exp and phi"):
+    with pytest.raises(sf.InputError, match="times is for exp, phi"):
         sf.frechet_action("log", gallery.tridiag(3), [], np.ones(3), times=[1.0])

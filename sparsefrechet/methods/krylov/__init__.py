@@ -32,7 +32,9 @@ from .forms import FORMS, Form
 # No basis is shorter than the first. With more states than the second, the steps are taken in Python too slowly.
 LEAST_STEPS, MAX_STATES = 25, 256
 # The steps are predicted for an error this far below the tolerance, and so many more for each order.
-MARGIN, STEPS_PER_ORDER = 1e-2, 0.4
+MARGIN, STEPS_PER_ORDER = 1e-2, 0.15
+# The bounds for the block operator are about this much more cautious.
+COUPLING = 1e4
 
 
 def _cost(problem: Problem, best: Answer | None) -> float | str:
@@ -57,7 +59,7 @@ def _choices(
     """Return the seconds, the steps, the poles and the back end of each way, the quickest first."""
     operator, terms = form.problem.operator, np.abs(sample.weights[1]) / sample.distance
     importance = (terms / terms.sum(axis=1, keepdims=True)).max(axis=0)
-    spread = 1.0 if enclosure.scaling is None else enclosure.gain
+    spread = (1.0 if enclosure.scaling is None else enclosure.gain) * (COUPLING if form.states.order else 1.0)
     accuracy = np.clip(MARGIN * max(form.problem.options.rtol / spread, EPS) / importance, 1e-300, 0.5)
     nodes = sample.nodes if sample.nodes.any() else sample.nodes[:1]
     request, found = Request(nodes, accuracy, sample.distance, sample.unit), []
