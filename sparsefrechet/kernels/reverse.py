@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..support import lanes
-from ..support.arrays import entry_rows, log, norm, power_of_two
+from ..support.arrays import log, norm, power_of_two
 from ..support.jit import plain_kernel, reordering_kernel, unsigned
 from ..support.memory import available_bytes, require
 from ..support.threads import parallel_map
@@ -30,10 +30,12 @@ from .recurrence import Recurrence, Stepper, real_rows, state_norms
 PIECE_BYTES, PIECE_TERMS = 2**24, (12, 256)
 # Each level of checkpoints fills about this, within these limits.
 CHECKPOINT_BYTES, CHECKPOINTS = 2**27, (4, 32)
-# Entries that stay in the cache for all terms of a piece. A loop over rows would mispredict the end of each.
-TILE_ENTRIES = 2048
+# Rows whose part of the pattern stays in the cache for all terms of a piece.
+TILE_ROWS = 512
 # A tile spans this many mean distances from the diagonal, or it would read each far entry of a term only once.
 TILE_REACHES = 8
+# So many neighbouring lanes are summed in vector registers.
+LONG_RUN = 8
 # Fewer multiplications do not repay threads.
 THREADED_WORK = 2e6
 
@@ -41,53 +43,62 @@ State = TypeVar("State")
 
 
 @reordering_kernel
-def _contract(pattern: tuple, span: tuple, records: tuple, scale: float, out: np.ndarray, links: np.ndarray) -> None:
-    """Add y[-1 - t] x[t]^T over t to each listed entry.
+def _contract(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray, links: np.ndarray) -> None:
+    """Add y[-1 - t] x[t]^T over t to each stored entry.
 
     A link is a lane of x, a lane of y, a row of `out`, and the number of lanes from there on that go with them.
     """
-    (at_y, at_x), (first, end, tile, x_lanes, y_lanes), (x, y, terms) = pattern, span, records
-    last, x_step, y_step = len(y) - 1, np.uint64(x_lanes), np.uint64(y_lanes)
+    (indptr, indices), (first, end, tile, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
+    last = len(y) - 1
     for top in range(first, end, tile):
-        entries = range(np.uint64(top), np.uint64(min(top + tile, end)))
         for link in range(len(links)):
-            x_lane, y_lane, target = np.uint64(links[link, 0]), np.uint64(links[link, 1]), out[links[link, 2]]
-            for t in range(0, terms, 4):
+            x_lane, y_lane, target = np.uint64(links[link, 0]), links[link, 1], out[links[link, 2]]
+            for t in range(terms * (links[link, 3] > 1)):
+                xs, ys = x[t], y[last - t]
+                for row in range(top, min(top + tile, end)):
+                    own = np.uint64(row * y_lanes + y_lane)
+                    for entry in range(indptr[row], indptr[row + 1]):
+                        at, total = np.uint64(indices[entry]) * np.uint64(x_lanes) + x_lane, 0 * target[entry]
+                        for k in range(np.uint64(links[link, 3])):
+                            total += ys[own + k] * xs[at + k]
+                        target[entry] += scale * total
+            for t in range(0, terms * (links[link, 3] == 1), 4):
                 x0, x1, x2, x3 = x[t], x[t + 1], x[t + 2], x[t + 3]
-                y0, y1, y2, y3 = y[last - t], y[last - t - 1], y[last - t - 2], y[last - t - 3]
-                for entry in entries if links[link, 3] == 1 else range(np.uint64(0), np.uint64(0)):
-                    i, j = at_y[entry] * y_step + y_lane, at_x[entry] * x_step + x_lane
-                    target[entry] += scale * (y0[i] * x0[j] + y1[i] * x1[j] + y2[i] * x2[j] + y3[i] * x3[j])
-                for entry in entries if links[link, 3] > 1 else range(np.uint64(0), np.uint64(0)):
-                    i, j, total = at_y[entry] * y_step + y_lane, at_x[entry] * x_step + x_lane, 0 * target[entry]
-                    for k in range(np.uint64(links[link, 3])):
-                        total += y0[i + k] * x0[j + k] + y1[i + k] * x1[j + k]
-                        total += y2[i + k] * x2[j + k] + y3[i + k] * x3[j + k]
-                    target[entry] += scale * total
+                for row in range(top, min(top + tile, end)):
+                    at = np.uint64(row * y_lanes + y_lane)
+                    y0, y1 = scale * y[last - t, at], scale * y[last - t - 1, at]
+                    y2, y3 = scale * y[last - t - 2, at], scale * y[last - t - 3, at]
+                    for entry in range(indptr[row], indptr[row + 1]):
+                        at = np.uint64(indices[entry]) * np.uint64(x_lanes) + x_lane
+                        target[entry] += y0 * x0[at] + y1 * x1[at] + y2 * x2[at] + y3 * x3[at]
 
 
 @plain_kernel
-def _contract_fans(pattern: tuple, span: tuple, records: tuple, scale: float, out: np.ndarray) -> None:
+def _contract_fans(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray) -> None:
     """The same for lane 0 of x with lanes 1, 2, ... of y, a register at a time; `out` is fans by entries by FAN."""
-    (at_y, at_x), (first, end, tile, x_lanes, y_lanes), (x, y, terms) = pattern, span, records
+    (indptr, indices), (first, end, tile, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
     (xs, ys), dx, dy, zero = lanes.pointers((x, y)), x.shape[1], y.shape[1], lanes.zeros(FAN)
     for top in range(first, end, tile):
         for fan in range(len(out)):
             target = lanes.doubles_at(np.int64(out.ctypes.data) + fan * out.strides[0])
             for t in range(0, terms, 4):
-                for entry in range(top, min(top + tile, end)):
-                    i = (len(y) - 1 - t) * dy + np.int64(at_y[np.uint64(entry)]) * y_lanes + 1 + FAN * fan
-                    j, total = t * dx + np.int64(at_x[np.uint64(entry)]) * x_lanes, zero
-                    for k in range(4):
-                        total = lanes.multiply_add(xs[j + k * dx], lanes.load(ys, i - k * dy, zero), total)
-                    total = lanes.multiply_add(scale, total, lanes.load(target, FAN * entry, zero))
-                    lanes.store(target, FAN * entry, total)
+                for row in range(top, min(top + tile, end)):
+                    at = (len(y) - 1 - t) * dy + row * y_lanes + 1 + FAN * fan
+                    y0, y1 = lanes.load(ys, at, zero), lanes.load(ys, at - dy, zero)
+                    y2, y3 = lanes.load(ys, at - 2 * dy, zero), lanes.load(ys, at - 3 * dy, zero)
+                    for entry in range(np.int64(indptr[row]), np.int64(indptr[row + 1])):
+                        at = t * dx + np.int64(indices[np.uint64(entry)]) * x_lanes
+                        total = lanes.multiply_add(xs[at], y0, lanes.multiply_add(xs[at + dx], y1, zero))
+                        total = lanes.multiply_add(xs[at + 2 * dx], y2, lanes.multiply_add(xs[at + 3 * dx], y3, total))
+                        total = lanes.multiply_add(scale, total, lanes.load(target, FAN * entry, zero))
+                        lanes.store(target, FAN * entry, total)
 
 
 def _in_runs(links: np.ndarray) -> np.ndarray:
     """Join the links whose lanes follow each other, and which have one row of the result."""
     starts = np.flatnonzero(np.append(True, (np.diff(links, axis=0) != (1, 1, 0)).any(axis=1)))
-    return np.column_stack([links[starts], np.diff(starts, append=len(links))])
+    lengths = np.diff(starts, append=len(links))
+    return np.column_stack([links[starts], lengths] if lengths.min() >= LONG_RUN else [links, np.ones(len(links), int)])
 
 
 def _is_fanned(links: np.ndarray, dtype: np.dtype) -> bool:
@@ -215,11 +226,11 @@ class Reverse:
         first[:, : x[0].size] = x.reshape(len(x), -1)
         advanced = partial(self._advanced, ahead, last_step)
         states = backwards(self._started(first, 0.0), 0, (last_step + 1) * pieces, advanced, kept)
-        entries = entry_rows(pattern.indptr).astype(pattern.indices.dtype, copy=False), pattern.indices
-        reach = np.abs(entries[0][::SAMPLED] - entries[1][::SAMPLED]).sum() * SAMPLED / len(x)
-        indices, tile = tuple(map(unsigned, entries)), int(max(TILE_ENTRIES, TILE_REACHES * reach))
+        indices = unsigned(pattern.indptr), unsigned(pattern.indices)
+        firsts = pattern.indices[np.minimum(pattern.indptr[:-1], pattern.nnz - 1)]
+        tile = int(max(TILE_ROWS, TILE_REACHES * np.abs(firsts - np.arange(len(firsts))).mean()))
         threads = back.threads if pattern.nnz * size * len(links) > THREADED_WORK else 1
-        spans = list(pairwise(pattern.nnz * part // threads for part in range(threads + 1)))
+        spans = list(pairwise(len(x) * part // threads for part in range(threads + 1)))
         fanned, log_unit, log_mass = _is_fanned(links, x.dtype), -np.inf, -np.inf
         values = np.zeros((-(-outputs // FAN), pattern.nnz, FAN) if fanned else (outputs, pattern.nnz), x.dtype)
         contract, paired = (_contract_fans, ()) if fanned else (_contract, (_in_runs(links),))

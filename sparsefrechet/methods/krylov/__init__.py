@@ -35,6 +35,8 @@ LEAST_STEPS, MAX_STATES = 25, 256
 MARGIN, STEPS_PER_ORDER = 1e-2, 0.15
 # The bounds for the block operator are about this much more cautious.
 COUPLING = 1e4
+# A search for a sector is in vain unless a run follows, which costs so many searches for each of the first vectors.
+SEARCHES_PER_VECTOR, MAX_VECTORS = 1.5, 2
 
 
 def _cost(problem: Problem, best: Answer | None) -> float | str:
@@ -84,8 +86,10 @@ def _factorized(operator: Operator, poles: np.ndarray, direct: costs.BackendCost
 
 
 def _enclosure(problem: Problem, sharp: bool = False) -> Generator[Pause, None, Enclosure]:
+    vectors = 0 if problem.operator.self_adjoint else FORMS[type(problem.question)](problem).vectors
     try:
-        yield from map(Pause, spectrum.search(problem.operator, problem.f, problem.options.spectrum, sharp))
+        for seconds in spectrum.search(problem.operator, problem.f, problem.options.spectrum, sharp):
+            yield Pause(seconds * (1 + SEARCHES_PER_VECTOR * min(vectors, MAX_VECTORS)))
     except SpectrumError as error:  # the quadrature knows when such a spectrum is allowed
         raise SolverError(str(error)) from None
     return spectrum.enclose(problem.operator, problem.f, problem.options.spectrum, sharp)

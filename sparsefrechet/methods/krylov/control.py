@@ -29,6 +29,8 @@ BLIND_STEP = 1e-4
 MAX_ROUNDS = 5
 # A prediction of more steps than this is no reason to look later.
 LONG = 40
+# The run is priced again once it seems to need this many times the steps.
+PATIENCE = 1.4
 THREADED_ROWS = 5000
 # Far from normal, the projected resolvent may understate how rounding is magnified; then a rerun must show it.
 CAUTION = 10.0
@@ -160,14 +162,15 @@ class Run:
         return np.array([goal(self.problem, *each) for each in zip(sizes, self.log_units, strict=True)])
 
     def answers(self, seconds: float, predicted: float) -> Iterator[Answer | Pause]:
-        """The `predicted` steps take these seconds. Each time that as many again are needed, others get their turn."""
+        """The `predicted` steps take these seconds. Where far more seem to be needed, others get a turn."""
         aims, steps, paid, more = None, 0, max(predicted, 10.0), max(int(min(predicted, LONG) / 3), 2)
         self.problem.progress.plan(int(predicted))
         for _ in range(MAX_ROUNDS):
-            excess = np.inf
+            excess, needed = np.inf, 0.0
             while not (stuck := steps == self.most or all(basis.space.invariant for basis in self.bases)):
-                if steps > 2 * paid:
-                    paid, seconds = 2 * paid, 3 * seconds
+                if steps + min(needed, steps) > PATIENCE * paid and steps > paid / 2:
+                    growth = (steps + min(needed, steps)) / paid
+                    paid, seconds = growth * paid, growth**1.5 * seconds
                     yield Pause(seconds)
                 more = min(more, self.most - steps)
                 parallel_map(partial(extend, steps=more), self.groups, self.workers)
