@@ -29,6 +29,8 @@ QUICK_POLYGON_ROWS = 4000
 
 # A wave's rule is charged for this many turns at most.
 MAX_TURNS = 20.0
+# Where a series could answer, a search for a sector is priced with the solves that must follow it.
+WITH_THE_SOLVES = 2.5
 
 
 def _set_up_seconds(problem: Problem) -> float:
@@ -71,7 +73,7 @@ def _answers(problem: Problem) -> Iterator[Answer | Pause]:
         yield from answers
         return
     for seconds in spectrum.search(problem.operator, problem.f, problem.options.spectrum):
-        yield Pause(floor + seconds)
+        yield Pause(floor + seconds * (1 if operator.self_adjoint or not problem.f.exponentials else WITH_THE_SOLVES))
         floor = least
     enclosure = spectrum.enclose(problem.operator, problem.f, problem.options.spectrum)
     yield from (controlled if problem.times is None else at_all_times)(_by_slope(problem), enclosure)
