@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .info import Info
     from .io import read_labelled, read_matrix
     from .lowrank import LowRankMatrix, load
-
+    from .propagation import propagate, propagate_gradient
 __all__ = [
     "AccuracyWarning",
     "Info",
@@ -51,6 +51,8 @@ __all__ = [
     "pattern_gradient",
     "plot",
     "prepare",
+    "propagate",
+    "propagate_gradient",
     "read_labelled",
     "read_matrix",
     "trace_gradient",
@@ -69,6 +71,7 @@ _HOMES = {
     "info": ("Info",),
     "io": ("read_labelled", "read_matrix"),
     "lowrank": ("LowRankMatrix", "load"),
+    "propagation": ("propagate", "propagate_gradient"),
     "api.sensitivity": ("gradient", "trace_gradient", "trace_hessian"),
 }
 

@@ -13,6 +13,10 @@ class SpectrumError(InputError):
     """f is not defined or not differentiable on the spectrum of A, or the result overflows."""
 
 
+class DomainError(InputError):
+    """The values of an argument, and not its type or shape, are what the call cannot take."""
+
+
 class SolverError(InputError):
     """The solver does not suit A, is not installed, or broke down."""
 

@@ -22,6 +22,7 @@ from ..support.memory import refusing
 from ..support.progress import reporting
 from ..support.records import changed
 from ..support.threads import blas_threads
+from . import entrywise
 from .objects import operator_of
 from .options import checked
 from .reduction import reduced
@@ -66,7 +67,11 @@ def ask(f: Function, operator: Operator, question: Question, options: Options) -
     problem = Problem(
         f, operator, question, options, operator.real and question.real and f.seems_real, budget=options.memory
     )
-    value, info = short.solve(problem) or _planned(problem)
+    value, info = entrywise.solve(problem, _planned) if options.entrywise else short.solve(problem) or _planned(problem)
+    if problem.real and f.growth and isinstance(value, np.ndarray) and value.size and value.min() < 0:
+        sign = np.sign(f.growth.real)
+        if operator.has_entries and question.is_nonnegative(sign) and sign in operator.metzler_signs:
+            np.maximum(value, 0, out=value)
     if f.cut and f.cut.error > options.rtol and info.converged:
         cause = "the density is not smooth; split its support at each jump, kink or spike, and add up the results"
         info = judged(info, f.cut.error, cause)

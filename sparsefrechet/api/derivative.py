@@ -25,7 +25,7 @@ from .call import Result, ask, served, warn_if_missed
 from .objects import operator_of
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, is_vector, parse
-from .times import Times, over_times
+from .times import Times, over_times, times_or_none
 
 
 def derivative(f: Function, operator: Operator, given: DirectionsLike, options: Options) -> tuple[LowRankMatrix, Info]:
@@ -41,7 +41,7 @@ def action(
 ) -> tuple[np.ndarray, Info]:
     block = as_block(b, operator.n, "b", operator.nodes)
     question = Action(Directions.of(parse(directions, len(block), operator.nodes)), block)
-    product, info = over_times(f, operator, question, times, options)
+    product, info = over_times(f, operator, question, times_or_none(f, times), options)
     return product[..., 0] if is_vector(b) else product, info
 
 
@@ -167,7 +167,7 @@ def frechet(
     array([[0.25]])
     """
     given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress, mass, nullspace)
-    return served(derivative, f, A, directions, options=dict(zip(Keywords.__annotations__, given, strict=True)))
+    return served(derivative, f, A, directions, options=dict(zip(Keywords.__annotations__, given, strict=False)))
 
 
 def frechet_action(
@@ -185,6 +185,8 @@ def frechet_action(
     ----------
     f, A, directions, **options
         As for `frechet`. The tolerance applies to the product.
+    entrywise : bool, optional
+        For exp, with no negative entry off the diagonal of t A, nor in b: the tolerance applies to each entry.
     b : array
         A vector, or a block of them.
     times : sequence of float, optional

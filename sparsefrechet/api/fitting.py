@@ -19,12 +19,12 @@ from ..problem.fitting import Hessian, Jacobian, PatternGradient
 from ..problem.options import Options
 from ..support.arrays import as_double, stored_places
 from .call import ask, served, warn_if_missed
-from .mass import MassDerivative
+from .expansion import Expansion
 from .objects import is_labelled, matrix_on, unpacked, vectors_on
 from .options import Keywords, checked
 from .parsing import DirectionsLike, as_block, parse, two_blocks
 from .reduction import mass_matrix, reduced
-from .times import Times, checked_times, on_pattern, over_times
+from .times import Times, checked_times, on_pattern, over_times, times_or_none
 
 
 def stored_entries(given: object, n: int, what: str) -> sp.csr_array:
@@ -60,7 +60,7 @@ def gradient_on_pattern(
     question = PatternGradient(Directions.of(parsed := parse(directions, n, nodes)), block, weights, moments, pattern)
     if by_mass:
         pencil = cast(Generalized, reduced(operator, options))
-        values, info = MassDerivative(f, pencil, parsed, [], moments).gradient(question, True, options)
+        values, info = Expansion(f, pencil, parsed, [], moments).gradient(question, True, options)
     else:
         values, info = on_pattern(f, operator, question, options)
     return sp.csr_array((values[0].conj(), pattern.indices, pattern.indptr), pattern.shape), info
@@ -139,7 +139,9 @@ def jacobian_of(
     f: Function, operator: Operator, directions: DirectionsLike, b: ArrayLike, times: Times, options: Options
 ) -> tuple[np.ndarray, Info]:
     parameters, used = _parameters(directions, operator)
-    found, info = over_times(f, operator, Jacobian(parameters, _vector(b, operator, "b")), times, options)
+    found, info = over_times(
+        f, operator, Jacobian(parameters, _vector(b, operator, "b")), times_or_none(f, times), options
+    )
     if used.all():
         return found, info
     values = np.zeros((*found.shape[:-1], len(used)), found.dtype)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
@@ -34,6 +35,7 @@ class Keywords(TypedDict, total=False):
     progress: bool | Callable[[int, int], None]
     mass: MatrixLike | None
     nullspace: ArrayLike | None
+    entrywise: bool
 
 
 def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
@@ -45,6 +47,8 @@ def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Option
         value = getattr(options, name)
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
             raise InputError(f"{name} must be a number from 0 to below {limit:g}, not {value!r}")
+    if not isinstance(options.entrywise, bool | np.bool_):
+        raise InputError(f"entrywise must be True or False, not {options.entrywise!r:.60}")
     if not options.rtol and not options.atol:
         raise InputError("rtol and atol are both zero; one of them must be positive")
     for name in ("nodes", "workers"):

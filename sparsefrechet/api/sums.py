@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..info import Info
-from ..methods.contract import Obstacle, judged, relative, worst_report
+from ..methods.contract import BLIND_STEP, FINEST, FINEST_FIRST, Obstacle, judged, relative, worst_report
 from ..problem.options import Options
 from ..support import rounding
 from ..support.arrays import EPS, TINY, norm
@@ -16,10 +16,8 @@ from ..support.arrays import EPS, TINY, norm
 MAX_TRIES = 4
 # The terms get FIRST_SHARE of the tolerance, since a second try doubles the cost; then SHARE of what the sum allows.
 FIRST_SHARE, SHARE = 0.05, 0.4
-# A term meets a first rtol down to FINEST_FIRST with no extra work against rounding, and cannot meet one below FINEST.
-FINEST_FIRST, FINEST = 1e-11, 1e-13
-# A sum with no correct digit is guessed to be BLIND_STEP times its error. ROUGH is enough for the size of an error.
-BLIND_STEP, ROUGH = 1e-4, 0.1
+# This tolerance is enough for the size of an error.
+ROUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,8 @@ class Term:
     taken: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda answer, vector: answer
     gain: Callable[[np.ndarray], float] = lambda vector: 1.0
     timed: bool = False
+    # A bound on the rounding of the vector, which is measured only if that is not small enough.
+    rounding_bound: float = np.inf
 
     @cached_property
     def plain(self) -> np.ndarray:
@@ -70,9 +70,12 @@ class Term:
             found = self.found(change, replace(options, rtol=ROUGH, atol=ROUGH * negligible.min()), by_time)
             return _norms(found.values, by_time) + found.errors
 
-        change, length = next(rounding.estimates(shift)), norm(self.plain)
-        if not change or (length and (change / length * sizes <= negligible).all()):
-            return change / (length or 1.0) * sizes
+        # The fast parts of the vector may decay while its noise stays.
+        gains = np.maximum(sizes / (norm(self.plain) or np.nan), self.timed * self.gain(self.plain))
+        if (self.rounding_bound * gains <= negligible).all():
+            return self.rounding_bound * gains
+        if not (change := next(rounding.estimates(shift))) or (change * gains <= negligible).all():
+            return np.nan_to_num(change * gains)
         first = next(estimates := rounding.estimates(shift, response))
         return first if (first <= negligible).all() else np.fmin(first, next(estimates))
 
@@ -114,7 +117,7 @@ def summed(terms: Sequence[Term], options: Options, by_time: bool = False) -> tu
             break
         aims = np.where(errors < sizes, goals, np.maximum(goals, BLIND_STEP * options.rtol * errors))
         allowed = SHARE * aims / len(terms)
-        atol = float(allowed.min()) / 2
+        atol = SHARE * options.atol / len(terms) if options.entrywise else float(allowed.min()) / 2
         rtols = {i: _next_rtol(each, allowed, asked[i].rtol) for i, each in found.items()}
         wanted = {i: replace(options, rtol=rtol, atol=atol) for i, rtol in rtols.items() if rtol}
         if not wanted or not np.isfinite(allowed).all():

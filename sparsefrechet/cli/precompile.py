@@ -9,7 +9,7 @@ from numba import complex128, float64, int32, int64, types, uint8, uint32, uint6
 
 from ..errors import InputError
 from ..io import scanner
-from ..kernels import ellipse, kernel, powers, reverse, short, slices, stencils
+from ..kernels import ellipse, kernel, powers, reverse, short, slices, stencils, uniformization
 from ..kernels.tasks import TaskKernel
 from ..methods.quadrature import chains
 from ..operators import graph, orderings
@@ -43,13 +43,6 @@ def _series() -> Iterator[Form]:
             yield from ((task.dispatcher, signature) for signature in signatures)
     yield kernel.advance, (_ints(4), _ints(3), _ints(5), _ints(3), int64, int64[:, ::1])
     yield ellipse._miller, (_tuple(_COMPLEX, _COMPLEX, _INTS, complex128[:, ::1]), float64)
-    sliced = _tuple(_INDICES, uint32[:, ::1], uint32[:, ::1], int32[:, ::1])
-    mirrors = _tuple(_INDICES, _INDICES, int32[::1], int32[::1])
-    for entry, scalar in (float64, float64), (float64, complex128), (complex128, complex128):
-        links = _tuple(int64[:, ::1], _INDICES, _INDICES, scalar[:, ::1], int64)
-        room = _tuple(scalar[:, ::1], scalar[:, ::1], _REALS, _REALS, entry[:, ::1])
-        stack = _tuple(entry[:, ::1], scalar[::1], scalar[:, :, ::1], float64[:, ::1])
-        yield short.exponentials, (_tuple(sliced, mirrors), stack, links, scalar, _tuple(float64, int64), room)
     for index in uint32, uint64:
         csr = _tuple(index[::1], index[::1])
         yield stencils._fill, (csr, int64, _tuple(*[int32[::1]] * 3), _INTS)
@@ -57,12 +50,37 @@ def _series() -> Iterator[Form]:
             given = csr, _ints(5), _tuple(scalar[:, ::1], scalar[:, ::1], int64), float64
             yield reverse._contract, (*given, scalar[:, ::1], int64[:, ::1])
             if scalar == float64:
+                yield reverse._contract_runs, (*given, float64[:, ::1], int64[:, ::1])
                 yield reverse._contract_fans, (*given, float64[:, :, ::1])
     for scalar in _SCALARS:
         yield powers._correlate, (scalar[::1],) * 3
     for entry, scalar in (float64, float64), (float64, complex128), (complex128, complex128):
         matrix, vectors = _tuple(uint64[:, ::1], entry[::1]), _tuple(scalar[::1], scalar[::1])
         yield powers._walk, (matrix, vectors, uint64[::1], int64, scalar[:, ::1], _REALS)
+
+
+def _stacks() -> Iterator[Form]:
+    layout, table = _tuple(*[_INDICES] * 6), float64[:, ::1]
+    for scalar in _SCALARS:
+        rows, vectors = types.Array(scalar, 2, "C", readonly=True), scalar[:, :, ::1]
+        listing = _tuple(_INDICES, _INDICES, _INDICES, types.Array(scalar, 1, "C", readonly=True))
+        matrix, jobs = _tuple(listing, _INDICES, rows), _tuple(int64[:, ::1], scalar[::1])
+        problem, limits = (
+            _tuple(layout, matrix, _tuple(int64[:, ::1], listing, rows, table)),
+            _tuple(float64, *[int64] * 3),
+        )
+        last = scalar, _ints(1 + (scalar == complex128)), _tuple(_REALS, scalar[::1])
+        yield short.exponentials, (problem, jobs, _tuple(vectors, table), limits, types.boolean, *last)
+        yield short.gradients, (problem, jobs, _tuple(vectors, vectors, scalar[:, ::1], table), listing, limits, *last)
+        if scalar == float64:
+            given, by_time, rest = (problem, jobs, _tuple(table, table)), float64[:, :, :, ::1], (_ints(2), _REALS)
+            yield uniformization.bound, (layout, matrix, jobs, table, _REALS)
+            yield uniformization.sums, (*given, _tuple(vectors, by_time, _REALS), *rest)
+            yield (
+                uniformization.gradients,
+                (*given, _tuple(vectors, by_time, vectors, table), _tuple(_INTS, _INTS), *rest),
+            )
+    yield uniformization.judge, (_tuple(table, table, table), table, float64, float64, table)
 
 
 def _graphs() -> Iterator[Form]:
@@ -104,7 +122,7 @@ def forms() -> list[Form]:
         scanner.scan,
         (types.Array(uint8, 1, "C", readonly=True), _INTS, int64[:, ::1], float64[:, ::1], int64[:, ::1]),
     )
-    return list(dict.fromkeys([*_series(), *_graphs(), *_solvers(), scan]))
+    return list(dict.fromkeys([*_series(), *_stacks(), *_graphs(), *_solvers(), scan]))
 
 
 def _is_saved(dispatcher: Any, signature: tuple) -> bool:

@@ -444,3 +444,13 @@ def resolve(f: object) -> Function:
         return _NAMED[f]
     hint = "; wrap a callable in functions.analytic(...)" if callable(f) else ""
     raise InputError(f"f is {f!r:.60}; use one of {', '.join(NAMES)}, or a function from sparsefrechet.functions{hint}")
+
+
+def by_time(f: Function) -> list[tuple[complex, int, Function]]:
+    """Return the (c, p, g) for which the derivative of f by its time is the sum of c z^p g at that time."""
+    t = f.parameter or 0.0
+    if f.name == "cos_sqrt":
+        return [(-t, 1, sinc_sqrt(t))]
+    if f.name == "sinc_sqrt":
+        return [(t, 0, cos_sqrt(t))]
+    return [(t, 1, f), *([(-t * f.phi_index, 1, phi(f.phi_index + 1, t))] if f.phi_index else [])]

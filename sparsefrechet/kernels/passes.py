@@ -94,7 +94,7 @@ class Passes:
 
     def __init__(self, augmented: BlockOperator, noise: Noise | None = None) -> None:
         operator, every = augmented.operator, list(range(len(augmented.states)))
-        self.n, self.states, self.rank = operator.n, len(every), 0
+        self.n, self.states, self.rank, self.shares = operator.n, len(every), 0, augmented.shares
         csr = operator.transposed if augmented.transpose else operator.csr
         own = operator.pattern.transposed if augmented.transpose else operator.pattern
         self.parts = list(_real_parts(csr, 1.0, every, every, own))
@@ -132,7 +132,8 @@ class Passes:
         width, every = padded_width(self.states * per_state), list(range(self.states))
         fans = self._fans if per_state == 1 and width > STENCIL_LANES else []
         fanned = {part for fan in fans for part in fan.parts}
-        parts = [(part, scale) for part in self.parts if part not in fanned]
+        by_lane = scale if self.shares is None else scale * self.shares.repeat(per_state // len(self.shares))
+        parts = [(part, by_lane) for part in self.parts if part not in fanned]
         if imaginary_shift:
             parts += [(next(_real_parts(sp.eye_array(self.n, format="csr"), -1j, every, every)), imaginary_shift)]
         inner = [task for part in self.inner for task in self._tasks_of(part, 1.0, per_state, 0)]
@@ -142,14 +143,14 @@ class Passes:
             outer.append(fan_out(*fan.arrays, weights, fan.parts[0].targets[0]))
         return [flush(np.inf), *inner] if self.rank else [], outer
 
-    def _tasks_of(self, part: _Part, factor: float, per_state: int, terms: int) -> Iterator[Task]:
-        width, weight, csr = padded_width(self.states * per_state), complex(factor * part.weight), part.csr
+    def _tasks_of(self, part: _Part, factor: float | np.ndarray, per_state: int, terms: int) -> Iterator[Task]:
+        width, weight, csr = padded_width(self.states * per_state), complex(part.weight), part.csr
         worthwhile = terms >= STENCIL_TERMS and terms * csr.nnz >= STENCIL_WORK
         stencils = part.stencils if worthwhile and width <= STENCIL_LANES else None
         slices = part.slices if worthwhile and not stencils else None
         prefetched = csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
         # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
-        lanes = [-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real
+        lanes = factor * np.array([-weight.imag, weight.imag] * (per_state // 2) if weight.imag else weight.real)
         for distance in {target - source for source, target in zip(part.sources, part.targets, strict=True)}:
             spread = np.zeros(width)
             for source, target in zip(part.sources, part.targets, strict=True):

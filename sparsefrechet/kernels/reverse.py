@@ -35,7 +35,7 @@ TILE_ROWS = 512
 # A tile spans this many mean distances from the diagonal, or it would read each far entry of a term only once.
 TILE_REACHES = 8
 # So many neighbouring lanes are summed in vector registers.
-LONG_RUN = 8
+RUN = 8
 # Fewer multiplications do not repay threads.
 THREADED_WORK = 2e6
 
@@ -44,25 +44,13 @@ State = TypeVar("State")
 
 @reordering_kernel
 def _contract(pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray, links: np.ndarray) -> None:
-    """Add y[-1 - t] x[t]^T over t to each stored entry.
-
-    A link is a lane of x, a lane of y, a row of `out`, and the number of lanes from there on that go with them.
-    """
+    """Add y[-1 - t] x[t]^T over t to each stored entry. A link is a lane of x, a lane of y, and a row of `out`."""
     (indptr, indices), (first, end, tile, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
     last = len(y) - 1
     for top in range(first, end, tile):
         for link in range(len(links)):
             x_lane, y_lane, target = np.uint64(links[link, 0]), links[link, 1], out[links[link, 2]]
-            for t in range(terms * (links[link, 3] > 1)):
-                xs, ys = x[t], y[last - t]
-                for row in range(top, min(top + tile, end)):
-                    own = np.uint64(row * y_lanes + y_lane)
-                    for entry in range(indptr[row], indptr[row + 1]):
-                        at, total = np.uint64(indices[entry]) * np.uint64(x_lanes) + x_lane, 0 * target[entry]
-                        for k in range(np.uint64(links[link, 3])):
-                            total += ys[own + k] * xs[at + k]
-                        target[entry] += scale * total
-            for t in range(0, terms * (links[link, 3] == 1), 4):
+            for t in range(0, terms, 4):
                 x0, x1, x2, x3 = x[t], x[t + 1], x[t + 2], x[t + 3]
                 for row in range(top, min(top + tile, end)):
                     at = np.uint64(row * y_lanes + y_lane)
@@ -94,11 +82,41 @@ def _contract_fans(pattern: tuple, rows: tuple, records: tuple, scale: float, ou
                         lanes.store(target, FAN * entry, total)
 
 
-def _in_runs(links: np.ndarray) -> np.ndarray:
-    """Join the links whose lanes follow each other, and which have one row of the result."""
+@plain_kernel
+def _contract_runs(
+    pattern: tuple, rows: tuple, records: tuple, scale: float, out: np.ndarray, runs: np.ndarray
+) -> None:
+    """The same for real links that each stand for a run of neighbouring lanes, whose number follows them."""
+    (indptr, indices), (first, end, tile, x_lanes, y_lanes), (x, y, terms) = pattern, rows, records
+    (xs, ys), dx, dy, zero = lanes.pointers((x, y)), x.shape[1], y.shape[1], lanes.zeros(RUN)
+    for top in range(first, end, tile):
+        for run in range(len(runs)):
+            x_lane, y_lane, target, length = runs[run, 0], runs[run, 1], out[runs[run, 2]], runs[run, 3]
+            for t in range(0, terms, 2):
+                for row in range(top, min(top + tile, end)):
+                    own = lanes.moved(ys, (len(y) - 1 - t) * dy + row * y_lanes + y_lane)
+                    for entry in range(indptr[row], indptr[row + 1]):
+                        other = lanes.moved(xs, t * dx + np.int64(indices[entry]) * x_lanes + x_lane)
+                        one = two = zero
+                        for k in range(0, length, RUN):
+                            one = lanes.multiply_add(lanes.load(own, k, zero), lanes.load(other, k, zero), one)
+                            two = lanes.multiply_add(
+                                lanes.load(own, k - dy, zero), lanes.load(other, k + dx, zero), two
+                            )
+                        even, odd = lanes.pair_sums(lanes.multiply_add(1.0, one, two))
+                        target[entry] += scale * (even + odd)
+
+
+def _contractions(links: np.ndarray, dtype: np.dtype) -> list[tuple[Callable, tuple]]:
+    """Return kernels with their last arguments. Links in neighbouring lanes with one row of the result go in runs."""
+    if _is_fanned(links, dtype):
+        return [(_contract_fans, ())]
     starts = np.flatnonzero(np.append(True, (np.diff(links, axis=0) != (1, 1, 0)).any(axis=1)))
     lengths = np.diff(starts, append=len(links))
-    return np.column_stack([links[starts], lengths] if lengths.min() >= LONG_RUN else [links, np.ones(len(links), int)])
+    whole = lengths // RUN * RUN * (dtype.kind != "c")
+    single = np.arange(len(links)) >= (starts + whole).repeat(lengths)
+    found = (_contract_runs, np.column_stack([links[starts], whole])[whole > 0]), (_contract, links[single])
+    return [(kernel, (own,)) for kernel, own in found if len(own)]
 
 
 def _is_fanned(links: np.ndarray, dtype: np.dtype) -> bool:
@@ -120,6 +138,12 @@ def _peak(record: np.ndarray, term: np.ndarray) -> float:
     """Return a bound on the entries of all recorded terms, over the 2-norm of this one of them."""
     largest = np.int64(_largest_magnitude(record.view(np.int64).ravel())).view(float)
     return float(largest) * (record.itemsize / 8) ** 0.5 / (norm(term) or 1.0)
+
+
+def _last_term(back: Stepper, coefficients: np.ndarray, forcings: np.ndarray) -> np.ndarray:
+    back.vectors[0] *= 2  # y_2 meets the doubled constant term
+    back.drive(2 * len(back.record), coefficients[:, :1], forcings)
+    return back.vectors[0].copy()
 
 
 def backwards(
@@ -233,7 +257,7 @@ class Reverse:
         spans = list(pairwise(len(x) * part // threads for part in range(threads + 1)))
         fanned, log_unit, log_mass = _is_fanned(links, x.dtype), -np.inf, -np.inf
         values = np.zeros((-(-outputs // FAN), pattern.nnz, FAN) if fanned else (outputs, pattern.nnz), x.dtype)
-        contract, paired = (_contract_fans, ()) if fanned else (_contract, (_in_runs(links),))
+        contractions = _contractions(links, x.dtype)
         carried: tuple[np.ndarray, float] | None = None
         longest = max(np.diff(pattern.indptr).max(), np.bincount(pattern.indices).max())
         met, share, exposure = float(longest * len(links)) ** 0.5, 1.0 * fanned, 0.0
@@ -259,17 +283,31 @@ class Reverse:
             if share < 1:
                 sides = (ahead.record, state.vectors[0]), (back.record, back.vectors[1])
                 share = max(share, met * max(parallel_map(lambda side: _peak(*side), sides, threads)))
-            given = (ahead.record, back.record, terms), float(np.exp(log_step - log_unit)), values, *paired
+            given = (ahead.record, back.record, terms), float(np.exp(log_step - log_unit)), values
             rows = [(*span, tile, ahead.lanes, back.lanes) for span in spans]
-            parallel_map(lambda span, given=given: contract(indices, span, *given), rows, threads)  # type: ignore[misc]
+            for contract, paired in contractions:
+                parallel_map(lambda span: contract(indices, span, *given, *paired), rows, threads)  # noqa: B023
             if step and not piece:
-                back.vectors[0] *= 2  # y_2 meets the doubled constant term
-                back.drive(2 * size, coefficients[:, :1], forcings)
-                carried = back.vectors[0].copy(), log_y + self.log_growth
+                carried = _last_term(back, coefficients, forcings), log_y + self.log_growth
         values = values.transpose(0, 2, 1).reshape(-1, pattern.nnz)[:outputs] if fanned else values
         return Gradient(
             values / self.ellipse.radius, log_unit, log_mass, min(share, 1.0), exposure / self.ellipse.radius
         )
+
+    def summed(self, like: np.ndarray, drive: Drive, least: float) -> Gradient:
+        """Return the last state of y_0, with no forward run."""
+        degree, y, columns = len(self.whole) - 1, self.backward.augmented.started(like), like.shape[1]
+        size = int(min(np.clip(PIECE_BYTES // y.nbytes, *PIECE_TERMS), degree + 3)) // 4 * 4
+        require((size + 8 + len(drive.weights)) * 2.0 * y.nbytes, "the terms of the series", "pass fewer times at once")
+        back, carried, log_mass = self.backward.stepper(self.ellipse.transposed(), y, size, least), None, -np.inf
+        for step in range(int(drive.steps[-1]), -1, -1):
+            forcings, coefficients, log_y, mass = self._driven(drive, step, carried, back, columns)
+            back.vectors[...], log_mass = 0, max(log_mass + self.log_growth, log_y + float(log(mass)))
+            for lo in range((degree - 1) // size * size, -1, -size):
+                terms = min(size, degree - lo)
+                back.drive(2 * size - terms, coefficients[:, lo + terms : lo : -1], forcings)
+            carried = _last_term(back, coefficients, forcings), log_y + self.log_growth
+        return Gradient(back.vectors[0, :, y[0].size - columns : y[0].size], log_y, log_mass, 1.0, 0.0)
 
     def _driven(
         self, drive: Drive, step: int, carried: tuple[np.ndarray, float] | None, back: Stepper, columns: int

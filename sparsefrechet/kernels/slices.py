@@ -60,6 +60,15 @@ def _layout(pattern: Pattern) -> tuple[Slices, np.ndarray]:
     return Slices(windows.astype(np.uint32), starts, targets, columns), pieces
 
 
+def slots(pattern: Pattern) -> tuple[Slices, np.ndarray]:
+    """Return the slices, and the place of each entry in them."""
+    slices, pieces = _layout(pattern)
+    numbers = _side_by_side(slices.starts, pieces, np.arange(1, pattern.nnz + 1, dtype=np.uint32))
+    places = np.empty(pattern.nnz + 1, np.uint32)
+    places[numbers] = np.arange(len(numbers))
+    return slices, places[1:]
+
+
 def slices_of(pattern: Pattern, values: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the arrays of the slices, and then the values in the places of their columns."""
     slices, pieces = _layout(pattern)

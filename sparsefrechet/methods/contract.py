@@ -19,6 +19,10 @@ from ..support.records import changed
 
 # One try at a better answer may take EFFORT times as long as the first, or EFFORT_SECONDS if that is longer.
 EFFORT, EFFORT_SECONDS = 10.0, 5.0
+# The parts of a whole get SHARE of the tolerance. A whole with no correct digit is taken for BLIND_STEP of its error.
+SHARE, BLIND_STEP = 0.5, 1e-4
+# A part meets a first rtol down to FINEST_FIRST with no extra work against rounding, and cannot meet one below FINEST.
+FINEST_FIRST, FINEST = 1e-11, 1e-13
 
 
 class NoContour(SpectrumError):

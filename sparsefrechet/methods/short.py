@@ -1,4 +1,4 @@
-"""A short exponential in one compiled call. It goes before the planner, which is asked only if this cannot vouch."""
+"""One problem as a stack of one. It goes before the planner, which is asked only if this cannot vouch."""
 
 import math
 from functools import lru_cache
@@ -6,29 +6,31 @@ from functools import lru_cache
 import numpy as np
 
 from ..info import Info
-from ..kernels.short import MAX_TERMS, exponentials, is_too_long, tables
-from ..operators.block import states_of
-from ..operators.directions import Directions
-from ..operators.pattern import Pattern
+from ..kernels.short import ERROR, LARGE, SMALL, TERMS, exponentials, is_too_long
+from ..kernels.stack import Family, Listing
+from ..operators.operator import Operator
+from ..operators.pattern import Pattern, per_pattern
 from ..problem import Problem
+from ..problem.fitting import PatternGradient
 from ..problem.questions import Value
 from ..support import rates
 from ..support.arrays import norm
 from ..support.jit import is_cached
 from ..support.records import changed
 from .assembly import answer_with, is_stored_whole
+from .contract import judged
+from .stacks import series
+from .stacks.batch import Batch, Links, Matrices
 
-# No series is shorter than this.
-LEAST_TERMS = 20
-# The share of the tolerance at which the series stops.
-SHARE = 0.25
-# Beyond this order the derivative is too small a part of the vector for a bound by norms.
-MAX_ORDER = 3
-# Other sizes of b and of the directions could underflow or overflow as they are scaled.
-SAFE_SIZES = 1e-100, 1e100
 INFO = Info(method="polynomial", solver="none", solver_reason="products only: one short series", rule="faber")
 # Until the kernel is compiled, NumPy screens out long series; so many screenings cost as much as compiling does.
 _screenings = iter([] if is_cached(exponentials) else [True] * 1000)
+_FIRST = np.zeros((1, 2), np.int64)
+
+
+@per_pattern
+def _family(pattern: Pattern) -> Family:
+    return Family.of(pattern)
 
 
 @lru_cache(maxsize=8)
@@ -36,57 +38,74 @@ def _whole_square(n: int) -> Pattern:
     return Pattern(np.arange(0, n * n + 1, n, dtype=np.int32), np.tile(np.arange(n, dtype=np.int32), n))
 
 
-def _links(directions: Directions, phase: complex, dtype: np.dtype) -> tuple[tuple, float]:
-    """Return the directions as the kernel takes them, and the logarithm of what their scaling takes out."""
-    table: list[tuple[int, int, int, int]] = []
-    lists, start, log_factor = [(np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0, dtype))], 0, 0.0
-    for each, count, pairs in zip(
-        directions.distinct, directions.counts, states_of(directions.counts).links, strict=True
+def _pattern(operator: Operator) -> Pattern:
+    return _whole_square(operator.n) if operator.dense else operator.pattern
+
+
+def matrices_of(operator: Operator, links: Links) -> Matrices:
+    return Matrices(_family(_pattern(operator)), operator.values.reshape(1, -1), links)
+
+
+def _most_terms(problem: Problem, rate: complex, columns: int) -> int:
+    """Return 0, before any table is made, where the series is sure to take longer than the planner does."""
+    operator, directions = problem.operator, problem.directions
+    sizes = abs(rate), *(each.size for each in directions.distinct)
+    if not operator.nnz or not SMALL**0.5 < min(sizes) <= max(sizes) < LARGE**0.5:
+        return 0
+    entries = operator.values.size + 2 * operator.n + sum(each.entry_count for each in directions.distinct)
+    terms = series.most_terms(entries * directions.states * columns, directions.order, problem.real, rates.PLANNING)
+    screened = terms and not exponentials.overloads and next(_screenings, False)
+    return (
+        0 if screened and is_too_long(_pattern(operator), operator.values, rate, directions.order > 0, terms) else terms
+    )
+
+
+def _action(problem: Problem, rate: complex) -> tuple[Value, Info] | None:
+    operator, block, directions = problem.operator, problem.block, problem.directions
+    columns = problem.columns
+    if (block is None and not is_stored_whole(directions, operator.n)) or not (
+        terms := _most_terms(problem, rate, columns)
     ):
-        (rows, columns, entries), size = each.triplets(), each.bound(2) * len(directions.counts)
-        lists.append(
-            (rows.astype(np.uint32), columns.astype(np.uint32), np.multiply(entries, phase / size, dtype=dtype))
-        )
-        table += [(start, start + len(rows), source, target) for source, target in zip(*pairs, strict=True)]
-        start, log_factor = start + len(rows), log_factor + count * math.log(size) + math.lgamma(count + 1)
-    rows, columns, entries = lists[-1] if len(lists) < 3 else map(np.concatenate, zip(*lists, strict=True))
-    return (np.array(table, np.int64).reshape(-1, 4), rows, columns, entries[None]), log_factor
+        return None
+    block, dtype = np.eye(operator.n) if block is None else block, np.dtype(float if problem.real else complex)
+    links, x = Links.of(directions), np.zeros((1, directions.states * columns, operator.n), dtype)
+    x[0, :columns], runner = block.T, series.Runner(matrices_of(operator, links), dtype, columns, terms, 1)
+    found = runner.in_turn(_FIRST, np.array([rate], dtype), x, series.SHARE * problem.options.rtol, False)[0].tolist()
+    result = np.ascontiguousarray(x[0, -columns:].T)
+    operator.work.count(products=int(found[TERMS]) * x.shape[1])
+    if not found[ERROR] < (size := norm(result)):
+        return None
+    log_unit = float(links.log_factors[0]) + problem.order * math.log(abs(rate))
+    info = changed(INFO, function=problem.f.label, order=problem.order, nodes=int(found[TERMS]))
+    answer = answer_with(problem, result, size, {"truncation": found[ERROR]}, log_unit, info)
+    return answer.finish() if answer.met else None
+
+
+def _gradient(problem: Problem, rate: complex) -> tuple[Value, Info] | None:
+    question = problem.asked(PatternGradient)
+    if question.groups > 1 or not _most_terms(problem, rate, problem.columns * len(question.times)):
+        return None
+    matrices = matrices_of(problem.operator, Links.of(question.directions))
+    batch = Batch(matrices, question.times[None, :, None], question.block[None], question.weights[None], 1)
+    wanted = Listing(question.rows.astype(np.uint32), question.pattern.indices.astype(np.uint32))
+    found = series.solve(batch, rate, problem.options, wanted)
+    if found is None or not found.shortfalls[0] <= 1 or not (size := norm(found.values)):
+        return None
+    problem.operator.work.count(products=found.terms * question.directions.states * problem.columns)
+    info = changed(INFO, function=problem.f.label, order=problem.order, nodes=found.terms)
+    return found.values, judged(info, found.shortfalls[0] * (problem.options.rtol + problem.options.atol / size), "")
 
 
 def solve(problem: Problem) -> tuple[Value, Info] | None:
     """Return None unless the series is short, and its answer meets the tolerance."""
-    operator, options, rate, block = problem.operator, problem.options, problem.f.rate, problem.block
-    if rate is None or not problem.question.plain or problem.times is not None or not operator.has_entries:
+    question, rate = problem.question, problem.f.rate
+    if (
+        rate is None
+        or not problem.operator.has_entries
+        or not problem.options.plans_freely
+        or question.shares is not None
+    ):
         return None
-    if options.select_quadrature or options.spectrum is not None or options.progress or problem.order > MAX_ORDER:
-        return None
-    directions, n, width = problem.directions, operator.n, operator.n if block is None else block.shape[1]
-    entries = operator.values.size + 2 * n + sum(each.entry_count for each in directions.distinct) / 2
-    most_terms = int(
-        rates.PLANNING / (rates.ENTRY * entries * directions.states * (width or n) * (1 if problem.real else 3))
-    )
-    if most_terms < LEAST_TERMS or not operator.nnz or (block is None and not is_stored_whole(directions, n)):
-        return None
-    block, dtype = np.eye(n) if block is None else block, np.dtype(float if problem.real else complex)
-    sizes = norm(block), abs(rate), *(each.size for each in directions.distinct)
-    if not SAFE_SIZES[0] < min(sizes) <= max(sizes) < SAFE_SIZES[1]:
-        return None
-    pattern, values = _whole_square(n) if operator.dense else operator.pattern, operator.values.reshape(1, -1)
-    screened = not exponentials.overloads and next(_screenings, False)
-    if screened and is_too_long(pattern, values, rate, problem.order > 0, most_terms):
-        return None
-    links, log_factor = _links(directions, rate / abs(rate), dtype)
-    x, found = np.zeros((3, directions.states * width, n), dtype), np.empty((1, 3))
-    np.divide(block.T, sizes[0], out=x[0, :width])
-    (sliced, graph), unit = tables(pattern), 0.0 if problem.real else 1j
-    stack = np.ascontiguousarray(values), np.array([rate], dtype), x[:1], found
-    room = x[1], x[2], np.empty(MAX_TERMS), np.empty(MAX_TERMS), np.empty(sliced[-1].shape, values.dtype)
-    exponentials((sliced, graph), stack, (*links, width), unit, (SHARE * options.rtol, most_terms), room)
-    (log_unit, error, terms), result = found[0].tolist(), np.ascontiguousarray(x[0, -width:].T)
-    operator.work.count(products=int(terms) * x.shape[1])
-    if not error < (size := norm(result)):
-        return None
-    log_unit += log_factor + problem.order * math.log(abs(rate)) + math.log(sizes[0])
-    info = changed(INFO, function=problem.f.label, order=problem.order, nodes=int(terms))
-    answer = answer_with(problem, result, size, {"truncation": error}, log_unit, info)
-    return answer.finish() if answer.met else None
+    if question.plain and problem.times is None:
+        return _action(problem, rate)
+    return _gradient(problem, rate) if isinstance(question, PatternGradient) and question.pattern.nnz else None

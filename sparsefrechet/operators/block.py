@@ -77,6 +77,8 @@ class BlockOperator:
     scales: Sequence[float]
     states: States
     transpose: bool = False
+    # Where columns have their own times, X is multiplied by these for each.
+    shares: np.ndarray | None = None
 
     @property
     def real(self) -> bool:
@@ -116,7 +118,7 @@ class BlockOperator:
         for direction, scale, (sources, targets) in zip(self.directions, self.scales, self.states.links, strict=True):
             for source, target in zip(sources.tolist(), targets.tolist(), strict=True):
                 image[:, target] += scale * direction.apply(x[:, source])
-        return image
+        return image if self.shares is None else image * self.shares
 
     def substitute(self, resolve: Callable[[Level], Level], rhs: Level, first_order: int = 0) -> Iterator[Level]:
         """Yield (zM - X)^-1 rhs by forward substitution, one order after another. Absent states are zero."""

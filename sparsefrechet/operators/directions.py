@@ -55,6 +55,10 @@ class Directions:
         """The place of a direction of the lowest rank."""
         return min(range(len(self.distinct)), key=lambda g: self.distinct[g].rank)
 
+    def have_sign(self, sign: float) -> bool:
+        """Say whether each is real, and sure to have no entry of the other sign."""
+        return all(each.real and each.has_sign(sign) for each in self.distinct)
+
     def why_zero(self) -> str:
         return "a direction is zero" * (not all(each.size for each in self.distinct))
 

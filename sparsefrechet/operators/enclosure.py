@@ -1,6 +1,6 @@
 """A region of the plane that holds the spectrum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -120,6 +120,12 @@ class Box:
     @property
     def half(self) -> complex:
         return self.high / 2 - self.low / 2
+
+    def with_multiples(self, least: float) -> "Box":
+        """Return the box that holds this one times any share from `least` to 1."""
+        corners = np.outer([least, 1], [self.low, self.high])
+        low, high = (complex(end(corners.real), end(corners.imag)) for end in (np.min, np.max))
+        return replace(self, low=low, high=high)
 
     def support(self, t: Any) -> Any:
         """Return the largest real part of t z, so that ||exp(t A)|| <= gain exp(support(t))."""

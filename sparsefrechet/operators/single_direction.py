@@ -138,6 +138,9 @@ class Factored:
     def factor_out_phase(self) -> tuple[complex, "Factored"]:
         return 1.0, self
 
+    def has_sign(self, sign: float) -> bool:
+        return all((sign * u.values * w.values[0]).min() >= 0 <= (w.values * w.values[0]).min() for u, w in self.pairs)
+
     def equals(self, other: "Direction") -> bool:
         return isinstance(other, Factored) and self.pairs == other.pairs
 
@@ -242,6 +245,9 @@ class Entrywise:
         """Return a number of modulus one and a direction whose product is this one; a real one, if possible."""
         phase, values = factor_out_phase(self._values)
         return phase, self if values is self._values else self._with_values(values)
+
+    def has_sign(self, sign: float) -> bool:
+        return bool((sign * self._values >= 0).all())
 
     def equals(self, other: "Direction") -> bool:
         if not isinstance(other, Entrywise) or sp.issparse(self.entries) != sp.issparse(other.entries):

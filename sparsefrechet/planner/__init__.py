@@ -59,7 +59,8 @@ def _solving(problem: Problem, methods: Sequence[Method] | None = None) -> Gener
     """
     problem = _prepared(problem)
     question, operator, degree = problem.question, problem.operator, problem.f.degree
-    race, may_be_zero = Race(problem, methods or METHODS[type(question)]), operator.has_entries
+    table = METHODS if question.shares is None else WITH_OWN_TIMES
+    race, may_be_zero = Race(problem, methods or table[type(question)]), operator.has_entries
     if degree is not None and 0 <= degree < problem.order:
         return _zero(race, "the order is above the degree of f")
     if reason := question.why_zero(operator, degree):
@@ -92,10 +93,15 @@ _PLAIN = (quadrature.METHOD, polynomial.GRADED_SERIES, polynomial.NEAR_SCALAR, d
 METHODS: dict[type, tuple[Method, ...]] = {
     Derivative: (*_PLAIN, polynomial.WHOLE),
     Action: (*_PLAIN, *polynomial.ACTION, krylov.METHOD, dense.CONSTANT, replace(SUBPROBLEMS, last_resort=True)),
-    ActionSum: (SUBPROBLEMS,),
+    ActionSum: (*polynomial.ACTION_SUM, krylov.METHOD, SUBPROBLEMS),
     Jacobian: (*polynomial.JACOBIAN, krylov.METHOD, SUBPROBLEMS),
     Hessian: (*polynomial.HESSIAN, krylov.METHOD, SUBPROBLEMS),
     PatternGradient: (*polynomial.GRADIENT, krylov.METHOD, SUBPROBLEMS),
     TraceEntries: (quadrature.METHOD, dense.TRACE),
     KroneckerForm: (quadrature.METHOD,),
+}
+# For columns that each have a time of their own.
+WITH_OWN_TIMES: dict[type, tuple[Method, ...]] = {
+    Action: (polynomial.ACTION[0], SUBPROBLEMS),
+    PatternGradient: (polynomial.GRADIENT[0], SUBPROBLEMS),
 }

@@ -13,7 +13,19 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..info import Info
-from ..methods.contract import GIVING_UP, Answer, Method, Obstacle, Pause, judged, worst_report
+from ..methods.contract import (
+    BLIND_STEP,
+    FINEST,
+    FINEST_FIRST,
+    GIVING_UP,
+    SHARE,
+    Answer,
+    Method,
+    Obstacle,
+    Pause,
+    judged,
+    worst_report,
+)
 from ..problem import Problem
 from ..problem.questions import Part, Value
 from ..support import rates
@@ -24,10 +36,6 @@ from ..support.steps import Stepwise
 Solving = Callable[[Problem], Generator[Pause, None, tuple[Value, Info]]]
 
 MAX_TRIES = 4
-# The parts get SHARE of the tolerance. A sum with no correct digit is guessed to be BLIND_STEP times its error.
-SHARE, BLIND_STEP = 0.5, 1e-4
-# A part meets a first rtol down to FINEST_FIRST with no extra work against rounding, and cannot meet one below FINEST.
-FINEST_FIRST, FINEST = 1e-11, 1e-13
 
 
 class _Tolerance(NamedTuple):
@@ -135,7 +143,7 @@ def _as_reported(total: np.ndarray, info: Info) -> Answer:
 
 def _run(solving: Solving, problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     total = _Sum(solving, problem)
-    if problem.question.plain:
+    if problem.question.plain and problem.question.shares is None:
         return total.judged_separately(best.parts if best else ())
     if len(total.parts) > 1 and not problem.budget:  # keep the factorisations from one part to the next
         total.problem = replace(problem, budget=default_budget())
@@ -143,6 +151,8 @@ def _run(solving: Solving, problem: Problem, best: Answer | None) -> Iterator[An
 
 
 def _cost(problem: Problem, best: Answer | None) -> float | str:
+    if (shares := problem.question.shares) is not None:  # one at a time, they beat a series only by factorising
+        return len(np.unique(shares)) * (rates.PART + rates.RATIONAL * problem.operator.system.nnz / 2)
     return "the question has no parts" if problem.question.plain and problem.times is None else rates.PART
 
 

@@ -9,7 +9,6 @@ from ..functions import Function, at_time
 from ..operators.directions import Directions
 from ..operators.operator import Operator
 from ..support.progress import Progress
-from ..support.threads import available_cores
 from .options import Options
 from .questions import Action, Part, Question, Value
 
@@ -36,7 +35,7 @@ class Problem:
 
     @property
     def workers(self) -> int:
-        return self.options.workers or available_cores()
+        return self.options.threads
 
     def zero(self) -> Value:
         return self.question.zero(self.operator.n, float if self.real else complex)

@@ -15,7 +15,7 @@ from ..operators.graph import closure
 from ..operators.operator import Operator
 from ..operators.single_direction import Column, Direction, Factored
 from ..support.arrays import entry_rows, norm
-from .questions import Action, Derivative, InDirections, Part, Question, spans
+from .questions import Action, Derivative, InDirections, Part, Question, by_time, spans
 
 
 def _reached(operator: Operator, links: Sequence[Direction], order: int, rows: Any, transpose: bool) -> np.ndarray:
@@ -53,6 +53,7 @@ class PatternGradient(Question):
     groups: int = 1
     # The operator, where it is M^-1 A and the derivatives are still by the entries of A.
     pencil: Operator | None = None
+    shares: np.ndarray | None = None
 
     @property
     def order(self) -> int:
@@ -79,6 +80,19 @@ class PatternGradient(Question):
         backward = _reached(*links, self.weights.any(axis=(0, 2)), True)
         return not (backward[self.rows] & forward[self.pattern.indices]).any()
 
+    def is_nonnegative(self, sign: float) -> bool:
+        least = min(self.block.min(), (sign * self.weights).min(), self.times.min())
+        return least >= 0 and (self.shares is None or self.shares.min() >= 0) and self.directions.have_sign(sign)
+
+    def on_columns(self, chosen: np.ndarray) -> "PatternGradient":
+        shares = None if self.shares is None else self.shares[chosen]
+        return replace(self, block=self.block[:, chosen], weights=self.weights[..., chosen], groups=1, shares=shares)
+
+    def apart(self) -> list[Part]:
+        """Return one part for each row of the answer."""
+        groups = np.split(np.arange(self.block.shape[1]), self.groups)
+        return [Part(self.on_columns(own), place=slice(row, row + 1)) for row, own in enumerate(groups)]
+
     def _entries(self, derivative: LowRankMatrix) -> np.ndarray:
         if self.pencil is not None:
             right = self.pencil.lift(derivative.right.conj(), transpose=True).conj()
@@ -86,6 +100,13 @@ class PatternGradient(Question):
         return derivative.entries(self.pattern.indices, self.rows)
 
     def parts(self) -> list[Part]:
+        if self.shares is not None:
+            if self.groups > 1:
+                return self.apart()
+            return [
+                Part(replace(self.on_columns(own), shares=new), time=t)
+                for own, new, t in by_time(self.shares, len(self.block))
+            ]
         if len(groups := spans(self.times)) > 1:
             parts = []
             for side in groups:
@@ -104,7 +125,7 @@ class PatternGradient(Question):
 
 @dataclass(frozen=True, eq=False)
 class ActionSum(InDirections):
-    """The sum over m of L_m block[m], for any `times`: the transpose of an action at many times."""
+    """The sum over m of L_m block[m], for distinct `times`: the transpose of an action at many times."""
 
     directions: Directions
     block: np.ndarray
@@ -113,9 +134,24 @@ class ActionSum(InDirections):
     def zero(self, n: int, dtype: type) -> np.ndarray:
         return np.zeros(self.block.shape[1:], dtype)
 
+    @property
+    def is_rising(self) -> bool:
+        """Whether the times are positive, and rise to 1."""
+        return bool((np.diff(self.times, prepend=0) > 0).all()) and self.times[-1] == 1
+
+    def why_zero(self, operator: Operator, degree: int | None) -> str:
+        return _first_reason(u=not self.block.any()) or self.directions.why_zero()
+
     def parts(self) -> list[Part]:
-        pairs = zip(self.block, self.times.tolist(), strict=True)
-        return [Part(Action(self.directions, block), time=time) for block, time in pairs]
+        groups = spans(self.times)
+        groups = [*np.flatnonzero(self.times == 0)[:, None], *groups]
+        if len(groups) == 1 and self.is_rising:
+            groups = list(groups[0][:, None])
+        parts = []
+        for own, end in ((own, float(self.times[own[-1]])) for own in groups):
+            several = replace(self, block=self.block[own], times=self.times[own] / (end or 1.0))
+            parts.append(Part(several if len(own) > 1 else Action(self.directions, self.block[own[0]]), time=end))
+        return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +180,8 @@ class Jacobian(Question):
     def parts(self) -> list[Part]:
         actions = [Action(Directions.of([each]), self.block, self.times) for each in self.parameters]
         return [Part(action, place=(..., slice(j, j + 1))) for j, action in enumerate(actions)]
+
+    apart = parts
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..support.protocols import Solver, UsersRule
+from ..support.threads import available_cores
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,20 @@ class Options:
     # Private copies of what was given; `api/reduction.py` matches them to A.
     mass: Any = None
     nullspace: Any = None
+    entrywise: bool = False
+    # Whether b may have negative entries all the same, as a tangent does; an entry's size is then that for |b|.
+    signed: bool = False
     # The bytes that factorisations may take between calls; only `prepare` sets it.
     memory: float = 0.0
+
+    @property
+    def threads(self) -> int:
+        return self.workers or available_cores()
+
+    @property
+    def plans_freely(self) -> bool:
+        """Whether nothing was given that only the planner heeds."""
+        return not (self.select_quadrature or self.spectrum is not None or self.progress)
 
     @property
     def select_quadrature(self) -> bool:

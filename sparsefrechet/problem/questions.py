@@ -1,7 +1,7 @@
 """What can be asked about a derivative. Each question knows its own zeros, and the parts that it is a sum of."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -21,6 +21,8 @@ MAX_STATES = 2**13
 
 # One question has times that span no more than this ratio: poles and contours for one end do little for the other.
 MAX_SPAN = 128.0
+# Columns share a series while their vectors have this many numbers, and in multiples of what fills a register.
+SHARED_NUMBERS, REGISTER = 2**17, 8
 
 
 def spans(times: np.ndarray) -> list[np.ndarray]:
@@ -33,6 +35,23 @@ def spans(times: np.ndarray) -> list[np.ndarray]:
             order, own = order[:first], order[first:]
             groups.append(own)
     return groups
+
+
+def shared_columns(n: int) -> int:
+    """Return how many columns with their own times share a series. It is as long as the longest time needs."""
+    return REGISTER * max(SHARED_NUMBERS // (REGISTER * n), 1)
+
+
+def by_time(shares: np.ndarray, n: int) -> Iterator[tuple[np.ndarray, np.ndarray | None, float]]:
+    """Split columns by the sign of their times, or into groups of like times, or else by the times themselves.
+
+    Yield the mask of each part, its shares, and their unit.
+    """
+    keys = shares if len(shares) <= shared_columns(n) else np.argsort(np.argsort(shares)) // shared_columns(n)
+    keys = np.sign(shares) if shares.min() < 0 else keys
+    for own in (keys == key for key in np.unique(keys)):
+        longest = float(shares[own][np.abs(shares[own]).argmax()])
+        yield own, shares[own] / longest if np.ptp(shares[own]) else None, longest
 
 
 @dataclass(frozen=True)
@@ -68,6 +87,8 @@ class Question(ABC):
     # The vectors that the derivative multiplies, and the times at which it is wanted; None for neither.
     block: Any
     times: Any
+    # Where each column has a time of its own: that time, as a share of the one in f. There are no other `times` then.
+    shares: np.ndarray | None = None
     # `plain`: it asks for one derivative or its action. `forward_only`: a series can answer it with no adjoint of A.
     plain: ClassVar[bool] = False
     forward_only: ClassVar[bool] = False
@@ -82,6 +103,15 @@ class Question(ABC):
 
     @abstractmethod
     def zero(self, n: int, dtype: type) -> Value: ...
+
+    @property
+    def shares_a_series(self) -> bool:
+        """Whether one series suits all columns."""
+        return self.shares is None or (self.shares.min() > 0 and len(self.shares) <= shared_columns(len(self.block)))
+
+    def is_nonnegative(self, sign: float) -> bool:
+        """Say whether the answer has no negative entry if sign A has none off its diagonal, for f = exp(sign z)."""
+        return False
 
     def why_zero(self, operator: Operator, degree: int | None) -> str:
         """Return why the answer is zero, where that is quick to see; `degree` is that of a power f."""
@@ -119,6 +149,10 @@ class InDirections(Question):
     @property
     def real(self) -> bool:
         return self.directions.real and np.isrealobj(self.block)
+
+    def is_nonnegative(self, sign: float) -> bool:
+        forwards = self.block is not None and all(each is None or each.min() >= 0 for each in (self.times, self.shares))
+        return forwards and self.block.min() >= 0 and self.directions.have_sign(sign)
 
 
 class _Plain(InDirections):
@@ -180,12 +214,22 @@ class Action(_Plain):
     directions: Directions
     block: np.ndarray
     times: np.ndarray | None = None
+    shares: np.ndarray | None = None
     forward_only = True
 
     def zero(self, n: int, dtype: type) -> np.ndarray:
         return np.zeros(self.block.shape if self.times is None else (len(self.times), *self.block.shape), dtype)
 
     def parts(self) -> list[Part]:
+        if self.shares is not None:
+            return [
+                Part(
+                    Action(self.directions, self.block[:, own], shares=shares),
+                    place=(..., np.flatnonzero(own).tolist()),
+                    time=time,
+                )
+                for own, shares, time in by_time(self.shares, len(self.block))
+            ]
         times = [] if self.times is None else self.times.tolist()
         return [Part(replace(self, times=None), place=place, time=time) for place, time in enumerate(times)]
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError, SpectrumError
+from ..errors import DomainError, InputError, SpectrumError
 from ..functions import resolve
 from ..operators.generalized import Generalized
 from ..operators.operator import Operator
@@ -23,7 +23,7 @@ def _metric(mass: Operator) -> MassMatrix:
     if not mass.hermitian:
         raise InputError("mass is not Hermitian; it must be symmetric positive definite, as (M + M.T) / 2 may be")
     for row in np.flatnonzero(mass.diagonal.real <= 0):
-        raise InputError(
+        raise DomainError(
             f"mass is not positive definite: its diagonal is {mass.diagonal[row].real:.6g} in row {row}; "
             "remove the rows and columns of constraints and fixed values from both matrices"
         )
@@ -34,7 +34,7 @@ def _metric(mass: Operator) -> MassMatrix:
     with suppress(SpectrumError):
         if not (found := enclose(scaled, resolve("invsqrt"))).doubt:
             return MassMatrix(mass, scaled, *found.real_range)
-    raise InputError(
+    raise DomainError(
         "mass is not positive definite: it has an eigenvalue that is negative, or zero to working precision"
     )
 

@@ -18,6 +18,8 @@ LOG_SMALLEST = -741.0
 TILE = 4096
 # A sum of squares above this has lost nothing to underflow.
 SAFE_SQUARE = 1e-280
+# From this length on an inner product wakes the threads of BLAS, which then spin in the way of the kernels' own.
+BLAS_WAKES = 10_000
 # So many entries are tested before all are: most arrays fail a test at once.
 FIRST_LOOK = 64
 
@@ -70,7 +72,10 @@ def canonical_csr(matrix: Any, what: str) -> sp.csr_array:
 
 def norm(array: np.ndarray) -> float:
     """Return the Frobenius norm, without overflow or underflow in the squares."""
-    squares = float(np.vdot(array, array).real)
+    if array.size < BLAS_WAKES or array.dtype.char not in "dD":
+        squares = float(np.vdot(array, array).real)
+    else:
+        squares = float(np.einsum("i,i", *[array.ravel("K").view(float)] * 2))
     if SAFE_SQUARE < squares < np.inf:
         return squares**0.5
     largest = float(np.abs(array).max(initial=0.0))

@@ -125,6 +125,32 @@ def doubles_at(_: object, address: types.Integer) -> Emitter:
 
 
 @intrinsic
+def doubles(_: object, pointer: types.CPointer) -> Emitter:
+    """Take real or complex numbers as doubles."""
+    kind, machine = types.CPointer(types.float64), ir.DoubleType().as_pointer()
+    return kind(pointer), lambda context, builder, signature, given: builder.bitcast(given[0], machine)
+
+
+@intrinsic
+def moved(_: object, pointer: types.CPointer, count: types.Integer) -> Emitter:
+    return pointer(pointer, types.intp), lambda context, builder, signature, given: builder.gep(given[0], [given[1]])
+
+
+@intrinsic
+def pair_sums(_: object, vector: Lanes) -> Emitter:
+    """Return the sums of the even and of the odd lanes."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, given: list) -> ir.Value:
+        total, half = given[0], vector.width
+        while (half := half // 2) > 1:
+            total = builder.fadd(*(_shuffled(builder, total, [*range(at, at + half)]) for at in (0, half)))
+        sums = [builder.extract_element(total, _INT32(lane)) for lane in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    return types.UniTuple(types.float64, 2)(vector), emit
+
+
+@intrinsic
 def pointers(_: object, arrays: Any) -> Emitter | None:
     """Return pointers to the first elements of a tuple of arrays, which must be in C order."""
     kinds = types.Tuple([types.CPointer(array.dtype) for array in arrays])

@@ -21,6 +21,8 @@ THREAD_START, THREAD_SHARE = 1.5e-3, 8e-6
 BEYOND_CACHE, WIDE_BAND = 1.45, 1.7
 # The kernel of a series: an entry or a lane of a row, a lane of a stencil's entry, and a recorded number.
 ENTRY, STENCIL, RECORD = 8e-10, 1e-10, 5e-11
+# The kernels of a stack: an entry for one lane, and the plan of one job.
+SLICED, JOB = 5e-10, 1e-6
 # Dense work on n rows: a multiplication in squaring, and for each of the n^3 steps, eigenvectors of a Hermitian matrix
 # and eigenvalues of any other. Then each of the n^2 divided differences.
 SQUARING, EIGENVECTORS, EIGENVALUES, DIFFERENCE = 3.5e-11, 2.5e-10, 1e-9, 1.2e-7

@@ -28,6 +28,10 @@ def check_the_forms_of_real_calls():
     for t in -0.1, -0.1j, -30.0, -300j:
         sf.frechet_action(sf.functions.exp(t), A, [sp.eye_array(900)], b)
     sf.pattern_gradient(sf.functions.exp(-1), A, b, b)
+    sf.pattern_gradient(sf.functions.exp(-30), A, np.outer(b, range(9)), np.ones((900, 9)))
+    for entry_point, given in (sf.frechet_action, [A]), (sf.pattern_gradient, b):
+        entry_point(sf.functions.exp(-1), A, given, b, entrywise=True)
+    sf.propagate_gradient([A, 1j * A], [[0.1, 0.2]] * 3, b, b)
     sf.trace_gradient("log", A, np.column_stack(A.nonzero()))
     forms, kernels = set(precompile.forms()), cached_kernels()
     used = {(each, signature) for each in kernels for signature in each.signatures}

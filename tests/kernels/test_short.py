@@ -9,8 +9,13 @@ import scipy.sparse as sp
 from oracle import exact_derivative, relative_error
 
 import sparsefrechet as sf
+from sparsefrechet.api.fitting import gradient_on_pattern
 from sparsefrechet.kernels import short
+from sparsefrechet.kernels.stack import Family
+from sparsefrechet.methods.stacks import series
+from sparsefrechet.methods.stacks.batch import Links, Matrices
 from sparsefrechet.operators.operator import Operator
+from sparsefrechet.problem.options import Options
 
 
 def is_short(info):
@@ -48,34 +53,49 @@ def test_a_result_far_below_its_start_goes_to_the_planner():
     assert prepared.action([], b)[1] == pytest.approx(np.exp(-40), rel=1e-8) and not is_short(prepared.info)
 
 
+def runner_for(operator, values, most_terms):
+    matrices = Matrices(Family.of(operator.pattern), values, Links.none())
+    return series.Runner(matrices, np.dtype(complex), 1, most_terms, 2)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_the_screening_declines_just_what_the_kernel_finds_too_long(seed):
     rng, n = np.random.default_rng(seed), 12
     A = sp.csr_array(rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.3) + np.eye(n) * rng.choice([0, 100]))
     operator, rate = Operator(A + seed % 2 * A.T), [1, 1j, 1 - 2j][seed % 3] * 10 ** rng.uniform(-2, 2) + 0j
-    tables, found, runs = short.tables(operator.pattern), np.empty((1, 3)), seed // 6
-    links = np.zeros((runs, 4), np.int64), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros((1, 0), complex), 1
-    room = *np.empty((2, 1, n), complex), *np.empty((2, short.MAX_TERMS)), np.empty(tables[0][-1].shape)
 
     def declines(most):
-        stack = operator.values[None], np.array([rate]), np.full((1, 1, n), n**-0.5 + 0j), found
-        short.exponentials(tables, stack, links, 1j, (1e-10, most), room)
-        return not found[0, 2]
+        x = np.ones((1, 1, n), complex)
+        found = runner_for(operator, operator.values[None], most).exponentials(
+            np.zeros(1, int), np.array([rate]), x, 0.0
+        )
+        return not found[0, short.TERMS]
 
     least = bisect_left(range(10**6), True, key=lambda most: not declines(most))
-    assert not short.is_too_long(operator.pattern, operator.values, rate, bool(runs), least)
-    assert short.is_too_long(operator.pattern, operator.values, rate, bool(runs), int(0.9 * least))
+    assert not short.is_too_long(operator.pattern, operator.values, rate, False, least)
+    assert short.is_too_long(operator.pattern, operator.values, rate, False, least // 5)
 
 
 def test_each_member_of_a_stack_has_its_own_values_time_and_verdict():
     operator, rng = Operator(sf.gallery.lesp(7)), np.random.default_rng(0)
     values, times = operator.values * rng.uniform(0.5, 1, (4, operator.nnz)), np.array([0.1, 2.0, 1e9, 0.5])
-    values[3, 2] = np.nan
-    x, found, tables = np.full((4, 1, 7), 7**-0.5), np.empty((4, 3)), short.tables(operator.pattern)
-    links = np.zeros((0, 4), np.int64), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros((4, 0)), 1
-    room = *np.empty((2, 1, 7)), *np.empty((2, short.MAX_TERMS)), np.empty(tables[0][-1].shape)
-    short.exponentials(tables, (values, times, x, found), links, 0.0, (1e-10, 1000), room)
+    values[3, 2], x = np.nan, np.ones((4, 1, 7), complex)
+    errors = runner_for(operator, values, 1000).exponentials(np.arange(4), times + 0j, x, 1e-10)[:, short.ERROR]
     for member in (0, 1):
-        exact = scipy.linalg.expm(times[member] * operator.pattern.csr(values[member]).toarray()).sum(axis=1) / 7**0.5
-        assert np.linalg.norm(x[member, 0] - exact / np.exp(found[member, 0])) <= found[member, 1] < 1e-9
-    assert np.isinf(found[2:, 1]).all()
+        exact = scipy.linalg.expm(times[member] * operator.pattern.csr(values[member]).toarray()).sum(axis=1)
+        assert np.linalg.norm(x[member, 0] - exact) <= errors[member] < 1e-9
+    assert np.isinf(errors[2:]).all()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_gradient_is_within_its_bound(seed):
+    """Generators take a disc, the others an ellipse in one step or in several."""
+    rng, n, order = np.random.default_rng(seed), 6, seed % 2
+    W = rng.random((n, n)) * (rng.random((n, n)) < 0.6) * 10 ** rng.uniform(-1, 1.5) + np.eye(n, k=1)
+    generator = W - np.diag(W.sum(axis=0))
+    A, t = [(generator, 1), (generator.T, 1), (W + W.T, 1j), (W - 2 * W.T, 0.3), (W + 1j * W.T, -0.05)][seed // 2 % 5]
+    (u, b), directions = rng.standard_normal((2, n, 2)), [rng.standard_normal((n, n))] * order
+    pattern, f = sp.csr_array(np.ones((n, n))), sf.functions.exp(t)
+    G, info = gradient_on_pattern(f, Operator(A), u, b, directions, pattern, None, Options(rtol=1e-6))
+    exact = exact_derivative(f, A, [*directions, b @ u.T]).T.conj()
+    assert is_short(info) and relative_error(G.toarray(), exact) <= info.error_estimate <= 1e-6

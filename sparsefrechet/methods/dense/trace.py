@@ -11,6 +11,7 @@ from ...problem import Problem
 from ...problem.entries import TraceEntries
 from ...problem.questions import Action
 from ...support.arrays import EPS, TINY, norm
+from .. import eigenbasis
 from ..contract import Answer, Pause
 from . import spectral, taylor
 
@@ -31,8 +32,8 @@ def _by_eigenvectors(problem: Problem, entries: TraceEntries) -> Iterator[Answer
     slopes, bounds = near.coefficients[1] / near.radii, near.changes / near.radii
     table = (vectors * slopes) @ vectors[entries.distinct_columns].conj().T
     # A change of A mixes each eigenvector with the others, by at most the second derivative at the worse of the two.
-    moved = near.errors / near.radii + spectral.ROUNDINGS * EPS * len(points) ** 0.5 * bounds
-    moved += spectral.backward_error(points) * np.maximum(bounds, np.abs(slopes)) / near.radii
+    moved = near.errors / near.radii + eigenbasis.ROUNDINGS * EPS * len(points) ** 0.5 * bounds
+    moved += eigenbasis.backward_error(points) * np.maximum(bounds, np.abs(slopes)) / near.radii
     if np.isfinite(error := 2 * norm(moved)) and np.isfinite(norm(table)):
         yield _answer(problem, entries, table, error, spectral.INFO)
 

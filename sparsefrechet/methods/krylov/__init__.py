@@ -15,7 +15,7 @@ from ...operators.enclosure import Enclosure
 from ...operators.generalized import Generalized
 from ...operators.operator import Operator
 from ...problem import Problem
-from ...problem.questions import spans
+from ...problem.questions import MAX_SPAN
 from ...solvers import costs, factors, fill
 from ...solvers.choice import SMALL
 from ...solvers.contract import Request
@@ -39,13 +39,17 @@ COUPLING = 1e4
 SEARCHES_PER_VECTOR, MAX_VECTORS = 1.5, 2
 
 
+def _is_one_span(times: np.ndarray) -> bool:
+    return times[-1] == 1 and times[0] >= 1 / MAX_SPAN and bool((np.diff(times) > 0).all())
+
+
 def _cost(problem: Problem, best: Answer | None) -> float | str:
     operator, times = problem.operator, problem.output_times
     if problem.options.select_quadrature:
         return "a solver or a rule was named"
     if not operator.system.has_entries or operator.dense or (operator.n <= SMALL and operator.has_entries):
         return "it is for a large sparse A"
-    if (len(times) > 1 and problem.f.growth is None) or len(spans(times)) > 1 or problem.f.frequency:
+    if (len(times) > 1 and problem.f.growth is None) or not _is_one_span(times) or problem.f.frequency:
         return "it is not for waves, and serves one span of times"
     if problem.f.degree is not None and problem.f.degree >= 0:
         return "f is a polynomial"

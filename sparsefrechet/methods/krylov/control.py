@@ -58,9 +58,9 @@ class Run:
         self, form: Form, enclosure: Enclosure, contour: Contour, sample: Contour, poles: list[list[Shifted]], why: str
     ) -> None:
         self.form, self.problem, self.enclosure, operator = form, form.problem, enclosure, form.problem.operator
-        log_units = contour.log_units.max(keepdims=True) if form.bilinear else contour.log_units
-        if form.bilinear:  # the times are added up, and the solutions of each side are times the unit
-            shares = np.exp(contour.log_units - log_units) / contour.unit
+        log_units = contour.log_units.max(keepdims=True) if form.summed else contour.log_units
+        if form.summed:  # the solutions of each side are times the unit
+            shares = np.exp(contour.log_units - log_units) / contour.unit**form.bilinear
             mixing = form.mixing(shares[:, None] * contour.weights.sum(axis=0) / contour.distance) * shares
             contour, sample = (replace(each, weights=mixing @ each.weights) for each in (contour, sample))
         order, scaling = form.states.order, enclosure.scaling
@@ -90,9 +90,9 @@ class Run:
         return self.coupling(nodes, bounds) * self.problem.operator.gain ** (2 * side)
 
     def _summed(self, contour: Contour, at_nodes: np.ndarray) -> np.ndarray:
-        """Add up magnitudes over the nodes, as rules by values. The times of a bilinear form share one vector."""
+        """Add up magnitudes over the nodes, as rules by values. Times that are added up share one vector."""
         weights = np.abs(contour.weights)
-        weights = np.hypot.reduce(weights, axis=1, keepdims=True) if self.form.bilinear else weights
+        weights = np.hypot.reduce(weights, axis=1, keepdims=True) if self.form.summed else weights
         return self.form.gain * np.where(weights > 0, weights * at_nodes, 0).sum(axis=2)
 
     @staticmethod
@@ -156,7 +156,7 @@ class Run:
                 report = replace(info, message=Obstacle.SOLVER)
                 answer = answer_with(self.problem, value, norm(value), errors, log_unit, report)
             answers.append(answer)
-        return Answer.joined(answers) if self.problem.times is not None and not self.form.bilinear else answers[0]
+        return Answer.joined(answers) if self.problem.times is not None and not self.form.summed else answers[0]
 
     def _goals(self, sizes: np.ndarray) -> np.ndarray:
         return np.array([goal(self.problem, *each) for each in zip(sizes, self.log_units, strict=True)])

@@ -16,7 +16,7 @@ from ...operators.block import BlockOperator, States, singles, states_of
 from ...operators.generalized import raw
 from ...operators.single_direction import Direction
 from ...problem import Problem
-from ...problem.fitting import Hessian, Jacobian, PatternGradient
+from ...problem.fitting import ActionSum, Hessian, Jacobian, PatternGradient
 from ...problem.questions import Action
 from ...support.arrays import EPS, multiply, norm, power_of_two, row_norms
 from .basis import Basis
@@ -37,7 +37,8 @@ def _leading(core: np.ndarray) -> Iterator[np.ndarray]:
 class Form:
     """An action. The errors of a value are at most `gain` times those of the vectors, or of their products."""
 
-    bilinear = False
+    # Whether there are two bases, and whether the times are added up.
+    bilinear = summed = False
     # Until the value is known, it is taken for this share of the sum of its terms.
     first_guess = 1.0
 
@@ -103,7 +104,7 @@ class _Jacobian(Form):
 class _Hessian(_Jacobian):
     """Entry (i, j) is y^T E_i x_j + y^T E_j x_i, for the first derivatives x_j and the plain adjoint y."""
 
-    bilinear, first_guess = True, 0.03
+    bilinear, summed, first_guess = True, True, 0.03
 
     def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
         plain = replace(augmented, directions=[], scales=[], states=states_of(()))
@@ -137,19 +138,19 @@ class _Hessian(_Jacobian):
         return least, most
 
 
-class _Gradient(Form):
-    """Each state of the adjoint meets its complement. The weights of all times stand side by side."""
+class _Sum(Form):
+    """The vectors of all times stand side by side."""
 
-    bilinear = True
+    summed, first_guess = True, 0.3
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.weights = problem.asked(PatternGradient).weights
-        self.first_guess = 0.1 * max(problem.asked(PatternGradient).pattern.nnz, 1) ** 0.5 / problem.operator.n
+        self.weights = getattr(problem.question, "weights", self.block)
+        self.block = self.block if self.bilinear else self.block[0]
 
     @property
     def vectors(self) -> int:
-        return super().vectors * (1 + min(len(self.weights), TIME_RANK))
+        return super().vectors * (self.bilinear + min(len(self.weights), TIME_RANK))
 
     def mixing(self, weights: np.ndarray) -> np.ndarray:
         """Exponentials at many times are nearly dependent, and so are the weights of a few sensors."""
@@ -161,6 +162,26 @@ class _Gradient(Form):
         kept = directions[:, : max(int((values > EPS * values[0]).sum()), 1)]
         self.weights = (basis @ kept).T.reshape(-1, *self.block.shape)
         return kept.conj().T @ triangle
+
+    def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
+        return [(augmented, np.hstack(list(self.weights)))]
+
+    def values(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        vectors = bases[0].vectors[:, -1].reshape(-1, len(self.block), len(core), self.block.shape[1])
+        return np.einsum("tk,kntc->nc", core, vectors)[None]
+
+    def sizes(self, core: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+        return np.array([norm(self.values(core, bases))])
+
+
+class _Gradient(_Sum):
+    """Each state of the adjoint meets its complement."""
+
+    bilinear = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.first_guess = 0.1 * max(problem.asked(PatternGradient).pattern.nnz, 1) ** 0.5 / problem.operator.n
 
     def _starts(self, augmented: BlockOperator) -> list[tuple[BlockOperator, np.ndarray]]:
         return [(augmented, self.block), (augmented.dual(), augmented.lifted(np.hstack(list(self.weights))))]
@@ -190,4 +211,10 @@ class _Gradient(Form):
         return share, share
 
 
-FORMS: dict[type, type[Form]] = {Action: Form, Jacobian: _Jacobian, Hessian: _Hessian, PatternGradient: _Gradient}
+FORMS: dict[type, type[Form]] = {
+    Action: Form,
+    ActionSum: _Sum,
+    Jacobian: _Jacobian,
+    Hessian: _Hessian,
+    PatternGradient: _Gradient,
+}

@@ -13,7 +13,7 @@ from ... import spectrum
 from ...operators.generalized import raw
 from ...operators.single_direction import Factored
 from ...problem import Problem
-from ...problem.fitting import Hessian, Jacobian, PatternGradient
+from ...problem.fitting import ActionSum, Hessian, Jacobian, PatternGradient
 from ...support import rates
 from ...support.memory import fits
 from ..contract import Answer, Method
@@ -47,6 +47,8 @@ def _whole_cost(problem: Problem, best: Answer | None) -> float | str:
 
 
 def _exponential(problem: Problem) -> str:
+    if problem.question.shares is not None and (problem.f.rate is None or not problem.question.shares_a_series):
+        return "only for exp do columns with their own times share a series, and only a few with times of one sign"
     return "" if problem.f.exponentials else "it is for exponentials"
 
 
@@ -80,6 +82,12 @@ def _gradient_cost(problem: Problem) -> float | str:
     return "it runs forwards in time" if question.times[0] < 0 else _adjoint_cost(problem, question.directions.states)
 
 
+def _sum_cost(problem: Problem) -> float | str:
+    if problem.f.phi_index or not problem.asked(ActionSum).is_rising:
+        return "it runs forwards in time, and is not for phi"
+    return _set_up(problem, problem.directions.states)
+
+
 def _hessian_cost(problem: Problem) -> float | str:
     parameters, most = map(raw, problem.asked(Hessian).parameters), problem.operator.nnz + problem.operator.n
     if any(isinstance(each, Factored) and each.entry_count > most for each in parameters):
@@ -98,6 +106,7 @@ def _for_both_routes(cost: Callable[[Problem], float | str], run: Callable) -> t
 ACTION = _for_both_routes(_action_cost, action.run)
 JACOBIAN = _for_both_routes(_jacobian_cost, action.jacobian)
 GRADIENT = _for_both_routes(_gradient_cost, adjoint.gradient)
+ACTION_SUM = _for_both_routes(_sum_cost, adjoint.action_sum)
 HESSIAN = _for_both_routes(_hessian_cost, adjoint.hessian)
 WHOLE = Method("polynomial", _whole_cost, whole.run, own_threads=True)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)

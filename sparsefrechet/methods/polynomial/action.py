@@ -35,11 +35,17 @@ class _Action:
 
     def judge(self, sweeps: Sequence[Sweep]) -> Callable[[Sequence[Sweep]], Answer]:
         info = report_of(self.series)
-        return lambda sweeps: answer_of(self.problem, self.flows, list(map(self.flowed, self.routes, sweeps)), info)
+        return lambda sweeps: answer_of(
+            self.problem, self.flows, list(map(self.flowed, self.routes, self._placed(sweeps))), info
+        )
+
+    def _placed(self, sweeps: Sequence[Sweep]) -> Iterator[Sweep]:
+        for route, series, sweep in zip(self.routes, self.series, sweeps, strict=True):
+            values = sweep.values.take(series.reordering.places, axis=1) if series.reordering else sweep.values
+            yield replace(sweep, values=route.locality.spread(values))
 
     def flowed(self, route: Route, sweep: Sweep) -> Flowed:
-        values = route.locality.spread(sweep.values)
-        return replace(sweep, values=values, log_units=sweep.log_units + route.log_factor()).flowed()
+        return replace(sweep, log_units=sweep.log_units + route.log_factor()).flowed()
 
     def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> Self | None:
         routes = [route.again([sweep], log_tolerance) for route, sweep in zip(self.routes, sweeps, strict=True)]
@@ -75,7 +81,7 @@ class _Jacobian(_Action):
         scales = np.exp(route.log_scales - log_scale)
         by_state = {"truncation": sweep.truncation, "rounding": sweep.rounding}
         errors = {cause: np.hypot.reduce(error * scales, axis=1) for cause, error in by_state.items()}
-        values = route.locality.spread(sweep.values)[..., 0] * (scales * self.factors)
+        values = sweep.values[..., 0] * (scales * self.factors)
         return Flowed(values, errors, sweep.log_units + log_scale)
 
 

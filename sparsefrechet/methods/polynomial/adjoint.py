@@ -1,5 +1,6 @@
 """Gradients on a pattern, and Hessians, of any series: forwards, Clenshaw's recurrence back.
 
+That recurrence alone gives the sum of the actions at many times, each on a vector of its own.
 The error of a gradient is the most that it can add to a derivative in any direction of Frobenius norm one on the
 pattern, so the bounds of `steps.py` serve with one more direction. They rest on how much A can amplify. Where that is
 too much, a second run at a tighter tolerance measures truncation and rounding together.
@@ -9,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import lgamma
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,14 +18,14 @@ import scipy.sparse as sp
 from ...kernels.cost_model import CostModel
 from ...kernels.ellipse import Ellipse
 from ...kernels.recurrence import state_norms
-from ...kernels.reverse import Drive, Reverse
+from ...kernels.reverse import Drive, Gradient, Reverse
 from ...operators.block import BlockOperator, singles, states_of
 from ...operators.enclosure import Box
 from ...operators.generalized import raw
 from ...problem import Problem
-from ...problem.fitting import Hessian, PatternGradient
+from ...problem.fitting import ActionSum, Hessian, PatternGradient
 from ...problem.questions import Action
-from ...support.arrays import EPS, LOG_HUGE, grown, log, norm, padded
+from ...support.arrays import EPS, LOG_HUGE, grown, log, padded
 from ...support.rounding import Noise
 from ..contract import Answer, Pause
 from ..flows import Flow, answer_of
@@ -35,7 +36,7 @@ from .steps import LEVEL, Steps
 from .sweeps import Sweep, controlled, for_run, report_of
 
 # The checkpoints, the terms again, the adjoint and the products on the pattern, in units of one series.
-GRADIENT_PASSES, HESSIAN_PASSES = 5.0, 2.5
+GRADIENT_PASSES, HESSIAN_PASSES, SUM_PASSES = 5.0, 2.5, 1.5
 # Entries on a pattern are a small part of the whole derivative.
 LOG_MARGIN = 2.0
 # A second run has a tolerance exp(RERUN_LOG_MARGIN) times tighter, so that it shows the truncation error too.
@@ -46,18 +47,26 @@ ROUNDING_SAFETY = 8.0
 
 @dataclass(frozen=True, eq=False)
 class _Products:
-    """The outer products of forward and adjoint vectors that are wanted on `pattern`; `links` pairs the vectors."""
+    """The outer products of forward and adjoint vectors that are wanted on `pattern`; `links` pairs the vectors.
+
+    With no pattern, the last adjoint vector itself is wanted, for X and not its transpose.
+    """
 
     weights: np.ndarray
     times: np.ndarray
-    pattern: sp.csr_array
-    links: np.ndarray
+    pattern: sp.csr_array = None
+    links: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), int))
     # For a Hessian, the parameters as rows on the pattern.
     parameters: sp.csr_array | None = None
     factors: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     def price(self, route: Route, box: Box | None) -> float:
-        return route.price(box) * (GRADIENT_PASSES if self.parameters is None else HESSIAN_PASSES)
+        passes = GRADIENT_PASSES if self.parameters is None else HESSIAN_PASSES
+        return route.price(box) * (SUM_PASSES if self.pattern is None else passes)
+
+    @property
+    def by_entries(self) -> bool:
+        return self.pattern is not None and self.parameters is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,24 +83,44 @@ class _AdjointSeries:
     def terms(self) -> int:
         return 3 * self.steps.terms
 
-    def _reverse(self, ellipse: Ellipse, whole: np.ndarray, noise: Noise | None, log_growth: float) -> Reverse:
-        forward = self.steps.recurrence.with_noise(noise)
+    def _swept(
+        self, ellipse: Ellipse, whole: np.ndarray, log_growth: float, data: tuple[np.ndarray, Drive, float], noise: Any
+    ) -> tuple[Gradient, np.ndarray]:
+        """Return what the recurrences find, and for each time the product of the sizes of the vectors at both ends."""
+        forward, target, (start, drive, least) = self.steps.recurrence.with_noise(noise), self.target, data
+        weights, moved = drive.weights.transpose(1, 0, 2), self.steps.reordering
+        if target.pattern is None:
+            reverse = Reverse(forward, forward, ellipse.transposed(), whole, log_growth)
+            found = reverse.summed(start, drive, least)
+            values = found.values[moved.places] if moved else found.values
+            return replace(found, values=values), state_norms(weights, ellipse.norm)
         backward = replace(forward, augmented=forward.augmented.dual())
-        if self.target.parameters is not None:
+        if target.parameters is not None:
             plain = BlockOperator(forward.augmented.operator, [], [], states_of(()))
             forward = replace(forward, augmented=plain, cost_model=CostModel(plain, 1))
-        return Reverse(forward, backward, ellipse, whole, log_growth)
+        reverse = Reverse(forward, backward, ellipse, whole, log_growth)
+        sizes = state_norms(weights, ellipse.transposed().norm) * state_norms(start[:, None], ellipse.norm)
+        if not moved:
+            return reverse.run(start, drive, target.pattern, target.links, least), sizes
+        numbers = np.arange(target.pattern.nnz), target.pattern.indices, target.pattern.indptr
+        pattern = moved.matrix(sp.csr_array(numbers, target.pattern.shape))
+        found = reverse.run(start, drive, pattern, target.links, least)
+        found.values[:, pattern.data] = found.values.copy()
+        return found, sizes
 
     def _data(self, rows: np.ndarray, noise: Noise | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the start and the weights."""
         route, perturbed = self.route, noise.on if noise else np.asarray
         weights = padded(perturbed(self.target.weights), (len(self.target.times), *route.start.shape))
+        weights = weights.take(self.steps.reordering.order, axis=1) if self.steps.reordering else weights
         real = route.augmented.real and not any(map(np.iscomplexobj, (rows, weights, route.start)))
-        return perturbed(route.start).astype(float if real else complex, copy=False), weights
+        return perturbed(self.steps.start).astype(float if real else complex, copy=False), weights
 
     def _scaled(self, values: np.ndarray, kind: float) -> tuple[np.ndarray, float, float]:
         """Return the answer, the logarithm of its unit, and its error for each unit of error in a scaled derivative."""
         route, target = self.route, self.target
+        if target.pattern is None:
+            return values, route.log_factor(), len(values) ** 0.5 if kind > 2 else 1.0
         if target.parameters is None:
             lines = np.bincount(target.pattern.indices) if kind == 1 else np.diff(target.pattern.indptr)
             return values, route.log_factor(), abs(route.rate) * (1.0 if kind == 2 else float(lines.max()) ** 0.5)
@@ -114,15 +143,11 @@ class _AdjointSeries:
         start, weights = self._data(rows, noise)
         log_weights = -route.problem.f.phi_index * np.log(times)
         drive = Drive(weights, step_of, rows[:-1], log_weights + lengths[:-1] * support)
-        found = self._reverse(ellipse, rows[-1], noise, support / count).run(
-            start, drive, self.target.pattern, self.target.links, least
-        )
+        found, sizes = self._swept(ellipse, rows[-1], support / count, (start, drive, least), noise)
         values, log_factor, gain = self._scaled(found.values, ellipse.norm)
 
         # Bounds for each time, in the unit of the values; `reach` is the radius of Cauchy's estimate.
         reach = min(ellipse.margin(level) * abs(route.rate), order) / groups
-        weight_norms = state_norms(weights.transpose(1, 0, 2), ellipse.transposed().norm)
-        sizes = weight_norms * state_norms(start[:, None], ellipse.norm)
         logs = log(sizes) + log_weights + times * tightest + (support - tightest) / count - found.log_unit
         masses, tail = (
             np.exp(np.minimum(logs, LOG_HUGE / 2)),
@@ -133,7 +158,7 @@ class _AdjointSeries:
         truncation = min(amplified, count * np.exp(min(found.log_mass - found.log_unit, LOG_HUGE / 2)) * tail)
         derivatives = (groups * times) ** order * np.exp(-lgamma(order + 1))
         rounding = ROUNDING_SAFETY * float(masses @ (derivatives * (4 * EPS * (step_of + 1) + drift * times)))
-        if self.target.parameters is None and ellipse.norm == 2:
+        if self.target.by_entries and ellipse.norm == 2:
             rounding *= found.share
         rounding += (amplified - truncation) + least * start.size * steps.terms
         log_unit = found.log_unit + log_factor
@@ -151,18 +176,16 @@ class _ChebyshevAdjoint(_AdjointSeries):
         rows, log_means = series.coefficients(ellipse, noise), series.log_means
         start, weights = self._data(rows, noise)
         drive = Drive(weights, np.zeros(len(rows), dtype=int), rows, log_means)
-        found = self._reverse(ellipse, rows[-1], noise, 0.0).run(
-            start, drive, self.target.pattern, self.target.links, least
-        )
+        found, sizes = self._swept(ellipse, rows[-1], 0.0, (start, drive, least), noise)
         values, log_factor, gain = self._scaled(found.values, 2)
-        sizes = state_norms(weights.transpose(1, 0, 2), 2) * norm(start)
-        masses = np.exp(np.minimum(log(sizes) + log_means - found.log_unit, LOG_HUGE / 2)) * gain / series.unit_size
+        gain /= series.unit_size if self.route.more_order else 1.0
+        masses = np.exp(np.minimum(log(sizes) + log_means - found.log_unit, LOG_HUGE / 2)) * gain
         orders, operator = np.arange(self.route.order + 1), self.route.operator
         of_f, of_terms = series.rounding(rows, orders, (orders == 0)[None] * 1.0) @ masses
-        if self.route.order == 1:  # the adjoint terms are mostly far below Markov's bound
+        if self.route.order == self.route.more_order == 1:  # the adjoint terms are mostly far below Markov's bound
             each = operator.precision / 2 * (operator.norm + abs(ellipse.centre) + ellipse.radius) / ellipse.radius
             of_terms = min(of_terms, each * found.exposure * ellipse.gain**2)
-        rounding = (of_f + of_terms) * (found.share if self.target.parameters is None else 1)
+        rounding = (of_f + of_terms) * (found.share if self.target.by_entries else 1)
         errors = np.array([masses @ series.tails(), rounding + least * start.size * series.terms]).reshape(2, 1, 1)
         log_units = np.array([found.log_unit + log_factor])
         return Sweep(values.reshape(1, 1, 1, -1), log_units, errors[0], errors[1], series.floor(log_units))
@@ -204,17 +227,22 @@ class _AdjointAttempt:
 
 def gradient(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
     question = problem.asked(PatternGradient)
-    plain, phase = (
-        replace(problem, question=Action(question.directions, question.block)),
-        kind.without_phase(problem)[0],
-    )
+    plain = replace(problem, question=Action(question.directions, question.block, shares=question.shares))
+    weights = question.weights if question.shares is None else question.weights * question.shares
+    phase = kind.without_phase(problem)[0]
     flows = [replace(flow, weight=flow.weight / phase) for flow in kind.flows(plain)]
     states, columns = question.directions.states, question.block.shape[1]
     state, column = np.divmod(np.arange(states * columns), columns)
     forward, adjoint = state * columns + column, (states - 1 - state) * columns + column
     links = np.column_stack([forward, adjoint, column * question.groups // columns])
-    target = _Products(question.weights, question.times, grown(question.pattern, flows[0].operator.n), links)
+    target = _Products(weights, question.times, grown(question.pattern, flows[0].operator.n), links)
     return _run(kind, problem, plain, flows, target)
+
+
+def action_sum(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
+    question = problem.asked(ActionSum)
+    plain = replace(problem, question=Action(question.directions, question.block[0]))
+    return _run(kind, problem, plain, kind.flows(plain), _Products(question.block, question.times))
 
 
 def hessian(kind: type[Route], problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
@@ -237,8 +265,10 @@ def _run(
     kind: type[Route], problem: Problem, plain: Problem, flows: list[Flow], target: _Products
 ) -> Iterator[Answer | Pause]:
     states = None if target.parameters is None else singles(len(target.factors))
-    routes = [replace(kind.of(plain, flow, []), log_margin=LOG_MARGIN, states=states, more_order=1) for flow in flows]
-    target = replace(target, weights=routes[0].augmented.lifted(target.weights))
+    more = {"log_margin": LOG_MARGIN, "states": states, "more_order": int(target.pattern is not None)}
+    routes = [replace(kind.of(plain, flow, []), **cast(Any, more)) for flow in flows]
+    if target.pattern is not None:
+        target = replace(target, weights=routes[0].augmented.lifted(target.weights))
     for route in routes:
         yield from route.bounded(partial(target.price, route))
     shape = np.shape(problem.question.zero(problem.operator.n, bool))  # type: ignore[arg-type]

@@ -221,9 +221,7 @@ class Series:
         ratios = np.append((peaks - self.log_means)[:-1], max(fit.log_ratio, peaks[-1] - self.log_means[-1]))
         self.fits = [replace(fit, log_ratio=ratio) for ratio in ratios.tolist()]
         self.terms, self.seconds = max(route.terms(self.fits[int(np.argmax(ratios))]), 3), route.price(None)
-        augmented, self.start = replace(route.augmented, scales=np.exp(-route.log_scales).tolist()), route.start
-        if (rows := route.locality.rows(self.terms)) is not None:
-            augmented, self.start = augmented.restricted(rows), self.start[rows]
+        augmented, self.start, self.reordering = route.arranged(route.start, self.terms)
         wanted = len(augmented.states) - route.kept
         self.recurrence = Recurrence(augmented, wanted, problem.workers, problem.progress, self.terms, route.cost_model)
 

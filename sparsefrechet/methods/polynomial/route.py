@@ -18,6 +18,7 @@ from ...operators.block import BlockOperator, States, states_of
 from ...operators.enclosure import Box
 from ...operators.locality import Locality
 from ...operators.operator import Operator
+from ...operators.reordering import Reordering, reordering
 from ...operators.single_direction import Direction
 from ...problem import Problem
 from ...solvers.arnoldi import PROBE_WEIGHT, PROBES
@@ -47,6 +48,8 @@ TANGENTS = np.append(TANGENTS, 1 / TANGENTS[-2::-1])
 NEARLY_REAL = 0.05
 # The powers of a matrix-free A that are probed; the root of the last one makes the probes' safety factor nearly 1.
 POWERS = 24
+# A series of so many products repays a new order of the rows.
+REORDERED_PRODUCTS = 150
 
 
 def _ellipses_round(box: Box, least: float) -> list[Ellipse]:
@@ -108,6 +111,8 @@ class Route:
     # Other states than those of the `counts`, and the order that a reverse pass adds to theirs.
     states: States | None = None
     more_order: int = 0
+    # Whether its rows may be put in another order.
+    reorders: bool = False
     _steppings: dict[Box | None, Stepping] = field(default_factory=dict, init=False)
     _prices: dict[Box | None, float] = field(default_factory=dict, init=False)
 
@@ -121,12 +126,17 @@ class Route:
         assert flow.block is not None
         distinct, times = flow.directions.distinct, len(problem.output_times)
         locality = Locality(flow.operator, distinct, [flow.block] if seeds is None else seeds)
-        return cls(problem, flow.operator, distinct, flow.directions.counts, flow.rate, flow.block, locality, times)
+        given = flow.operator, distinct, flow.directions.counts, flow.rate, flow.block, locality, times
+        return cls(problem, *given, reorders=True)
 
     @cached_property
     def augmented(self) -> BlockOperator:
         states = states_of(self.counts) if self.states is None else self.states
-        return BlockOperator(self.operator, self.directions, [1.0] * len(self.directions), states)
+        return BlockOperator(self.operator, self.directions, [1.0] * len(self.directions), states, shares=self.shares)
+
+    @property
+    def shares(self) -> np.ndarray | None:
+        return self.problem.question.shares
 
     @property
     def order(self) -> int:
@@ -139,12 +149,14 @@ class Route:
     @cached_property
     def _discs(self) -> list[Ellipse]:
         operator, least = self.operator, LEAST_RADIUS / abs(self.rate)
-        return _gershgorin_discs(operator, least) if operator.has_adjoint else [_probed_disc(operator, least)]
+        discs = _gershgorin_discs(operator, least) if operator.has_adjoint else [_probed_disc(operator, least)]
+        return discs if self.shares is None else [replace(x, radius=max(x.radius, abs(x.centre))) for x in discs]
 
     @cached_property
     def box(self) -> Box | None:
         """The box round the numerical range when the search for it ended; another call may tighten the operator's."""
-        return self.operator.scaled_box or self.operator.box
+        box = self.operator.scaled_box or self.operator.box
+        return box and (box if self.shares is None else box.with_multiples(float(self.shares.min())))
 
     def expected_growth(self, box: Box | None) -> float:
         """Most flows keep their size. This guess only chooses the steps, and the next try corrects it."""
@@ -210,17 +222,28 @@ class Route:
         kind = self.stepping(self.box).ellipse.norm
         return np.array([np.log(each.bound(kind)) + np.log(abs(self.rate)) for each in self.directions])
 
+    def arranged(self, start: np.ndarray, terms: int) -> tuple[BlockOperator, np.ndarray, Reordering | None]:
+        """Return the scaled X and the start on the rows that the series reaches, or in a better order, and that."""
+        augmented = replace(self.augmented, scales=np.exp(-self.log_scales).tolist())
+        if (rows := self.locality.rows(terms)) is not None:
+            return augmented.restricted(rows), start[rows], None
+        lanes = len(augmented.states) * start[0].nbytes // 8
+        long = terms * (1 + 3 * self.more_order) * (1 + lanes / 4) >= REORDERED_PRODUCTS
+        if self.reorders and long and not self.cost_model.regular and (found := reordering(self.operator, lanes)):
+            return found.of(augmented), start[found.order], found
+        return augmented, start, None
+
     def steps(self, times: np.ndarray, transposed_start: np.ndarray | None = None) -> Steps:
         """Return the series, ready to run. With `transposed_start`, it is that of the transposes on that block."""
-        stepping, augmented = self.stepping(self.box), replace(self.augmented, scales=np.exp(-self.log_scales).tolist())
-        start = self.start if transposed_start is None else transposed_start
-        if (rows := self.locality.rows(stepping.terms)) is not None:
-            augmented, start = augmented.restricted(rows), start[rows]
+        stepping = self.stepping(self.box)
+        augmented, start, order = self.arranged(
+            self.start if transposed_start is None else transposed_start, stepping.terms
+        )
         if transposed_start is not None:
             augmented, stepping = augmented.transposed(), replace(stepping, ellipse=stepping.ellipse.transposed())
         problem, wanted = self.problem, len(augmented.states) - self.kept
         recurrence = Recurrence(augmented, wanted, problem.workers, problem.progress, stepping.terms, self.cost_model)
-        return Steps(recurrence, start, self.rate, times, stepping, self.box, self.price(self.box))
+        return Steps(recurrence, start, self.rate, times, stepping, self.box, self.price(self.box), order)
 
     def again(self, sweeps: Sequence[Sweep], log_tolerance: float) -> "Route":
         """Return the route for the next try; this very one if nothing would change."""

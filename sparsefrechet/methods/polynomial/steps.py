@@ -18,6 +18,7 @@ from ...kernels.ellipse import Ellipse, exp_coefficients, exp_degrees
 from ...kernels.recurrence import Recurrence, state_norms
 from ...operators.enclosure import Box
 from ...operators.locality import HEAD_ROOM
+from ...operators.reordering import Reordering
 from ...support.arrays import EPS, norm, power_of_two
 from ...support.memory import require
 from ...support.rounding import Noise
@@ -88,6 +89,8 @@ class Steps:
     stepping: Stepping
     box: Box | None
     seconds: float
+    # The order of the rows, if it is not that of A.
+    reordering: Reordering | None = None
 
     @property
     def terms(self) -> int:
