@@ -1,11 +1,12 @@
 """f(A) b for JAX, differentiable to any order in the entries of A and in b. It needs the extra [jax]."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 try:
@@ -17,25 +18,26 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from .api.options import Keywords
 from .api.times import checked_times
 from .autodiff import arguments, batches
-from .autodiff.arguments import StaticArguments
-from .autodiff.slots import Slots
+from .autodiff.arguments import FrontEndKeywords, StaticArguments
+from .autodiff.slots import Slots, by_columns
 from .errors import InputError, SparseFrechetError
-from .functions import FunctionLike
+from .functions import Function, FunctionLike
+from .operators.operator import MatrixLike
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO, BCSR
 
-__all__ = ["action", "entries", "frechet_action"]
+__all__ = ["action", "entries", "frechet_action", "propagate"]
 
 Array: TypeAlias = jax.Array
 ArrayOrNumbers: TypeAlias = jax.Array | ArrayLike
 Abstract: TypeAlias = jax.core.ShapedArray
 
-# Its operands are the rows, the columns and the values of A, and then the slots' arrays. The times are a parameter,
-# since JAX would round an operand to single precision unless told otherwise.
+# Its operands are the rows, the columns and the values of A, the times, and then the slots' arrays. Times that are
+# known are the parameter `exact` too, since JAX would round an operand to single precision by default.
+_FIRST_SLOT = 4
 _operation = Primitive("sparsefrechet")
 
 
@@ -66,11 +68,12 @@ def _bind(matrix: Sequence[Array], slots: Slots[Array], **parameters: Any) -> Ar
     return _operation.bind(*_varying_alike([*matrix, *slots.arrays]), layout=slots.layout, **parameters)
 
 
-def _evaluate(*operands: Array, static: StaticArguments, times: tuple[float, ...], layout: str) -> np.ndarray:
+def _evaluate(*operands: Array, static: StaticArguments, exact: tuple[float, ...] | None, layout: str) -> np.ndarray:
     arrays = [np.asarray(each) for each in operands]
     if arrays[2].dtype != static.dtype:
         raise InputError("JAX passed single precision for double; enable it with jax.config.update, not in a context")
-    return batches.evaluate(static, layout, [*arrays[:3], np.array([times]), *arrays[3:]])
+    arrays[3] = arrays[3] if exact is None else np.array([exact])
+    return batches.evaluate(static, layout, arrays)
 
 
 def _eager(*operands: Array, **parameters: Any) -> Array:
@@ -81,10 +84,10 @@ def _eager(*operands: Array, **parameters: Any) -> Array:
     return jnp.asarray(result)
 
 
-def _abstract(*operands: Abstract, static: StaticArguments, times: tuple[float, ...], layout: str) -> Abstract:
+def _abstract(*operands: Abstract, static: StaticArguments, exact: tuple[float, ...] | None, layout: str) -> Abstract:
     """The result has the dtype of the values, and varies over the same mesh axes."""
     members = np.broadcast_shapes(*(each.shape[:1] for each in operands))
-    shape = Slots.of(layout, operands[3:]).result_shape(operands[2].shape[1], len(times))
+    shape = Slots.of(layout, operands[_FIRST_SLOT:]).result_shape(operands[2].shape[1], operands[3].shape[1])
     mesh = next((each.sharding.mesh for each in operands if not each.sharding.mesh.empty), operands[2].sharding.mesh)
     return operands[2].update(shape=(*members, *shape), weak_type=False, sharding=NamedSharding(mesh, PartitionSpec()))
 
@@ -107,25 +110,46 @@ def _lowered(*operands: Array, **parameters: Any) -> Array:
     )
 
 
+def _lowering(context: mlir.LoweringRuleContext, *operands: Any, **parameters: Any) -> Any:
+    """On one CPU the callback gets NumPy's arrays at once; `pure_callback` would first put them on a device again."""
+    module, (result,) = context.module_context, context.avals_out
+    if tuple(module.platforms) != ("cpu",) or getattr(module.axis_context, "num_devices", 0) != 1:
+        return mlir.lower_fun(_lowered, multiple_results=False)(context, *operands, **parameters)
+
+    def callback(*arrays: np.ndarray) -> tuple[np.ndarray]:
+        return (_called_back(result, *arrays, **parameters),)
+
+    given = None, operands, context.avals_in, context.avals_out
+    return mlir.emit_python_callback(context, callback, *given, has_side_effect=False, returns_token=False)[0]
+
+
 def _jvp(
     operands: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, layout: str, **parameters: Any
 ) -> tuple[Array, Array]:
-    matrix, slots = operands[:3], Slots.of(layout, operands[3:])
-    changes = [*enumerate(tangents[3:]), (None, tangents[2])]
+    matrix, slots = operands[:_FIRST_SLOT], Slots.of(layout, operands[_FIRST_SLOT:])
+    changes = [*enumerate(tangents[_FIRST_SLOT:]), (None, tangents[2])]
     moved = [slots.along(place, each) for place, each in changes if not isinstance(each, ad.Zero)]
     value = _bind(matrix, slots, **parameters)
-    return value, reduce(jnp.add, [_bind(matrix, each, **parameters) for each in moved] or [jnp.zeros_like(value)])
+    terms = [_bind(matrix, each, **parameters) for each in moved]
+    if not isinstance(tangents[3], ad.Zero):
+        steps = by_columns(tangents[3])[:, :, None].astype(value.dtype)
+        later = _bind(matrix, slots.later(None if slots.open == "u" else steps), **parameters)
+        terms.append(later * steps if slots.open == "u" else later)
+    return value, reduce(jnp.add, terms or [jnp.zeros_like(value)])
 
 
 def _transpose(cotangent: Array, *operands: Array, layout: str, **parameters: Any) -> list[Array | None]:
     linear = [place for place, each in enumerate(operands) if ad.is_undefined_primal(each)]
-    slots = Slots.of(layout, operands[3:])
-    if len(linear) != 1 or linear[0] < 3 or slots.names[linear[0] - 3].isupper():
+    slots = Slots.of(layout, operands[_FIRST_SLOT:])
+    if len(linear) != 1 or linear[0] < _FIRST_SLOT or slots.names[linear[0] - _FIRST_SLOT].isupper():
         raise InputError(
-            "f(A) b is linear in b and in each direction, but not in the values or mass, nor in two at once"
+            "f(A) b is linear in b and in each direction, but not in the values, mass or times, nor in two at once"
         )
-    found = _bind(operands[:3], slots.transposed(linear[0] - 3, ad.instantiate_zeros(cotangent)), **parameters)
-    found = found.sum(axis=0, keepdims=True) if operands[linear[0]].aval.shape[0] == 1 else found
+    opened, times = slots.transposed(linear[0] - _FIRST_SLOT, ad.instantiate_zeros(cotangent)), operands[3]
+    if shared := operands[linear[0]].aval.shape[0] == 1:
+        times, opened = opened.folded(operands[:3], times, jnp.broadcast_to)
+    found = _bind([*operands[:3], times], opened, **parameters)
+    found = found.sum(axis=0, keepdims=True) if shared else found
     return [found if place in linear else None for place in range(len(operands))]
 
 
@@ -143,7 +167,7 @@ def _batched(
         else jnp.broadcast_to(each, (*shape, *each.shape[2:])).reshape(shape[0] * shape[1], *each.shape[2:])
         for each in map(_whole, stacked)
     ]
-    result = _bind(flat[:3], Slots.of(layout, flat[3:]), **parameters)
+    result = _bind(flat[:_FIRST_SLOT], Slots.of(layout, flat[_FIRST_SLOT:]), **parameters)
     result = result.reshape(*shape, *result.shape[1:])
     for each in stacked:  # vmap wants its axis sharded as it was
         if axis := jax.typeof(each).sharding.spec[0]:
@@ -153,7 +177,7 @@ def _batched(
 
 _operation.def_impl(_eager)
 _operation.def_abstract_eval(_abstract)
-mlir.register_lowering(_operation, mlir.lower_fun(_lowered, multiple_results=False), cacheable=False)
+mlir.register_lowering(_operation, _lowering, cacheable=False)
 ad.primitive_jvps[_operation] = _jvp
 ad.primitive_transposes[_operation] = _transpose
 batching.primitive_batchers[_operation] = _batched
@@ -173,6 +197,21 @@ def _array(given: ArrayOrNumbers, name: str) -> Array:
         ) from None
 
 
+def _check_plain(options: Mapping[str, Any]) -> None:
+    if _is_traced([each for name, each in options.items() if name not in arguments.ARRAY_OPTIONS]):
+        raise InputError("options must be plain numbers, and cannot be traced")
+
+
+def _times(f: Function, times: ArrayOrNumbers | None) -> tuple[Array, tuple[float, ...] | None]:
+    """Return the operand, and the times themselves unless they are traced."""
+    if _is_traced(times):
+        traced = _array(times, "times")
+        arguments.check_times(f, np.dtype(traced.dtype), traced.shape)
+        return traced.astype(float)[None], None
+    exact = (1.0,) if times is None else tuple(checked_times(f, times).tolist())
+    return jnp.zeros((1, len(exact))), exact
+
+
 def frechet_action(
     f: FunctionLike,
     values: ArrayOrNumbers,
@@ -180,8 +219,8 @@ def frechet_action(
     directions: Sequence[ArrayOrNumbers],
     b: ArrayOrNumbers,
     *,
-    times: ArrayLike | None = None,
-    **options: Unpack[Keywords],
+    times: ArrayOrNumbers | None = None,
+    **options: Unpack[FrontEndKeywords],
 ) -> Array:
     """Return the Fréchet derivative L(A; directions) times b, which can itself be differentiated.
 
@@ -205,8 +244,7 @@ def frechet_action(
     >>> round(float(slope[0]), 4)
     -0.25
     """
-    if _is_traced((times, [each for name, each in options.items() if name not in arguments.ARRAY_OPTIONS])):
-        raise InputError("times and options must be plain numbers; to differentiate by a time, scale the values by it")
+    _check_plain(options)
     arrays = {name: _array(each, name) for name, each in arguments.named_arrays(values, b, directions, options).items()}
     static = arguments.static_arguments(f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, options)
     pattern = dict(zip(("rows", "cols"), arguments.split_indices(indices), strict=True))
@@ -218,11 +256,11 @@ def frechet_action(
     a, block, *others = (
         (each if name == "nullspace" else each.astype(static.dtype))[None] for name, each in arrays.items()
     )
-    matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a]
-    moments = (1.0,) if times is None else tuple(checked_times(static.f, times).tolist())
+    moments, exact = _times(static.f, times)
+    matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a, moments]
     slots = Slots.of(arguments.first_layout(arrays), [block.reshape(1, shape[0], -1), *others])
-    result = _bind(matrix, slots, static=static, times=moments)
-    return result.reshape(shape if times is None else (len(moments), *shape))
+    result = _bind(matrix, slots, static=static, exact=exact)
+    return result.reshape(shape if times is None else (moments.shape[1], *shape))
 
 
 def action(
@@ -231,8 +269,8 @@ def action(
     indices: tuple[ArrayOrNumbers, ArrayOrNumbers],
     b: ArrayOrNumbers,
     *,
-    times: ArrayLike | None = None,
-    **options: Unpack[Keywords],
+    times: ArrayOrNumbers | None = None,
+    **options: Unpack[FrontEndKeywords],
 ) -> Array:
     """Return f(A) b, with derivatives of any order by `values` and `b`.
 
@@ -247,12 +285,12 @@ def action(
     b : array
         A vector, or a block of them.
     times : sequence of float, optional
-        As for `sparsefrechet.frechet_action`: one result for each time. They cannot be traced.
+        As for `sparsefrechet.frechet_action`: one result for each time. They may be traced and differentiated.
     **options
         As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too, at each time and for each
         member of a batch. In single precision the default `rtol` is 1e-6. `mass` is an array like `values`, on the
-        same `indices`, and can be differentiated; `nullspace` is an array that cannot.
-
+        same `indices`, and can be differentiated; `nullspace` is an array that cannot. With ``on_error="nan"``,
+        values that are not finite, overflow or lie outside the domain of f give NaN, for that member alone.
     Returns
     -------
     jax.Array
@@ -268,6 +306,53 @@ def action(
     2.7183
     """
     return frechet_action(f, values, indices, (), b, times=times, **options)
+
+
+def _term(given: Any) -> Any:
+    if not hasattr(given, "nse"):
+        return given
+    values, indices = entries(given)
+    return sp.coo_array((np.asarray(values), tuple(map(np.asarray, indices))), given.shape)
+
+
+def propagate(
+    terms: Sequence[MatrixLike],
+    amplitudes: ArrayOrNumbers,
+    b: ArrayOrNumbers,
+    *,
+    every: bool = False,
+    **options: Unpack[FrontEndKeywords],
+) -> Array:
+    """Return the state after a product of exponentials, with derivatives of any order by `amplitudes` and `b`.
+
+    Parameters
+    ----------
+    terms, amplitudes, b, every, **options
+        As for `sparsefrechet.propagate`. The terms are constants: matrices of SciPy, NumPy or JAX.
+
+    Examples
+    --------
+    >>> import jax, sparsefrechet as sf
+    >>> def last(amplitudes):
+    ...     return sf.jax.propagate([[[1.0]]], amplitudes, [1.0])[0]
+    >>> round(float(jax.grad(last)(jax.numpy.ones((2, 1)))[0, 0]), 3)
+    7.389
+    """
+    _check_plain(options)
+    if _is_traced(terms):
+        raise InputError("terms cannot be traced or differentiated; put what varies into the amplitudes")
+    arrays = _array(amplitudes, "amplitudes"), _array(b, "b")
+    with jax.ensure_compile_time_eval():
+        terms = list(map(_term, terms)) if isinstance(terms, list | tuple) else terms
+    kinds = [(np.dtype(each.dtype), each.shape) for each in arrays]
+    static, (rows, cols, slices, weights) = arguments.for_product(terms, kinds[0], kinds[1], every, options)
+    a, block = (each.astype(static.dtype) for each in arrays)
+    a, block = a.reshape(1, -1), block.reshape(1, len(block), -1)
+    matrix = [jnp.asarray(rows)[None], jnp.asarray(cols)[None], a, jnp.zeros((1, len(slices)))]
+    result = _bind(
+        matrix, Slots.of("uT", [block, jnp.asarray(weights)[None]]), static=static, exact=tuple(slices.tolist())
+    )
+    return result.reshape((len(slices), *arrays[1].shape) if every else arrays[1].shape)
 
 
 def entries(matrix: "BCOO | BCSR") -> tuple[Array, tuple[Array, Array]]:

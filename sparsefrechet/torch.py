@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any, TypeAlias, Unpack
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 try:
@@ -16,21 +17,20 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from .api.options import Keywords
 from .api.times import check_takes_times, checked_times
 from .autodiff import arguments, batches, serialization
-from .autodiff.arguments import StaticArguments
-from .autodiff.slots import Slots
+from .autodiff.arguments import FrontEndKeywords, StaticArguments
+from .autodiff.slots import Slots, by_columns
 from .errors import InputError
 from .functions import Function, FunctionLike
+from .operators.operator import MatrixLike
 
-__all__ = ["action", "entries", "frechet_action"]
+__all__ = ["action", "entries", "frechet_action", "propagate"]
 
 TensorOrNumbers: TypeAlias = Tensor | ArrayLike
 
 # The operands are the rows, the columns and the values of A, the times, and from here on the slots' arrays.
 _FIRST_SLOT = 4
-_BY_A_TIME = "times cannot be differentiated; to differentiate by a time, scale the values by it"
 
 # Tracers record this operator. It is not a `custom_op`, whose forward-mode derivative would silently be zero.
 _library = torch.library.Library("sparsefrechet", "DEF")
@@ -80,31 +80,41 @@ class _Rules(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
         """PyTorch's gradient is the conjugate transpose of the derivative, times the cotangent."""
         operands, (by_values, by_times, *by_slots) = ctx.saved_tensors, ctx.needs_input_grad[4:]
-        if by_times:
-            raise InputError(_BY_A_TIME)
         shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.layout, operands[_FIRST_SLOT:])
 
         def gradient(place: int | None, like: Tensor, needed: bool) -> Tensor | None:
             if not needed or cotangent is None:
                 return None
-            opened = slots.transposed(place, cotangent.conj())
-            return _call(ctx.static, opened.layout, [*shared, *opened.arrays]).conj().sum_to_size(like.shape)
+            times, opened = shared[3], slots.transposed(place, cotangent.conj())
+            if like.shape[0] == 1:
+                times, opened = opened.folded(shared[:3], times, torch.broadcast_to)
+            return _call(ctx.static, opened.layout, [*shared[:3], times, *opened.arrays]).conj().sum_to_size(like.shape)
 
+        of_times = None
+        if by_times and cotangent is not None:
+            later, weights = slots.later(), cotangent.conj()
+            if slots.open != "u":
+                later, weights = later.transposed(0, weights), slots.arrays[0]
+            products = (_call(ctx.static, later.layout, [*shared, *later.arrays]) * weights).sum(2).real
+            of_times = products.sum_to_size(by_columns(shared[3]).shape).reshape(shared[3].shape).to(shared[3].dtype)
         of_slots = map(gradient, range(len(by_slots)), slots.arrays, by_slots)
-        return None, None, None, None, gradient(None, operands[2], by_values), None, *of_slots
+        return None, None, None, None, gradient(None, operands[2], by_values), of_times, *of_slots
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         of_values, of_times, *of_slots = tangents[4:]
-        if of_times is not None:
-            raise InputError(_BY_A_TIME)
         # PyTorch turns forward mode off here, and an outer one would then see a constant. It has no public switch.
         with forward_ad._set_fwd_grad_enabled(True):
             operands = [_unpacked(each).primal for each in ctx.saved_tensors]
             shared, slots = operands[:_FIRST_SLOT], Slots.of(ctx.layout, operands[_FIRST_SLOT:])
             changes = [*enumerate(of_slots), (None, of_values)]
             moved = [slots.along(place, each) for place, each in changes if each is not None]
-            return reduce(torch.add, (_call(ctx.static, each.layout, [*shared, *each.arrays]) for each in moved))
+            steps = None if of_times is None else by_columns(of_times)[:, :, None].to(shared[2].dtype)
+            moved += [] if steps is None else [slots.later(None if slots.open == "u" else steps)]
+            terms = [_call(ctx.static, each.layout, [*shared, *each.arrays]) for each in moved]
+            if steps is not None and slots.open == "u":
+                terms[-1] = terms[-1] * steps
+            return reduce(torch.add, terms)
 
     @staticmethod
     def vmap(
@@ -193,8 +203,6 @@ def _times(f: Function, times: TensorOrNumbers | None) -> Tensor:
     tensor = _tensor(times, "times")
     if tensor.ndim != 1 or tensor.is_complex() or tensor.dtype == torch.bool:
         raise InputError(f"times must be a list of real numbers, not {tensor.dtype} of shape {tuple(tensor.shape)}")
-    if tensor.requires_grad:
-        raise InputError(_BY_A_TIME)
     return tensor.to(torch.float64, copy=True)
 
 
@@ -268,7 +276,7 @@ def frechet_action(
     b: TensorOrNumbers,
     *,
     times: TensorOrNumbers | None = None,
-    **options: Unpack[Keywords],
+    **options: Unpack[FrontEndKeywords],
 ) -> Tensor:
     """Return the Fréchet derivative L(A; directions) times b, which can itself be differentiated.
 
@@ -308,7 +316,7 @@ def action(
     b: TensorOrNumbers,
     *,
     times: TensorOrNumbers | None = None,
-    **options: Unpack[Keywords],
+    **options: Unpack[FrontEndKeywords],
 ) -> Tensor:
     """Return f(A) b, with derivatives of any order by `values` and `b`.
 
@@ -323,12 +331,12 @@ def action(
     b : tensor
         A vector, or a block of them.
     times : sequence of float, optional
-        As for `sparsefrechet.frechet_action`: one result for each time. They cannot be differentiated.
+        As for `sparsefrechet.frechet_action`: one result for each time. They may be batched and differentiated.
     **options
         As for `sparsefrechet.frechet_action`. Each derivative meets the tolerance too, at each time and for each
         member of a batch. In single precision the default `rtol` is 1e-6. `mass` is a tensor like `values`, on the
-        same `indices`, and can be differentiated; `nullspace` is an array that cannot.
-
+        same `indices`, and can be differentiated; `nullspace` is an array that cannot. With ``on_error="nan"``,
+        values that are not finite, overflow or lie outside the domain of f give NaN, for that member alone.
     Returns
     -------
     torch.Tensor
@@ -344,6 +352,59 @@ def action(
     2.7183
     """
     return frechet_action(f, values, indices, (), b, times=times, **options)
+
+
+def _term(given: Any) -> Any:
+    if not isinstance(given, Tensor):
+        return given
+    if given.requires_grad or torch.func.debug_unwrap(given) is not given:
+        raise InputError("terms cannot be differentiated or transformed; put what varies into the amplitudes")
+    if given.layout != torch.strided:
+        values, indices = entries(given)
+        return sp.coo_array((_numbers(values), tuple(map(_numbers, indices))), given.shape)
+    if _unpacked(given).tangent is not None:
+        raise InputError("terms cannot be differentiated; put what varies into the amplitudes")
+    return _numbers(given)
+
+
+def _numbers(constant: Tensor) -> np.ndarray:
+    """Inside a transform of torch.func, each operation wraps even a constant, and `numpy` takes one."""
+    return np.from_dlpack(torch.func.debug_unwrap(constant.resolve_conj().resolve_neg().cpu()))
+
+
+@torch.compiler.disable
+def propagate(
+    terms: Sequence[MatrixLike],
+    amplitudes: TensorOrNumbers,
+    b: TensorOrNumbers,
+    *,
+    every: bool = False,
+    **options: Unpack[FrontEndKeywords],
+) -> Tensor:
+    """Return the state after a product of exponentials, with derivatives of any order by `amplitudes` and `b`.
+
+    Parameters
+    ----------
+    terms, amplitudes, b, every, **options
+        As for `sparsefrechet.propagate`. The terms are constants: matrices of SciPy, NumPy or PyTorch.
+
+    Examples
+    --------
+    >>> import torch, sparsefrechet as sf
+    >>> def last(amplitudes):
+    ...     return sf.torch.propagate([[[1.0]]], amplitudes, [1.0])[0]
+    >>> round(float(torch.func.grad(last)(torch.ones(2, 1))[0, 0]), 3)
+    7.389
+    """
+    tensors = {name: _tensor(each, name) for name, each in (("amplitudes", amplitudes), ("b", b))}
+    terms = list(map(_term, terms)) if isinstance(terms, list | tuple | Tensor) else terms
+    kinds = [(_dtype(each, name), tuple(each.shape)) for name, each in tensors.items()]
+    static, constants = arguments.for_product(terms, kinds[0], kinds[1], every, options)
+    a, block = (each.to(getattr(torch, static.dtype.name), copy=True) for each in tensors.values())
+    rows, cols, slices, weights = map(torch.tensor, constants)
+    operands = rows, cols, a.flatten(), slices, block.reshape(block.shape[0], -1), weights
+    result = _call(static, "uT", [each[None] for each in operands])
+    return result.reshape((len(slices), *block.shape) if every else block.shape)
 
 
 def entries(matrix: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:

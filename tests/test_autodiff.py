@@ -8,7 +8,7 @@ from sparsefrechet import functions
 from sparsefrechet.autodiff import serialization
 from sparsefrechet.autodiff.arguments import static_arguments
 from sparsefrechet.autodiff.batches import evaluate
-from sparsefrechet.autodiff.core import Entries
+from sparsefrechet.methods.stacks.places import Places
 
 
 def diagonal_action(f, diagonal, batch, times=(1.0,), dtype=float):
@@ -50,8 +50,7 @@ def test_a_function_that_only_looks_real_is_refused_for_real_values():
 
 def test_narrow_indices_of_a_large_matrix_do_not_overflow():
     places = np.array([0, 99_999], np.int32)
-    entries = Entries(places, places[::-1], np.array([2.0, 3.0]), 100_000)
-    matrix = entries.matrix(entries.values)
+    matrix = Places(places, places[::-1], 100_000).matrix(np.array([2.0, 3.0]))
     assert matrix[0, 99_999] == 2 and matrix[99_999, 0] == 3
 
 

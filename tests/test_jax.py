@@ -227,8 +227,6 @@ def test_warnings_and_errors_come_out_of_jit():
 
 def test_what_cannot_be_differentiated_is_refused():
     a, b = given("nonsymmetric")
-    with pytest.raises(sf.InputError, match="scale the values"):
-        jax.grad(lambda t: ours(a, b, times=[t]).sum())(1.0)
     with pytest.raises(sf.InputError, match="must be a finite"):
         jax.grad(lambda t: ours(a, b, sf.functions.exp(t)).sum())(1.0)
     with pytest.raises(sf.InputError, match="not in the values"):

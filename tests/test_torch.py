@@ -108,12 +108,8 @@ def test_single_precision_and_compiled_code():
     assert error(single.grad, torch.autograd.grad(dense(2 * a, b).sum(), a)[0]) <= 2e-6
 
 
-def test_a_time_cannot_be_differentiated_and_a_miss_warns():
+def test_a_miss_warns():
     a, b = given("nonsymmetric")
-    time = torch.ones(1, dtype=torch.float64)
-    for transform in (jacfwd, jacrev, lambda g: jacfwd(lambda t: grad(lambda s: s * g(t).sum())(time[0]))):
-        with pytest.raises(sf.InputError, match="scale the values"):
-            transform(lambda t: ours(a, b, times=t))(time)
     with pytest.warns(sf.AccuracyWarning):
         ours(a, b, rtol=1e-17)
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .. import functions
-from ..api.options import checked
+from ..api.options import Keywords, checked
+from ..api.times import check_takes_times
 from ..errors import InputError
 from ..functions import Function, FunctionLike
 from ..problem.options import Options
+from ..propagation import check_amplitudes, check_options
+from ..propagation.terms import Terms
 
 # The default tolerance in single precision: a few of its roundings.
 SINGLE_RTOL = 1e-6
@@ -22,6 +25,10 @@ SAMPLE_RTOL = 1e-13
 ARRAY_OPTIONS = {"mass": "M", "nullspace": "N"}
 # The arrays with a row for each row of A. The others have one item for each entry.
 BLOCKS = ("b", "nullspace")
+
+
+class FrontEndKeywords(Keywords, total=False):
+    on_error: Literal["raise", "nan"]
 
 
 def _fingerprint(f: Function) -> np.ndarray:
@@ -43,6 +50,7 @@ class StaticArguments:
     options: Options
     dtype: np.dtype
     fingerprint: np.ndarray
+    on_error: str = "raise"
     kept: list[Any] = field(default_factory=list)
 
     def check_unchanged(self) -> None:
@@ -76,11 +84,13 @@ def static_arguments(f: FunctionLike, dtypes: Mapping[str, np.dtype], options: M
     # That f seems real only chooses the dtype. A result that turns out complex is refused when it is stored.
     inexact = [each for name, each in dtypes.items() if each.kind in "fc" and name != "nullspace"]
     dtype = np.result_type(np.float32 if resolved.seems_real else np.complex64, *inexact)
-    options = {name: each for name, each in options.items() if name not in ARRAY_OPTIONS}
+    if not isinstance(on_error := options.get("on_error", "raise"), str) or on_error not in ("raise", "nan"):
+        raise InputError(f"on_error must be 'raise' or 'nan', not {on_error!r:.60}")
+    options = {name: each for name, each in options.items() if name not in (*ARRAY_OPTIONS, "on_error")}
     chosen = checked(options, Options(rtol=SINGLE_RTOL) if np.finfo(dtype).bits == 32 else None)
     if chosen.spectrum is not None:  # it may be the caller's own array
         chosen = replace(chosen, spectrum=chosen.spectrum.copy())
-    return StaticArguments(resolved, chosen, dtype, _fingerprint(resolved))
+    return StaticArguments(resolved, chosen, dtype, _fingerprint(resolved), on_error)
 
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
@@ -109,3 +119,26 @@ def check_indices(name: str, dtype: np.dtype, indices: np.ndarray | None, n: int
         raise InputError(f"{name} must hold integers, not {dtype}")
     for place in () if indices is None else np.flatnonzero((indices < 0) | (indices >= n)):
         raise InputError(f"{name}[{place}] is {indices[place]}, out of range: b has {n} rows")  # type: ignore[index]
+
+
+def check_times(f: Function, dtype: np.dtype, shape: tuple[int, ...]) -> None:
+    """For times whose values are not known yet."""
+    check_takes_times(f)
+    if len(shape) != 1 or dtype.kind not in "iuf":
+        raise InputError(f"times must be a list of real numbers, not {dtype} of shape {shape}")
+
+
+def for_product(
+    terms: Any, amplitudes: tuple[np.dtype, tuple], b: tuple[np.dtype, tuple], every: bool, options: Mapping[str, Any]
+) -> tuple[StaticArguments, list[np.ndarray]]:
+    """Given dtypes and shapes, return the static arguments, and the rows, columns, times and entries of the terms."""
+    parsed = Terms.of(terms)
+    check_amplitudes(amplitudes[1], parsed.count)
+    if len(b[1]) not in (1, 2) or b[1][0] != parsed.n or not all(b[1]):
+        raise InputError(f"b has shape {b[1]}; it must have length {parsed.n}, or be a block with {parsed.n} rows")
+    kind = np.dtype(np.complex64 if parsed.weights.dtype.kind == "c" else np.float32)
+    static = static_arguments("exp", {"amplitudes": amplitudes[0], "b": b[0], "terms": kind}, options)
+    check_options(options)
+    rows = parsed.places.rows + parsed.n * parsed.sources.astype(np.int64)
+    slices = np.arange(amplitudes[1][0], dtype=float)[0 if every else -1 :]
+    return static, [rows, parsed.places.cols, slices, parsed.weights.astype(static.dtype)]

@@ -1,64 +1,55 @@
-"""Each operation as a question to the core. No other file of this package knows the core's classes."""
+"""Each operation as a question to the planner."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..api.derivative import action
+from ..api.expansion import Expansion
 from ..api.fitting import jacobian_of
-from ..api.mass import MassDerivative
 from ..api.parsing import parse
 from ..api.reduction import reduced
-from ..api.times import on_pattern, summed_over_times
+from ..api.times import on_pattern, over_times, summed_over_times
 from ..functions import Function
 from ..info import Info
+from ..methods.stacks.places import Places
 from ..operators.directions import Directions
 from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..operators.single_direction import Direction
 from ..problem.fitting import PatternGradient
 from ..problem.options import Options
-from ..support.arrays import norm
+from ..problem.questions import Action
+from ..propagation.product import Product
+from ..propagation.terms import Terms
+from ..support.arrays import as_double, scaled_row_norms
 from .arguments import check_indices
-from .slots import Slots
+from .slots import LATER, Slots
+
+
+def places_of(rows: np.ndarray, cols: np.ndarray, n: int) -> Places:
+    if (found := Places.find(rows, cols, n)) is None or "f" in (rows.dtype.kind, cols.dtype.kind):
+        for name, indices in (("rows", rows), ("cols", cols)):
+            check_indices(name, indices.dtype, indices, n)
+    return found or Places.of(rows, cols, n)
 
 
 class Entries:
-    """A, and the way from a list of entries with repeats to its pattern. It outlives the call, so it holds copies."""
+    """A, with what is found out about it. It outlives the call, so it holds copies."""
 
-    def __init__(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, n: int) -> None:
-        for name, indices in (("rows", rows), ("cols", cols)):
-            check_indices(name, indices.dtype, indices, n)
-        keys, self.place = rows.astype(np.int64) * n + cols.astype(np.int64), None
-        if (np.diff(keys) <= 0).any():
-            keys, self.place = np.unique(keys, return_inverse=True)
-        index = np.int32 if max(n, len(keys)) < 2**31 else np.int64
-        arrays = (keys % n).astype(index), np.searchsorted(keys, n * np.arange(n + 1, dtype=np.int64)).astype(index)
-        self.pattern = sp.csr_array((np.ones(len(keys), bool), *arrays), (n, n))
-        self.rows, self.cols, self.values = rows.copy(), cols.copy(), values.copy()
+    def __init__(self, places: Places, values: np.ndarray) -> None:
+        self.places, self.values, self.matrix = places, values.copy(), places.matrix
         self.operators: dict[bool, Operator] = {}
         self.mass: np.ndarray | None = None
         self.null: np.ndarray | None = None
         self.rtol = 0.0
-
-    def equals(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray, n: int) -> bool:
-        own = self.rows, self.cols, self.values
-        return n == self.pattern.shape[0] and all(map(np.array_equal, own, (rows, cols, values)))
 
     def reduce_by(self, mass: np.ndarray | None, null: np.ndarray | None, rtol: float) -> None:
         """Take these values of M and null vectors, which `rtol` judges. If they are the last ones, nothing is lost."""
         if not all(np.array_equal(*cast(Any, pair)) for pair in ((mass, self.mass), (null, self.null))):
             self.mass, self.null = (None if each is None else each.copy() for each in (mass, null))
             self.operators, self.rtol = {}, rtol
-
-    def matrix(self, values: np.ndarray, transpose: bool = False) -> sp.sparray:
-        if self.place is not None:
-            listed, values = values, np.zeros(self.pattern.nnz, values.dtype)
-            np.add.at(values, self.place, listed)
-        matrix = sp.csr_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
-        return matrix.T if transpose else matrix
 
     def operator(self, transpose: bool = False) -> Operator:
         if transpose not in self.operators:
@@ -88,7 +79,7 @@ class Estimate:
 
 def norms(values: np.ndarray, by_time: bool) -> np.ndarray:
     """Return norms, as members by times."""
-    return np.array([[norm(each) for each in (member if by_time else [member])] for member in values])
+    return scaled_row_norms(values.reshape(len(values), values.shape[1] if by_time else 1, -1))
 
 
 def _side_by_side(blocks: np.ndarray, members: int) -> np.ndarray:
@@ -101,40 +92,46 @@ def _apart(columns: np.ndarray, members: int) -> np.ndarray:
     return np.moveaxis(columns.reshape(*columns.shape[:-1], members, -1), -2, 0)
 
 
-def _unless_one(times: list[float]) -> list[float] | None:
-    """The one time 1 asks for f itself, which need not be a function that takes times."""
-    return None if times == [1.0] else times
+def _of_columns(times: np.ndarray, columns: int, members: int) -> np.ndarray:
+    """Return the times; by times and columns of the members side by side, unless all have the same."""
+    if len(times) == times.shape[2] == 1:
+        return times[0, :, 0]
+    return _side_by_side(np.broadcast_to(times, (*times.shape[:2], columns)), members)
 
 
 def _directions(entries: Entries, slots: Slots[np.ndarray], name: str, transpose: bool = False) -> list[Direction]:
-    return parse([entries.matrix(each[0], transpose) for each in slots[name]], entries.pattern.shape[0])
+    return parse([entries.matrix(each[0], transpose) for each in slots[name]], entries.places.n)
 
 
-def _with_mass(f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray]) -> MassDerivative:
+def _expansion(f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray]) -> Expansion:
     of_A, of_M = (_directions(entries, slots, name) for name in "em")
-    return MassDerivative(f, cast(Generalized, entries.operator()), of_A, of_M, times)
+    return Expansion(f, entries.operator(), of_A, of_M, times, slots.marks.count(LATER))
 
 
 def _by_u(
     f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray], members: int, options: Options
 ) -> Estimate:
-    b, operator, asked = slots.arrays[0], entries.operator(), _unless_one(times.tolist())
-    if slots["m"]:
-        found, info = _with_mass(f, entries, times, slots).action(_side_by_side(b, members), options)
+    b, operator = slots.arrays[0], entries.operator()
+    times, block = _of_columns(times, b.shape[2], members), _side_by_side(b, members)
+    # The one time 1 asks for f itself, which need not be a function that takes times.
+    asked = None if times.tolist() == [1.0] else times
+    if slots["m"] or LATER in slots.marks:
+        found, info = _expansion(f, entries, times, slots).action(block, options)
         return Estimate.of(_apart(found, members), info, by_time=True)
     if slots["e"] and len(slots["e"][0]) > 1:
         found, info = jacobian_of(f, operator, list(map(entries.matrix, slots["e"][0])), b[0], asked, options)
     else:
-        found, info = action(f, operator, _directions(entries, slots, "e"), _side_by_side(b, members), asked, options)
+        question = Action(Directions.of(_directions(entries, slots, "e")), as_double(block, "b"))
+        found, info = over_times(f, operator, question, asked, options)
     return Estimate.of(_apart(found[None] if asked is None else found, members), info, by_time=True)
 
 
 def _by_b(
     f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray], members: int, options: Options
 ) -> Estimate:
-    weights = _side_by_side(slots.arrays[0], members)
-    if entries.mass is not None:
-        total, info = _with_mass(f, entries, times, slots).transposed_action(weights, options)
+    weights, times = _side_by_side(slots.arrays[0], members), _of_columns(times, slots.arrays[0].shape[3], members)
+    if entries.mass is not None or LATER in slots.marks:
+        total, info = _expansion(f, entries, times, slots).transposed_action(weights, options)
     else:
         directions = Directions.of(_directions(entries, slots, "e", True))
         total, info = summed_over_times(f, entries.operator(True), directions, weights, times, options)
@@ -146,12 +143,30 @@ def _by_entries(
 ) -> Estimate:
     weights, block = (_side_by_side(each, members) for each in slots.arrays[:2])
     directions = Directions.of(_directions(entries, slots, "e"))
-    question = PatternGradient(directions, block, weights, times, entries.pattern, members)
-    if slots["m"] or slots.open == "m":
-        values, info = _with_mass(f, entries, times, slots).gradient(question, slots.open == "m", options)
+    times = _of_columns(times, block.shape[1] // members, members)
+    question = PatternGradient(directions, block, weights, times, entries.places.pattern, members)
+    if slots["m"] or slots.open == "m" or LATER in slots.marks:
+        values, info = _expansion(f, entries, times, slots).gradient(question, slots.open == "m", options)
     else:
         values, info = on_pattern(f, entries.operator(), question, options)
-    return Estimate.of(values if entries.place is None else values[:, entries.place], info, by_time=False)
+    return Estimate.of(entries.places.listed(values), info, by_time=False)
+
+
+def of_product(given: Mapping[str, np.ndarray], slots: Slots[np.ndarray], options: Options) -> Estimate:
+    """For one member. The rows of the terms follow each other, as if they were stacked."""
+    slices, n, every = int(given["times"][-1, 0]) + 1, slots.arrays[0].shape[-2], len(given["times"]) > 1
+    amplitudes, *changes = (each.reshape(slices, -1) for each in (given["values"], *slots["e"]))
+    sources, rows = np.divmod(given["rows"], n)
+    product = Product(
+        Terms.listed(rows, given["cols"], sources, given["T"], n, amplitudes.shape[1]), amplitudes, changes
+    )
+    if slots.open == "u":
+        values, info = product.states(slots.arrays[0][0], every, options)
+    elif slots.open == "b":
+        values, info = product.transposed(slots.arrays[0][0], options)
+    else:
+        values, info = product.gradient(slots.arrays[0][0], slots.arrays[1][0], options)
+    return Estimate((values.ravel() if slots.open == "e" else values)[None], np.zeros(1), info.message)
 
 
 BY_OPEN_SLOT = {"u": _by_u, "b": _by_b, "e": _by_entries, "m": _by_entries}

@@ -54,6 +54,8 @@ def dumps(static: StaticArguments, keep_objects: bool) -> str:
     def encoded(value: object) -> object:
         if isinstance(value, np.ndarray):
             return {"real": value.real.tolist(), "imag": value.imag.tolist()}
+        if isinstance(value, np.bool_):
+            return bool(value)
         if isinstance(value, Real):
             return int(value) if isinstance(value, Integral) else float(value)
         if isinstance(value, Complex):
@@ -65,6 +67,7 @@ def dumps(static: StaticArguments, keep_objects: bool) -> str:
         return {"object": token}
 
     options = {name: each for name, each in vars(static.options).items() if each is not _DEFAULTS[name]}
+    options |= {"on_error": static.on_error} if static.on_error != "raise" else {}
     fields = [recipe_of(static.f) or static.f, options, static.dtype.char, static.fingerprint]
     return json.dumps(fields, default=encoded)
 
@@ -86,6 +89,5 @@ def _decoded(fields: dict[str, Any]) -> object:
 
 def loads(text: str) -> StaticArguments:
     f, options, dtype, fingerprint = json.loads(text, object_hook=_decoded)
-    return StaticArguments(
-        f if isinstance(f, Function) else function_of(f), checked(options), np.dtype(dtype), fingerprint
-    )
+    on_error, f = options.pop("on_error", "raise"), f if isinstance(f, Function) else function_of(f)
+    return StaticArguments(f, checked(options), np.dtype(dtype), fingerprint, on_error)
