@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,10 @@ from ..support.labels import Nodes, placed
 from .cells import as_written
 from .inputs import LoadedMatrix, load_matrix
 from .jobfile import locate
-from .schema import VECTOR_KEYS, Direction, Job, Matrix, PairFile, Vector
+from .schema import VECTOR_KEYS, Amplitudes, Direction, Job, Matrix, PairFile, Vector
+
+# A reader that is asked for vectors takes text for a table; this length favours no layout.
+ANY_LENGTH = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,9 @@ class Arguments:
     entries: np.ndarray | None
     notes: tuple[str, ...]
     read_as: dict[str, str]
+    # The terms of a product after the first, which is A.
+    terms: list[sp.csr_array]
+    amplitudes: np.ndarray | None
 
 
 def arguments(job: Job, matrix: LoadedMatrix, folder: Path) -> Arguments:
@@ -75,7 +81,9 @@ class _Resolver:
             self.note_row_numbers()
         directions = [self.direction(spec, f"directions[{k}]") for k, spec in enumerate(job.directions)]
         b, u, v, null = (getattr(job, key) and self.vector(getattr(job, key), key) for key in VECTOR_KEYS)
-        mass = None if job.mass is None else self.mass(job.mass)
+        mass = None if job.mass is None else self.like_A(job.mass, "mass")
+        terms = [self.like_A(spec, f"terms[{k}]") for k, spec in enumerate(job.terms)]
+        amplitudes = job.amplitudes and self.amplitudes(job.amplitudes)
         pairs, entries = self.pairs(job.pairs, "pairs"), self.pairs(job.entries, "entries")
         return Arguments(
             directions,
@@ -88,6 +96,8 @@ class _Resolver:
             entries,
             tuple(dict.fromkeys(filter(None, self.notes))),
             self.read_as,
+            terms,
+            amplitudes,
         )
 
     def note_row_numbers(self) -> None:
@@ -189,10 +199,32 @@ class _Resolver:
             return load(locate(self.folder, str(spec.result)))
         return self.on_nodes(spec.matrix, key)
 
-    def mass(self, spec: Matrix) -> sp.csr_array:
-        if (M := self.on_nodes(spec, "mass")).shape != self.matrix.A.shape:
-            raise InputError(f"mass: it has {M.shape[0]} rows and the matrix has {self.n}; they must agree")
+    def like_A(self, spec: Matrix, key: str) -> sp.csr_array:
+        if (M := self.on_nodes(spec, key)).shape != self.matrix.A.shape:
+            raise InputError(f"{key}: it has {M.shape[0]} rows and the matrix has {self.n}; they must agree")
         return M
+
+    def amplitudes(self, spec: Amplitudes) -> np.ndarray:
+        if spec.file is None:
+            table = np.array(spec.values)
+        else:
+            path, options = locate(self.folder, spec.file), Options(**spec.parameters)
+            names = (reading := read_file(path, options, ANY_LENGTH)).column_labels
+            if names and counts_up(names) and reading.labels is None and options.header is None:
+                reading = read_file(path, replace(options, header=False), ANY_LENGTH)
+                self.notes.append(
+                    "amplitudes: line 1 was taken as a slice; set header if it is not" * (names[0] == "0")
+                )
+            self.notes.extend(reading.doubts)
+            self.read_as.setdefault(spec.file, reading.how)
+            memory.require(16.0 * reading.matrix.shape[0] * reading.matrix.shape[1], "amplitudes", "give fewer slices")
+            table = reading.matrix.toarray()
+        if table.shape[1] != (count := 1 + len(self.job.terms)):
+            raise InputError(
+                f"amplitudes: it has {table.shape[1]} column(s), and needs {count}: one for the matrix, and one for "
+                "each of the terms"
+            )
+        return table
 
     def on_nodes(self, spec: Matrix, key: str) -> sp.csr_array:
         E = load_matrix(spec, self.folder, size=self.n, key=key)

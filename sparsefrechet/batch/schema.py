@@ -40,6 +40,7 @@ _NOT_IN_FILE_NAMES = re.compile(r'[/\\:*?"<>|]|^[. ]|[. ]$|^(con|prn|aux|nul|com
 Count = Annotated[Whole, Field(ge=1)]
 Tolerance = Annotated[Real, Field(ge=0)]
 OPTION_KEYS = ("rtol", "atol", "solver", "rule", "nodes", "spectrum", "workers")
+_PRODUCT_KEYS = ("terms", "rtol", "atol", "solver", "rule", "workers")
 _PENCIL_KEYS = (*OPTION_KEYS, "mass", "nullspace")
 VECTOR_KEYS = ("b", "u", "v", "nullspace")
 _COMMON_KEYS = ("name", "task", "matrix", "function", "index_base", "sweep")
@@ -56,11 +57,13 @@ class TaskKeys:
 
 TASKS = {
     "frechet": TaskKeys(("directions",), ("entries", "top", *_PENCIL_KEYS)),
-    "action": TaskKeys(("b",), ("directions", "times", *_PENCIL_KEYS)),
+    "action": TaskKeys(("b",), ("directions", "times", "entrywise", *_PENCIL_KEYS)),
     "gradient": TaskKeys(("u", "v"), ("entries", "top", *_PENCIL_KEYS)),
-    "pattern_gradient": TaskKeys(("u", "v"), ("directions", "pairs", "times", "wrt", *_PENCIL_KEYS)),
-    "jacobian": TaskKeys(("directions", "b"), ("times", *_PENCIL_KEYS)),
+    "pattern_gradient": TaskKeys(("u", "v"), ("directions", "pairs", "times", "wrt", "entrywise", *_PENCIL_KEYS)),
+    "jacobian": TaskKeys(("directions", "b"), ("times", "entrywise", *_PENCIL_KEYS)),
     "hessian": TaskKeys(("directions", "u", "v"), _PENCIL_KEYS),
+    "propagate": TaskKeys(("amplitudes", "b"), ("every", *_PRODUCT_KEYS)),
+    "propagate_gradient": TaskKeys(("amplitudes", "u", "b"), _PRODUCT_KEYS),
     "trace_gradient": TaskKeys(("pairs",), ("symmetric", *_PENCIL_KEYS)),
     "trace_hessian": TaskKeys(("pairs",), ("symmetric", *_PENCIL_KEYS)),
     "cond": TaskKeys((), ("level", "relative", "method", *OPTION_KEYS)),
@@ -253,6 +256,28 @@ class Times(Section):
         return np.linspace(self.start or 0.0, self.stop, self.count)
 
 
+class Amplitudes(Section):
+    example = "[[1, 0.3], [1, -0.2]] or {file: pulse.csv}"
+    values: Annotated[list[Annotated[list[Number], FIRST_MISTAKE]], Field(min_length=1), FIRST_MISTAKE] | None = None
+    file: PathText | None = None
+    parameters: dict[str, Any] = {}
+
+    @classmethod
+    def long_form(cls, data: Any) -> Any:
+        return {"values": data} if isinstance(data, list) else {"file": data} if isinstance(data, str) else data
+
+    @classmethod
+    def takes_parameters_of(cls, data: dict[str, Any]) -> Any:
+        return ReaderOptions if "file" in data else None
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        self.require_one("values", "file")
+        if len(set(map(len, self.values or [[]]))) > 1:
+            raise Mistake("its rows differ in length; give each slice one number for each term")
+        return self
+
+
 class Top(Section):
     example = "20 or {count: 20, among: edges}"
     count: Count
@@ -290,6 +315,10 @@ class Settings(Section):
     times: Times | None = None
     u: Vector | None = None
     v: Vector | None = None
+    terms: Annotated[list[Matrix], FIRST_MISTAKE] = []
+    amplitudes: Amplitudes | None = None
+    every: bool = False
+    entrywise: bool | None = None
     pairs: Pairs = None
     wrt: Annotated[str, one_of("matrix", ("A", "mass"))] = "A"
     symmetric: bool = False
@@ -350,6 +379,13 @@ class Job(Settings):
         return self
 
     @model_validator(mode="after")
+    def _is_an_exponential_if_it_must(self) -> Self:
+        if (self.entrywise or self.amplitudes) and self.function.name != "exp":
+            what = "entrywise" if self.entrywise else f"the task {self.task}"
+            raise Mistake(f"{what} is for exp, not for {self.function.name}", "function")
+        return self
+
+    @model_validator(mode="after")
     def _can_be_differentiated_by_mass(self) -> Self:
         if self.wrt == "mass" and self.mass is None:
             raise Mistake("the job has no mass; add the key mass, or remove this one", "wrt")
@@ -380,7 +416,7 @@ class Job(Settings):
         """The input files, as the job file names them."""
         files = [
             self.matrix.file,
-            self.mass.file if self.mass else None,
+            *(each.file for each in (self.mass, self.amplitudes, *self.terms) if each),
             *(vector.file for _, vector in self._vectors()),
         ]
         files += [pairs.file for pairs in (self.pairs, self.entries) if isinstance(pairs, PairFile)]
@@ -390,7 +426,7 @@ class Job(Settings):
 
     @property
     def options(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in OPTION_KEYS if getattr(self, key) is not None}
+        return {key: getattr(self, key) for key in (*OPTION_KEYS, "entrywise") if getattr(self, key) is not None}
 
 
 def _known_version(version: int) -> int:

@@ -8,13 +8,20 @@ from typing import Any
 
 from .document import Text, line_of
 from .fields import Mistake, quoted
-from .schema import Function, Matrix, Times, Top
+from .schema import Amplitudes, Function, Matrix, Times, Top
 
 # Two values already give 65,536 jobs at this many keys.
 MAX_KEYS = 16
 # The deepest key is like directions.0.matrix.scale.
 MAX_STEPS = 5
-_SHORT_FORMS: dict[str, Any] = {"matrix": Matrix, "mass": Matrix, "function": Function, "top": Top, "times": Times}
+_SHORT_FORMS: dict[str, Any] = {
+    "matrix": Matrix,
+    "mass": Matrix,
+    "function": Function,
+    "top": Top,
+    "times": Times,
+    "amplitudes": Amplitudes,
+}
 
 
 def count(sweep: Any) -> int:

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .. import propagation
 from ..api import fitting, sensitivity
 from ..api.call import warn_if_missed
 from ..api.derivative import Prepared, prepare
 from ..api.options import checked
 from ..condition import cond, kronecker_form
 from ..errors import AccuracyWarning, InputError
-from ..functions import resolve
+from ..functions import Function, resolve
 from ..info import Info
 from ..operators.matrix_free import as_operator
 from ..operators.operator import Operator
+from ..problem.options import Options
 from . import outputs
 from .arguments import Arguments
 from .inputs import LoadedMatrix
@@ -122,6 +124,29 @@ def _hessian(call: _Call) -> outputs.Answer:
     return outputs.Answer(values, info, rows=np.arange(len(values))[:, None], of_nodes=False)
 
 
+def _of_product(call: _Call, compute: Callable[..., tuple[Any, Info]], *arguments: Any) -> tuple[Any, Info]:
+    """The t of exp multiplies the terms."""
+
+    def inner(f: Function, A: Operator, options: Options) -> tuple[Any, Info]:
+        terms = [f.parameter * each for each in (call.session.matrix.A, *call.given.terms)]
+        return compute(terms, call.given.amplitudes, *arguments, options)
+
+    return call.reported(inner)
+
+
+def _propagate(call: _Call) -> outputs.Answer:
+    values, info = _of_product(call, propagation.states_of, call.given.b, call.job.every)
+    slices = np.arange(1, len(values) + 1) if call.job.every else None
+    return outputs.Answer(values, info, rows=np.arange(call.session.matrix.A.shape[0])[:, None], times=slices)
+
+
+def _propagate_gradient(call: _Call) -> outputs.Answer:
+    u, b = call.given.u, call.given.b
+    assert u is not None and b is not None
+    values, info = _of_product(call, propagation.gradient_of, u.T if u.ndim > b.ndim else u, b)
+    return outputs.Answer(values, info, rows=np.arange(len(values))[:, None], of_nodes=False)
+
+
 def _trace_derivative(call: _Call) -> outputs.Answer:
     order = 1 if call.job.task == "trace_gradient" else 2
     values, info = call.reported(sensitivity.of_trace, call.given.pairs, call.job.symmetric, order)
@@ -146,6 +171,8 @@ _TASKS: dict[str, Callable[[_Call], outputs.Answer]] = {
     "pattern_gradient": _pattern_gradient,
     "jacobian": _jacobian,
     "hessian": _hessian,
+    "propagate": _propagate,
+    "propagate_gradient": _propagate_gradient,
     "trace_gradient": _trace_derivative,
     "trace_hessian": _trace_derivative,
     "cond": _cond,
