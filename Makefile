@@ -13,7 +13,7 @@ test: .venv/test
 
 # Optional: without JAX and PyTorch, their tests are skipped.
 frameworks: .venv/test
-	$(BIN)/python -m pip install -q -e '.[jax,torch]' torch==2.13.0
+	$(BIN)/python -m pip install -q -e '.[jax,torch]' torch==2.13.0 numpyro
 
 # Every dependency at its lower bound in pyproject.toml. Use Python 3.11: later ones lack wheels of some.
 test-oldest:

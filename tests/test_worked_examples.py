@@ -84,6 +84,14 @@ def test_pulse():
     assert len(histories["Newton"]) < len(histories["BFGS"])
 
 
+@pytest.mark.jax
+@pytest.mark.filterwarnings("ignore::sparsefrechet.AccuracyWarning")  # the first steps of the warm-up are wild
+def test_multistate():
+    (samples,) = run("multistate", visits=200, draws=60)
+    true = runpy.run_path(str(EXAMPLES / "multistate.py"))["TRUE"]
+    assert (abs(samples.mean(axis=0) - true) < 4 * samples.std(axis=0)).all() and samples.std(axis=0).max() < 1
+
+
 @pytest.mark.torch
 def test_weights():
     true, learnt, _, _ = run("weights", nodes=40, steps=40)

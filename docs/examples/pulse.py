@@ -15,23 +15,19 @@ SLICE = 0.4
 
 
 def chain(spins):
-    """Return the entries of an Ising chain in a transverse field, and those of a field on its first spin."""
+    """Return an Ising chain in a transverse field, and a field on its first spin."""
     states = np.arange(2**spins)
     up = 1 - 2 * (states[:, None] >> np.arange(spins) & 1)
     flips = [sp.coo_array((np.ones(len(states)), (states, states ^ 1 << spin))) for spin in range(spins)]
-    drift = (sp.diags_array(1.0 * (up[:, 1:] * up[:, :-1]).sum(axis=1)) + 0.7 * sum(flips)).tocoo()
-    return drift.data, np.where(drift.row == drift.col, up[drift.row, 0], 0.0), (drift.row, drift.col)
+    return sp.diags_array(1.0 * (up[:, 1:] * up[:, :-1]).sum(axis=1)) + 0.7 * sum(flips), sp.diags_array(1.0 * up[:, 0])
 
 
 def analyse(spins=10, slices=8):
     """The target is where a hidden pulse leads."""
-    drift, control, indices = chain(spins)
+    terms, start = [-1j * SLICE * each for each in chain(spins)], np.eye(2**spins)[0]
 
     def evolved(pulse):
-        def step(state, amplitude):
-            return sf.jax.action(sf.functions.exp(-1j * SLICE), drift + amplitude * control, indices, state), None
-
-        return jax.lax.scan(step, jnp.zeros(2**spins, complex).at[0].set(1), pulse)[0]
+        return sf.jax.propagate(terms, jnp.column_stack([jnp.ones(slices), pulse]), start)
 
     hidden = np.sin(np.linspace(0, 5, slices))
     target = evolved(hidden)

@@ -4,11 +4,14 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 from matplotlib.figure import Figure
+from scipy.special import xlogy
 
 import sparsefrechet as sf
 
 TRUE_RATES = np.array([2.5, 1.0])
 TIMES = np.linspace(0.3, 6, 20)
+# Under a poor guess some counts are very unlikely, and their logarithms need each probability to its own accuracy.
+EACH = {"entrywise": True, "atol": 1e-100}
 
 
 def reactions(people):
@@ -26,6 +29,10 @@ def reactions(people):
     return [generator(well * ill / people, well - 1, ill + 1), generator(1.0 * ill, well, ill - 1)], ill, start
 
 
+def over(seen, p):
+    return np.divide(seen, p, out=np.zeros_like(p), where=seen > 0)
+
+
 def analyse(people=120, outbreaks=200):
     """At each time, `outbreaks` independent outbreaks are seen."""
     parts, ill, start = reactions(people)
@@ -35,23 +42,23 @@ def analyse(people=120, outbreaks=200):
         return rates[0] * parts[0] + rates[1] * parts[1]
 
     def histograms(rates):
-        return np.maximum(sf.frechet_action("exp", generator(rates), [], start, times=TIMES) @ count, 1e-12)
+        return sf.frechet_action("exp", generator(rates), [], start, times=TIMES, **EACH) @ count
 
     rng = np.random.default_rng(0)
     seen = np.array([rng.multinomial(outbreaks, p / p.sum()) for p in histograms(TRUE_RATES)])
 
     def loss(rates):
         p = histograms(rates)
-        G = sf.pattern_gradient("exp", generator(rates), -(seen / p) @ count.T, start, times=TIMES)
-        return -(seen * np.log(p)).sum(), np.array([G.multiply(E).sum() for E in parts])
+        G = sf.pattern_gradient("exp", generator(rates), over(seen, p) @ count.T, start, times=TIMES, **EACH)
+        return -xlogy(seen, p).sum(), -np.array([G.multiply(E).sum() for E in parts])
 
     rates = scipy.optimize.minimize(loss, [1.8, 1.3], jac=True, bounds=[(0.1, 10)] * 2).x
 
     # The Hessian of the loss has a part from the first derivatives of p, and one from the second.
     A, p = generator(rates), histograms(rates)
     slopes = np.array([count.T @ J for J in sf.jacobian("exp", A, parts, start, times=TIMES)])
-    H = np.einsum("ti,tij,tik->jk", seen / p**2, slopes, slopes)
-    for t, weights in zip(TIMES, (seen / p) @ count.T, strict=True):
+    H = np.einsum("ti,tij,tik->jk", over(seen, p**2), slopes, slopes)
+    for t, weights in zip(TIMES, over(seen, p) @ count.T, strict=True):
         H -= sf.hessian(sf.functions.exp(t), A, parts, weights, start)
     covariance = np.linalg.inv(H)
 
