@@ -149,6 +149,7 @@ def summarize(outcomes: list[Outcome]) -> None:
         rows.append([f"{rtol:.0e}" if rtol else "all", counts.total(), *(counts[name] for name in VERDICTS), share])
     print_table(["rtol", "calls", *VERDICTS, "flagged or raised"], rows)
     ratios = [o.estimate / o.error for o in outcomes if o.verdict != "flagged" and o.error > MEASURABLE_ERROR]
+    ratios = [each for each in ratios if not math.isnan(each)]
     if ratios:
         print(
             f"\nEstimate / true error, over the {len(ratios)} unflagged calls with errors above {MEASURABLE_ERROR}:\n"

@@ -30,3 +30,17 @@ def test_the_large_problems_agree_with_their_references_at_a_small_size(name):
     problem, _, size = large.PROBLEMS[name]
     (agreement,) = (claim for claim in problem(size) if "relative error" in claim.what)
     assert agreement.holds
+
+
+@pytest.mark.jax
+def test_the_loops_agree_with_their_peers():
+    from benchmarks import loops
+
+    assert loops.main(["--quick"]) == 0
+
+
+@pytest.mark.torch
+def test_the_first_batches_products_and_derivatives_by_time_of_the_sweep():
+    from benchmarks import model_sweep
+
+    assert {model_sweep.judge(0, number)[1].verdict for number in range(36)} == {"within rtol"}

@@ -28,7 +28,7 @@ LEAST_RADIUS = 0.25
 # helped, unless its rounding may exceed the tolerance.
 QUICK_SECONDS, MAX_SECONDS = 0.3, 120.0
 NEWTON_STEPS = 8
-# From this radius on, a small matrix is squared, in parts with about so many numbers. Beyond the last, no digit is left.
+# From this radius on, a small matrix is squared, in parts of about so many numbers. Beyond the last, no digit is left.
 SQUARED_FROM, SQUARED_NUMBERS, MAX_RADIUS = 500.0, 2**20, 1e14
 # Bounding a matrix takes as long as so many products, and a term this long besides its own.
 BOUND_PRODUCTS, TERM_SECONDS = 15, 2e-8
