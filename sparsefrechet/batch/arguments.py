@@ -83,7 +83,7 @@ class _Resolver:
         b, u, v, null = (getattr(job, key) and self.vector(getattr(job, key), key) for key in VECTOR_KEYS)
         mass = None if job.mass is None else self.like_A(job.mass, "mass")
         terms = [self.like_A(spec, f"terms[{k}]") for k, spec in enumerate(job.terms)]
-        amplitudes = job.amplitudes and self.amplitudes(job.amplitudes)
+        amplitudes = self.amplitudes(job.amplitudes) if job.amplitudes else None
         pairs, entries = self.pairs(job.pairs, "pairs"), self.pairs(job.entries, "entries")
         return Arguments(
             directions,

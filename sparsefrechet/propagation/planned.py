@@ -86,5 +86,5 @@ class Planned:
             on_pattern, error = self._on_pattern(x, y, terms.places.pattern)
             values[:], errors[:] = terms.by_amplitudes(on_pattern), error * terms.bounds * terms.n**0.5
         for j in np.flatnonzero(alone) if (~alone).sum() > FEW_TERMS else range(terms.count):
-            values[j], errors[j] = self._along(x, y, terms.matrix(np.eye(1, terms.count, j)[0]))
+            values[j], errors[j] = self._along(x, y, terms.matrix(np.eye(1, terms.count, int(j))[0]))
         return values, errors
