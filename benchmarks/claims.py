@@ -16,11 +16,12 @@ class Claim(NamedTuple):
     holds: bool
 
 
-def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+def timed(call: Callable[[], Any], repeats: int = 1, first_call: bool = True) -> tuple[Any, float]:
     """Return the result and the least wall time."""
     seconds = []
     for _ in range(repeats):
-        pattern.forget()  # a first call, with no help from the one before
+        if first_call:  # with no help from the one before
+            pattern.forget()
         started = time.perf_counter()
         result = call()
         seconds.append(time.perf_counter() - started)

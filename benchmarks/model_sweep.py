@@ -4,7 +4,6 @@ It needs the extra [torch]. The exit status is 1 if an answer is wrong by more t
 call crashes.
 """
 
-import argparse
 import sys
 import traceback
 from collections.abc import Callable
@@ -20,7 +19,7 @@ import sparsefrechet as sf
 from tests.oracle import relative_error
 
 from .reference import watched
-from .sweep import FAILURES, Outcome, summarize, verdict_of
+from .sweep import Outcome, run, verdict_of
 
 FAMILIES = ("unitary", "Lindblad", "Markov", "stiff", "heat", "general")
 # The dense references lose about two more digits than the finest of these.
@@ -155,18 +154,7 @@ def judge(seed: int, number: int) -> tuple[str, Outcome]:
 
 
 def main(argv: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.model_sweep", description=__doc__)
-    parser.add_argument("--count", type=int, default=1800, help="number of draws (default: 1800)")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--replay", type=int, nargs="+", metavar="NUMBER", help="run only these draws")
-    options, outcomes = parser.parse_args(argv), []
-    for number in options.replay or range(options.count):
-        label, outcome = judge(options.seed, number)
-        outcomes.append(outcome)
-        if options.replay or outcome.verdict != "within rtol":
-            print(f"{number}: {outcome.verdict} at {outcome.rtol:.0e} ({label}): {outcome.detail}", flush=True)
-    summarize(outcomes)
-    return int(any(outcome.verdict in FAILURES for outcome in outcomes))
+    return run("model_sweep", __doc__, judge, 1800, argv)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import sys
 import time
 import traceback
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -158,6 +158,22 @@ def summarize(outcomes: list[Outcome]) -> None:
         print_table(["quantile", *(f"{q:.0%}" for q in QUANTILES)], [["ratio", *(f"{q:.2g}" for q in quantiles)]])
     flagged = [outcome for outcome in outcomes if outcome.verdict == "flagged"]
     print(f"\nOf {len(flagged)} flagged answers, {sum(o.error <= o.rtol for o in flagged)} were within rtol.")
+
+
+def run(name: str, about: str, judged: Callable[[int, int], tuple[str, Outcome]], count: int, argv: Any) -> int:
+    """The command of a sweep whose draws are each one call."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=about)
+    parser.add_argument("--count", type=int, default=count, help=f"number of draws (default: {count})")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--replay", type=int, nargs="+", metavar="NUMBER", help="run only these draws")
+    options, outcomes = parser.parse_args(argv), []
+    for number in options.replay or range(options.count):
+        label, outcome = judged(options.seed, number)
+        outcomes.append(outcome)
+        if options.replay or outcome.verdict != "within rtol":
+            print(f"{number}: {outcome.verdict} at {outcome.rtol:.0e} ({label}): {outcome.detail}", flush=True)
+    summarize(outcomes)
+    return int(any(outcome.verdict in FAILURES for outcome in outcomes))
 
 
 def main(argv: list[str] | None = None) -> int:

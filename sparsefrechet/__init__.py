@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from .api.derivative import frechet, frechet_action, prepare
     from .api.fitting import hessian, jacobian, pattern_gradient
     from .api.parsing import edge
-    from .api.sensitivity import gradient, trace_gradient, trace_hessian
+    from .api.sensitivity import gradient
+    from .api.traces import logdet, trace, trace_gradient, trace_hessian
     from .condition import cond, kronecker_form
     from .info import Info
     from .io import read_labelled, read_matrix
@@ -48,6 +49,7 @@ __all__ = [
     "jacobian",
     "kronecker_form",
     "load",
+    "logdet",
     "pattern_gradient",
     "plot",
     "prepare",
@@ -55,6 +57,7 @@ __all__ = [
     "propagate_gradient",
     "read_labelled",
     "read_matrix",
+    "trace",
     "trace_gradient",
     "trace_hessian",
 ]
@@ -72,7 +75,8 @@ _HOMES = {
     "io": ("read_labelled", "read_matrix"),
     "lowrank": ("LowRankMatrix", "load"),
     "propagation": ("propagate", "propagate_gradient"),
-    "api.sensitivity": ("gradient", "trace_gradient", "trace_hessian"),
+    "api.sensitivity": ("gradient",),
+    "api.traces": ("logdet", "trace", "trace_gradient", "trace_hessian"),
 }
 
 

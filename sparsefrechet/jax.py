@@ -1,4 +1,4 @@
-"""f(A) b for JAX, differentiable to any order in the entries of A and in b. It needs the extra [jax]."""
+"""f(A) b and trace f(A) for JAX, differentiable to any order. It needs the extra [jax]."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -22,14 +22,14 @@ from .api.times import checked_times
 from .autodiff import arguments, batches
 from .autodiff.arguments import FrontEndKeywords, StaticArguments
 from .autodiff.slots import Slots, by_columns
-from .errors import InputError, SparseFrechetError
+from .errors import DomainError, InputError, SparseFrechetError
 from .functions import Function, FunctionLike
 from .operators.operator import MatrixLike
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO, BCSR
 
-__all__ = ["action", "entries", "frechet_action", "propagate"]
+__all__ = ["action", "entries", "frechet_action", "logdet", "propagate", "trace"]
 
 Array: TypeAlias = jax.Array
 ArrayOrNumbers: TypeAlias = jax.Array | ArrayLike
@@ -97,7 +97,8 @@ def _called_back(result: Abstract, *operands: Array, **parameters: Any) -> np.nd
         return _evaluate(*operands, **parameters)
     except SparseFrechetError as error:
         # JAX does not promise to pass an exception on from compiled code, so a warning goes ahead of it.
-        warnings.warn(f"{type(error).__name__} in compiled code: {error}", stacklevel=1)
+        name = InputError.__name__ if isinstance(error, DomainError) else type(error).__name__
+        warnings.warn(f"{name} in compiled code: {error}", stacklevel=1)
         if result.sharding.mesh.size > 1:  # the other devices would wait for this one, until XLA ends the process
             return np.full(result.shape, np.nan, result.dtype)
         raise
@@ -212,6 +213,37 @@ def _times(f: Function, times: ArrayOrNumbers | None) -> tuple[Array, tuple[floa
     return jnp.zeros((1, len(exact))), exact
 
 
+def _frechet_action(
+    f: FunctionLike,
+    values: ArrayOrNumbers,
+    indices: tuple[ArrayOrNumbers, ArrayOrNumbers],
+    directions: Sequence[ArrayOrNumbers],
+    b: ArrayOrNumbers,
+    times: ArrayOrNumbers | None,
+    options: Mapping[str, Any],
+    trace: tuple[int, bool] | None = None,
+) -> Array:
+    """For a `trace`, that holds the rows of A and whether it must be definite."""
+    _check_plain(options)
+    arrays = {name: _array(each, name) for name, each in arguments.named_arrays(values, b, directions, options).items()}
+    static = arguments.static_arguments(f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, options)
+    static = static if trace is None else arguments.for_trace(static, *trace)
+    pattern = dict(zip(("rows", "cols"), arguments.split_indices(indices), strict=True))
+    pattern = {name: _array(each, name) if _is_traced(each) else np.array(each) for name, each in pattern.items()}
+    arguments.check_shapes({name: each.shape for name, each in (arrays | pattern).items()}, static.size)
+    shape = arrays["b"].shape
+    for name, each in pattern.items():
+        arguments.check_indices(name, np.dtype(each.dtype), None if _is_traced(each) else each, static.size or shape[0])
+    a, block, *others = (
+        (each if name == "nullspace" else each.astype(static.dtype))[None] for name, each in arrays.items()
+    )
+    moments, exact = _times(static.f, times)
+    matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a, moments]
+    slots = Slots.of(arguments.first_layout(arrays), [block.reshape(1, shape[0], -1), *others])
+    result = _bind(matrix, slots, static=static, exact=exact)
+    return result.reshape(shape if times is None else (moments.shape[1], *shape))
+
+
 def frechet_action(
     f: FunctionLike,
     values: ArrayOrNumbers,
@@ -244,23 +276,7 @@ def frechet_action(
     >>> round(float(slope[0]), 4)
     -0.25
     """
-    _check_plain(options)
-    arrays = {name: _array(each, name) for name, each in arguments.named_arrays(values, b, directions, options).items()}
-    static = arguments.static_arguments(f, {name: np.dtype(each.dtype) for name, each in arrays.items()}, options)
-    pattern = dict(zip(("rows", "cols"), arguments.split_indices(indices), strict=True))
-    pattern = {name: _array(each, name) if _is_traced(each) else np.array(each) for name, each in pattern.items()}
-    arguments.check_shapes({name: each.shape for name, each in (arrays | pattern).items()})
-    shape = arrays["b"].shape
-    for name, each in pattern.items():
-        arguments.check_indices(name, np.dtype(each.dtype), None if _is_traced(each) else each, shape[0])
-    a, block, *others = (
-        (each if name == "nullspace" else each.astype(static.dtype))[None] for name, each in arrays.items()
-    )
-    moments, exact = _times(static.f, times)
-    matrix = [*(jnp.asarray(each)[None] for each in pattern.values()), a, moments]
-    slots = Slots.of(arguments.first_layout(arrays), [block.reshape(1, shape[0], -1), *others])
-    result = _bind(matrix, slots, static=static, exact=exact)
-    return result.reshape(shape if times is None else (moments.shape[1], *shape))
+    return _frechet_action(f, values, indices, directions, b, times, options)
 
 
 def action(
@@ -306,6 +322,55 @@ def action(
     2.7183
     """
     return frechet_action(f, values, indices, (), b, times=times, **options)
+
+
+def trace(
+    f: FunctionLike,
+    values: ArrayOrNumbers,
+    indices: tuple[ArrayOrNumbers, ArrayOrNumbers],
+    n: int,
+    **options: Unpack[FrontEndKeywords],
+) -> Array:
+    """Return trace f(A), with derivatives of any order by `values`.
+
+    Parameters
+    ----------
+    f, values, indices, **options
+        As for `action`.
+    n : int
+        The rows of A.
+
+    Examples
+    --------
+    >>> import jax, sparsefrechet as sf
+    >>> def total(values):
+    ...     return sf.jax.trace("exp", values, ([0, 1], [0, 1]), 2)
+    >>> round(float(jax.grad(total)(jax.numpy.ones(2))[0]), 4)
+    2.7183
+    """
+    return _frechet_action(f, values, indices, (), [1], None, options, (n, False))[0]
+
+
+def logdet(
+    values: ArrayOrNumbers, indices: tuple[ArrayOrNumbers, ArrayOrNumbers], n: int, **options: Unpack[FrontEndKeywords]
+) -> Array:
+    """Return log det A for a Hermitian positive definite A, with derivatives of any order by `values`.
+
+    The value, the gradient and ``action("inv", ...)`` on the same values share one factorisation.
+
+    Parameters
+    ----------
+    values, indices, n, **options
+        As for `trace`. Both triangles must be listed.
+
+    Examples
+    --------
+    >>> import jax, sparsefrechet as sf
+    >>> gradient = jax.grad(sf.jax.logdet)(4 * jax.numpy.ones(2), ([0, 1], [0, 1]), 2)
+    >>> round(float(gradient[0]), 4)
+    0.25
+    """
+    return _frechet_action("log", values, indices, (), [1], None, options, (n, True))[0].real
 
 
 def _term(given: Any) -> Any:

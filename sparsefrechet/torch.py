@@ -1,7 +1,9 @@
-"""f(A) b for PyTorch, differentiable to any order in the entries of A and in b. It needs the extra [torch]."""
+"""f(A) b and trace f(A) for PyTorch, differentiable to any order. It needs the extra [torch]."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import reduce
 from typing import Any, TypeAlias, Unpack
 
@@ -21,11 +23,12 @@ from .api.times import check_takes_times, checked_times
 from .autodiff import arguments, batches, serialization
 from .autodiff.arguments import FrontEndKeywords, StaticArguments
 from .autodiff.slots import Slots, by_columns
-from .errors import InputError
+from .errors import AccuracyWarning, InputError
 from .functions import Function, FunctionLike
 from .operators.operator import MatrixLike
+from .support.threads import ignoring_warnings
 
-__all__ = ["action", "entries", "frechet_action", "propagate"]
+__all__ = ["action", "entries", "frechet_action", "logdet", "propagate", "trace"]
 
 TensorOrNumbers: TypeAlias = Tensor | ArrayLike
 
@@ -39,16 +42,19 @@ _operator = torch.ops.sparsefrechet.action.default
 
 # An operator takes only text. An eager call passes the object on beside it, with what that keeps of the matrix.
 _passed: ContextVar[tuple[str, StaticArguments] | None] = ContextVar("static arguments", default=None)
+# make_fx keeps only the graph, and torch.func.linearize runs it on uninitialised tangents: their faults mean nothing.
+_discarded = ContextVar("discarded", default=False)
 
 
 def _call(static: StaticArguments, layout: str, operands: Sequence[Tensor]) -> Tensor:
     tracing = torch.jit.is_tracing() or torch.compiler.is_compiling() or get_proxy_mode() is not None
     text = serialization.dumps(static, keep_objects=tracing)
-    token = _passed.set((text, static))
+    token, quiet = _passed.set((text, static)), _discarded.set(_discarded.get() or get_proxy_mode() is not None)
     try:
         return _operator(list(operands), layout, text)
     finally:
         _passed.reset(token)
+        _discarded.reset(quiet)
 
 
 def _static(text: str) -> StaticArguments:
@@ -133,7 +139,9 @@ class _Rules(torch.autograd.Function):
 
 
 def _evaluate(operands: list[Tensor], layout: str, text: str) -> Tensor:
-    result = batches.evaluate(_static(text), layout, [each.numpy(force=True) for each in operands])
+    static = replace(_static(text), on_error="nan") if _discarded.get() else _static(text)
+    with ignoring_warnings(AccuracyWarning) if _discarded.get() else nullcontext():
+        result = batches.evaluate(static, layout, [each.numpy(force=True) for each in operands])
     return torch.from_numpy(result).to(operands[2].device)
 
 
@@ -214,15 +222,18 @@ def _frechet_action(
     b: TensorOrNumbers,
     times: TensorOrNumbers | None,
     options: Mapping[str, Any],
+    trace: tuple[int, bool] | None,
 ) -> Tensor:
+    """For a `trace`, that holds the rows of A and whether it must be definite."""
     given = arguments.named_arrays(values, b, directions, options)
     tensors = {name: _tensor(each, name) for name, each in given.items()}
     static = arguments.static_arguments(f, {name: _dtype(each, name) for name, each in tensors.items()}, options)
+    static = static if trace is None else arguments.for_trace(static, *trace)
     pattern = {
         name: _tensor(each, name) for name, each in zip(("rows", "cols"), arguments.split_indices(indices), strict=True)
     }
     if not torch.jit.is_tracing():  # it warns of each look at a shape, and the operator checks them again
-        arguments.check_shapes({name: tuple(each.shape) for name, each in (tensors | pattern).items()})
+        arguments.check_shapes({name: tuple(each.shape) for name, each in (tensors | pattern).items()}, static.size)
     for name, each in pattern.items():
         arguments.check_indices(name, _dtype(each, name), None, 0)
     # The backward pass gets copies: autograd does not see a change through NumPy, nor one after torch.func.vjp.
@@ -268,6 +279,17 @@ def _without_numpy(given: Any) -> Any:
     return torch.as_tensor(given) if isinstance(given, np.ndarray) else given
 
 
+def _in_or_outside(f: FunctionLike, *every: Any) -> Tensor:
+    """The arguments are those of `_frechet_action`."""
+    *given, options, trace = every
+    if torch.compiler.is_dynamo_compiling():
+        recipe = serialization.recipe_of(f)
+        arrays = {name: _without_numpy(each) for name, each in options.items() if name in arguments.ARRAY_OPTIONS}
+        if recipe and all(serialization.is_plain(each) for name, each in options.items() if name not in arrays):
+            return _inside_the_graph(recipe, *_without_numpy(given), {**options, **arrays}, trace)
+    return _outside_the_graph(f, *given, options, trace)
+
+
 def frechet_action(
     f: FunctionLike,
     values: TensorOrNumbers,
@@ -300,13 +322,7 @@ def frechet_action(
     >>> round(float(slope[0]), 4)
     -0.25
     """
-    if torch.compiler.is_dynamo_compiling():
-        recipe = serialization.recipe_of(f)
-        arrays = {name: _without_numpy(each) for name, each in options.items() if name in arguments.ARRAY_OPTIONS}
-        if recipe and all(serialization.is_plain(each) for name, each in options.items() if name not in arrays):
-            given = _without_numpy([values, indices, directions, b, times])
-            return _inside_the_graph(recipe, *given, {**options, **arrays})
-    return _outside_the_graph(f, values, indices, directions, b, times, options)
+    return _in_or_outside(f, values, indices, directions, b, times, options, None)
 
 
 def action(
@@ -352,6 +368,58 @@ def action(
     2.7183
     """
     return frechet_action(f, values, indices, (), b, times=times, **options)
+
+
+def trace(
+    f: FunctionLike,
+    values: TensorOrNumbers,
+    indices: tuple[TensorOrNumbers, TensorOrNumbers],
+    n: int,
+    **options: Unpack[FrontEndKeywords],
+) -> Tensor:
+    """Return trace f(A), with derivatives of any order by `values`.
+
+    Parameters
+    ----------
+    f, values, indices, **options
+        As for `action`.
+    n : int
+        The rows of A.
+
+    Examples
+    --------
+    >>> import torch, sparsefrechet as sf
+    >>> def total(values):
+    ...     return sf.torch.trace("exp", values, ([0, 1], [0, 1]), 2)
+    >>> round(float(torch.func.grad(total)(torch.ones(2))[0]), 4)
+    2.7183
+    """
+    return _in_or_outside(f, values, indices, (), [1], None, options, (n, False))[0]
+
+
+def logdet(
+    values: TensorOrNumbers,
+    indices: tuple[TensorOrNumbers, TensorOrNumbers],
+    n: int,
+    **options: Unpack[FrontEndKeywords],
+) -> Tensor:
+    """Return log det A for a Hermitian positive definite A, with derivatives of any order by `values`.
+
+    The value, the gradient and ``action("inv", ...)`` on the same values share one factorisation.
+
+    Parameters
+    ----------
+    values, indices, n, **options
+        As for `trace`. Both triangles must be listed.
+
+    Examples
+    --------
+    >>> import torch, sparsefrechet as sf
+    >>> gradient = torch.func.grad(sf.torch.logdet)(4 * torch.ones(2), ([0, 1], [0, 1]), 2)
+    >>> round(float(gradient[0]), 4)
+    0.25
+    """
+    return _in_or_outside("log", values, indices, (), [1], None, options, (n, True))[0].real
 
 
 def _term(given: Any) -> Any:

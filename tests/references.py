@@ -7,7 +7,7 @@ from block_matrix import unit
 from oracle import exact_derivative, relative_error
 
 OPTIONAL = [pytest.param(name, marks=getattr(pytest.mark, name)) for name in ("cholmod", "rslab")]
-BACKENDS = ["banded", "superlu", *OPTIONAL, "amg", "dense"]
+BACKENDS = ["banded", "superlu", "multifrontal", *OPTIONAL, "amg", "dense"]
 
 
 def dense(A):

@@ -115,5 +115,5 @@ def test_what_cannot_be_differentiated_is_refused():
         jax.grad(loss, 1)(mass, ones)
     with pytest.raises(sf.InputError, match="cannot be combined"):
         along(jax.grad(loss), mass)(mass)
-    with pytest.raises(sf.InputError, match="not in the values or mass"):
+    with pytest.raises(sf.InputError, match="not in the values, mass or times"):
         jax.linear_transpose(loss, mass)(1.0)

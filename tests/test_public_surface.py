@@ -59,4 +59,7 @@ def test_both_front_ends_have_the_pinned_surface(name):
         ".action(f, values, indices, b, *, times=None, **options)",
         ".entries(matrix)",
         ".frechet_action(f, values, indices, directions, b, *, times=None, **options)",
+        ".logdet(values, indices, n, **options)",
+        ".propagate(terms, amplitudes, b, *, every=False, **options)",
+        ".trace(f, values, indices, n, **options)",
     ]

@@ -96,3 +96,14 @@ def test_multistate():
 def test_weights():
     true, learnt, _, _ = run("weights", nodes=40, steps=40)
     assert np.linalg.norm(learnt - true) < 0.02 * np.linalg.norm(true)
+
+
+@pytest.mark.jax
+def test_field():
+    logs, errors, _, _, variances = run("field", side=40)
+    script = runpy.run_path(str(EXAMPLES / "field.py"))
+    _, _, places, posterior, _ = script["experiment"](40)
+    precision = np.zeros((1600, 1600))
+    precision[places] = posterior(logs)
+    assert (abs(logs - script["TRUE"]) < 3 * errors).all() and errors[2] < 0.2
+    assert variances.ravel() == pytest.approx(np.linalg.inv(precision).diagonal(), rel=1e-7)

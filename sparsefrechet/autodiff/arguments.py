@@ -14,6 +14,7 @@ from ..functions import Function, FunctionLike
 from ..problem.options import Options
 from ..propagation import check_amplitudes, check_options
 from ..propagation.terms import Terms
+from ..support.arrays import is_integer
 
 # The default tolerance in single precision: a few of its roundings.
 SINGLE_RTOL = 1e-6
@@ -51,7 +52,15 @@ class StaticArguments:
     dtype: np.dtype
     fingerprint: np.ndarray
     on_error: str = "raise"
+    # For a trace, the rows of A; and whether A must be Hermitian, as for a log-determinant.
+    size: int = 0
+    definite: bool = False
     kept: list[Any] = field(default_factory=list)
+
+    @property
+    def shares_a_factor(self) -> bool:
+        """A log-determinant, its gradient and a solve all take the factorisation of A itself."""
+        return self.f.name == "log" if self.size else self.f.degree == -1
 
     def check_unchanged(self) -> None:
         """A callable cannot be copied, and one that reads a loop variable changes before the backward pass."""
@@ -93,11 +102,21 @@ def static_arguments(f: FunctionLike, dtypes: Mapping[str, np.dtype], options: M
     return StaticArguments(resolved, chosen, dtype, _fingerprint(resolved), on_error)
 
 
-def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
+def for_trace(static: StaticArguments, n: object, definite: bool) -> StaticArguments:
+    if not is_integer(n) or n < 1:
+        raise InputError(f"n must be the number of rows of A, as a plain positive integer, not {n!r:.60}")
+    if static.options.entrywise:
+        raise InputError("entrywise is for actions of exp, not for a trace")
+    return replace(static, size=int(n), definite=definite)
+
+
+def check_shapes(shapes: Mapping[str, tuple[int, ...]], size: int = 0) -> None:
+    """A trace has the `size` of A in place of b."""
+    shapes = {**shapes, "b": (size,)} if size else shapes
     if len(shapes["b"]) not in (1, 2) or not all(shapes["b"]):
         raise InputError(f"b has shape {shapes['b']}; it must be a vector or a block of them")
     if len(null := shapes.get("nullspace", shapes["b"])) not in (1, 2) or null[0] != shapes["b"][0]:
-        raise InputError(f"nullspace has shape {null}; it must be a vector or a block with {shapes['b'][0]} rows, as b")
+        raise InputError(f"nullspace has shape {null}; it must be a vector or a block with {shapes['b'][0]} rows, as A")
     for name, shape in shapes.items():
         if name not in BLOCKS and (len(shape) != 1 or shape != shapes["values"]):
             raise InputError(
@@ -118,7 +137,7 @@ def check_indices(name: str, dtype: np.dtype, indices: np.ndarray | None, n: int
     if dtype.kind not in "iu":
         raise InputError(f"{name} must hold integers, not {dtype}")
     for place in () if indices is None else np.flatnonzero((indices < 0) | (indices >= n)):
-        raise InputError(f"{name}[{place}] is {indices[place]}, out of range: b has {n} rows")  # type: ignore[index]
+        raise InputError(f"{name}[{place}] is {indices[place]}, out of range: A has {n} rows")  # type: ignore[index]
 
 
 def check_times(f: Function, dtype: np.dtype, shape: tuple[int, ...]) -> None:

@@ -11,14 +11,16 @@ import numpy as np
 from ..api.sums import ROUGH
 from ..errors import AccuracyWarning, DomainError, InputError, SolverError, SpectrumError, TooLargeError
 from ..methods.stacks.batch import Found
-from ..methods.stacks.places import Places
 from ..problem.options import Options
 from ..support.arrays import EPS, as_double, as_numbers
+from ..support.memory import default_budget
 from ..support.records import changed
 from . import stacked
 from .arguments import StaticArguments, check_shapes
-from .core import BY_OPEN_SLOT, Entries, Estimate, norms, of_product, places_of
+from .core import BY_OPEN_SLOT, Estimate, norms, of_product
+from .entries import entries_of, places_of
 from .slots import LATER, SIGNED, Slots, by_columns
+from .traces import of_trace
 
 # So many members of a batch go through A together, and more while their vectors fill no more than these bytes.
 SHARED_MEMBERS, SHARED_BYTES = 16, 2**23
@@ -94,23 +96,15 @@ def _differ_in_times_alone(slots: Slots[np.ndarray]) -> bool:
     return slots.open == "u" and all(len(each) == 1 for each in slots.arrays)
 
 
-def _group_size(times: np.ndarray, slots: Slots[np.ndarray], options: Options) -> int:
+def _group_size(times: np.ndarray, slots: Slots[np.ndarray], static: StaticArguments) -> int:
     """Return how many members that have one A share their passes over it."""
     if _differ_in_times_alone(slots):
         return len(times)
     jacobian = slots.names == "be" and slots.arrays[0].shape[::2] == (1, 1) and len(times) == 1
-    shared = all(len(each) == 1 for each in slots["em"]) or (jacobian and LATER not in slots.marks)
-    if not shared or options.entrywise or (len(times) > 1 and times.shape[1] > 1):
+    shared = all(len(each) == 1 for each in slots["em"]) or (jacobian and LATER not in slots.marks and not static.size)
+    if not shared or static.options.entrywise or (len(times) > 1 and times.shape[1] > 1):
         return 1
     return SHARED_MEMBERS if slots["em"] else max(SHARED_BYTES // slots.arrays[0][0].nbytes, SHARED_MEMBERS)
-
-
-def _entries_of(static: StaticArguments, places: Places, values: np.ndarray) -> Entries:
-    with suppress(IndexError):
-        kept = static.kept.pop()  # taken out, so that no two threads share it
-        if kept.places.equals(places.rows, places.cols, places.n) and np.array_equal(kept.values, values):
-            return kept
-    return Entries(places, values)
 
 
 class _Result:
@@ -189,10 +183,10 @@ def _by_planner(
         if "T" in own:
             found = [of_product(own, given, options)]
         else:
-            entries = _entries_of(static, places_of(own["rows"], own["cols"], n), own["values"])
-            entries.reduce_by(own.get("M"), own.get("N"), options.rtol)
-            found = _together(partial(BY_OPEN_SLOT[slots.open], static.f, entries), times, given, len(chosen), options)
-            static.kept[:] = [entries]
+            compute = partial(of_trace, static) if static.size else partial(BY_OPEN_SLOT[slots.open], static.f)
+            options = changed(options, memory=default_budget()) if static.shares_a_factor else options
+            with entries_of(static, own, static.size or n) as entries:
+                found = _together(partial(compute, entries), times, given, len(chosen), options)
     except (SpectrumError, DomainError, SolverError, TooLargeError) as error:
         if len(chosen) == 1 or static.on_error == "raise":
             return result.fail(chosen, error)
@@ -237,7 +231,8 @@ def evaluate(static: StaticArguments, layout: str, operands: Sequence[np.ndarray
             result.values[zero], result.waiting[zero] = 0, False
     options = changed(static.options, signed=SIGNED in slots.marks)
     with np.errstate(all="ignore"):
-        if len(shared) == 4 and len(rows) == len(cols) == 1 and len(live := result.waiting.nonzero()[0]):
+        plain = len(shared) == 4 and len(rows) == len(cols) == 1 and not static.size
+        if plain and len(live := result.waiting.nonzero()[0]):
             whole = slice(None) if len(live) == members else live
             matrices = [_taken(shared[key], whole) for key in ("values", "times")]
             places = places_of(rows[0], cols[0], filled[0].shape[-2])
@@ -245,7 +240,7 @@ def evaluate(static: StaticArguments, layout: str, operands: Sequence[np.ndarray
                 result.take(live[chosen], found)
         live = result.waiting.nonzero()[0]
         one_matrix = all(len(each) == 1 for key, each in shared.items() if key != "times")
-        size = _group_size(shared["times"], slots, options) if one_matrix and "T" not in shared else 1
+        size = _group_size(shared["times"], slots, static) if one_matrix and "T" not in shared else 1
         for start in range(0, len(live), size):
             if result.misses >= MAX_MISSES and static.on_error == "nan":
                 result.give_up()

@@ -2,21 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
 
 import numpy as np
 
 from ..api.expansion import Expansion
 from ..api.fitting import jacobian_of
 from ..api.parsing import parse
-from ..api.reduction import reduced
 from ..api.times import on_pattern, over_times, summed_over_times
 from ..functions import Function
 from ..info import Info
-from ..methods.stacks.places import Places
 from ..operators.directions import Directions
-from ..operators.generalized import Generalized
-from ..operators.operator import Operator
 from ..operators.single_direction import Direction
 from ..problem.fitting import PatternGradient
 from ..problem.options import Options
@@ -24,41 +19,8 @@ from ..problem.questions import Action
 from ..propagation.product import Product
 from ..propagation.terms import Terms
 from ..support.arrays import as_double, scaled_row_norms
-from .arguments import check_indices
+from .entries import Entries
 from .slots import LATER, Slots
-
-
-def places_of(rows: np.ndarray, cols: np.ndarray, n: int) -> Places:
-    if (found := Places.find(rows, cols, n)) is None or "f" in (rows.dtype.kind, cols.dtype.kind):
-        for name, indices in (("rows", rows), ("cols", cols)):
-            check_indices(name, indices.dtype, indices, n)
-    return found or Places.of(rows, cols, n)
-
-
-class Entries:
-    """A, with what is found out about it. It outlives the call, so it holds copies."""
-
-    def __init__(self, places: Places, values: np.ndarray) -> None:
-        self.places, self.values, self.matrix = places, values.copy(), places.matrix
-        self.operators: dict[bool, Operator] = {}
-        self.mass: np.ndarray | None = None
-        self.null: np.ndarray | None = None
-        self.rtol = 0.0
-
-    def reduce_by(self, mass: np.ndarray | None, null: np.ndarray | None, rtol: float) -> None:
-        """Take these values of M and null vectors, which `rtol` judges. If they are the last ones, nothing is lost."""
-        if not all(np.array_equal(*cast(Any, pair)) for pair in ((mass, self.mass), (null, self.null))):
-            self.mass, self.null = (None if each is None else each.copy() for each in (mass, null))
-            self.operators, self.rtol = {}, rtol
-
-    def operator(self, transpose: bool = False) -> Operator:
-        if transpose not in self.operators:
-            if transpose and self.null is not None:
-                return cast(Generalized, self.operator()).dual
-            mass = None if self.mass is None else self.matrix(self.mass)
-            options = Options(self.rtol, mass=mass, nullspace=self.null)
-            self.operators[transpose] = reduced(Operator(self.matrix(self.values, transpose)), options)
-        return self.operators[transpose]
 
 
 @dataclass(frozen=True)
@@ -99,12 +61,12 @@ def _of_columns(times: np.ndarray, columns: int, members: int) -> np.ndarray:
     return _side_by_side(np.broadcast_to(times, (*times.shape[:2], columns)), members)
 
 
-def _directions(entries: Entries, slots: Slots[np.ndarray], name: str, transpose: bool = False) -> list[Direction]:
+def directions_of(entries: Entries, slots: Slots[np.ndarray], name: str, transpose: bool = False) -> list[Direction]:
     return parse([entries.matrix(each[0], transpose) for each in slots[name]], entries.places.n)
 
 
 def _expansion(f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray]) -> Expansion:
-    of_A, of_M = (_directions(entries, slots, name) for name in "em")
+    of_A, of_M = (directions_of(entries, slots, name) for name in "em")
     return Expansion(f, entries.operator(), of_A, of_M, times, slots.marks.count(LATER))
 
 
@@ -121,7 +83,7 @@ def _by_u(
     if slots["e"] and len(slots["e"][0]) > 1:
         found, info = jacobian_of(f, operator, list(map(entries.matrix, slots["e"][0])), b[0], asked, options)
     else:
-        question = Action(Directions.of(_directions(entries, slots, "e")), as_double(block, "b"))
+        question = Action(Directions.of(directions_of(entries, slots, "e")), as_double(block, "b"))
         found, info = over_times(f, operator, question, asked, options)
     return Estimate.of(_apart(found[None] if asked is None else found, members), info, by_time=True)
 
@@ -133,7 +95,7 @@ def _by_b(
     if entries.mass is not None or LATER in slots.marks:
         total, info = _expansion(f, entries, times, slots).transposed_action(weights, options)
     else:
-        directions = Directions.of(_directions(entries, slots, "e", True))
+        directions = Directions.of(directions_of(entries, slots, "e", True))
         total, info = summed_over_times(f, entries.operator(True), directions, weights, times, options)
     return Estimate.of(_apart(total, members), info, by_time=False)
 
@@ -142,7 +104,7 @@ def _by_entries(
     f: Function, entries: Entries, times: np.ndarray, slots: Slots[np.ndarray], members: int, options: Options
 ) -> Estimate:
     weights, block = (_side_by_side(each, members) for each in slots.arrays[:2])
-    directions = Directions.of(_directions(entries, slots, "e"))
+    directions = Directions.of(directions_of(entries, slots, "e"))
     times = _of_columns(times, block.shape[1] // members, members)
     question = PatternGradient(directions, block, weights, times, entries.places.pattern, members)
     if slots["m"] or slots.open == "m" or LATER in slots.marks:

@@ -23,6 +23,7 @@ from .arguments import StaticArguments
 Recipe = tuple[str, Sequence[Any], dict[str, Any]]
 
 _DEFAULTS = vars(Options())
+_OWN: dict[str, Any] = {"on_error": "raise", "size": 0, "definite": False}
 # The objects that graphs refer to, and their tokens by id. Nothing tells when a graph is gone, so they stay.
 _objects: dict[str, object] = {}
 _tokens: dict[int, str] = {}
@@ -67,7 +68,7 @@ def dumps(static: StaticArguments, keep_objects: bool) -> str:
         return {"object": token}
 
     options = {name: each for name, each in vars(static.options).items() if each is not _DEFAULTS[name]}
-    options |= {"on_error": static.on_error} if static.on_error != "raise" else {}
+    options |= {name: getattr(static, name) for name, usual in _OWN.items() if getattr(static, name) != usual}
     fields = [recipe_of(static.f) or static.f, options, static.dtype.char, static.fingerprint]
     return json.dumps(fields, default=encoded)
 
@@ -89,5 +90,6 @@ def _decoded(fields: dict[str, Any]) -> object:
 
 def loads(text: str) -> StaticArguments:
     f, options, dtype, fingerprint = json.loads(text, object_hook=_decoded)
-    on_error, f = options.pop("on_error", "raise"), f if isinstance(f, Function) else function_of(f)
-    return StaticArguments(f, checked(options), np.dtype(dtype), fingerprint, on_error)
+    own = {name: options.pop(name, usual) for name, usual in _OWN.items()}
+    f = f if isinstance(f, Function) else function_of(f)
+    return StaticArguments(f, checked(options), np.dtype(dtype), fingerprint, **own)

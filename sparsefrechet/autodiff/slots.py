@@ -7,6 +7,7 @@ Its transpose fills that slot and opens another, and a change of a is one more e
 A mass matrix M is like a, and its changes are the slots m. The null vectors N are constant.
 A derivative by a time is the same operation with one more mark.
 
+For a trace, L_t is replaced by its trace, a matrix of one row.
 For a product of slices, a holds the amplitudes and the constant T the entries of the terms. The times are then the
 numbers of the slices after which x is wanted.
 Each array has a first axis for a batch, of length one where all members share it. Then come times, rows and columns

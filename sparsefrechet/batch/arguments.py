@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -209,12 +210,13 @@ class _Resolver:
             table = np.array(spec.values)
         else:
             path, options = locate(self.folder, spec.file), Options(**spec.parameters)
-            names = (reading := read_file(path, options, ANY_LENGTH)).column_labels
-            if names and counts_up(names) and reading.labels is None and options.header is None:
-                reading = read_file(path, replace(options, header=False), ANY_LENGTH)
-                self.notes.append(
-                    "amplitudes: line 1 was taken as a slice; set header if it is not" * (names[0] == "0")
-                )
+            reading = read_file(path, options, ANY_LENGTH)
+            if (names := reading.column_labels or reading.labels) and counts_up(names) and options.header is None:
+                with suppress(InputError):  # a first line of numbers is a slice, unless the rows have labels too
+                    whole = read_file(path, replace(options, header=False), ANY_LENGTH)
+                    if whole.matrix.shape == (reading.matrix.shape[0] + 1, reading.matrix.shape[1]):
+                        doubt = "amplitudes: line 1 was taken as a slice; set header if it is not"
+                        reading = replace(whole, doubts=(*whole.doubts, doubt * (names[0] == "0")))
             self.notes.extend(reading.doubts)
             self.read_as.setdefault(spec.file, reading.how)
             memory.require(16.0 * reading.matrix.shape[0] * reading.matrix.shape[1], "amplitudes", "give fewer slices")

@@ -139,7 +139,10 @@ def _with_defaults(own: dict[str, Any], defaults: dict[str, Any]) -> dict[str, A
     task = own.get("task", defaults.get("task", "frechet"))
     keys = TASKS.get(task) if isinstance(task, str) else None
     taken = {key for key in defaults if not keys or keys.allows(key) or key in _OF_THE_MATRIX}
-    return own | {key: value for key, value in defaults.items() if key not in own and key in taken}
+    taken -= {*(keys.not_by_default if keys else ())}
+    taken -= {"pairs", "symmetric"} if task == "trace_hessian" and own.get("directions") else set()
+    own = own | {key: value for key, value in defaults.items() if key not in own and key in taken}
+    return own | {"function": "log"} if task == "logdet" and "function" not in own else own
 
 
 def _values_in(job: dict[str, Any], points: int) -> int:

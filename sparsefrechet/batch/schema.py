@@ -50,6 +50,8 @@ _COMMON_KEYS = ("name", "task", "matrix", "function", "index_base", "sweep")
 class TaskKeys:
     required: tuple[str, ...]
     optional: tuple[str, ...]
+    # Keys that only the job itself can set: files from before the task took them have such defaults for other jobs.
+    not_by_default: tuple[str, ...] = ()
 
     def allows(self, key: str) -> bool:
         return key in _COMMON_KEYS + self.required + self.optional
@@ -64,8 +66,10 @@ TASKS = {
     "hessian": TaskKeys(("directions", "u", "v"), _PENCIL_KEYS),
     "propagate": TaskKeys(("amplitudes", "b"), ("every", *_PRODUCT_KEYS)),
     "propagate_gradient": TaskKeys(("amplitudes", "u", "b"), _PRODUCT_KEYS),
-    "trace_gradient": TaskKeys(("pairs",), ("symmetric", *_PENCIL_KEYS)),
-    "trace_hessian": TaskKeys(("pairs",), ("symmetric", *_PENCIL_KEYS)),
+    "trace": TaskKeys((), ("directions", *_PENCIL_KEYS)),
+    "logdet": TaskKeys((), _PENCIL_KEYS, ("function",)),
+    "trace_gradient": TaskKeys(("pairs",), ("symmetric", "directions", *_PENCIL_KEYS), ("directions",)),
+    "trace_hessian": TaskKeys((), ("pairs", "symmetric", "directions", *_PENCIL_KEYS), ("directions",)),
     "cond": TaskKeys((), ("level", "relative", "method", *OPTION_KEYS)),
     "kronecker_form": TaskKeys((), ("order", *OPTION_KEYS)),
 }
@@ -383,6 +387,17 @@ class Job(Settings):
         if (self.entrywise or self.amplitudes) and self.function.name != "exp":
             what = "entrywise" if self.entrywise else f"the task {self.task}"
             raise Mistake(f"{what} is for exp, not for {self.function.name}", "function")
+        return self
+
+    @model_validator(mode="after")
+    def _is_a_whole_trace(self) -> Self:
+        if self.task == "logdet" and self.function.name != "log":
+            raise Mistake("the task logdet is for log; remove this key, or set task to trace", "function")
+        if self.task == "trace_hessian" and bool(self.pairs) == bool(self.directions):
+            cause = "remove it, or the directions" if self.pairs else "missing or empty"
+            raise Mistake(f"{cause}; the task trace_hessian needs either pairs or directions", "pairs")
+        if self.task == "trace_hessian" and self.symmetric and self.directions:
+            raise Mistake("it is for pairs; with directions, give edges or symmetric matrices", "symmetric")
         return self
 
     @model_validator(mode="after")

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import propagation
-from ..api import fitting, sensitivity
+from ..api import fitting, sensitivity, traces
 from ..api.call import warn_if_missed
 from ..api.derivative import Prepared, prepare
 from ..api.options import checked
@@ -147,10 +147,23 @@ def _propagate_gradient(call: _Call) -> outputs.Answer:
     return outputs.Answer(values, info, rows=np.arange(len(values))[:, None], of_nodes=False)
 
 
-def _trace_derivative(call: _Call) -> outputs.Answer:
-    order = 1 if call.job.task == "trace_gradient" else 2
-    values, info = call.reported(sensitivity.of_trace, call.given.pairs, call.job.symmetric, order)
+def _trace(call: _Call) -> outputs.Answer:
+    given = (traces.logdet_of,) if call.job.task == "logdet" else (traces.trace_of, call.given.directions)
+    value, info = call.reported(*given)
+    parts = {"value": value} if isinstance(value, float) else {"value": value.real, "imaginary_part": value.imag}
+    return outputs.Answer(np.array(value), info, facts=parts)
+
+
+def _trace_gradient(call: _Call) -> outputs.Answer:
+    values, info = call.reported(traces.gradient_of, call.given.pairs, call.job.symmetric, call.given.directions)
     return outputs.Answer(values, info, rows=call.given.pairs)
+
+
+def _trace_hessian(call: _Call) -> outputs.Answer:
+    pairs = call.given.pairs
+    values, info = call.reported(traces.hessian_of, pairs, call.job.symmetric, call.given.directions or None)
+    rows = np.arange(len(values))[:, None] if pairs is None else pairs
+    return outputs.Answer(values, info, rows=rows, of_nodes=pairs is not None)
 
 
 def _cond(call: _Call) -> outputs.Answer:
@@ -173,8 +186,10 @@ _TASKS: dict[str, Callable[[_Call], outputs.Answer]] = {
     "hessian": _hessian,
     "propagate": _propagate,
     "propagate_gradient": _propagate_gradient,
-    "trace_gradient": _trace_derivative,
-    "trace_hessian": _trace_derivative,
+    "trace": _trace,
+    "logdet": _trace,
+    "trace_gradient": _trace_gradient,
+    "trace_hessian": _trace_hessian,
     "cond": _cond,
     "kronecker_form": _kronecker_form,
 }

@@ -16,9 +16,15 @@ def _memory(facts: dict[str, Any]) -> str:
     return f"{format_bytes(facts['bytes'])} (dense: {format_bytes(facts['dense_bytes'])})"
 
 
+def _value(facts: dict[str, Any]) -> str:
+    imaginary = f"{float(facts['imaginary_part']):+.10g}j" if "imaginary_part" in facts else ""
+    kind = f" ({facts['kind'].replace('_', ' ')})" if "kind" in facts else ""
+    return f"{float(facts['value']):.10g}{imaginary}{kind}"
+
+
 _PHRASES: dict[str, Callable[[dict[str, Any]], str]] = {
     "size": _size,
-    "value": lambda facts: f"{float(facts['value']):.10g} ({facts['kind'].replace('_', ' ')})",
+    "value": _value,
     "found by": lambda facts: str(facts["reason"]),
     "shape": lambda facts: "" if "n" in facts and "rank" in facts else " by ".join(f"{n:,}" for n in facts["shape"]),
     "order": lambda facts: str(facts["order"]) if facts["solver"] else "",

@@ -15,7 +15,7 @@ from ..methods.quadrature import chains
 from ..operators import graph, orderings
 from ..solvers import arnoldi, triangular
 from ..solvers.amg import kernels as multigrid
-from ..solvers.selected import numeric, supernodes
+from ..solvers.multifrontal import fronts, products, schedule, substitution, supernodes
 from ..spectrum import numerical_range
 
 Form = tuple[Any, tuple]
@@ -90,16 +90,27 @@ def _graphs() -> Iterator[Form]:
         for scalar in _SCALARS:
             yield numerical_range._magnitudes, (_tuple(scalar[::1], index, index), complex128, _REALS)
         yield orderings._find_parents, (ordered, _INTS, _INTS)
-        yield orderings.row_subtrees, (ordered, _tuple(*[_INTS] * 3), _INTS, _INTS, float64)
+        yield orderings._count_columns, (ordered, _INTS, _INTS, int64[:, ::1], _INTS)
+        yield supernodes._list_rows, (ordered, _tuple(*[_INTS] * 3), _INTS, int32[::1])
+        yield supernodes._locate, (ordered, _tuple(*[_INTS] * 4), int32[::1], _tuple(*[int32[::1]] * 3))
+    yield orderings._postorder, (_INTS,) * 4
+
+
+def _fronts() -> Iterator[Form]:
+    yield supernodes._amalgamate, (_INTS,) * 4
+    yield schedule._add_up, (_INTS, float64[:, ::1])
+    yield schedule._stack, (*[_INTS] * 4, int64)
+    yield products.subtract, products.SIGNATURE
+    nodes, layout = (_INTS, int64, _tuple(*[_INTS] * 7, *[int32[::1]] * 3, _INTS, _INTS)), _tuple(_INTS, int64[:, ::1])
+    for vector, block in ((scalar[::1], scalar[:, ::1]) for scalar in _SCALARS):
+        yield fronts.factorize, (*nodes, layout, _ints(3), _tuple(block, block, vector, vector))
+        yield fronts.invert, (*nodes, layout, _ints(3), _tuple(block, block, vector))
+        for sweep in substitution.forward, substitution.backward:
+            yield sweep, (*nodes, _ints(3), _tuple(_INTS, vector, vector, block, block))
 
 
 def _solvers() -> Iterator[Form]:
-    tree = _tuple(*[_INTS] * 5)
-    yield supernodes._postorder, (_INTS,) * 4
-    yield supernodes._places, (tree, _INTS, _INTS, int64, _INTS)
     for scalar in _SCALARS:
-        yield numeric.factorize, (tree, int64, int64, scalar[::1], _INTS)
-        yield numeric.invert, (tree, int64, int64, scalar[::1], _INTS)
         yield chains._sum_chains, (scalar[:, :, ::1], _INTS, _INTS, int64, scalar[:, :, ::1])
     yield arnoldi._solve_pencils, (complex128[:, ::1], complex128[:, ::1], _COMPLEX, complex128[:, ::1])
     yield triangular._panels, (_INDICES, _INDICES, _REALS, _INTS)
@@ -122,7 +133,7 @@ def forms() -> list[Form]:
         scanner.scan,
         (types.Array(uint8, 1, "C", readonly=True), _INTS, int64[:, ::1], float64[:, ::1], int64[:, ::1]),
     )
-    return list(dict.fromkeys([*_series(), *_stacks(), *_graphs(), *_solvers(), scan]))
+    return list(dict.fromkeys([*_series(), *_stacks(), *_graphs(), *_fronts(), *_solvers(), scan]))
 
 
 def _is_saved(dispatcher: Any, signature: tuple) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from ..support.jit import plain_kernel
+from ..support.jit import address_of, plain_kernel
 
 INT, FLOAT = types.int64, types.float64
 DOUBLES, INDICES, OFFSETS = map(types.CPointer, (types.float64, types.uint32, types.int32))
@@ -46,9 +46,7 @@ class TaskKernel:
         return types.CPointer(types.Tuple([*self.kinds, *map(types.literal, size)])), self._tile
 
     def _address(self, *size: int) -> int:
-        self.dispatcher.compile(signature := self.signature(*size))
-        compiled = self.dispatcher.overloads[signature]
-        return compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name)
+        return address_of(self.dispatcher, self.signature(*size))
 
     def __call__(self, *arguments: Any) -> Task:
         words = (each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments)

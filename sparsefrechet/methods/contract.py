@@ -138,6 +138,8 @@ class Method:
     last_resort: bool = False
     # Whether it does in one run what a general method would do in the same way, but piecemeal or on a guess.
     preferred: bool = False
+    # Whether it misses only by the conditioning of the problem, so that no other method is tried after its answer.
+    conclusive: bool = False
 
 
 def worst_report(infos: Sequence[Info]) -> Info:

@@ -22,6 +22,8 @@ from .symmetry import MIRROR_TOLERANCE, hermitian_phase, mean, mirrors
 ONE_SIGN_SHARE = 0.8
 # Where rows differ by more than this in size, subtracting the diagonal from a row's sum leaves too much rounding.
 GRADED = 1e8
+# Sums in different orders leave mirrored entries this many roundings apart, relative to their diagonal entries.
+ASSEMBLY_ROUNDINGS = 8.0
 MatrixLike: TypeAlias = sp.sparray | sp.spmatrix | LinearOperator | ArrayLike
 
 
@@ -172,6 +174,17 @@ class Operator:
             return None
         factored = self._with_values(self._mirrored[0] * phase.conjugate())
         return (phase, factored) if factored.hermitian else None
+
+    def nearly_hermitian(self, precision: float = EPS) -> "Operator":
+        """Return the Hermitian part of a matrix that has lost its symmetry in assembly; else the matrix itself."""
+        if not self.has_entries or self.hermitian:
+            return self
+        skew, roots = sp.coo_array(self.csr - self.transposed.conj()), np.sqrt(np.abs(self.diagonal))
+        if not (np.abs(skew.data) <= ASSEMBLY_ROUNDINGS * precision * roots[skew.row] * roots[skew.col]).all():
+            return self
+        found = Operator(self.csr / 2 + self.transposed.conj() / 2, self.work)
+        found.nodes = self.nodes
+        return found
 
     def apply(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         self.work.count(products=block.size // self.n)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..support.arrays import inverted
 from ..support.jit import plain_kernel
 from .pattern import Pattern, per_pattern
 
@@ -82,53 +83,69 @@ def _find_parents(graph: tuple, parent: np.ndarray, ancestor: np.ndarray) -> Non
                 column = above
 
 
-def elimination_tree(graph: tuple) -> np.ndarray:
-    """Return the elimination tree (Liu), with n above its roots, of a graph (indptr, indices, order, place)."""
-    n = len(graph[2])
-    _find_parents(graph, parent := np.full(n, n), np.full(n, n))
-    return parent
+@plain_kernel
+def _postorder(parent: np.ndarray, sizes: np.ndarray, ends: np.ndarray, numbers: np.ndarray) -> None:
+    """Fill in new numbers in which each subtree is one run. `sizes` start at 1, and `ends` at n."""
+    n = len(parent)
+    for column in range(n):
+        sizes[parent[column]] += sizes[column]
+    for column in range(n - 1, -1, -1):
+        numbers[column] = ends[column] = ends[parent[column]] - 1
+        ends[parent[column]] -= sizes[column]
 
 
 @plain_kernel
-def row_subtrees(graph: tuple, tree: tuple, ends: np.ndarray, rows: np.ndarray, most: float) -> bool:
-    """Count each row of the factor, the paths from its entries up the tree, in `ends`, and list it in any `rows`.
+def _count_columns(graph: tuple, parent: np.ndarray, first: np.ndarray, marks: np.ndarray, counts: np.ndarray) -> None:
+    """Count the factor's entries from the leaves of its row subtrees (Gilbert, Ng and Peyton), in postorder.
 
-    `tree` has each column's node, each node's parent, and marks that start at -1. False means over `most` entries.
+    `first` is each column's first descendant. `marks` start at -1, and `counts` at 1 for the leaves of the tree.
     """
-    (indptr, indices, order, place), (owner, above, visited), total = graph, tree, 0
-    for row in range(len(order)):
-        for entry in range(indptr[order[row]], indptr[order[row] + 1]):
-            node = owner[place[indices[entry]]]
-            while node < owner[row] and visited[node] != row:
-                if len(rows):
-                    rows[ends[node]] = row
-                ends[node], visited[node], total = ends[node] + 1, row, total + 1
-                node = above[node]
-        if total > most:
-            return False
-    return True
+    (indptr, indices, order, place), n = graph, len(parent)
+    for column in range(n):
+        counts[parent[column]] -= 1
+        for entry in range(indptr[order[column]], indptr[order[column] + 1]):
+            row = place[indices[entry]]
+            if row > column and first[column] > marks[row, 0]:
+                leaf = common = marks[row, 1]
+                marks[row, 0], marks[row, 1], counts[column] = first[column], column, counts[column] + 1
+                if leaf >= 0:
+                    while marks[common, 2] >= 0:
+                        common = marks[common, 2]
+                    while leaf != common:
+                        above = marks[leaf, 2]
+                        marks[leaf, 2], leaf = common, above
+                    counts[common] -= 1
+        marks[column, 2] = parent[column] if parent[column] < n else -1
+    for column in range(n):
+        counts[parent[column]] += counts[column]
 
 
-@per_pattern
-def minimum_degree_places(graph: Pattern) -> np.ndarray:
-    """Return where each row of a symmetric pattern stands in an order that keeps the fill low."""
+class Elimination(NamedTuple):
+    """The rows in a postorder of their elimination tree (Liu), and the entries in each column of the factor."""
+
+    order: np.ndarray
+    # Above the roots stands n.
+    parent: np.ndarray
+    counts: np.ndarray
+
+    @staticmethod
+    def of(graph: Pattern, order: np.ndarray) -> "Elimination":
+        """`graph` is symmetric. The new order has the same fill as the given one."""
+        n, numbers, sizes = graph.n, np.empty(graph.n, np.int64), np.ones(graph.n + 1, np.int64)
+        _find_parents((graph.indptr, graph.indices, order, inverted(order)), parent := np.full(n, n), np.full(n, n))
+        _postorder(parent, sizes, np.full(n + 1, n), numbers)
+        old = inverted(numbers)
+        order, parent, sizes = order[old], np.append(numbers, n)[parent[old]], sizes[old]
+        counts, ordered = np.append(sizes == 1, 0), (graph.indptr, graph.indices, order, inverted(order))
+        _count_columns(ordered, parent, np.arange(1, n + 1) - sizes, np.full((n, 3), -1), counts)
+        return Elimination(order, parent, counts[:-1])
+
+
+def minimum_degree_order(graph: Pattern) -> np.ndarray:
+    """Return the rows of a symmetric pattern in an order that keeps the fill low."""
     from scipy.sparse.linalg import spilu
 
     dominant = (graph.csr().T + sp.eye_array(graph.n) * (10.0 * graph.n)).tocsc()
     # SciPy offers the ordering only with a factorisation; one that drops everything costs little.
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    return spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c.astype(np.int64)
-
-
-def column_counts(graph: Pattern, place: np.ndarray, most: float) -> np.ndarray:
-    """Return the entries in each column of a Cholesky factor; counting stops beyond `most` in all."""
-    counts, every = np.ones(graph.n, np.int64), np.arange(graph.n)
-    ordered = graph.indptr, graph.indices, np.argsort(place), place
-    row_subtrees(ordered, (every, elimination_tree(ordered), np.full(graph.n, -1)), counts, every[:0], float(most))
-    return counts
-
-
-@per_pattern
-def counted_fill(pattern: Pattern, most: float) -> float:
-    """Return the entries of a Cholesky factor in minimum-degree order."""
-    return float(column_counts(pattern.graph, minimum_degree_places(pattern.graph), most).sum())
+    return inverted(spilu(dominant, drop_tol=1.0, fill_factor=1, panel_size=1, **options).perm_c)

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, TypeVarTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,8 @@ MAX_BOUNDS = 4
 KEY_INDICES = 16
 
 _recent: "OrderedDict[Hashable, Pattern]" = OrderedDict()
+# Those that are still in use are found too, whatever their size.
+_alive: "WeakValueDictionary[Hashable, Pattern]" = WeakValueDictionary()
 _lock = new_lock()
 
 
@@ -46,6 +49,7 @@ def _nbytes(value: object) -> float:
 def forget() -> None:
     with _lock:
         _recent.clear()
+        _alive.clear()
 
 
 def per_pattern(function: Callable[["Pattern", *Arguments], Result]) -> Callable[["Pattern", *Arguments], Result]:
@@ -74,7 +78,7 @@ class Pattern:
 
     @staticmethod
     def find(indptr: np.ndarray, indices: np.ndarray) -> "Pattern | None":
-        found = _recent.get(key := _key(indptr, indices))
+        found = _alive.get(key := _key(indptr, indices))
         if found is None or not ((found.indptr == indptr).all() and (found.indices == indices).all()):
             return None
         with _lock:
@@ -87,7 +91,8 @@ class Pattern:
         """The matrix must be canonical, and its index arrays are taken over."""
         if (pattern := Pattern.find(csr.indptr, csr.indices)) is None:
             with _lock:
-                _recent[_key(csr.indptr, csr.indices)] = pattern = Pattern(csr.indptr, csr.indices)
+                key = _key(csr.indptr, csr.indices)
+                _recent[key] = _alive[key] = pattern = Pattern(csr.indptr, csr.indices)
             pattern.charge(0)
         return pattern
 

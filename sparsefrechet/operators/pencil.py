@@ -11,10 +11,17 @@ from .pattern import Pattern, per_pattern
 
 
 @per_pattern
-def with_diagonal(pattern: Pattern) -> tuple[Pattern, np.ndarray, np.ndarray]:
-    """Return the joint pattern, and the places in it of the old entries and of the diagonal."""
+def _joined(pattern: Pattern) -> tuple[Pattern | None, np.ndarray, np.ndarray]:
+    if len(diagonal := pattern.diagonal_places()) == pattern.n:
+        return None, np.ones(pattern.nnz, bool), diagonal
     marks = pattern.csr(np.ones(pattern.nnz, np.int8)) + 2 * sp.eye_array(pattern.n, dtype=np.int8, format="csr")
     return Pattern(marks.indptr, marks.indices, pattern), marks.data != 2, np.flatnonzero(marks.data >= 2)
+
+
+def with_diagonal(pattern: Pattern) -> tuple[Pattern, np.ndarray, np.ndarray]:
+    """Return the joint pattern, and the places in it of the old entries and of the diagonal."""
+    joint, own, diagonal = _joined(pattern)
+    return joint or pattern, own, diagonal
 
 
 @dataclass(frozen=True, eq=False)

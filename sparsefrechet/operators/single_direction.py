@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeGuard
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -256,3 +257,8 @@ class Entrywise:
 
 
 Direction = Factored | Entrywise
+
+
+def is_wide(direction: Direction) -> TypeGuard[Factored]:
+    """Say whether it is an outer product with too many entries to list."""
+    return isinstance(direction, Factored) and direction.entry_count > 4 * max(direction.stored_count, direction.n)

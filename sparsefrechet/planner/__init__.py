@@ -10,12 +10,13 @@ from dataclasses import replace
 from .. import spectrum
 from ..functions import constant, less_one
 from ..info import Info
-from ..methods import dense, krylov, polynomial, quadrature
+from ..methods import dense, determinant, krylov, polynomial, quadrature
 from ..methods.contract import Method, Obstacle, Pause, judged
 from ..problem import Problem
-from ..problem.entries import TraceEntries
+from ..problem.entries import PairHessian
 from ..problem.fitting import ActionSum, Hessian, Jacobian, PatternGradient
 from ..problem.questions import Action, Derivative, KroneckerForm, Value
+from ..problem.traces import Trace, TraceSum
 from ..support.records import changed
 from ..support.steps import Stepwise
 from . import subproblems
@@ -60,8 +61,10 @@ def _solving(problem: Problem, methods: Sequence[Method] | None = None) -> Gener
     problem = _prepared(problem)
     question, operator, degree = problem.question, problem.operator, problem.f.degree
     table = METHODS if question.shares is None else WITH_OWN_TIMES
+    if isinstance(question, Trace) and determinant.is_the_only_way(problem):
+        methods = methods or (determinant.METHOD,)
     race, may_be_zero = Race(problem, methods or table[type(question)]), operator.has_entries
-    if degree is not None and 0 <= degree < problem.order:
+    if degree is not None and 0 <= degree < question.degree_needed:
         return _zero(race, "the order is above the degree of f")
     if reason := question.why_zero(operator, degree):
         return _zero(race, reason)
@@ -69,7 +72,7 @@ def _solving(problem: Problem, methods: Sequence[Method] | None = None) -> Gener
         yield Pause(offer[1])
         if (answer := race.step(*offer)) is None:
             continue
-        if answer.met:
+        if answer.met or offer[0].conclusive:
             break
         if may_be_zero and not answer.size > SUSPECTED_ZERO * answer.error:
             if question.is_cut_off(operator):
@@ -97,7 +100,9 @@ METHODS: dict[type, tuple[Method, ...]] = {
     Jacobian: (*polynomial.JACOBIAN, krylov.METHOD, SUBPROBLEMS),
     Hessian: (*polynomial.HESSIAN, krylov.METHOD, SUBPROBLEMS),
     PatternGradient: (*polynomial.GRADIENT, krylov.METHOD, SUBPROBLEMS),
-    TraceEntries: (quadrature.METHOD, dense.TRACE),
+    Trace: (determinant.METHOD, quadrature.METHOD, dense.TRACE),
+    TraceSum: (SUBPROBLEMS,),
+    PairHessian: (quadrature.METHOD,),
     KroneckerForm: (quadrature.METHOD,),
 }
 # For columns that each have a time of their own.

@@ -98,6 +98,11 @@ class Question(ABC):
     def order(self) -> int: ...
 
     @property
+    def degree_needed(self) -> int:
+        """The answer is zero for a power of lower degree."""
+        return self.order
+
+    @property
     def real(self) -> bool:
         return True
 

@@ -19,7 +19,7 @@ from .per_node import PerNode
 from .poles import is_definite_at, pole_sets
 from .two_pass import TwoPass
 
-BACKENDS = ("banded", "superlu", "cholmod", "rslab", "amg", "dense")
+BACKENDS = ("banded", "superlu", "cholmod", "rslab", "multifrontal", "amg", "dense")
 NAMES = ("auto", *BACKENDS, "krylov")
 
 # Up to here factorisations are quick whatever the pattern, and keep the relative accuracy of tiny entries.

@@ -14,10 +14,10 @@ from ..errors import SolverError, TooLargeError
 from ..operators.operator import Operator
 from ..operators.orderings import predicted_fill
 from ..operators.pattern import Foreign, Pattern, per_pattern
-from ..operators.pencil import Pencil, with_diagonal
+from ..operators.pencil import Pencil
 from ..support.threads import blas_threads, ignoring_warnings, in_new_thread
 from . import fill, triangular
-from .contract import Backend, Factorization
+from .contract import Backend, Factorization, NotDefinite
 
 INSTALL_HINT = (
     "install SuiteSparse and a compiler (on Debian: apt install libsuitesparse-dev libopenblas0-pthread "
@@ -26,10 +26,6 @@ INSTALL_HINT = (
 
 # Where a typical column of the factor is shorter, BLAS threads only get in the way of CHOLMOD's own.
 THREADED_COLUMNS = 400
-
-
-class NotDefinite(SolverError):
-    """The shifted matrix has no Cholesky factor."""
 
 
 @cache
@@ -106,7 +102,8 @@ def ordering(graph: Pattern) -> np.ndarray | None:
     if (cholmod := _module()) is None or hasattr(cholmod, "cho_factor"):
         return None
     with _reporting_size(cholmod):
-        return _symbolic(with_diagonal(graph)[0], np.dtype(float), cholmod).value.P().astype(np.int64)
+        analysis = cholmod.analyze(sp.csc_matrix(graph.csr().T), mode="simplicial", ordering_method="amd")
+    return analysis.P().astype(np.int64)
 
 
 def analyze(operator: Operator) -> Backend:

@@ -6,11 +6,11 @@ vectors, from one factorisation a node, or with coordinates in a basis that all 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..errors import SpectrumError
+from ..errors import SolverError, SpectrumError
 from ..operators.layout import RightHandSides
 from ..support.arrays import row_norms
 from ..support.rounding import Noise
@@ -34,6 +34,12 @@ class Factorization:
     solve_inexactly: Callable[[np.ndarray, bool, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     # Whether a solve keeps the threads busy by itself, and so is best given all its vectors at once.
     threaded: bool = False
+    # The factor itself, where it is the package's own.
+    supernodal: Any = None
+
+
+class NotDefinite(SolverError):
+    """The shifted matrix has no Cholesky factor."""
 
 
 @dataclass(frozen=True)

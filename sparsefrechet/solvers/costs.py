@@ -70,6 +70,11 @@ def _directs(operator: Operator, real: bool, definite: bool) -> list[BackendCost
     if definite and n >= CHOLMOD_FROM_ROWS and cholmod.available():
         factor = 10 * rates.CALL + rates.CHOLMOD.of(n, entries, work)
         options.append(BackendCost("cholmod", factor, rates.CHOLMOD_SOLVE.of(n, entries), f"definite, with {size}"))
+    if definite and (n >= CHOLMOD_FROM_ROWS or "multifrontal" in operator.backends):
+        factor, solve = (scale**3 * each.of(n, entries, work) for each in (rates.FRONTAL, rates.FRONTAL_SOLVE))
+        factor, solve = 10 * rates.CALL + factor, rates.CALL + solve
+        set_up = 0.0 if "multifrontal" in operator.backends else rates.SUPERNODES.of(n, operator.nnz)
+        options.append(BackendCost("multifrontal", factor, solve, f"definite, with {size}", set_up))
     if n >= RSLAB_FROM_ROWS and rslab.available() and (operator.real or not definite):
         factor = 20 * rates.CALL + scale * (2 - operator.symmetric) * rates.RSLAB.of(n, entries, work)
         set_up = 0.0 if "rslab" in operator.backends else rates.RSLAB_ANALYSIS.of(n, entries)
@@ -144,9 +149,9 @@ def polynomial_steps(enclosure: Enclosure, request: Request) -> float:
 
 
 def selected_seconds(operator: Operator, nodes: np.ndarray, inverses: float) -> tuple[float, float]:
-    """Return the seconds of ordering A for selected inversion, and of that many inverses."""
+    """Return the seconds of ordering A for selected inversion, and of that many products of Taylor coefficients."""
     entries, work, _ = fill.of(operator := operator.system)
-    scale = (1 if operator.symmetric else 2) * (1 if operator.real and not nodes.imag.any() else 2)
-    set_up = rates.LOADING + rates.SELECTED_ANALYSIS.of(operator.n, 10 * operator.nnz + entries)
-    seconds = inverses * scale * rates.SELECTED_INVERSE.of(operator.n, entries, work)
-    return set_up, seconds / min(rates.THREADS, len(nodes))
+    scale = (1 if operator.symmetric else 2) * (1 if operator.real and not nodes.imag.any() else 3)
+    set_up = rates.SET_UP + rates.SUPERNODES.of(operator.n, operator.nnz)
+    seconds = inverses * (10 * rates.CALL + scale * rates.SELECTED_INVERSE.of(operator.n, entries, work))
+    return set_up, seconds

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import SolverError, SpectrumError, TooLargeError
 from ..operators.generalized import Generalized
 from ..operators.operator import Operator
-from ..operators.orderings import counted_fill, narrowest_band
+from ..operators.orderings import narrowest_band
 from ..operators.pencil import Pencil
 from ..support.arrays import EPS, as_double, norm, row_norms
 from ..support.memory import available_bytes, fits, format_bytes
@@ -21,7 +21,7 @@ from . import banded, fill, generalized, superlu
 from .contract import Backend, Factorization
 
 # Bytes for each entry of a Cholesky factor: SuperLU holds L and U, with indices and room to grow.
-_BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0, "rslab": 3.0}
+_BYTES_PER_ENTRY = {"cholmod": 1.5, "superlu": 4.0, "rslab": 3.0, "multifrontal": 2.0}
 # Each kept factorisation has overhead beyond its bytes.
 MAX_KEPT = 500
 # The budget of a factorisation that must last to the end of the call.
@@ -61,9 +61,9 @@ def _needed_bytes(operator: Operator, name: Hashable, itemsize: int, copies: int
         return (1 if name == "amg" else copies) * 150.0 * operator.nnz
     per_entry, entries = _BYTES_PER_ENTRY[str(name)] * itemsize * copies, narrowest_band(operator.pattern).envelope
     if not (entries < fill.MAX_ENTRIES and fits(per_entry * entries)):
-        entries = operator.fill.entries if operator.fill else counted_fill(operator.pattern, fill.MAX_ENTRIES)
+        entries = fill.counted(operator.pattern).entries
     reserved = copies * superlu.reserved_bytes(operator.nnz + operator.n, itemsize) * (name == "superlu")
-    return max(per_entry * entries, reserved) if entries <= fill.MAX_ENTRIES else np.inf
+    return max(per_entry * entries, reserved) if entries <= fill.MAX_ENTRIES or name == "multifrontal" else np.inf
 
 
 def can_hold(operator: Operator, solver: Solver, itemsize: int, copies: int = 1) -> bool:
@@ -87,7 +87,11 @@ def _analyze(operator: Operator, solver: Solver) -> Backend:
         return _shift_by_shift(operator, solver)
     if not isinstance(solver, str):
         return _users_backend(solver, operator)
-    if solver in _BYTES_PER_ENTRY and not can_hold(operator, solver, 16 if solver == "superlu" else 8):
+    if (
+        solver in _BYTES_PER_ENTRY
+        and solver != "multifrontal"
+        and not can_hold(operator, solver, 16 if solver == "superlu" else 8)
+    ):
         least = min(_needed_bytes(operator, solver, 16), 16 * _BYTES_PER_ENTRY[solver] * fill.MAX_ENTRIES)
         raise TooLargeError(
             f"solver {solver!r} would need {format_bytes(least)} or more for one factorisation, beyond its indices "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.operator import Operator
-from ..operators.orderings import column_counts, minimum_degree_places, predicted_fill
+from ..operators.orderings import Elimination, minimum_degree_order, predicted_fill
 from ..operators.pattern import Pattern, per_pattern
 from ..support import rates
 
@@ -29,12 +29,16 @@ class Fill(NamedTuple):
 
 
 @per_pattern
-def _counted(graph: Pattern) -> Fill:
+def elimination(graph: Pattern) -> Elimination:
     from .cholmod import ordering
 
-    order = np.argsort(minimum_degree_places(graph)) if (found := ordering(graph)) is None else found
-    counts = column_counts(graph, np.argsort(order), MAX_ENTRIES)
-    return Fill(float(counts.sum()), float(counts @ counts.astype(float)), order)
+    found = ordering(graph) if graph.n >= MIN_ROWS else None
+    return Elimination.of(graph, minimum_degree_order(graph) if found is None else found)
+
+
+def counted(pattern: Pattern) -> Fill:
+    order, _, counts = elimination(pattern.graph)
+    return Fill(float(counts.sum()), float(np.einsum("i,i", counts, counts, dtype=float)), order)
 
 
 def of(operator: Operator) -> Fill:
@@ -52,5 +56,5 @@ def counting_seconds(operator: Operator) -> float | None:
 
 
 def count(operator: Operator) -> None:
-    if (found := _counted(operator.system.pattern.graph)).entries < MAX_ENTRIES:
+    if (found := counted(operator.system.pattern)).entries < MAX_ENTRIES:
         operator.system.fill = found

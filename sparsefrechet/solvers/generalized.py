@@ -18,7 +18,7 @@ from ..operators.operator import Operator
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
 
-def _grounding(operator: Generalized) -> sp.csr_array:
+def grounding(operator: Generalized) -> sp.csr_array:
     """Return the columns G for which A + G G^T, with the sign of A, is not singular."""
     null, scales = operator.null, operator.metric.scales
     rows = scipy.linalg.qr((null / scales[:, None]).T, mode="r", pivoting=True)[1][: null.shape[1]]
@@ -32,7 +32,7 @@ def system_at(operator: Generalized, z: complex) -> Operator:
     if z or not operator.null.size:
         return operator.system
     if "grounded" not in operator.backends:
-        columns = _grounding(operator)
+        columns = grounding(operator)
         grounded = Operator(operator.stiffness.csr + np.sign(operator.filler) * (columns @ columns.T), operator.work)
         operator.backends["grounded"], grounded.factors, grounded.fill = (
             grounded,
@@ -50,7 +50,7 @@ def resolvent(operator: Generalized, z: complex, solve: Solve) -> Solve:
     def border(transpose: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return U and C, where x - C U^H x keeps the constraint."""
         columns = operator.weighted_null.conj() if transpose else operator.weighted_null
-        columns = columns if z else np.hstack([columns, _grounding(operator).toarray()])
+        columns = columns if z else np.hstack([columns, grounding(operator).toarray()])
         solved = solve(columns, transpose)
         small = columns.conj().T @ solved + np.diag(np.sign(operator.filler) * (np.arange(columns.shape[1]) >= count))
         return columns, np.linalg.solve(small.T, solved.T).T

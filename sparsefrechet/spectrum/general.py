@@ -1,6 +1,7 @@
 """Polygons round the spectrum of a matrix that is not Hermitian, by ever costlier means."""
 
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -304,6 +305,10 @@ def round_pole(operator: Operator, request: SupportRequest) -> Enclosure:
     region = planes.region
     if region.moduli(0.0)[0] > 1e-6 * region.moduli(0.0)[1]:
         return region
+    if operator.self_adjoint and operator.system.has_entries and operator.system.diagonal.real.min() > 0:
+        with suppress(SpectrumError):  # a definite A has a quicker factorisation, and an interval for its spectrum
+            if not (found := hermitian.interval(operator, SupportRequest(-1.0, branch=0.0))).doubt:
+                return replace(found, hole=found.real_range[0])
     try:
         direct = hermitian.factorize(operator, 0.0, definite=False, keep=True)
         factor = direct or factors.factorize(operator, "amg", 0.0)

@@ -11,7 +11,7 @@ from ..operators.enclosure import Enclosure
 from ..operators.generalized import Generalized
 from ..operators.operator import Operator
 from ..solvers import costs, factors
-from ..solvers.cholmod import NotDefinite
+from ..solvers.contract import NotDefinite
 from ..solvers.factors import Shifted
 from ..support import rates
 from ..support.arrays import EPS, norm

@@ -123,7 +123,8 @@ def ranges_from(
         invariant = not beta > EPS * abs(alpha)
         alphas.append(scale * alpha)
         betas.append(scale * max(beta, EPS * abs(alpha), 1e-300))
-        if invariant or step >= min(check, most):
+        # Past a nearly invariant space, Ritz values appear that the start has next to no weight on.
+        if invariant or beta <= weight**0.5 * abs(alpha) or step >= min(check, most):
             check = int(CHECK_GROWTH * step) + 2
             yield _range(np.array(alphas), np.array(betas), weight)
         if invariant:

@@ -51,6 +51,13 @@ def entry_rows(indptr: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
 
 
+def inverted(order: np.ndarray) -> np.ndarray:
+    """Return the inverse of a permutation."""
+    place = np.empty(len(order), np.int64)
+    place[order] = np.arange(len(order))
+    return place
+
+
 def canonical_csr(matrix: Any, what: str) -> sp.csr_array:
     """Return a copy in double precision with sorted indices, and no duplicates or stored zeros."""
     if not sp.issparse(matrix):

@@ -51,6 +51,13 @@ reordering_kernel = partial(plain_kernel, fastmath=REORDERED)
 inner_kernel = partial(_njit, no_cpython_wrapper=True)
 
 
+def address_of(dispatcher: Any, signature: tuple) -> int:
+    """Compile a kernel that others call by its address: they then need not optimise a copy of it each."""
+    dispatcher.compile(signature)
+    compiled = dispatcher.overloads[signature]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name)
+
+
 def is_cached(dispatcher: Any) -> bool:
     """Say whether some form of a kernel has been saved; it may be out of date."""
     folder = dispatcher.stats.cache_path

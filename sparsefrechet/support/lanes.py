@@ -137,6 +137,16 @@ def moved(_: object, pointer: types.CPointer, count: types.Integer) -> Emitter:
 
 
 @intrinsic
+def at(_: object, pointer: types.CPointer, count: types.Integer) -> Emitter:
+    """`moved`, and then `doubles`."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        return builder.bitcast(builder.gep(given[0], [given[1]]), ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(pointer, types.intp), emit
+
+
+@intrinsic
 def pair_sums(_: object, vector: Lanes) -> Emitter:
     """Return the sums of the even and of the odd lanes."""
 
@@ -180,6 +190,40 @@ def call_each(_: object, first: types.Integer, end: types.Integer, step: types.I
             context.call_conv.call_function(builder, callee, types.none, kinds, (rest, given[3]))
 
     return types.void(types.intp, types.intp, types.intp, shared), emit
+
+
+@intrinsic
+def call(_: object, address: types.Integer, arguments: types.BaseTuple) -> Emitter:
+    """Call the kernel at this address, which must have been compiled for just these types."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: object, given: list) -> None:
+        callee = builder.inttoptr(given[0], context.call_conv.get_function_type(types.none, arguments).as_pointer())
+        context.call_conv.call_function(builder, callee, types.none, arguments, cgutils.unpack_tuple(builder, given[1]))
+
+    return types.void(types.intp, arguments), emit
+
+
+@intrinsic
+def gemm(_: object, address: types.Integer, transposed: types.Boolean, shape: Any, blocks: Any, steps: Any) -> Emitter:
+    """C -= A B or A B^T, by the dgemm or zgemm at this address. The rest: (m, n, k), (A, B, C), and their strides."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> None:
+        def stored(value: ir.Value) -> ir.Value:
+            return cgutils.alloca_once_value(builder, value)
+
+        m, n, k, lda, ldb, ldc = (
+            stored(builder.trunc(each, _INT32)) for at in (2, 4) for each in cgutils.unpack_tuple(builder, given[at])
+        )
+        plain, turned = (ir.IntType(8)(ord(letter)) for letter in "NT")
+        alpha, beta = (stored(ir.Constant(_vector(2), [sign, 0.0])) for sign in (-1.0, 1.0))
+        a, b, c = cgutils.unpack_tuple(builder, given[3])
+        letters = stored(plain), stored(builder.select(given[1], turned, plain))
+        arguments = [*letters, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in arguments])
+        builder.call(builder.inttoptr(given[0], kind.as_pointer()), arguments)
+
+    triple = types.UniTuple(types.int64, 3)
+    return types.void(types.intp, types.boolean, triple, blocks, triple), emit
 
 
 @intrinsic

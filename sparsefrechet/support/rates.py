@@ -62,4 +62,8 @@ ORDERING = Sparse(5e-7, 2e-9)
 # What is left of a factorisation by SuperLU once the order is known.
 ORDERED_SHARE = 0.55
 MULTIGRID, MULTIGRID_SOLVE, COARSENING = Sparse(3e-8, 0), Sparse(0, 1.8e-7), Sparse(0, 8e-7)
-SELECTED_INVERSE, SELECTED_ANALYSIS = Sparse(2e-6, 4e-8, 2e-10), Sparse(2e-6, 2e-8)
+# The multifrontal method, in its own threads. Its analysis goes by the entries of A.
+FRONTAL, FRONTAL_SOLVE, SUPERNODES = Sparse(2e-7, 6e-9, 2e-11), Sparse(1e-8, 5e-10), Sparse(4e-7, 8e-8)
+SELECTED_INVERSE = Sparse(6e-7, 1.5e-8, 5e-11)
+# One front: by its numbers and its multiplications in a factorisation, and by its part of the factor in a solve.
+FRONT, FRONT_SOLVE = Sparse(2e-7, 6e-10, 3e-11), Sparse(8e-8, 8e-10)

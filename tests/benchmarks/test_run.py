@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import dynamics, large, run, stiff
+from benchmarks import dynamics, large, run, stiff, trace_sweep, traces
 
 
 def test_quick_benchmarks_give_right_answers(tmp_path):
@@ -44,3 +44,12 @@ def test_the_first_batches_products_and_derivatives_by_time_of_the_sweep():
     from benchmarks import model_sweep
 
     assert {model_sweep.judge(0, number)[1].verdict for number in range(36)} == {"within rtol"}
+
+
+def test_the_first_traces_of_the_sweep():
+    assert {trace_sweep.judge(0, number)[1].verdict for number in range(3, 13)} == {"within rtol"}
+
+
+@pytest.mark.cholmod
+def test_log_det_agrees_with_its_closed_forms():
+    assert [claim.holds for claim in traces.claims(40, 1) if "relative error" in claim.what] == [True] * 3

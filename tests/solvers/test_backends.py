@@ -18,7 +18,7 @@ from benchmarks.timing import cases
 from sparsefrechet import gallery
 from sparsefrechet.operators import orderings
 from sparsefrechet.operators.operator import Operator
-from sparsefrechet.solvers import amg, arnoldi, cholmod, costs, owners, superlu
+from sparsefrechet.solvers import amg, arnoldi, cholmod, costs, fill, owners, superlu
 from sparsefrechet.solvers.factors import factorize
 from sparsefrechet.support import memory
 
@@ -44,7 +44,7 @@ MATRICES = {
 def test_solves_and_transposed_solves(solver, kind, z):
     A = MATRICES[kind]
     operator, n = Operator(A), A.shape[0]
-    if solver == "cholmod" and (z.imag or kind in ("convection", "lopsided")):
+    if solver in ("cholmod", "multifrontal") and (z.imag or kind in ("convection", "lopsided")):
         with pytest.raises(sf.SolverError, match="real nodes|not Hermitian"):
             factorize(operator, solver, z)
         return
@@ -215,7 +215,7 @@ def test_reordering_finds_the_band():
 def test_counted_fill_is_that_of_superlu():
     A = gallery.laplacian(30)
     lu = sp.linalg.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    assert orderings.counted_fill(Operator(A).pattern, np.inf) == np.count_nonzero(lu.L.data)
+    assert fill.counted(Operator(A).pattern).entries == np.count_nonzero(lu.L.data)
 
 
 def test_no_factorization_starts_that_cannot_fit(monkeypatch):

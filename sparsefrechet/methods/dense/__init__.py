@@ -1,6 +1,6 @@
 """Methods for a small or dense A: `taylor.py` for exponentials, and `spectral.py` for any f of a Hermitian A.
 
-`trace.py` takes gradients of the trace from either.
+`trace.py` takes the trace and its gradient from either.
 """
 
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ def _unsuited(problem: Problem) -> str:
 
 def _trace_cost(problem: Problem, best: Answer | None) -> float | str:
     if problem.order > 1 or problem.options.select_quadrature:
-        return "it is for gradients of the trace, with no solver or rule named"
+        return "it is for the trace and its gradient, with no solver or rule named"
     operator = problem.operator
     return trace.cost(problem) if operator.has_entries and operator.n <= MAX_TRACE_ROWS else "A is large"
 

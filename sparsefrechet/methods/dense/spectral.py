@@ -53,14 +53,15 @@ def cost(problem: Problem) -> float | str:
     return once + each * len(problem.output_times)
 
 
-def decomposed(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def decomposed(problem: Problem, vectors: bool = True) -> tuple[np.ndarray, np.ndarray]:
     phase, operator = problem.operator.hermitian_multiple or (1.0, problem.operator)
     require(16.0 * COPIES * operator.n**2, "the eigenvectors of A", "pass a sparse A")
     try:
-        eigenvalues, vectors = np.linalg.eigh(operator.toarray())
+        entries = operator.toarray()
+        eigenvalues, basis = np.linalg.eigh(entries) if vectors else (np.linalg.eigvalsh(entries), entries[:0])
     except np.linalg.LinAlgError as error:
         raise SolverError(f"the eigenvalues of A were not found ({error})") from None
-    return phase * eigenvalues, vectors
+    return phase * eigenvalues, basis
 
 
 def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:

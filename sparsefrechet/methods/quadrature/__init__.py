@@ -60,7 +60,8 @@ def _by_slope(problem: Problem) -> Problem:
     fitted = problem.options.rule == "auto" and problem.options.nodes is None
     slope = slope_of(problem.f) if fitted else None
     # The constant of a rule on a cut would need the entries of M^-1.
-    if slope and not (slope[1].cut and problem.operator.metric) and (question := problem.question.of_slope(slope[0])):
+    question = problem.question.of_slope(slope[0]) if slope else None
+    if slope and question and not (slope[1].cut and problem.operator.metric and not question.order):
         return replace(problem, f=slope[1], question=question)
     return problem
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,8 @@ from ...operators.pattern import Pattern
 MAX_LISTS, MAX_ENTRIES = 4, 2**19
 
 _recent: "deque[Places]" = deque(maxlen=MAX_LISTS)
+# Those that are still in use are found too, whatever their size.
+_alive: "WeakValueDictionary[int, Places]" = WeakValueDictionary()
 
 
 class Places:
@@ -29,12 +32,14 @@ class Places:
 
     @staticmethod
     def find(rows: np.ndarray, cols: np.ndarray, n: int) -> "Places | None":
-        return next((each for each in list(_recent) if each.equals(rows, cols, n)), None)
+        alive = (reference() for reference in reversed(_alive.valuerefs()))
+        return next((each for each in alive if each and each.equals(rows, cols, n)), None)
 
     @staticmethod
     def of(rows: np.ndarray, cols: np.ndarray, n: int) -> "Places":
         if (found := Places.find(rows, cols, n)) is None:
             found = Places(rows, cols, n)
+            _alive[id(found)] = found
             _recent.extendleft([found] * (len(rows) + n <= MAX_ENTRIES))
         return found
 

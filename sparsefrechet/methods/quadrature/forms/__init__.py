@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from ....problem import Problem
-from ....problem.entries import TraceEntries
+from ....problem.entries import PairHessian
 from ....problem.questions import KroneckerForm
+from ....problem.traces import Trace
 from ....solvers.choice import SMALL
 from ....support.memory import fits, require
 from .. import chains
@@ -22,7 +23,11 @@ SOLVES_PER_SUBSET = 8
 MAX_SHARED_RANK = 400
 # With more states than this, a basis of the block operator takes too much memory.
 MAX_COUPLED_STATES = 256
-_OWN_FORMS: dict[type, Callable[[Problem], Form]] = {TraceEntries: TraceForm, KroneckerForm: ResolventForm}
+_OWN_FORMS: dict[type, Callable[[Problem], Form]] = {
+    Trace: TraceForm,
+    PairHessian: TraceForm,
+    KroneckerForm: ResolventForm,
+}
 
 
 def choose(problem: Problem, factored: bool = True) -> Form:

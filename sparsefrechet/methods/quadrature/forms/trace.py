@@ -1,27 +1,30 @@
-"""The form for derivatives of the trace: entries of R and R^2, column by column or by selected inversion."""
+"""The form for the trace and its derivatives: entries of R and R^2, column by column or by selected inversion."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import factorial, prod
+from typing import cast
 
 import numpy as np
 
+from ....errors import TooLargeError
 from ....operators.generalized import Generalized
 from ....operators.layout import RightHandSides
 from ....operators.operator import Operator
 from ....problem import Problem
 from ....problem.entries import BYTES_PER_NUMBER, ColumnBlock, TraceEntries
 from ....problem.questions import Value
+from ....problem.traces import Trace
 from ....solvers import Choice, costs
 from ....solvers.contract import Request
 from ....solvers.factors import Shifted
+from ....solvers.multifrontal.jets import Jets, State
+from ....solvers.multifrontal.selected import SelectedInverse
 from ....solvers.per_node import BATCH_BYTES, FLOOR, FLOOR_FROM_ROWS, FLUSH
-from ....solvers.selected import SelectedInverse
 from ....solvers.shared import MAX_NODES, SharedBasis, Solved
 from ....support.arrays import norm, times_exp
-from ....support.memory import fits
 from ....support.rounding import Noise, Shift
-from ....support.threads import parallel_map
 from ..sums import Sum
 from .arrays import ArrayIntegrand, ArrayTerms, Factorizing, Nodes, relative_shift
 from .contract import Integrand, Systems
@@ -42,13 +45,9 @@ TABLE_BYTES = 2**29
 
 # Nodes of a request, the wanted entries of R and R^2 there, and their errors.
 Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
-# Selected inversion gets R^2 by a complex step for real data, and otherwise from four points on a circle. Both lengths
-# are relative to the distance from the spectrum.
-COMPLEX_STEP, SMALL_RADIUS = 1e-15, 3e-4
-_CIRCLE = np.array([1, 1j, -1, -1j])
-# A rerun takes a wider circle, so that it shows the aliasing error of the four points too.
-RERUN_RADIUS = 4 / 3
 PROBED_NODES = 3
+# A sum that is predicted to take longer than this is refused.
+MAX_SECONDS = 1e5
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class _Shared(ArrayIntegrand[Tables]):
         values, errors = (np.empty((count, 2, len(entries.rows)), dtype) for dtype in (complex, float))
         multishift = self.choice.multishift(0)
         assert isinstance(multishift, SharedBasis)
-        column_bytes = 8 * BASIS_VECTORS * n + 24 * count * points * len(entries.pairs)
+        column_bytes = 8 * BASIS_VECTORS * n + 24 * count * points * entries.distinct_row_count
         for block in entries.blocks(int(np.clip(BATCH_BYTES // column_bytes, *SHARED_COLUMNS))):
             for column, solved in enumerate(
                 multishift.expand(_Columns.of(block, self.problem.operator), stencil.request)
@@ -151,11 +150,15 @@ class _Shared(ArrayIntegrand[Tables]):
         return None
 
 
+def _varies_mass(entries: TraceEntries) -> bool:
+    return isinstance(entries, Trace) and (entries.by == "mass" or entries.of_mass.order > 0)
+
+
 def _selected_inversion(problem: Problem, request: Request) -> Choice | None:
-    singular = isinstance(problem.operator, Generalized) and problem.operator.null.size
-    if problem.options.solver != "auto" or not problem.operator.system.has_entries or singular or problem.order > 1:
+    entries, named = cast(TraceEntries, problem.question), problem.options.solver not in ("auto", "multifrontal")
+    if not problem.operator.system.has_entries or (named and not _varies_mass(entries)):
         return None
-    each = 1 if not problem.order else 2 if problem.operator.real and not request.nodes.imag.any() else len(_CIRCLE)
+    each = len(Jets.of([(*entries.directions.counts, *entries.of_mass.counts, entries.squared)]).products)
     count = len(request.nodes) + min(len(request.nodes), PROBED_NODES)
     seconds = sum(costs.selected_seconds(problem.operator, request.nodes, each * count))
     reason = "selected inversion at each node: many entries are wanted"
@@ -167,68 +170,59 @@ class _Selected(ArrayIntegrand[Nodes]):
 
     form: "TraceForm"
     spreads = False
-    # The nodes of the last batch, with their terms; a rule of one node need not invert a third time for its rounding.
+    # The last node, with its term; a rule of one node need not invert a third time for its rounding.
     _latest: dict[tuple[complex, float], np.ndarray] = {}
 
-    @property
-    def workers(self) -> int:  # type: ignore[override]
-        return self.problem.workers if fits(2 * 16.0 * self.form.selected.tree.size * self.problem.workers) else 1
-
-    def _term(self, z: complex, distance: float, unit: float, noise: Noise | None = None) -> tuple[np.ndarray, float]:
-        """Return the term, and the relative error that the residual shows."""
-        entries, z = self.form.entries, z if z.imag else z.real
-
-        def resolvent(point: complex) -> tuple[np.ndarray, float]:
-            return self.form.selected.at(point, 1 / unit, noise)
-
-        if not entries.order:
-            first, residual = resolvent(z)
-            second = first
-        elif self.problem.operator.real and not z.imag:
-            first, residual = resolvent(z + 1j * COMPLEX_STEP * distance)
-            second = first.imag * (-unit / (COMPLEX_STEP * distance))
-        else:
-            radius = SMALL_RADIUS * distance * (RERUN_RADIUS if noise else 1)
-            values, residuals = zip(*map(resolvent, (z + radius * _CIRCLE).tolist()), strict=True)
-            first = second = _CIRCLE.conj() @ np.array(values) * (-unit / (len(_CIRCLE) * radius))
-            residual = max(residuals)
+    def _term(self, z: complex, unit: float, noise: Noise | None = None) -> tuple[np.ndarray, float]:
+        """Return the term, and the relative error that the residual shows. A rerun needs no such check."""
+        entries, selected, z = self.form.entries, self.form.selected, z if z.imag else z.real
+        (first, second), residual = (
+            (selected.entries(selected.factor(z, unit, noise), rerun=True), 0.0) if noise else selected.checked(z, unit)
+        )
+        if isinstance(entries, Trace) and entries.by == "mass":  # the derivative of z R by z
+            second = unit * first - z * second
         return entries.term(first, second), residual
 
     def solve(self, request: Request) -> Iterator[Nodes]:
-        return request.batches(self.workers)
+        return request.batches(1)
 
     def chain(self, solutions: Nodes, unit: float) -> ArrayTerms:
-        index, request = solutions
-        tasks = list(zip(request.nodes.tolist(), request.distance.tolist(), strict=True))
-        found = parallel_map(lambda task: self._term(*task, unit), tasks, self.workers)
-        self._latest = {(z, unit): term for (z, _), (term, _) in zip(tasks, found, strict=True)}
-        errors = np.array([residual * norm(term) for term, residual in found])
-        return self.terms(index, [term for term, _ in found], errors, unit)
+        term, residual = self._term(z := complex(solutions[1].nodes[0]), unit)
+        self._latest = {(z, unit): term}
+        return self.terms(solutions[0], [term], np.array([residual * norm(term)]), unit)
 
     def shift(self, request: Request) -> Shift:
-        node = complex(request.nodes[0]), float(request.distance[0]), request.unit
-        first = self._latest.get((node[0], request.unit))
-        term = self._term(*node)[0] if first is None else first
+        node = complex(request.nodes[0]), request.unit
+        term = self._latest[node] if node in self._latest else self._term(*node)[0]
         return lambda noise: relative_shift(term, self._term(*node, noise)[0])
 
 
 class TraceForm:
-    log_factor = 0.0
-
     def __init__(self, problem: Problem) -> None:
-        entries = problem.asked(TraceEntries)
-        self.problem, self.entries, self.work = problem, entries, float(entries.index.size)
+        entries, operator = cast(TraceEntries, problem.question), problem.operator
+        self.problem, self.entries, self.work = problem, entries, float(entries.numbers)
         self.node_bytes = BYTES_PER_NUMBER * self.work + 4 * BATCH_BYTES
-        self.start = entries.term(*[1.0 * (entries.rows == entries.columns)] * 2) if not entries.order else np.zeros(0)
+        self.log_factor, self.start = entries.directions.log_size + entries.of_mass.log_size, np.zeros(0)
+        if isinstance(entries, Trace) and not entries.by:
+            self.start = np.full(
+                (1, 1), operator.n - (operator.null.shape[1] if isinstance(operator, Generalized) else 0)
+            )
+        elif not entries.order:
+            self.start = entries.term(*[1.0 * (entries.rows == entries.columns)] * 2)
 
     @cached_property
     def selected(self) -> SelectedInverse:
-        return SelectedInverse(self.problem.operator.system, self.entries.rows, self.entries.columns)
+        entries = self.entries
+        wanted = entries.rows, entries.columns
+        return SelectedInverse(self.problem.operator, wanted, entries.directions, entries.of_mass, entries.squared)
 
     def _choose(self, systems: Systems) -> Choice | None:
-        problem, request, failed = self.problem, systems.request, systems.failed
-        chooser = systems.chooser(problem, len(self.entries.distinct_columns), literal=False)
-        choice = chooser.choose(problem.options.solver, failed)
+        problem, request, failed, entries = self.problem, systems.request, systems.failed, self.entries
+        if _varies_mass(entries) or (problem.options.solver == "multifrontal" and problem.operator.system.has_entries):
+            return None
+        solves = len(entries.distinct_columns) * entries.directions.states
+        chooser = systems.chooser(problem, solves, literal=False)
+        choice = chooser.choose(problem.options.solver, failed, shared=not entries.is_varied)
         if choice is None or choice.backend is not None:
             return choice
         # A Krylov method solves at the points of the stencil, which may be many more than the nodes.
@@ -241,20 +235,36 @@ class TraceForm:
         choice, selected = self._choose(systems), _selected_inversion(self.problem, systems.request)
         if selected and selected.method not in systems.failed and (choice is None or selected.seconds < choice.seconds):
             return _Selected(self, systems, selected)
+        if choice and choice.seconds > MAX_SECONDS:
+            count = len(self.entries.distinct_columns)
+            raise TooLargeError(f"solving for {count:,} columns would take about {choice.seconds / 3600:.0f} hours")
         return (_Shared if choice.backend is None else Factorizing)(self, systems, choice) if choice else None
+
+    def _columns(
+        self, factor: Shifted, unit: float, refinements: int, block: ColumnBlock, jets: Jets
+    ) -> list[np.ndarray]:
+        """Each Taylor coefficient follows from lower ones, by one more solve. The last variable is -z."""
+        operator, changes = self.problem.operator, self.entries.directions.scaled
+        found: dict[State, np.ndarray] = {}
+        for state in jets.states:
+            given = np.zeros(1) if found else operator.lift(block.units(operator.n).T)
+            for g in np.flatnonzero(state):
+                lower = found[(*state[:g], state[g] - 1, *state[g + 1 :])]
+                given = given + (changes[g].apply(lower) if g < len(changes) else lower)
+            found[state] = factor.solve(unit * (given + FLOOR * (operator.n >= FLOOR_FROM_ROWS)), False, refinements)
+        return list(found.values())
 
     def term(self, factor: Shifted, unit: float, refinements: int) -> np.ndarray:
         entries, n = self.entries, self.problem.operator.n
-        tables = np.zeros((2, len(entries.rows)), float if factor.real else complex)
-        floor = FLOOR if n >= FLOOR_FROM_ROWS else 0.0
-        for block in entries.blocks(max(1, BATCH_BYTES // (16 * n))):
-            solutions = self.problem.operator.lift(block.units(n).T)
-            for table in tables if entries.order else tables[:1]:
-                solutions = factor.solve(unit * (solutions + floor), refinements=refinements)
-                table[block.span] = solutions[entries.rows[block.span], block.column_of]
-        if floor:
+        tables = np.zeros((2, len(entries.rows)), float if factor.real and entries.directions.real else complex)
+        jets = Jets.of([(*entries.directions.counts, int(entries.squared))])
+        for block in entries.blocks(max(1, BATCH_BYTES // (8 * len(jets.states) * n))):
+            found = self._columns(factor, unit, refinements, block, jets)
+            for table, columns in zip(tables, (found[-1 - entries.squared], found[-1]), strict=True):
+                table[block.span] = columns[entries.rows[block.span], block.column_of]
+        if n >= FLOOR_FROM_ROWS:
             tables[np.abs(tables) < FLUSH] = 0
-        return entries.term(*tables)
+        return entries.term(*tables) * prod(map(factorial, entries.directions.counts))
 
     def result(self, total: Sum, allowed: float, integrand: Integrand) -> tuple[Value, float]:
         values = times_exp(total.core, total.log_scale).reshape(self.entries.shape)
