@@ -55,7 +55,9 @@ def test_logdet_by_every_entry_against_slogdet(order):
 def test_parameters_of_the_values_and_of_the_mass(f, order, kind):
     a, mass, places, u, _ = pencil(kind)
     n, rows = len(u), torch.tensor(places[0] == places[1]).double()
-    parts = torch.tensor(np.array([a.real / 2 + a.real[np.lexsort(places)] / 2 + 0.1j * mass.imag if kind == "complex" else a, mass]))
+    parts = torch.tensor(
+        np.array([a.real / 2 + a.real[np.lexsort(places)] / 2 + 0.1j * mass.imag if kind == "complex" else a, mass])
+    )
 
     def matrices(p):
         return p[0] * parts[0] + p[1] ** 2 * rows, parts[1] + p[0] * p[1] * rows

@@ -17,22 +17,21 @@ from ..problem import Problem
 from ..problem.traces import Trace
 from ..solvers import costs, factors
 from ..solvers.contract import NotDefinite
+from ..solvers.multifrontal.condition import InverseBounds
 from ..solvers.multifrontal.factor import Factor
 from ..solvers.multifrontal.selected import RESCALING, SelectedInverse
 from ..spectrum import SupportRequest, claims
 from ..support import rates
 from ..support.arrays import EPS, norm
-from ..support.probes import RISK, generator
 from ..support.rounding import Noise, measured
 from .contract import Answer, Method, goal
 
-# Random vectors that bound the inverse, and the least squared weight that they have together along any one direction.
-PROBES = 4
-LEAST_WEIGHT = (8 * RISK) ** 0.5
 # With its diagonal scaled to one, A is changed by this many roundings, and more for the root of the widest front.
 ROUNDINGS, FRONT_ROUNDINGS = 2.0, 0.25
 # A scaled eigenvalue within this many roundings of zero cannot be told from it.
 SINGULAR_ROUNDINGS = 4.0
+# The share of the tolerance for A; the rest is for a mass matrix.
+SHARE = 0.8
 # No column of the inverse is found in fewer products than this.
 LEAST_PRODUCTS = 100
 # The other direct back ends hand out no supernodes. One that is named is used only while its solves are few.
@@ -59,58 +58,55 @@ def _factor(problem: Problem, system: Operator, selected: SelectedInverse) -> Fa
     return factor
 
 
-def _inverse_bounds(system: Operator, factor: Factor) -> tuple[float, float]:
-    """Return bounds on the norm and on the trace of the inverse of A, scaled to a diagonal of ones."""
-    if factor.bounds is None:
-        roots, padding = np.sqrt(system.diagonal.real)[:, None], ((0, factor.border), (0, 0))
-        probes = generator().standard_normal((system.n, PROBES))
-        once = roots * factor.solve(np.pad(roots * probes, padding))[: system.n]
-        twice = roots * factor.solve(np.pad(roots * once, padding))[: system.n]
-        if not SINGULAR_ROUNDINGS * EPS * norm(twice) < norm(once):
-            raise _not_definite()
-        largest = (norm(twice) ** 2 / LEAST_WEIGHT) ** 0.25
-        factor.bounds = largest, min(abs(np.einsum("ij,ij", probes, once)) / LEAST_WEIGHT, system.n * largest)
-    return factor.bounds
-
-
 def _backward_error(system: Operator, factor: Factor) -> float:
     if system.nnz == system.n:  # nothing is eliminated
         return 0.0
     return EPS * (ROUNDINGS + FRONT_ROUNDINGS * float((factor.tree.widths + factor.tree.heights).max()) ** 0.5)
 
 
-def _found(problem: Problem, operator: Operator, question: Trace, offset: float = 0.0) -> tuple[np.ndarray, float]:
-    """Return the answer plus `offset`, and its error."""
-    system, wanted = operator.system, (question.rows, question.columns) if question.by else (np.zeros(0, int),) * 2
-    selected = SelectedInverse(operator, wanted, question.directions, question.of_mass, squared=False)
-    factor, scale = _factor(problem, system, selected), -np.exp(question.directions.log_size)
-    largest, total = _inverse_bounds(system, factor)
-    change = _backward_error(system, factor)
+def _bound(problem: Problem, system: Operator, selected: SelectedInverse, factor: Factor) -> float:
+    """Return a bound on the error of the value, or of the gradient; or raise if A is singular to working precision."""
+    question, change = problem.asked(Trace), _backward_error(system, factor)
 
-    def values(made: Factor, rerun: bool = False) -> np.ndarray:
+    def solve(block: np.ndarray) -> np.ndarray:
+        return factor.solve(np.pad(block, ((0, factor.border), (0, 0))) if factor.border else block)[: system.n]
+
+    bounds = factor.bounds = factor.bounds or InverseBounds(system.diagonal.real, solve)
+    bounds.norm_below(1 / (SINGULAR_ROUNDINGS * EPS), solve)
+    if not SINGULAR_ROUNDINGS * EPS * bounds.least < 1:
+        raise _not_definite()
+    if question.is_varied or selected.border:
+        return np.inf
+    if not question.by:
+        return change * bounds.trace
+    # Each entry of the inverse changes by a share of the geometric mean of its diagonal entries.
+    share = change * bounds.norm_below(problem.options.rtol / (2 * change + EPS), solve) + EPS
+    roots = np.sqrt(np.abs(factor.inverse()[0][selected.graph.diagonal_places()]))
+    return share * norm(abs(question.coefficients) @ (roots[question.rows] * roots[question.columns]))
+
+
+def _found(problem: Problem, operator: Operator, offset: float = 0.0) -> tuple[np.ndarray, float]:
+    """Return the answer, plus an `offset` for the value, and its error."""
+    system, question = operator.system, problem.asked(Trace)
+    wanted = (question.rows, question.columns) if question.by else (np.zeros(0, int),) * 2
+    selected = SelectedInverse(operator, wanted, question.directions, question.of_mass, squared=False)
+    error = _bound(problem, system, selected, factor := _factor(problem, system, selected))
+
+    def terms(made: Factor, rerun: bool = False) -> np.ndarray:
         if question.by:
-            return scale * (question.coefficients @ selected.entries(made, rerun)[0])
+            return -np.exp(question.directions.log_size) * (question.coefficients @ selected.entries(made, rerun)[0])
         return np.log(np.abs(made.pivots) / (RESCALING if rerun else 1.0))
 
-    found = first = values(factor)
-    if question.by:
-        roots = np.sqrt(np.abs(factor.inverse()[0][selected.graph.diagonal_places()]))
-        error = (change * largest + EPS) * norm(
-            abs(question.coefficients) @ (roots[question.rows] * roots[question.columns])
-        )
-        floor = EPS * norm(first)
-    else:
-        found, error = np.array([first.sum() - selected.log_scale + offset]), change * total
-        floor = 2 * EPS * (float(np.abs(first).sum()) + abs(offset))
-    allowed = goal(problem, norm(found), 0.0) / 2 - floor
-    if question.is_varied or selected.border or not error <= allowed and error:
+    def shift(noise: Noise) -> np.ndarray:
+        moved = terms(selected.factor(0.0, noise=noise), rerun=True) - first
+        return moved if question.by else moved.sum(keepdims=True)
 
-        def shift(noise: Noise) -> np.ndarray:
-            moved = values(selected.factor(0.0, noise=noise), rerun=True) - first
-            return moved if question.by else moved.sum(keepdims=True)
-
-        error = np.fmin(np.inf if question.is_varied or selected.border else error, measured(shift, allowed))
-    return found, float(error + floor)
+    first = terms(factor)
+    found = first if question.by else first.sum(keepdims=True) - selected.log_scale + offset
+    floor = 2 * EPS * (norm(first) if question.by else float(np.abs(first).sum()) + abs(offset))
+    if error and not error <= (allowed := SHARE * goal(problem, norm(found), 0.0) - floor):
+        error = min(measured(shift, allowed), error)
+    return found, error + floor
 
 
 def _run(problem: Problem, best: Answer | None) -> Iterator[Answer]:
@@ -118,9 +114,9 @@ def _run(problem: Problem, best: Answer | None) -> Iterator[Answer]:
     if problem.options.spectrum is not None:
         claims.accept(operator, problem.options.spectrum, SupportRequest.of(problem.f))
     if isinstance(operator, Generalized) and not question.by and not operator.metric.is_identity:
-        (of_mass,), error = _found(problem, operator.metric.matrix, question)
+        (of_mass,), error = _found(problem, operator.metric.matrix)
         offset = -of_mass
-    found, own = _found(problem, operator, question, offset)
+    found, own = _found(problem, operator, offset)
     if not np.isfinite(size := norm(found)):
         raise SolverError("the inverse of A leaves the range of double precision; scale A")
     value = found.reshape(question.shape).astype(float if problem.real else complex, copy=False)
@@ -133,8 +129,9 @@ def _cost(problem: Problem, best: Answer | None) -> float | str:
         return "it is for the logarithm of a Hermitian matrix with known entries"
     if question.of_mass.order or question.by == "mass":
         return "it takes no derivative by the mass"
-    seconds = sum(costs.selected_seconds(operator, np.zeros(1), 1))
-    by_columns = len(question.distinct_columns) * LEAST_PRODUCTS * (rates.SPARSE * operator.nnz + rates.NUMPY_CALL)
+    columns = len(question.distinct_columns)
+    by_columns = columns * LEAST_PRODUCTS * (rates.SPARSE * operator.nnz + rates.NUMPY_CALL)
+    seconds = 0.0 if 2 * columns > operator.n else sum(costs.selected_seconds(operator, np.zeros(1), 1))
     allowed = ("auto", "multifrontal", *(DIRECT if by_columns > max(seconds, rates.AFFORDABLE) else ()))
     if options.rule != "auto" or options.nodes is not None or options.solver not in allowed:
         return "a rule or a solver was named"

@@ -17,7 +17,7 @@ Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 # So many patterns are kept between calls, in at most so many bytes, and in at most this share of the free memory.
-MAX_PATTERNS, MAX_BYTES, MEMORY_SHARE = 32, 2**28, 1 / 8
+MAX_PATTERNS, MAX_BYTES, MEMORY_SHARE = 32, 2**29, 1 / 8
 # The bounds on a spectrum that one pattern keeps; each holds the values for which it was found.
 MAX_BOUNDS = 4
 # A pattern is looked up by about so many of its indices, and then compared in full.

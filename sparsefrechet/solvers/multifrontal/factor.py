@@ -7,6 +7,7 @@ from ...operators.pattern import Pattern
 from ...support.memory import require
 from ...support.progress import Work
 from . import fronts, substitution
+from .condition import InverseBounds
 from .jets import Jets
 from .products import arithmetic
 from .schedule import Schedule
@@ -43,8 +44,7 @@ class Factor:
         # The largest sum of squares in a column of L or U.
         self.growth: float = max(self._through_fronts(values, self.pivots))
         self._inverse: np.ndarray | None = None
-        # What `methods/determinant.py` has found out about the inverse.
-        self.bounds: tuple[float, float] | None = None
+        self.bounds: InverseBounds | None = None
 
     def _through_fronts(self, values: np.ndarray, *pivots: np.ndarray) -> list:
         schedule, kind = Schedule.of(self.graph, self.border, self.work.threads, True), arithmetic(values.dtype)
