@@ -16,6 +16,7 @@ from ..operators import graph, orderings
 from ..solvers import arnoldi, triangular
 from ..solvers.amg import kernels as multigrid
 from ..solvers.multifrontal import fronts, products, schedule, substitution, supernodes
+from ..solvers.multifrontal.factor import WIDTHS
 from ..spectrum import numerical_range
 
 Form = tuple[Any, tuple]
@@ -105,8 +106,8 @@ def _fronts() -> Iterator[Form]:
     for vector, block in ((scalar[::1], scalar[:, ::1]) for scalar in _SCALARS):
         yield fronts.factorize, (*nodes, layout, _ints(3), _tuple(block, block, vector, vector))
         yield fronts.invert, (*nodes, layout, _ints(3), _tuple(block, block, vector))
-        for sweep in substitution.forward, substitution.backward:
-            yield sweep, (*nodes, _ints(3), _tuple(_INTS, vector, vector, block, block))
+        for sweep, wide in product((substitution.forward, substitution.backward), WIDTHS[vector == _COMPLEX :]):
+            yield sweep, (*nodes, _tuple(_INTS, vector, _REALS, float64[:, ::1], float64[:, ::1]), _ints(wide))
 
 
 def _solvers() -> Iterator[Form]:

@@ -86,15 +86,25 @@ def prefetch(_: object, pointer: types.CPointer, index: types.Integer) -> Emitte
 
 
 @intrinsic
-def multiply_add(_: object, factor: types.Float | Lanes, vector: Lanes, total: Lanes) -> Emitter:
-    """factor * vector + total, where the factor is one number or one for each lane."""
+def multiply_add(_: object, factor: types.Number | Lanes, vector: Lanes, total: Lanes) -> Emitter:
+    """factor * vector + total. The factor is a number, or one for each lane; if complex, it takes lanes in pairs."""
+    width = vector.width
 
     def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
-        spread = given[0]
-        if not isinstance(factor, Lanes):
-            first = builder.insert_element(ir.Constant(_vector(vector.width), ir.Undefined), spread, _INT32(0))
-            spread = _shuffled(builder, first, [0] * vector.width)
-        return builder.fadd(builder.fmul(spread, given[1], flags=["contract"]), given[2], flags=["contract"])
+        def spread(*numbers: ir.Value) -> ir.Value:
+            lanes = ir.Constant(_vector(width), ir.Undefined)
+            for lane, number in enumerate(numbers):
+                lanes = builder.insert_element(lanes, number, _INT32(lane))
+            return _shuffled(builder, lanes, [lane % len(numbers) for lane in range(width)])
+
+        def fused(left: ir.Value, right: ir.Value, rest: ir.Value) -> ir.Value:
+            return builder.fadd(builder.fmul(left, right, flags=["contract"]), rest, flags=["contract"])
+
+        if not isinstance(factor, types.Complex):
+            return fused(given[0] if isinstance(factor, Lanes) else spread(given[0]), given[1], given[2])
+        real, imaginary = (builder.extract_value(given[0], part) for part in (0, 1))
+        turned = _shuffled(builder, given[1], [lane ^ 1 for lane in range(width)])
+        return fused(spread(builder.fneg(imaginary), imaginary), turned, fused(spread(real), given[1], given[2]))
 
     return total(factor, vector, total), emit
 

@@ -1,5 +1,7 @@
 """A numeric factorisation on the supernodes of a pattern, with its solves, its pivots and its selected inverse."""
 
+from functools import partial
+
 import numpy as np
 
 from ...errors import TooLargeError
@@ -13,8 +15,8 @@ from .products import arithmetic
 from .schedule import Schedule
 from .supernodes import Supernodes, elimination
 
-# So many right-hand sides go through the factor together.
-MAX_COLUMNS = 16
+# The doubles of a row that go through the factor together.
+WIDTHS = (1, 2, 4, 8)
 
 
 def _reserve(graph: Pattern, border: int, nbytes: int, threads: int) -> None:
@@ -62,18 +64,21 @@ class Factor:
         return self._inverse
 
     def solve(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        n, count = block.shape
-        if count > MAX_COLUMNS:
-            parts = np.split(block, range(MAX_COLUMNS, count, MAX_COLUMNS), axis=1)
-            return np.hstack([self.solve(part, transpose) for part in parts])
-        schedule, dtype = Schedule.of(self.graph, self.border, self.work.threads, False), self.panels.dtype
-        wide = count if count < 3 else -(-count // 4) * 4
-        solution, x, stack = (np.empty(shape, dtype) for shape in (block.shape, (n, wide), schedule.size * wide))
+        doubles = np.require(block, self.panels.dtype, ["C", "W"]).view(float)
+        solution, (n, count) = np.empty_like(doubles), doubles.shape
+        schedule = Schedule.of(self.graph, self.border, self.work.threads, False)
         # The first side is that of the transpose.
         lower, upper = (self.panels[side] for side in (self.sides - 1, 0)[:: -1 if transpose else 1])
-        given = tuple(self.tree), arithmetic(dtype)
-        down = *given, (schedule.slots, lower, stack, np.require(block, dtype, ["C", "W"]), x)
-        schedule.run(lambda nodes, first: substitution.forward(nodes, first, *down), upwards=True)
-        up = *given, (schedule.slots, upper, stack, solution, x)
-        schedule.run(lambda nodes, first: substitution.backward(nodes, first, *up), upwards=False)
-        return solution
+        for start in range(0, count, WIDTHS[-1]):
+            part = doubles[:, start : start + WIDTHS[-1]]
+            wide = next(each for each in WIDTHS if each >= part.shape[1])
+            given, found = (
+                (doubles, solution) if wide == count else (np.pad(part, ((0, 0), (0, wide - part.shape[1]))),) * 2
+            )
+            x, stack = np.empty((n, wide)), np.empty(schedule.size * wide)
+            for kernel, panels, outer in (substitution.forward, lower, given), (substitution.backward, upper, found):
+                bound = partial(kernel, arrays=tuple(self.tree), numbers=(schedule.slots, panels, stack, outer, x))
+                schedule.run(partial(bound, wide=(0,) * wide), upwards=kernel is substitution.forward)
+            if found is not solution:
+                solution[:, start : start + wide] = found[:, : part.shape[1]]
+        return solution.view(self.panels.dtype)
