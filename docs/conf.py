@@ -15,7 +15,7 @@ html_show_copyright = html_copy_source = smartquotes = False
 
 CONTENTS = {
     "Start": "problems tutorial examples stiff",
-    "Fit a model": "fitting autodiff fit-rates fit-conductivity fit-pulse fit-multistate fit-weights",
+    "Fit a model": "fitting traces autodiff fit-rates fit-conductivity fit-pulse fit-multistate fit-field fit-weights",
     "Measure sensitivity": "sensitivity condition",
     "Data and batches": "matrix-files graphs-and-frames jobs command-line",
     "Reference": "api reference functions results pictures gallery",

@@ -307,6 +307,7 @@ def action(
         member of a batch. In single precision the default `rtol` is 1e-6. `mass` is an array like `values`, on the
         same `indices`, and can be differentiated; `nullspace` is an array that cannot. With ``on_error="nan"``,
         values that are not finite, overflow or lie outside the domain of f give NaN, for that member alone.
+
     Returns
     -------
     jax.Array

@@ -137,7 +137,7 @@ def frechet(
     rtol, atol : float
         The tolerance.
     solver : str or object
-        "auto", "banded", "superlu", "cholmod", "rslab", "amg", "krylov", "dense", or a solver object.
+        "auto", "banded", "superlu", "multifrontal", "cholmod", "rslab", "amg", "krylov", "dense", or an object.
     rule : str or object
         "auto", the name of a quadrature rule, or a rule object.
     nodes : int, optional
@@ -155,6 +155,7 @@ def frechet(
     nullspace : array, optional
         A vector or a block that spans the null space of a Hermitian A. With P the projector away from it, the function
         is P f(A) P, and each direction acts through P on both sides.
+
     Raises
     ------
     SpectrumError
