@@ -168,7 +168,11 @@ def frechet(
     array([[0.25]])
     """
     given = (rtol, atol, solver, rule, nodes, spectrum, workers, executor, progress, mass, nullspace)
-    return served(derivative, f, A, directions, options=dict(zip(Keywords.__annotations__, given, strict=False)))
+    options = {name: each for (name, usual), each in zip(_DEFAULTS, given, strict=True) if each is not usual}
+    return served(derivative, f, A, directions, options=options)
+
+
+_DEFAULTS = tuple((frechet.__kwdefaults__ or {}).items())
 
 
 def frechet_action(

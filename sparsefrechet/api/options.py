@@ -19,6 +19,7 @@ from ..support.records import changed
 
 # No rule needs more, and a slip of the finger should not fill the memory.
 MAX_NODES = 2**17
+_USUAL = Options()
 
 
 class Keywords(TypedDict, total=False):
@@ -40,9 +41,11 @@ class Keywords(TypedDict, total=False):
 
 def checked(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
     """Return `defaults` with the `given` options in their place, or raise InputError."""
+    if not given:
+        return defaults or _USUAL
     for name in given.keys() - Keywords.__annotations__:
         raise InputError(f"{name!r} is not an option; the options are {', '.join(Keywords.__annotations__)}")
-    options = changed(defaults or Options(), **given)
+    options = changed(defaults or _USUAL, **given)
     for name, limit in (("rtol", 1.0), ("atol", float("inf"))):
         value = getattr(options, name)
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:

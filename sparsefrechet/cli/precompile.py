@@ -9,7 +9,7 @@ from numba import complex128, float64, int32, int64, types, uint8, uint32, uint6
 
 from ..errors import InputError
 from ..io import scanner
-from ..kernels import ellipse, kernel, powers, reverse, short, slices, stencils, uniformization
+from ..kernels import ellipse, kernel, lanczos, powers, reverse, short, slices, stencils, uniformization
 from ..kernels.tasks import TaskKernel
 from ..methods.quadrature import chains
 from ..operators import graph, orderings
@@ -38,11 +38,11 @@ def _series() -> Iterator[Form]:
     yield stencils._gather, (_tuple(_REALS, int32[::1], _REALS),)
     for values in _REALS, _INDICES:
         yield slices._spread, (_tuple(_INDICES, uint32[:, ::1], values, values),)
-    for task in vars(kernel).values():
+    for task in (*vars(kernel).values(), *vars(lanczos).values()):
         if isinstance(task, TaskKernel):
             signatures = [task.signature(size) for size in task.sizes] or [task.signature()]
             yield from ((task.dispatcher, signature) for signature in signatures)
-    yield kernel.advance, (_ints(4), _ints(3), _ints(5), _ints(3), int64, int64[:, ::1])
+    yield kernel.advance, (_ints(4), _ints(3), _ints(5), _ints(3), int64, int64[:, ::1], _INTS)
     yield ellipse._miller, (_tuple(_COMPLEX, _COMPLEX, _INTS, complex128[:, ::1]), float64)
     for index in uint32, uint64:
         csr = _tuple(index[::1], index[::1])
@@ -107,7 +107,8 @@ def _fronts() -> Iterator[Form]:
         yield fronts.factorize, (*nodes, layout, _ints(3), _tuple(block, block, vector, vector))
         yield fronts.invert, (*nodes, layout, _ints(3), _tuple(block, block, vector))
         for sweep, wide in product((substitution.forward, substitution.backward), WIDTHS[vector == _COMPLEX :]):
-            yield sweep, (*nodes, _tuple(_INTS, vector, _REALS, float64[:, ::1], float64[:, ::1]), _ints(wide))
+            numbers = _tuple(_INTS, vector, _REALS, _REALS, float64[:, ::1])
+            yield sweep, (*nodes, numbers, _tuple(int64, _INTS), _ints(wide))
 
 
 def _solvers() -> Iterator[Form]:

@@ -45,18 +45,21 @@ class Tile(NamedTuple):
     last: int
 
 
-@TaskKernel(FLOAT, FLOAT).define
+@TaskKernel(FLOAT, FLOAT, INT).define
 def start_term(task: Any, tile: Tile) -> None:
-    """The new term overwrites the one before the last. In F_2 = F_1 F_1 - 2 d, the constant term counts twice."""
-    (shift, damping), old, new = task[0], lanes.doubles_at(tile.old), lanes.doubles_at(tile.new)
+    """The new term overwrites the one before the last. In F_2 = F_1 F_1 - 2 d, the constant term counts twice.
+
+    If `rest`, here and below, stencils do the whole blocks of rows.
+    """
+    (shift, damping, rest), old, new = task[0], lanes.doubles_at(tile.old), lanes.doubles_at(tile.new)
     own = -damping * (1 + (tile.term == 2))
-    for i in range(tile.first * tile.width, tile.last * tile.width):
+    for i in range((tile.last & -BLOCK if rest else tile.first) * tile.width, tile.last * tile.width):
         new[i] = own * new[i] - shift * old[i]
 
 
 @TaskKernel(INDICES, INDICES, DOUBLES, INT, INT, DOUBLES, INT, INT, INT, sizes=(1, 2, 4, 8)).define
 def multiply(task: Any, tile: Tile) -> None:
-    """Add a CSR matrix times `count` lanes, with a weight for each. If `rest`, stencils have done the whole blocks."""
+    """Add a CSR matrix times `count` lanes, with a weight for each."""
     indptr, indices, data, prefetched, rest, weights, imaginary, source_lane, target_lane, count = task[0]
     source, target = lanes.doubles_at(tile.old + 8 * source_lane), lanes.doubles_at(tile.new + 8 * target_lane)
     zero, width, row = lanes.zeros(count), tile.width, tile.last & -BLOCK if rest else tile.first
@@ -98,30 +101,41 @@ def multiply_slices(task: Any, tile: Tile) -> None:
             lanes.store(target, place, lanes.multiply_add(factors, total, lanes.load(target, place, zero)))
 
 
-@TaskKernel(INDICES, OFFSETS, DOUBLES, DOUBLES, INT, INT, sizes=(1, 2, 4)).define
+@TaskKernel(INDICES, OFFSETS, DOUBLES, DOUBLES, INT, INT, INT, FLOAT, FLOAT, FLOAT, sizes=(1, 2, 4, 8)).define
 def multiply_blocks(task: Any, tile: Tile) -> None:
-    """The same for all lanes of the whole blocks, by their stencils. A block fills `width` registers."""
-    starts, offsets, values, weights, imaginary, source_lane, width = task[0]
+    """The same for all lanes of the whole blocks, by their stencils. A block fills `width` registers.
+
+    The `first` pass of a term starts it too, and entries below `least` are flushed, which spares two more passes.
+    """
+    starts, offsets, values, weights, imaginary, source_lane, first, shift, damping, least, width = task[0]
     source, target = lanes.doubles_at(tile.old + 8 * source_lane), lanes.doubles_at(tile.new)
-    zero = lanes.zeros(BLOCK)
+    zero, old, own = lanes.zeros(BLOCK), lanes.doubles_at(tile.old), -damping * (1 + (tile.term == 2))
     factors, rows = lanes.load(weights, 0, zero), BLOCK // width
     for block in range(tile.first // BLOCK, tile.last // BLOCK):
-        s0 = s1 = s2 = s3 = zero
-        for diagonal in range(np.int64(starts[block]), np.int64(starts[block + 1])):
-            at, of = (BLOCK * block + offsets[diagonal]) * width, BLOCK * diagonal
-            s0 = lanes.multiply_add(lanes.load_repeated(values, of, width, zero), lanes.load(source, at, zero), s0)
-            if width > 1:
-                entries = lanes.load_repeated(values, of + rows, width, zero)
-                s1 = lanes.multiply_add(entries, lanes.load(source, at + BLOCK, zero), s1)
-            if width > 2:
-                entries = lanes.load_repeated(values, of + 2 * rows, width, zero)
-                s2 = lanes.multiply_add(entries, lanes.load(source, at + 2 * BLOCK, zero), s2)
-                entries = lanes.load_repeated(values, of + 3 * rows, width, zero)
-                s3 = lanes.multiply_add(entries, lanes.load(source, at + 3 * BLOCK, zero), s3)
-        for register in range(width):
-            total = s0 if register == 0 else s1 if register == 1 else s2 if register == 2 else s3
-            total, place = lanes.swapped(total) if imaginary else total, BLOCK * (block * width + register)
-            lanes.store(target, place, lanes.multiply_add(factors, total, lanes.load(target, place, zero)))
+        for group in range(0, width, 4):
+            s0 = s1 = s2 = s3 = zero
+            top = BLOCK * (block * width + group)
+            for diagonal in range(np.int64(starts[block]), np.int64(starts[block + 1])):
+                at, of = top + offsets[diagonal] * width, BLOCK * diagonal + group * rows
+                s0 = lanes.multiply_add(lanes.load_repeated(values, of, width, zero), lanes.load(source, at, zero), s0)
+                if width > 1:
+                    entries = lanes.load_repeated(values, of + rows, width, zero)
+                    s1 = lanes.multiply_add(entries, lanes.load(source, at + BLOCK, zero), s1)
+                if width > 2:
+                    entries = lanes.load_repeated(values, of + 2 * rows, width, zero)
+                    s2 = lanes.multiply_add(entries, lanes.load(source, at + 2 * BLOCK, zero), s2)
+                    entries = lanes.load_repeated(values, of + 3 * rows, width, zero)
+                    s3 = lanes.multiply_add(entries, lanes.load(source, at + 3 * BLOCK, zero), s3)
+            for register in range(min(width, 4)):
+                total = s0 if register == 0 else s1 if register == 1 else s2 if register == 2 else s3
+                total, place = lanes.swapped(total) if imaginary else total, top + BLOCK * register
+                before = lanes.load(target, place, zero)
+                if first:
+                    before = lanes.multiply_add(
+                        own, before, lanes.multiply_add(-shift, lanes.load(old, place, zero), zero)
+                    )
+                total = lanes.multiply_add(factors, total, before)
+                lanes.store(target, place, lanes.flushed(total, least) if least else total)
 
 
 @TaskKernel(INDICES, INDICES, DOUBLES, DOUBLES, INT).define
@@ -139,10 +153,10 @@ def fan_out(task: Any, tile: Tile) -> None:
         lanes.store(target, row * width, lanes.multiply_add(factors, total, lanes.load(target, row * width, zero)))
 
 
-@TaskKernel(FLOAT).define
+@TaskKernel(FLOAT, INT).define
 def flush(task: Any, tile: Tile) -> None:
-    (least,), new = task[0], lanes.doubles_at(tile.new)
-    for i in range(tile.first * tile.width, tile.last * tile.width):
+    (least, rest), new = task[0], lanes.doubles_at(tile.new)
+    for i in range((tile.last & -BLOCK if rest else tile.first) * tile.width, tile.last * tile.width):
         new[i] = 0.0 if abs(new[i]) < least else new[i]
 
 
@@ -230,19 +244,20 @@ def measure(task: Any, tile: Tile) -> None:
         sizes[start + lane] = total
 
 
-@TaskKernel(INT, INT, INT, INT).define
+@TaskKernel(INT, INT, INT, INT, INT).define
 def add_moments(task: Any, tile: Tile) -> None:
     """Add the inner products of the lanes: new with new, and old with new. Narrow rows are taken several at a time.
 
     `moments` is terms by chunks by 4 by `width` by `width`: both sums, and then their compensations (Kahan).
+    If X is real and `symmetric`, so are they, and blocks below the diagonal are left out.
     """
-    (moments, chunks, width, scratch), zero, y = task[0], lanes.zeros(4), lanes.doubles_at(tile.old)
+    (moments, chunks, width, scratch, symmetric), zero, y = task[0], lanes.zeros(4), lanes.doubles_at(tile.old)
     found, half = lanes.doubles_at(scratch + 8 * 32 * tile.chunk), 2 * width * width
     for term in range(tile.term - (tile.term == 1), tile.term + 1):
         x = lanes.doubles_at(tile.new if term else tile.old)
         totals = lanes.doubles_at(moments + 16 * half * (term * chunks + tile.chunk))
         for a in range(0, width, 4):
-            for b in range(0, width, 4):
+            for b in range(a * symmetric, width, 4):
                 p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = zero
                 for at in range(tile.first * tile.width, tile.last * tile.width, width):
                     row = lanes.load(x, at + b, zero)
@@ -286,12 +301,15 @@ def mix(task: Any, tile: Tile) -> None:
 
 
 @plain_kernel
-def advance(team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int, spans: np.ndarray) -> None:
+def advance(
+    team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int, spans: np.ndarray, cuts: np.ndarray
+) -> None:
     """Compute the terms from `degree` on, one for each row of `spans`, which says what rows it has reached.
 
     The tasks from the address `outer` to `end` make a tile of a term. Before each term, those from `inner` to `outer`
     put `rank` inner products into the rows after the n-th. Every thread calls this, and takes whichever chunks are
-    left, so one that starts late or never holds up no other.
+    left, so one that starts late or never holds up no other. If there are `cuts`, the chunks lie between
+    those rows; otherwise they have equal shares of the span.
 
     `depth` terms pass through the cache together (time skewing), each `lag` rows behind the last, which no entry of X
     may span. So they recede from the ends of a chunk, and a second stage fills these seams. That needs a zero `rank`.
@@ -319,6 +337,8 @@ def advance(team: tuple, tasks: tuple, vectors: tuple, wave: tuple, degree: int,
                 lanes.call_each(inner, outer, TASK_BYTES, rows)
                 continue
             low, high = WINDOW * (first + blocks * chunk // parts), WINDOW * (first + blocks * (chunk + 1) // parts)
+            if len(cuts):
+                low, high = cuts[chunk], cuts[chunk + 1]
             if chunk >= parts or (lag and second and not chunk):
                 continue
             # How far the two ends move with each term.

@@ -1,6 +1,6 @@
 """A block operator as the passes that the kernel runs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,13 +13,15 @@ from ..operators.pattern import Pattern
 from ..operators.single_direction import Factored
 from ..support.arrays import entry_rows
 from ..support.rounding import Noise
-from .kernel import AHEAD, FAN, MAX_COUNT, fan_out, flush, multiply, multiply_blocks, multiply_slices
-from .slices import slices_of
+from .kernel import AHEAD, FAN, MAX_COUNT, fan_out, flush, multiply, multiply_blocks, multiply_slices, start_term
+from .slices import WINDOW, slices_of
 from .stencils import BLOCK, Stencils, stencils_of
 from .tasks import Task
 
 # Stencils and slices repay their making over this many terms and multiplications; stencils have this many lanes.
 STENCIL_TERMS, STENCIL_WORK, STENCIL_LANES = 25, 3e5, 4
+# A row costs as much as this many entries, besides its own.
+ROW_ENTRIES = 4
 # A vector of this size is beyond the caches that are near the core.
 PREFETCH_BYTES = 2**20
 
@@ -89,6 +91,26 @@ def padded_width(lanes: int) -> int:
     return lanes if lanes <= 2 else -(-lanes // 4) * 4
 
 
+def whole_term(
+    passes: Sequence[Task], shift: float, damping: float, least: float, forcing: Sequence[Task]
+) -> list[Task]:
+    """Return the tasks that start a term, add the passes and the forcing, and flush it. Stencils take on both ends."""
+    tasks, by_stencils = list(passes), [i for i, task in enumerate(passes) if task.kernel is multiply_blocks]
+    starts = by_stencils[:1] == [0]
+    # A pass for the rest of the rows may follow that of the stencils.
+    ends = (
+        not forcing
+        and starts
+        and all(task.kernel is multiply and task.arguments[4] for task in tasks[by_stencils[-1] + 1 :])
+    )
+    for place in {0, by_stencils[-1]} if starts else ():
+        *given, _, _, _, _, width = tasks[place].arguments
+        tasks[place] = multiply_blocks(
+            *given, not place, shift, damping, least * (ends and place == by_stencils[-1]), width
+        )
+    return [start_term(shift, damping, starts), *tasks, *forcing, flush(least, ends)]
+
+
 class Passes:
     """The real matrices of X. A direction U W^T with dense vectors goes through extra rows that hold W^T x."""
 
@@ -127,6 +149,14 @@ class Passes:
             return self.n
         return max((natural_band(part.pattern).width if part.pattern else self.n for part in self.parts), default=0)
 
+    def cuts(self, chunks: int) -> np.ndarray:
+        """Return the rows between chunks that have about equally many entries; none if equal rows will do."""
+        pattern = self.parts[0].pattern if self.parts else None
+        if chunks == 1 or pattern is None or not pattern.has_hubs():
+            return np.zeros(0, np.int64)
+        before = pattern.indptr[::WINDOW] + ROW_ENTRIES * np.arange(0, self.n + 1, WINDOW)
+        return np.append(WINDOW * np.searchsorted(before, before[-1] * np.arange(chunks) / chunks), self.n)
+
     def tasks(self, per_state: int, scale: float, imaginary_shift: float, terms: int) -> tuple[list[Task], list[Task]]:
         """Return the passes of the inner products and of scale X - i imaginary_shift, for about this many terms."""
         width, every = padded_width(self.states * per_state), list(range(self.states))
@@ -141,12 +171,13 @@ class Passes:
         for fan in fans:
             weights = np.array([scale * complex(part.weight).real for part in fan.parts])
             outer.append(fan_out(*fan.arrays, weights, fan.parts[0].targets[0]))
-        return [flush(np.inf), *inner] if self.rank else [], outer
+        return [flush(np.inf, False), *inner] if self.rank else [], outer
 
     def _tasks_of(self, part: _Part, factor: float | np.ndarray, per_state: int, terms: int) -> Iterator[Task]:
         width, weight, csr = padded_width(self.states * per_state), complex(part.weight), part.csr
         worthwhile = terms >= STENCIL_TERMS and terms * csr.nnz >= STENCIL_WORK
-        stencils = part.stencils if worthwhile and width <= STENCIL_LANES else None
+        plain = width == MAX_COUNT and self.states == 1  # with states, most passes serve only a few lanes
+        stencils = part.stencils if worthwhile and (width <= STENCIL_LANES or plain) else None
         slices = part.slices if worthwhile and not stencils else None
         prefetched = csr.nnz - AHEAD if 8 * width * self.n >= PREFETCH_BYTES else 0
         # i (a + ib) = -b + ia: the kernel swaps the two lanes, and the weights supply the sign.
@@ -161,7 +192,7 @@ class Passes:
                 spread[start : start + count] = 0
                 given = weights, bool(weight.imag), start - distance * per_state
                 if stencils:
-                    yield multiply_blocks(*stencils, *given, width)
+                    yield multiply_blocks(*stencils, *given, False, 0.0, 0.0, 0.0, width)
                 if slices:
                     yield multiply_slices(*slices, *given, start, count)
                 elif not stencils or self.n % BLOCK:

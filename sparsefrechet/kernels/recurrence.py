@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import chain
-from math import prod
 
 import numpy as np
 
@@ -16,23 +15,21 @@ from ..support.arrays import norm as frobenius
 from ..support.arrays import span
 from ..support.progress import Progress
 from ..support.rounding import Noise
-from ..support.threads import parallel_map
 from . import kernel
 from .cost_model import CostModel, is_compiled, threads_for
 from .ellipse import Ellipse
-from .passes import Passes, padded_width
+from .launch import chunks_for, launch, spare_vectors, tile_rows
+from .passes import STENCIL_TERMS, Passes, padded_width, whole_term
 from .slices import WINDOW
 from .stencils import BLOCK
-from .tasks import TASK_BYTES, Task
+from .tasks import Task
 
 # Smaller entries are dropped: they would turn subnormal, and slow.
 FLUSH = 1e-290
-# Threads that finish early take over chunks of the others.
-CHUNKS_PER_THREAD = 4
 # The kernel returns this often, to report progress and to let Ctrl-C through.
 SLICE_SECONDS = 0.1
 # Where a term takes more than the cache holds, up to so many go through a band of rows of this size together.
-CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 12, 2**22
+CACHE_BYTES, MAX_DEPTH, WAVE_BYTES = 2**24, 64, 2**22
 # For many times, terms wait in a record of this size, so that each sum is read once for several of them.
 RECORD_BYTES, RECORD_TERMS = 2**22, (8, 32)
 # With more forcing vectors, one matrix product combines them faster than the kernel.
@@ -55,13 +52,6 @@ def state_norms(x: np.ndarray, norm: float) -> np.ndarray:
     lanes = np.ascontiguousarray(np.abs(x.reshape(len(x), -1)).T)
     scale = lanes.sum(axis=1) if norm == 1 else lanes.max(axis=1)
     return np.hypot.reduce(scale.reshape(x.shape[1:]), axis=1)
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Return an array that starts on a cache line, so that no store of a register straddles two."""
-    room = np.zeros(prod(shape) + BLOCK)
-    start = -room.ctypes.data // 8 % BLOCK
-    return room[start : start + len(room) - BLOCK].reshape(shape)
 
 
 def _multiples(coefficients: np.ndarray, vectors: np.ndarray, driven: bool = False) -> list[Task]:
@@ -114,7 +104,7 @@ class _Run:
 
     @property
     def chunks(self) -> int:
-        return CHUNKS_PER_THREAD * self.threads if self.threads > 1 else 1
+        return chunks_for(self.threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +157,7 @@ class Recurrence:
     def _wave(self, width: int, chunks: int) -> tuple[int, int]:
         """Return how many terms go through the cache together, and how many rows apart; a row has `width` numbers."""
         n, nbytes = self._passes.n, sum(8 * part.csr.nnz for part in self._passes.parts) + 8 * width * self._passes.n
-        if nbytes < CACHE_BYTES or self.planned < 2 * MAX_DEPTH:
+        if nbytes < CACHE_BYTES or self.planned < STENCIL_TERMS:
             return 1, 0
         lag = (self._passes.bandwidth // WINDOW + 1) * WINDOW
         depth = int(min(WAVE_BYTES * n / (nbytes * lag) - 1, n / (2 * chunks * lag), MAX_DEPTH))
@@ -176,8 +166,8 @@ class Recurrence:
     def _start(self, ellipse: Ellipse, x: np.ndarray, terms: int, least: float) -> _Run:
         n, compiled, used = len(x), is_compiled(self.augmented.operator), x[0].nbytes // 8
         each = self.cost_model.term(x.dtype.kind == "c") * min(n / self.cost_model.augmented.operator.n, 1)
-        rows = (n + (self._passes.rank if compiled else 0)) // BLOCK * BLOCK + 3 * kernel.SPARE_ROWS
-        vectors, threads = _aligned_zeros((2, rows, padded_width(used))), threads_for(each, terms, self.workers)
+        vectors = spare_vectors(n + (self._passes.rank if compiled else 0), padded_width(used))
+        threads = threads_for(each, terms, self.workers)
         run = _Run(ellipse, x, least, vectors, self._spans(x, terms), threads if compiled else 1, each)
         run.own_rows[0, :, :used].view(x.dtype)[...] = x.reshape(n, -1)
         return run
@@ -199,17 +189,12 @@ class Recurrence:
         ellipse, x, width, chunks = run.ellipse, run.x, run.vectors.shape[2], run.chunks
         centre = complex(ellipse.centre) / ellipse.radius
         inner, passes = self._products(x[0, 0].nbytes // 8, 1 / ellipse.radius, centre.imag, self.planned)
-        first = kernel.start_term(centre.real, ellipse.d)
-        tasks = [*inner, first, *passes, *forcing, kernel.flush(run.least), *outputs]
-        table = np.frombuffer(b"".join(task.packed for task in tasks), np.int64)
-        addresses = tuple(table.ctypes.data + TASK_BYTES * count for count in (0, len(inner), len(tasks)))
+        outer = [*whole_term(passes, centre.real, ellipse.d, run.least, forcing), *outputs]
         vectors = run.own_rows.ctypes.data, run.vectors.strides[0], len(x), width, self._passes.rank
-        wave = *self._wave(2 * width + lanes, chunks), max(kernel.TILE // width // WINDOW, 1) * WINDOW
+        wave = *self._wave(2 * width + lanes, chunks), tile_rows(width)
         for part in self._slices(degrees, run.seconds + added * rates.RECORD, wave[0]):
-            counters = np.zeros((chunks + 1) * kernel.LINE // 8, np.int64)
-            given = addresses, vectors, wave, part.start, run.spans[part.start : part.stop]
-            teams = [((thread, run.threads, chunks, counters.ctypes.data), *given) for thread in range(run.threads)]
-            parallel_map(lambda arguments: kernel.advance(*arguments), teams, run.threads)
+            team = run.threads, self._passes.cuts(chunks)
+            launch((inner, outer), vectors, wave, part.start, run.spans[part.start : part.stop], team)
             self.augmented.operator.work.count(products=len(part) * x[0].size)
 
     def stepper(self, ellipse: Ellipse, like: np.ndarray, terms: int, least: float) -> "Stepper":
@@ -224,13 +209,15 @@ class Recurrence:
         run, used = self._start(ellipse, x, terms, FLUSH), x[0].nbytes // 8
         width = run.vectors.shape[2]
         moments = np.zeros((terms, run.chunks, 4, max(width, 4), max(width, 4)))
-        scratch = np.empty((run.chunks, 32))
-        outputs = [kernel.add_moments(moments, run.chunks, max(width, 4), scratch)]
+        scratch, symmetric = np.empty((run.chunks, 32)), self.augmented.operator.real
+        outputs = [kernel.add_moments(moments, run.chunks, max(width, 4), scratch, symmetric)]
         if record is not None:
             record[0] = run.own_rows[0, :, :used]
             outputs.append(kernel.record_term(record, terms, record[0].size, used, 0))
         self._advance(run, range(1, terms), outputs)
         sums = (moments[:, :, :2] + moments[:, :, 2:]).sum(axis=1)
+        blocks = np.arange(sums.shape[2]) // 4
+        sums = np.where(symmetric & (blocks[:, None] > blocks), sums.swapaxes(2, 3), sums)
         return sum(sums[:, :, at : at + used, at : at + used] for at in range(0, max(width, 4), width))  # type: ignore
 
     def mixed(self, ellipse: Ellipse, x: np.ndarray, mixes: Sequence[tuple[int, np.ndarray]]) -> list[np.ndarray]:

@@ -24,6 +24,7 @@ class Task(NamedTuple):
 
     packed: bytes
     arguments: tuple
+    kernel: "TaskKernel"
 
 
 class TaskKernel:
@@ -51,4 +52,4 @@ class TaskKernel:
     def __call__(self, *arguments: Any) -> Task:
         words = (each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments)
         packed = self._layout.pack(self.address(*map(int, arguments[len(self.kinds) :])), *words)
-        return Task(packed.ljust(TASK_BYTES), arguments)
+        return Task(packed.ljust(TASK_BYTES), arguments, self)

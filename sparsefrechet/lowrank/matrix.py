@@ -16,6 +16,7 @@ from ..info import Info
 from ..support import arrays, memory
 from ..support.facts import as_html, as_text
 from ..support.labels import Nodes
+from ..support.records import changed
 from . import arguments, labels, largest
 from .factor import Factor
 from .product import Product
@@ -31,6 +32,8 @@ _INSTEAD_OF_DENSE = "use L @ x, entries, on_pattern or top, which work on the fa
 _on_factors = memory.refusing("the work on the factors", "free some memory, or use a larger machine")
 _on_entries = memory.refusing("the query", "ask for fewer entries at once")
 _on_products = memory.refusing("the product", "multiply fewer columns at once")
+
+_NO_INFO = Info()
 
 
 class LowRankMatrix(LinearOperator):
@@ -77,7 +80,7 @@ class LowRankMatrix(LinearOperator):
     @classmethod
     def _of(cls, product: Product, info: Info | None = None, nodes: Nodes | None = None) -> "LowRankMatrix":
         matrix = cls.__new__(cls)
-        matrix._hold(product, info or Info())
+        matrix._hold(product, info or changed(_NO_INFO, timings={}))
         matrix._nodes = nodes if nodes and len(nodes.rows) in matrix.shape else None
         return matrix
 

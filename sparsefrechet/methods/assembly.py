@@ -60,7 +60,7 @@ def formed(
     left, values, right, error = truncated_svd(core, FIRST_CUT * allowed, sketch=False)
     if not len(values):
         return problem.zero(), error
-    long_left, long_right = form(left, right)
+    long_left, long_right = form(left, values, right)
     u, values, v, more = compressed(long_left, values, long_right, allowed - error, side_workers(problem, long_left.n))
     n = problem.operator.n
     return from_svd(Factor(n, rows, u), times_exp(values, log_scale), Factor(n, rows, v)), error + more

@@ -252,7 +252,11 @@ class Operator:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self.toarray().diagonal() if self.dense else self.csr.diagonal()
+        if self.dense:
+            return self.toarray().diagonal()
+        places, diagonal = self.pattern.diagonal_places(), np.zeros(self.n, self.csr.dtype)
+        diagonal[self.pattern.indices[places]] = self.csr.data[places]
+        return diagonal
 
     @cached_property
     def row_sums(self) -> np.ndarray:
@@ -268,7 +272,7 @@ class Operator:
     @cached_property
     def radii(self) -> tuple[np.ndarray, np.ndarray]:
         """The radii of Gershgorin's discs by rows and by columns, rounded up."""
-        if self.row_sums.max() > GRADED * self.row_sums.min():
+        if self.row_sums.max() > GRADED * self.row_sums.min(where=self.row_sums > 0, initial=np.inf):
             outside = self.csr - sp.diags_array(self.diagonal)
             return absolute_row_sums(outside) * (1 + 4 * EPS), absolute_row_sums(outside.T.tocsr()) * (1 + 4 * EPS)
         rows = self.row_sums * (1 + 4 * EPS) - np.abs(self.diagonal)
@@ -293,8 +297,9 @@ class Operator:
     @cached_property
     def metzler_signs(self) -> list[int]:
         """The signs s for which s A is real with no negative entry off the diagonal, so that no two walks cancel."""
-        signs = (1, -1) if self.has_entries and self.real else ()
-        return [sign for sign in signs if (sign * self.csr.data < 0).sum() == (sign * self.diagonal < 0).sum()]
+        tests = ((1, np.less), (-1, np.greater)) if self.has_entries and self.real else ()
+        count = np.count_nonzero
+        return [sign for sign, wrong in tests if count(wrong(self.csr.data, 0)) == count(wrong(self.diagonal, 0))]
 
     @cached_property
     def norm(self) -> float:

@@ -22,6 +22,8 @@ MAX_PATTERNS, MAX_BYTES, MEMORY_SHARE = 32, 2**29, 1 / 8
 MAX_BOUNDS = 4
 # A pattern is looked up by about so many of its indices, and then compared in full.
 KEY_INDICES = 16
+# A hub has this many times the entries of an average row.
+HUB = 16.0
 
 _recent: "OrderedDict[Hashable, Pattern]" = OrderedDict()
 # Those that are still in use are found too, whatever their size.
@@ -115,14 +117,25 @@ class Pattern:
 
     def csr(self, values: np.ndarray | None = None) -> sp.csr_array:
         values = np.ones(self.nnz) if values is None else values
-        return sp.csr_array((values, self.indices, self.indptr), (self.n, self.n))
+        matrix = sp.csr_array((values, self.indices, self.indptr), (self.n, self.n))
+        matrix.has_canonical_format = True
+        return matrix
 
     def rows(self) -> np.ndarray:
         return entry_rows(self.indptr)
 
     @per_pattern
     def diagonal_places(self) -> np.ndarray:
-        return np.flatnonzero(self.rows() == self.indices)
+        numbers = self.csr(np.arange(1, self.nnz + 1, dtype=self.indptr.dtype)).diagonal()
+        return numbers[numbers > 0].astype(np.intp) - 1
+
+    @per_pattern
+    def has_hubs(self) -> bool:
+        return bool(self.longest_row() > HUB * self.nnz / self.n)
+
+    @per_pattern
+    def longest_row(self) -> int:
+        return int(np.diff(self.indptr).max())
 
     @per_pattern
     def _transposition(self) -> tuple["Pattern | None", np.ndarray]:
@@ -139,8 +152,9 @@ class Pattern:
         return self._transposition()[0] or self
 
     def transpose(self, values: np.ndarray) -> np.ndarray:
-        """Return the values of the transposed matrix."""
-        return values[self._transposition()[1]]
+        """Return the values of the transposed matrix, which may be the same array."""
+        unweighted = len(values) > 1 and values[0] == values[-1] == values[1] and (values == values[0]).all()
+        return values if unweighted else values.take(self._transposition()[1])
 
     @per_pattern
     def _symmetrized(self) -> tuple["Pattern | None", np.ndarray, np.ndarray]:

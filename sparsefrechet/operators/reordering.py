@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sp
 
+from ..support.arrays import inverted
 from .block import BlockOperator
 from .operator import Operator
 from .orderings import narrowest_band, natural_band
@@ -20,9 +21,7 @@ MAX_ENVELOPE = 0.7
 
 def _permuted(csr: sp.csr_array, order: np.ndarray) -> sp.csr_array:
     rows = csr[order]
-    moved = sp.csr_array(
-        (rows.data, np.argsort(order).astype(rows.indices.dtype)[rows.indices], rows.indptr), csr.shape
-    )
+    moved = sp.csr_array((rows.data, inverted(order).astype(rows.indices.dtype)[rows.indices], rows.indptr), csr.shape)
     moved.sort_indices()
     return moved
 
@@ -65,18 +64,22 @@ class Reordering:
 
 
 @per_pattern
-def _by_band(pattern: Pattern) -> Reordering | None:
-    if (band := narrowest_band(pattern)).envelope > MAX_ENVELOPE * natural_band(pattern).envelope:
+def _best(pattern: Pattern) -> Reordering | None:
+    """With hubs no band is narrow; sorted by degree, the rows that most entries read share a few cache lines."""
+    if pattern.has_hubs():
+        order = np.argsort(-np.diff(pattern.graph.indptr), kind="stable")
+    elif (band := narrowest_band(pattern)).envelope <= MAX_ENVELOPE * natural_band(pattern).envelope:
+        order = cast(np.ndarray, band.order).astype(np.intp)
+    else:
         return None
-    order = cast(np.ndarray, band.order).astype(np.intp)
     moved = _permuted(pattern.csr(np.arange(pattern.nnz)), order)
     new = Pattern(moved.indptr, moved.indices, pattern)
-    return Reordering(order, np.argsort(order), new, moved.data, (pattern.indptr, pattern.indices))
+    return Reordering(order, inverted(order), new, moved.data, (pattern.indptr, pattern.indices))
 
 
 def reordering(operator: Operator, lanes: int) -> Reordering | None:
-    """Return the order of reverse Cuthill-McKee, if vectors of so many lanes would gain from it."""
+    """Return the order of reverse Cuthill-McKee or by degree, if vectors of so many lanes would gain from it."""
     if not operator.has_entries or operator.dense or lanes * operator.n < FAR_NUMBERS:
         return None
     reach = natural_band(operator.pattern).envelope / operator.n
-    return _by_band(operator.pattern) if lanes * reach > FAR_NUMBERS and reach > FAR_SHARE * operator.n else None
+    return _best(operator.pattern) if lanes * reach > FAR_NUMBERS and reach > FAR_SHARE * operator.n else None

@@ -168,7 +168,7 @@ class Entrywise:
         """The largest sums of magnitudes along a column and along a row."""
         entries, magnitudes = self.entries, np.abs(self._values)
         if isinstance(entries, np.ndarray):
-            return float(magnitudes.sum(axis=0).max()), float(magnitudes.sum(axis=1).max())
+            return max(np.add.reduce(magnitudes, 0).tolist()), max(np.add.reduce(magnitudes, 1).tolist())
         return float(np.bincount(entries.indices, magnitudes, 1).max()), float(absolute_row_sums(entries).max())
 
     def _with_values(self, values: np.ndarray) -> "Entrywise":
@@ -188,7 +188,7 @@ class Entrywise:
 
     @cached_property
     def size(self) -> float:
-        return float(np.abs(self._values).max(initial=0))
+        return float(np.maximum.reduce(np.abs(self._values), None, initial=0))
 
     @cached_property
     def pairs(self) -> tuple[tuple[Column, Column], ...]:
@@ -214,7 +214,7 @@ class Entrywise:
     def triplets(self) -> tuple[np.ndarray, ...]:
         if isinstance(entries := self.entries, np.ndarray):
             columns, rows = entries.T.nonzero()  # in this order, no sum into a row waits for the one before
-            return rows, columns, entries[rows, columns]
+            return rows, columns, entries.T.ravel() if len(rows) == entries.size else entries[rows, columns]
         return entry_rows(entries.indptr), entries.indices, entries.data
 
     def toarray(self) -> np.ndarray:

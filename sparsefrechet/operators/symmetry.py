@@ -10,6 +10,8 @@ MIRROR_TOLERANCE = 4 * EPS
 
 def mirrors(data: np.ndarray, mirror: np.ndarray, conjugate: bool) -> bool:
     """Say whether two arrays agree up to rounding. One entry is tested first, then a few, and then all."""
+    if data is mirror and not conjugate:
+        return True
     if data.size > 1:
         first, second = data.item(1), mirror.item(1).conjugate() if conjugate else mirror.item(1)
         if abs(first - second) > 2 * MIRROR_TOLERANCE * abs(first):
@@ -22,7 +24,7 @@ def mirrors(data: np.ndarray, mirror: np.ndarray, conjugate: bool) -> bool:
 
 
 def mean(own: np.ndarray, mirror: np.ndarray) -> np.ndarray:
-    return own if np.array_equal(own, mirror) else own / 2 + mirror / 2
+    return own if own is mirror or np.array_equal(own, mirror) else own / 2 + mirror / 2
 
 
 def hermitian_phase(own: np.ndarray, mirror: np.ndarray) -> complex | None:

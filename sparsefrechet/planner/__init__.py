@@ -92,10 +92,11 @@ def solve(problem: Problem, methods: Sequence[Method] | None = None) -> tuple[Va
 
 
 SUBPROBLEMS = subproblems.method(_solving)
+_TIME_BY_TIME = replace(SUBPROBLEMS, last_resort=True)
 _PLAIN = (quadrature.METHOD, polynomial.GRADED_SERIES, polynomial.NEAR_SCALAR, dense.TAYLOR, dense.SPECTRAL)
 METHODS: dict[type, tuple[Method, ...]] = {
     Derivative: (*_PLAIN, polynomial.WHOLE),
-    Action: (*_PLAIN, *polynomial.ACTION, krylov.METHOD, dense.CONSTANT, replace(SUBPROBLEMS, last_resort=True)),
+    Action: (*_PLAIN, *polynomial.ACTION, polynomial.LANCZOS, krylov.METHOD, dense.CONSTANT, _TIME_BY_TIME),
     ActionSum: (*polynomial.ACTION_SUM, krylov.METHOD, SUBPROBLEMS),
     Jacobian: (*polynomial.JACOBIAN, krylov.METHOD, SUBPROBLEMS),
     Hessian: (*polynomial.HESSIAN, krylov.METHOD, SUBPROBLEMS),

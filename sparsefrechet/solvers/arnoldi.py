@@ -35,6 +35,8 @@ BREAKDOWN = 4 * EPS
 # A vector needs a second pass if it keeps less than this share of its length, or has this overlap with the basis.
 # One pass multiplies the overlaps at each step, and a basis that has lost its orthogonality stagnates.
 REORTHOGONALIZE, MAX_OVERLAP = 0.1, 1e-10
+# A basis of so many numbers is worth a first pass against its last vectors only.
+LOCAL_NUMBERS = 2**17
 # Where no bound on the resolvent is known, this many Gaussian vectors measure it. Together they have a component
 # below PROBE_WEIGHT along its leading singular vector with probability 5e-5.
 PROBES, PROBE_WEIGHT = 2, 0.01
@@ -118,10 +120,10 @@ class Projection(NamedTuple):
 
 
 class Space:
-    """The Krylov space of one start vector, for the matrix A / unit."""
+    """The Krylov space of one start vector, for the matrix A / unit. The poles repeat after `cycle` steps."""
 
-    def __init__(self, start: np.ndarray, dtype: np.dtype, most: int) -> None:
-        self.size = norm(start)
+    def __init__(self, start: np.ndarray, dtype: np.dtype, most: int, cycle: int = 1) -> None:
+        self.size, self.cycle = norm(start), cycle
         self.Q = np.empty((most + 1, len(start)), dtype)  # untouched rows take no memory
         self.Q[0] = start / self.size
         self.K, self.H = np.zeros((most + 1, most), dtype), np.zeros((most + 1, most), dtype)
@@ -139,12 +141,14 @@ class Space:
         h = np.zeros(step + 2, basis.dtype)
         vector = np.multiply(image, scale, out=self.Q[step + 1])
         original = length = norm(vector)
-        for _ in range(2):
-            overlap = (basis @ vector.conj()).conj()
-            vector -= overlap @ basis
-            h[:-1] += overlap
+        # The last cycle of poles holds most of the overlap, and for a Hermitian A and real poles all of it.
+        for first in (step - self.cycle, 0, 0)[basis.size < LOCAL_NUMBERS or step <= self.cycle + 2 :]:
+            overlap = (basis[first:] @ vector.conj()).conj()
+            vector -= overlap @ basis[first:]
+            h[first:-1] += overlap
             before, length = length, norm(vector)
-            if length > REORTHOGONALIZE * before and abs(np.vdot(self.mixture, vector)) < MAX_OVERLAP * length:
+            kept = first or length > REORTHOGONALIZE * before
+            if kept and abs(np.vdot(self.mixture, vector)) < MAX_OVERLAP * length:
                 break
         self.invariant = not length > BREAKDOWN * original
         h[-1], self.defects[step] = length, defect
@@ -298,7 +302,7 @@ class Arnoldi(SharedBasis):
         real = operator.real and block.dtype.kind != "c" and all(factor.real for factor in factors if factor)
         dtype = np.dtype(float if real else complex)
         most = max(min(MAX_STEPS, operator.n, int(room / (operator.n * dtype.itemsize))), 1)
-        spaces = [Space(start, dtype, most) for start in block]
+        spaces = [Space(start, dtype, most, len(factors)) for start in block]
         active, next_check, stacked = spaces, 0, np.empty(block.shape, dtype)
         for step in range(most):
             factor, rows = factors[step % len(factors)], [space.Q[step] for space in active]

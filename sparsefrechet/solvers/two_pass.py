@@ -30,6 +30,8 @@ from .shared import MAX_NODES, SharedBasis, lengths
 MOMENT_ROUNDINGS = 16.0
 # The rank of a result is typically this many times the root of the number of right-hand sides.
 RANK_PER_ROOT = 9.0
+# A result that lives on the few eigenvectors of hubs is often too faint for the moments, and their pass is then lost.
+HUB_RISK = 3.0
 # Up to so many vectors are kept from the first pass.
 MAX_KEPT = 160
 # On fewer rows, stored vectors cost little. The cost of the moments is quadratic in the right-hand sides.
@@ -54,7 +56,9 @@ def _mixed(record: np.ndarray, first: int, weights: np.ndarray) -> np.ndarray:
     sums = np.zeros((record.shape[1], weights.shape[2]))
     for top in range(0, len(sums), TILE):
         for lane in range(weights.shape[1]):
-            sums[top : top + TILE] += record[:, top : top + TILE, first + lane].T @ weights[: len(record), lane]
+            sums[top : top + TILE] += (
+                record[: len(weights), top : top + TILE, first + lane].T @ weights[: len(record), lane]
+            )
     return sums
 
 
@@ -86,6 +90,7 @@ class TwoPass(SharedBasis):
         planning = 10 * rates.SET_UP + len(self.request.nodes) ** 2 * steps * 1.5 * rates.PASS
         passes = 2 - self._keeps_terms(steps, lanes, term)
         each = (passes * term + products) * (wide_band_factor(operator) if passes == 2 else 1)
+        each *= HUB_RISK if operator.pattern.has_hubs() else 1
         return steps * each / rates.THREADS + 4 * operator.n * columns**2 * rates.MATMUL + planning
 
     @cached_property
@@ -161,10 +166,16 @@ class TwoPass(SharedBasis):
         solutions = Expansions(bases, [series.coordinates] * len(bases), found)
         yield Batch(np.arange(len(found)), solutions, np.tensordot(coefficients, moments, 1), error, gram_error)
 
-    def _mix(self, right: bool, stand_ins: np.ndarray) -> tuple[int, np.ndarray]:
-        """Return the first lane, and real weights of terms by lanes by columns, for the kernel."""
+    def _mix(self, right: bool, stand_ins: np.ndarray, values: np.ndarray, allowed: float) -> tuple[int, np.ndarray]:
+        """Return the first lane, and real weights of terms by lanes by columns, for the kernel.
+
+        The last terms are left out, as far as they change the columns times the `values` by less than is `allowed`.
+        """
         places, is_complex = self.rhs.right if right else self.rhs.left, self._start.dtype.kind == "c"
         combined = (stand_ins @ self.sides[right].inverse).reshape(len(stand_ins), len(places), -1) @ self.combinations
+        sizes = MAX_GROWTH * np.sqrt(np.abs(self._moments[0][0].diagonal()[places]))
+        tails = np.hypot.reduce(values[:, None] * np.cumsum((sizes @ np.abs(combined))[:, ::-1], axis=1))
+        combined = combined[:, :, : max(np.count_nonzero(~(tails < allowed)), 1)]
         combined[:, :, 1:] /= 2  # the terms are 2 T_p
         weights = np.zeros((combined.shape[2], np.ptp(places) + 1, len(stand_ins)), combined.dtype)
         weights[:, places - places.min()] = combined.transpose(2, 1, 0)
@@ -175,12 +186,18 @@ class TwoPass(SharedBasis):
         terms, lanes, columns = weights.shape
         return int(places.min()) * (1 + is_complex), padded(weights, (terms + terms % 2, lanes, -(-columns // 4) * 4))
 
-    def formed(self, left: np.ndarray, right: np.ndarray) -> list[Tall]:
-        """Return the vectors for these rows of stand-ins as columns; those of the right side conjugated."""
-        n, mixes = self.operator.n, [self._mix(False, left), self._mix(True, right)]
+    def formed(self, left: np.ndarray, values: np.ndarray, right: np.ndarray, allowed: float) -> list[Tall]:
+        """Return the vectors for these rows of stand-ins as columns; those of the right side conjugated.
+
+        Their product with the singular `values` between them has at most the `allowed` error.
+        """
+        mixes = [self._mix(False, left, values, allowed / 2), self._mix(True, right, values, allowed / 2)]
+        n, terms = self.operator.n, max(len(weights) for _, weights in mixes)
+        mixes = [(first, padded(weights, (terms, *weights.shape[1:]))) for first, weights in mixes]
         columns = sum(weights.shape[2] for _, weights in mixes) + 2 * self._start[0].nbytes // 8
         require(8.0 * n * columns, f"a result of rank {len(left)} with {n:,} rows", "raise rtol")
         if self._record is None:
+            self.progress.total -= self.combinations.shape[1] - terms
             sums = self._recurrence.mixed(ellipse_of(self.enclosure), self._start, mixes)
         else:
             sums = [_mixed(self._record, *mix) for mix in mixes]

@@ -54,7 +54,7 @@ class Range:
 UNKNOWN = Range(-np.inf, np.inf, -np.inf, np.inf)
 
 
-def _range(alphas: np.ndarray, betas: np.ndarray, weight: float) -> Range:
+def range_of(alphas: np.ndarray, betas: np.ndarray, weight: float) -> Range:
     size = max(np.abs(alphas).max(), betas.max())
     alphas, betas, last = alphas / size, betas / size, len(alphas) - 1
     ends = [eigvalsh_tridiagonal(alphas, betas[:-1], "i", (i, i))[0] if last else alphas[0] for i in (0, last)]
@@ -126,7 +126,7 @@ def ranges_from(
         # Past a nearly invariant space, Ritz values appear that the start has next to no weight on.
         if invariant or beta <= weight**0.5 * abs(alpha) or step >= min(check, most):
             check = int(CHECK_GROWTH * step) + 2
-            yield _range(np.array(alphas), np.array(betas), weight)
+            yield range_of(np.array(alphas), np.array(betas), weight)
         if invariant:
             return
         image /= beta

@@ -117,6 +117,21 @@ def swapped(_: object, vector: Lanes) -> Emitter:
 
 
 @intrinsic
+def flushed(_: object, vector: Lanes, least: types.Float) -> Emitter:
+    """Put zeros for the lanes whose magnitude is below `least`."""
+
+    def emit(context: object, builder: ir.IRBuilder, signature: object, given: list) -> ir.Value:
+        kind = given[0].type
+        bound = _shuffled(builder, builder.insert_element(kind(ir.Undefined), given[1], _INT32(0)), [0] * vector.width)
+        name = f"llvm.fabs.v{vector.width}f64"
+        magnitude = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        small = builder.fcmp_ordered("<", builder.call(magnitude, given[:1]), bound)
+        return builder.select(small, kind([0.0] * vector.width), given[0])
+
+    return vector(vector, types.float64), emit
+
+
+@intrinsic
 def load_repeated(_: object, pointer: types.CPointer, index: types.Integer, times: Any, like: Lanes) -> Emitter | None:
     """Load fewer numbers, each into a constant number of neighbouring lanes."""
 

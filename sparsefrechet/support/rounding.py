@@ -7,6 +7,7 @@ and their size is the response.
 """
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,20 +22,21 @@ MAX_NOISE = 1e-4
 RERUNS = 3
 # One rerun counts as the response to this many roundings, since it may be small by chance. The mean counts thrice.
 FIRST_ROUNDINGS, SAFETY = 256.0, 3.0
-_STREAM = 5
+_STREAMS = 5, 6
 
 
 class Noise:
     """The noise of one rerun. All reruns must ask for it in the same order and shapes."""
 
     def __init__(self, rerun: int, amplitude: float) -> None:
-        self.amplitude, self._random = amplitude, generator(_STREAM)
-        self._angle = 2 * np.pi * rerun / RERUNS
+        angle, self.amplitude = 2 * np.pi * rerun / RERUNS, amplitude
+        shares = zip((np.cos(angle), np.sin(angle)), _STREAMS, strict=True)
+        self._parts = [(float(share * 12**0.5), generator(stream)) for share, stream in shares if share]
 
     def of(self, sizes: np.ndarray) -> np.ndarray:
-        """Return errors for sums whose terms have these sizes."""
-        first, second = self._random.standard_normal((2, *np.shape(sizes)))
-        return self.amplitude * (np.cos(self._angle) * first + np.sin(self._angle) * second) * sizes
+        """Return errors for sums whose terms have these sizes. They are uniform, as rounding is, and quick to draw."""
+        drawn = (share * (random.random(np.shape(sizes)) - 0.5) for share, random in self._parts)
+        return self.amplitude * reduce(np.add, drawn) * sizes
 
     def on(self, array: np.ndarray) -> np.ndarray:
         return array + self.of(array)

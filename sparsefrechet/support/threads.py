@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,10 @@ Result = TypeVar("Result")
 
 # From this version on, threadpoolctl limits MKL, and OpenBLAS on OpenMP, for the calling thread only.
 PER_THREAD_FROM = (3, 7)
+# A helping thread ends after this long without a job.
+IDLE_SECONDS = 0.25
+
+_idle: "list[_Helper]" = []
 
 
 def available_cores() -> int:
@@ -144,6 +149,7 @@ def _after_fork() -> None:
         if not lock._is_owned():
             lock._at_fork_reinit()  # as the standard library does with its own
     blas_threads.after_fork()
+    _idle.clear()
 
 
 if hasattr(os, "register_at_fork"):
@@ -189,6 +195,40 @@ def in_new_thread(function: Callable[[], Result]) -> Result:
     return results[0]
 
 
+class _Helper:
+    """A thread that waits a little for its next job, since starting one takes as long as a small task."""
+
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[tuple[Callable[[], None], Any]] = SimpleQueue()
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                job, running = self.jobs.get(timeout=IDLE_SECONDS)
+            except Empty:
+                with suppress(ValueError):  # it has just been taken
+                    return _idle.remove(self)
+                continue
+            try:
+                job()
+            finally:
+                del job  # it holds the memory of its tasks
+                _idle.append(self)
+                running.release()
+
+
+def _started(job: Callable[[], None]) -> "threading.Lock":
+    """Return a lock that opens when the job is done."""
+    (running := threading.Lock()).acquire()
+    try:
+        helper = _idle.pop()
+    except IndexError:
+        helper = _Helper()
+    helper.jobs.put((job, running))
+    return running
+
+
 def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], workers: int) -> list[Result]:
     """Return the results in the order of the tasks. The caller works too, and alone if no thread can start."""
     if workers <= 1 or len(tasks) <= 1:
@@ -212,14 +252,12 @@ def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], work
     try:
         with suppress(RuntimeError):  # a limit on threads or on address space
             for _ in range(min(workers, len(tasks)) - 1):
-                helper = threading.Thread(target=work)
-                helper.start()
-                helpers.append(helper)
+                helpers.append(_started(work))
         work()
     finally:
         waiting.clear()
         for helper in helpers:
-            helper.join()
+            helper.acquire()
     try:
         if errors:
             raise errors[min(errors)]

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import dynamics, large, run, stiff, trace_sweep, traces
+from benchmarks import actions, dynamics, large, run, stiff, trace_sweep, traces
 
 
 def test_quick_benchmarks_give_right_answers(tmp_path):
@@ -19,6 +19,10 @@ def test_the_dynamics_agree_with_scipy(capsys):
     assert dynamics.main(["--quick"]) == 0
     printed = capsys.readouterr().out
     assert all(case.name in printed for case in dynamics.CASES)
+
+
+def test_the_actions_agree_with_scipy_and_their_loops():
+    assert actions.main(["--quick"]) == 0
 
 
 def test_the_stiff_jobs_agree_with_their_loops():

@@ -2,8 +2,9 @@
 
 `action.py` and `whole.py` are for exponentials of any A: `route.py` chooses an ellipse and time steps, and `steps.py`
 takes them. `hermitian.py` is the route for any function of a Hermitian A, and `adjoint.py` adds the reverse pass to
-either. They share the error control in `sweeps.py` and the recurrence in `kernels/`. `series.py` and
-`near_scalar.py` are the last resorts for results far below the size of their terms.
+either. They share the error control in `sweeps.py` and the recurrence in `kernels/`. `lanczos.py` adapts
+to the spectrum of a graph with hubs. `series.py` and `near_scalar.py` are the last resorts
+for results far below the size of their terms.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from ...problem.fitting import ActionSum, Hessian, Jacobian, PatternGradient
 from ...support import rates
 from ...support.memory import fits
 from ..contract import Answer, Method
-from . import action, adjoint, hermitian, near_scalar, series, whole
+from . import action, adjoint, hermitian, lanczos, near_scalar, series, whole
 from .route import Route
 
 # The passes of the kernel are listed in Python, and it counts entries in 32 bits.
@@ -64,7 +65,9 @@ def _hermitian(problem: Problem) -> str:
 
 
 def _action_cost(problem: Problem) -> float | str:
-    return _set_up(problem, problem.directions.states)
+    """Where Lanczos applies it needs fewer terms, so the series waits until that has had its time."""
+    seconds, first = _set_up(problem, problem.directions.states), lanczos.cost(problem)
+    return seconds if isinstance(seconds, str) or isinstance(first, str) else seconds + 2 * first
 
 
 def _jacobian_cost(problem: Problem) -> float | str:
@@ -108,6 +111,7 @@ JACOBIAN = _for_both_routes(_jacobian_cost, action.jacobian)
 GRADIENT = _for_both_routes(_gradient_cost, adjoint.gradient)
 ACTION_SUM = _for_both_routes(_sum_cost, adjoint.action_sum)
 HESSIAN = _for_both_routes(_hessian_cost, adjoint.hessian)
+LANCZOS = Method("polynomial", lanczos.cost, lanczos.run, own_threads=True)
 WHOLE = Method("polynomial", _whole_cost, whole.run, own_threads=True)
 GRADED_SERIES = Method("polynomial", series.cost, series.run)
 NEAR_SCALAR = Method("polynomial", near_scalar.cost, near_scalar.run)

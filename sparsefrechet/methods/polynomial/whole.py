@@ -101,7 +101,8 @@ def _by_stand_ins(
     core = np.concatenate(short[0].blocks).T @ (diagonal[:, None] * np.concatenate(short[1].blocks))
     core = core.real if problem.real else core
 
-    def form(*coordinates: np.ndarray) -> list[Tall]:
+    def form(left: np.ndarray, _: np.ndarray, right: np.ndarray) -> list[Tall]:
+        coordinates = left, right
         return parallel_map(lambda s: short[s].formed(sides[s], coordinates[s], bool(s)), (0, 1), problem.workers)
 
     return (core, partial(formed, problem, rows, core, form=form)) if is_solid(short[0], core, short[1]) else None

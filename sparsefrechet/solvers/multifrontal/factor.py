@@ -64,21 +64,20 @@ class Factor:
         return self._inverse
 
     def solve(self, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        doubles = np.require(block, self.panels.dtype, ["C", "W"]).view(float)
-        solution, (n, count) = np.empty_like(doubles), doubles.shape
+        """The solution is laid out like the block, by rows or by columns."""
+        block = np.require(block, self.panels.dtype, ["F" if block.flags.f_contiguous else "C", "W"])
+        solution, (n, count), (row_step, column_step) = np.empty_like(block), block.shape, block.strides
+        given, found = (each.ravel("K").view(float) for each in (block, solution))
+        offsets = (np.arange(count)[:, None] * column_step + np.arange(0, block.itemsize, 8)).ravel() // 8
         schedule = Schedule.of(self.graph, self.border, self.work.threads, False)
         # The first side is that of the transpose.
         lower, upper = (self.panels[side] for side in (self.sides - 1, 0)[:: -1 if transpose else 1])
-        for start in range(0, count, WIDTHS[-1]):
-            part = doubles[:, start : start + WIDTHS[-1]]
-            wide = next(each for each in WIDTHS if each >= part.shape[1])
-            given, found = (
-                (doubles, solution) if wide == count else (np.pad(part, ((0, 0), (0, wide - part.shape[1]))),) * 2
-            )
+        for start in range(0, len(offsets), WIDTHS[-1]):
+            lanes = offsets[start : start + WIDTHS[-1]]
+            wide = next(each for each in WIDTHS if each >= len(lanes))
             x, stack = np.empty((n, wide)), np.empty(schedule.size * wide)
             for kernel, panels, outer in (substitution.forward, lower, given), (substitution.backward, upper, found):
-                bound = partial(kernel, arrays=tuple(self.tree), numbers=(schedule.slots, panels, stack, outer, x))
+                numbers = schedule.slots, panels, stack, outer, x
+                bound = partial(kernel, arrays=tuple(self.tree), numbers=numbers, layout=(row_step // 8, lanes))
                 schedule.run(partial(bound, wide=(0,) * wide), upwards=kernel is substitution.forward)
-            if found is not solution:
-                solution[:, start : start + wide] = found[:, : part.shape[1]]
-        return solution.view(self.panels.dtype)
+        return solution

@@ -14,6 +14,8 @@ from .supernodes import Supernodes
 
 # At most so many nodes are left for the top of the tree, where only BLAS can use threads, and gains this share of them.
 MAX_TOP, BLAS_SHARE = 400, 0.7
+# The search ends once even a perfect balance would save less than this share.
+LEAST_GAIN = 0.02
 
 
 @plain_kernel
@@ -58,7 +60,7 @@ def _groups(tree: Supernodes, seconds: np.ndarray, in_blas: np.ndarray, workers:
         for child in tree.children[tree.child_starts[node] : tree.child_starts[node + 1]].tolist():
             heapq.heappush(roots, (-float(below[child, 0]), child))
         spent += at_top[node]
-        if not roots or spent > best[0]:
+        if not roots or spent - sum(negated for negated, _ in roots) / workers > (1 - LEAST_GAIN) * best[0]:
             break
         longest, shares = _shares(roots, workers)
         best = min(best, (spent + longest, shares))

@@ -1,6 +1,7 @@
 """Substitution by supernodes. The right-hand sides of a row lie in one register, as many doubles as `wide` is long.
 
-Four columns of a panel are read side by side. All arrays of vectors are given as doubles.
+Four columns of a panel are read side by side. All arrays of vectors are given as doubles. The `layout` of the
+caller's block is the step between its rows, and the offset of each lane.
 """
 
 from typing import Any
@@ -22,19 +23,21 @@ def _prefetch(panel: Any, first: int, count: int) -> None:
 
 
 @plain_kernel
-def forward(nodes: np.ndarray, first: int, arrays: tuple, numbers: tuple, wide: tuple) -> None:
+def forward(nodes: np.ndarray, first: int, arrays: tuple, numbers: tuple, layout: tuple, wide: tuple) -> None:
     """Leave D^-1 L^-1 `block` in x, in the order of the factor. The front holds minus the right-hand side."""
     starts, row_starts, child_starts, children, panel_starts, order, _, _, in_parent, _, _, _ = pointers(arrays)
     (slots, panels, stack, block, x), zero, step = pointers(numbers), zeros(wide), len(wide)
-    front = moved(stack, first * step)
+    front, (row_step, offsets) = moved(stack, first * step), layout
     for node in nodes:
         width, height = starts[node + 1] - starts[node], row_starts[node + 1] - row_starts[node]
         size, panel = width + height, moved(panels, panel_starts[node])
         _prefetch(panel, AHEAD, width * size)
-        for j in range(width):
-            store(front, j * step, multiply_add(-1.0, load(block, order[starts[node] + j] * step, zero), zero))
-        for i in range(width, size):
+        for i in range(size):
             store(front, i * step, zero)
+        for j in range(width):
+            row = moved(block, order[starts[node] + j] * row_step)
+            for lane in range(len(offsets)):
+                front[j * step + lane] = -row[offsets[lane]]
         for place in range(child_starts[node], child_starts[node + 1]):
             child = children[place]
             passed, lines = moved(stack, slots[child] * step), moved(in_parent, row_starts[child])
@@ -59,11 +62,11 @@ def forward(nodes: np.ndarray, first: int, arrays: tuple, numbers: tuple, wide: 
 
 
 @plain_kernel
-def backward(nodes: np.ndarray, first: int, arrays: tuple, numbers: tuple, wide: tuple) -> None:
+def backward(nodes: np.ndarray, first: int, arrays: tuple, numbers: tuple, layout: tuple, wide: tuple) -> None:
     """Solve with L^T in x, and put the solution into `block`, in the order of A."""
     starts, row_starts, _, _, panel_starts, order, _, rows, _, _, _, _ = pointers(arrays)
     (_, panels, stack, block, x), zero, step = pointers(numbers), zeros(wide), len(wide)
-    front = moved(stack, first * step)
+    front, (row_step, offsets) = moved(stack, first * step), layout
     for number in range(len(nodes) - 1, -1, -1):
         node = nodes[number]
         width, height = starts[node + 1] - starts[node], row_starts[node + 1] - row_starts[node]
@@ -87,4 +90,6 @@ def backward(nodes: np.ndarray, first: int, arrays: tuple, numbers: tuple, wide:
             total = multiply_add(-1.0, total, load(x, (starts[node] + j) * step, zero))
             store(front, j * step, total)
             store(x, (starts[node] + j) * step, total)
-            store(block, order[starts[node] + j] * step, total)
+            row = moved(block, order[starts[node] + j] * row_step)
+            for lane in range(len(offsets)):
+                row[offsets[lane]] = front[j * step + lane]

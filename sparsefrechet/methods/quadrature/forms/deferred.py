@@ -4,6 +4,7 @@ They sum stand-ins: short vectors with the same Gram matrix as the long ones.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from ..sums import Schedule, Sum, Terms
 from .factored import FactoredIntegrand
 from .terms import Products
 
+# The second pass stops where its remaining terms are below this share of the error that compression is allowed.
+TAIL_SHARE = 0.1
+
 
 class InTwoPasses(FactoredIntegrand):
     """Sums stand-ins for the solutions, and has the solver form only the vectors of the result."""
@@ -31,7 +35,9 @@ class InTwoPasses(FactoredIntegrand):
             raise SolverError("the result is too small a part of the directions for their moments to show its size")
 
     def result(self, total: Sum, allowed: float) -> tuple[Value, float]:
-        return formed(self.problem, None, total.core, total.log_scale, allowed, self.solver.formed)
+        form = partial(self.solver.formed, allowed=(spare := TAIL_SHARE * allowed))
+        value, error = formed(self.problem, None, total.core, total.log_scale, allowed - spare, form)
+        return value, error + spare
 
 
 class Deferred(FactoredIntegrand):
@@ -78,7 +84,7 @@ class Deferred(FactoredIntegrand):
         elif not is_solid(self._sides[0][0], sums[-1].core, self._sides[1][0]):
             self._replay()
 
-    def _formed(self, left: np.ndarray, right: np.ndarray) -> list[Tall]:
+    def _formed(self, left: np.ndarray, _: np.ndarray, right: np.ndarray) -> list[Tall]:
         sides, self._first, self._sides = self._sides, None, []
         tasks = [(*sides[0], left, False), (*sides[1], right, True)]
         return parallel_map(lambda task: StandIns.formed(*task), tasks, self._workers)
