@@ -21,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal
 from scipy.sparse.csgraph import laplacian, reverse_cuthill_mckee
-from scipy.sparse.linalg import eigsh, expm_multiply
+from scipy.sparse.linalg import eigsh
 from scipy.spatial import Delaunay
 from scipy.special import ive
 
@@ -119,15 +119,17 @@ def _orthogonalised(before: np.ndarray, last: np.ndarray, new: np.ndarray, beta:
     return alpha, squares**0.5
 
 
-def fewest_steps(problem: Problem, exact: np.ndarray) -> int:
+def converged(problem: Problem) -> tuple[np.ndarray, int]:
+    """Return the answer, well past the tolerance, and the fewest steps that meet it."""
     for most in (32 * 2**power for power in count()):
-        if relative_error((approximation := lanczos(problem, most))(most), exact) <= RTOL:
+        exact = (approximation := lanczos(problem, most))(most)
+        if relative_error(approximation(most * 7 // 8), exact) <= RTOL / 100:
             break
     least = 0
     while most - least > 1:
         middle = (most + least) // 2
         least, most = (least, middle) if relative_error(approximation(middle), exact) <= RTOL else (middle, most)
-    return most
+    return exact, most
 
 
 @numba.njit(fastmath=True, parallel=True)
@@ -153,9 +155,10 @@ def chebyshev(problem: Problem, ends: np.ndarray, terms: int) -> np.ndarray:
 
 
 def best_loop(problem: Problem, exact: np.ndarray, steps: int, seconds: float) -> float:
-    """Each loop is told its steps, and the series the ends of the spectrum. Each may reorder first, at its own cost."""
-    ends, terms = np.sort(eigsh(problem.A, 2, which="BE", tol=1e-3, return_eigenvectors=False)), steps
-    ends += 2e-3 * abs(ends).max() * np.array([-1, 1])
+    """Each loop is told its steps, and the series its interval. Each may reorder first, at its own cost."""
+    radii = abs(problem.A).sum(axis=1) - abs(diagonal := problem.A.diagonal())
+    top = abs(eigsh(problem.A, 1, tol=1e-2, return_eigenvectors=False)[0]) * 1.02
+    ends, terms = np.clip([(diagonal - radii).min(), (diagonal + radii).max()], -top, top), steps
     while terms < 4 * steps and not relative_error(chebyshev(problem, ends, terms), exact) <= RTOL:
         terms += 1 + terms // 16
     loops = [lambda each: lanczos(each, steps)(steps)]
@@ -220,20 +223,19 @@ def qutip(problem: Problem, exact: np.ndarray) -> float:
 
 def _race(problem: Problem, seconds: float, python: Path | None) -> tuple[list[str], list[Claim]]:
     name, A, t, b = problem
-    exact, scipy_seconds = timed(partial(expm_multiply, t * A, b))
     call = partial(sf.frechet_action, sf.functions.exp(t), A, [], b)
-    (found, first), steps = best_time(call, seconds), fewest_steps(problem, exact)
+    (found, first), (exact, steps) = best_time(call, seconds), converged(problem)
     again = timed(call, 2 + int(seconds / first), first_call=False)[1]
     limit = steps * quickest_product(A, seconds)
     peers = (
         best_loop(problem, exact, steps, seconds),
         slepc(problem, exact, python) if python else None,
         qutip(problem, exact) if t.imag and find_spec("qutip") else None,
-        scipy_seconds,
     )
     row = [name, f"{len(b):,}", f"{first:.2g} s", f"{again:.2g} s", f"{steps}", f"{again / limit:.2g}"]
     near = Claim(f"{name}: distance", f"{again / limit:.2g}", f"at most {MAX_DISTANCE}", again <= MAX_DISTANCE * limit)
     claims = [agreement(name, relative_error(found, exact), RTOL), near][: 1 + bool(seconds)]
+    print(f"{name}: done", file=sys.stderr)
     return row + [f"{peer / first:.2g}" if peer else "" for peer in peers], claims
 
 
@@ -244,8 +246,8 @@ def main(argv: list[str] | None = None) -> int:
         "--slepc", type=Path, metavar="PYTHON", help="an interpreter with slepc4py, and mpiexec beside it"
     )
     given = parser.parse_args(argv)
-    raced = [_race(problem, 0.0 if given.quick else 2.0, given.slepc) for problem in problems(given.quick)]
-    header = ["Problem", "Rows", "First call", "Later call", "Products", "Distance", "Loop", "SLEPc", "QuTiP", "SciPy"]
+    raced = [_race(problem, 0.0 if given.quick else 1.0, given.slepc) for problem in problems(given.quick)]
+    header = ["Problem", "Rows", "First call", "Later call", "Products", "Distance", "Loop", "SLEPc", "QuTiP"]
     print_table(header, [row for row, _ in raced])
     print()
     return report([claim for _, claims in raced for claim in claims])

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-TOLERANCES, BASES, REPEATS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10), (10, 30), 3
+TOLERANCES, BASES, REPEATS = (1e-7, 1e-8, 1e-9, 1e-10), (10, 30), 3
 
 
 def main(path: str) -> None:
@@ -33,9 +33,9 @@ def main(path: str) -> None:
 
     for basis in BASES:
         for tolerance in TOLERANCES:
-            solve(basis, tolerance)
+            taken = solve(basis, tolerance)
             if (found - expected).norm() <= rtol * expected.norm():
-                seconds += [solve(basis, tolerance) for _ in range(REPEATS)]
+                seconds += [taken, *(solve(basis, tolerance) for _ in range(REPEATS * (taken < 1)))]
                 break
     PETSc.Sys.Print(min(seconds))
 

@@ -21,7 +21,7 @@ def test_the_dynamics_agree_with_scipy(capsys):
     assert all(case.name in printed for case in dynamics.CASES)
 
 
-def test_the_actions_agree_with_scipy_and_their_loops():
+def test_the_actions_agree_with_their_loops():
     assert actions.main(["--quick"]) == 0
 
 

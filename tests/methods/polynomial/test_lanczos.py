@@ -52,7 +52,8 @@ def exact(A, times, b):
 def test_the_bound_holds_at_every_time(forced, kind, seed):
     rng = np.random.default_rng(seed)
     A, rtol, t = drawn(rng, kind), 10 ** rng.uniform(-10, -3), rng.choice([-1, 1]) * 10 ** rng.uniform(-1, 0.5)
-    b = (rng.random(N), rng.standard_normal((N, 2)), np.eye(N)[-1], rng.random(N) + 1j * rng.random(N))[seed % 4]
+    columns = 1 if kind == "complex" else 2  # as many as the lanes hold
+    b = (rng.random(N), rng.standard_normal((N, columns)), np.eye(N)[-1], rng.random(N) + 1j * rng.random(N))[seed % 4]
     times = [0.1, 0.5, 1.0]
     found, info = action(t, A, b, times, rtol=rtol)
     errors = list(map(relative_error, found, exact(t * A, times, b)))
