@@ -83,7 +83,7 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "mass: by iteration": "solvers.mass.MassMatrix._iterated",
     "mass: shifted solves": ("solvers.generalized.resolvent", lambda given, _: not given[0].metric.is_identity),
     "null space: shifted solves": ("solvers.generalized.resolvent", lambda given, _: given[0].null.size),
-    "null space: grounded": "solvers.generalized._grounding",
+    "null space: grounded": "solvers.generalized.grounding",
     "box: balanced": "spectrum.scaled._in_scaled_norm",
     "box: energy norm": "spectrum.scaled._energy_box",
     "spectrum: sector": ("spectrum.sector._of_scaled", lambda given, _: given[3] is None),

@@ -127,7 +127,9 @@ def test_kept_eigenvalues_count_against_the_limit(monkeypatch):
     monkeypatch.setattr(pattern, "MAX_BYTES", 100_000)
     operator = Operator(sp.eye_array(4000))
     operator.remember("key", (Enclosure(np.arange(4000) + 0j, convex=False), False))
-    assert Operator(sp.eye_array(4000)).pattern is not operator.pattern
+    kept = weakref.ref(operator.pattern)
+    del operator
+    assert kept() is None
 
 
 def test_a_reused_enclosure_does_not_reach_a_singularity_at_its_lower_end():

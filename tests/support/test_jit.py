@@ -133,7 +133,7 @@ def test_a_small_derivative_loads_no_kernel():
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_only_a_terminal_hears_of_compiling_and_only_once(tmp_path):
-    code = "from sparsefrechet.kernels import kernel; kernel.flush(0.0); kernel.start_term(0.0, 1.0)"
+    code = "from sparsefrechet.kernels import kernel; kernel.flush(0.0, 0); kernel.start_term(0.0, 1.0, 0)"
 
     def run(folder, stderr):
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / folder)}
