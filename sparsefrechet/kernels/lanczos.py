@@ -4,6 +4,7 @@ Each column has a recurrence of its own, and all share each reading of A. A step
 over all rows. The vectors u = beta v are left unscaled, so that the passes keep their weights.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ LANES = 4
 WIDTHS = (1, 2, 4)
 # A beta below this share of the norm of A is rounding.
 BREAKDOWN = EPS / 8
+# Fresh memory can take as long as a short run, so one basis of up to this size waits for the next call.
+SPARE_BYTES = 2**27
+
+_spare: list[np.ndarray] = []
 
 
 @inner_kernel
@@ -76,6 +81,13 @@ def project(task: Any, tile: Tile) -> None:
         sums[(((tile.term - 1) * chunks + tile.chunk) * 2 + 1) * LANES + lane] += total
 
 
+def _room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    with suppress(IndexError):
+        if (spare := _spare.pop()).shape == shape and spare.dtype == dtype:
+            return spare
+    return np.empty(shape, dtype)
+
+
 class Lanczos:
     """Up to `most` steps from the columns of `start`. The vectors of the first `kept` columns are kept.
 
@@ -91,27 +103,34 @@ class Lanczos:
         self.unit, self._vectors = unit, spare_vectors(n, width)
         own = self._vectors[:, SPARE_ROWS : SPARE_ROWS + n]
         own[0, :, : self.columns * self.parts].view(start.dtype)[...] = start
-        self._sums, self._record = (
-            np.zeros((self.most + 1, chunks, 2, LANES)),
-            np.empty((self.most + 1, n, kept), start.dtype),
-        )
-        shared, self._place = (self._sums, chunks, self.parts), (own.ctypes.data, own.strides[0], n, width, n)
-        self._first = [orthogonalize(*shared, *self._place[:2], self._record, kept * self.parts, n, width)]
+        self._sums = np.zeros((self.most + 1, chunks, 2, LANES))
+        self._record = _room((min(2 * expected, self.most) + 1, n, kept), start.dtype)
+        self._shared, self._place = (self._sums, chunks, self.parts), (own.ctypes.data, own.strides[0], n, width, n)
         self._team = threads, passes.cuts(chunks)
         products = passes.tasks(self.columns * self.parts, 1 / self.unit, 0.0, expected)[1]
         self._second = [
-            start_image(*shared, np.zeros((chunks, 2 * LANES)), width),
+            start_image(*self._shared, np.zeros((chunks, 2 * LANES)), width),
             *products,
-            project(*shared[:2], width),
+            project(*self._shared[:2], width),
         ]
 
     def advance(self, steps: int) -> None:
         """Go on until so many steps are complete, which takes one more product."""
         n, width = self._place[2:4]
+        if steps >= len(earlier := self._record):
+            self._record = np.empty((self.most + 1, *earlier.shape[1:]), earlier.dtype)  # untouched rows are free
+            self._record[: self.terms] = earlier[: self.terms]
+        first = orthogonalize(*self._shared, *self._place[:2], self._record, self._record[0, 0].nbytes // 8, n, width)
         spans, wave = np.tile([0, n], (steps + 1 - self.terms, 1)), (1, 0, tile_rows(width))
-        launch((self._first, self._second), self._place, wave, self.terms + 1, spans, self._team)
+        launch(([first], self._second), self._place, wave, self.terms + 1, spans, self._team)
         self.operator.work.count(products=len(spans) * self.columns)
         self.terms = steps + 1
+
+    def release(self) -> None:
+        """Leave the memory of the vectors to the next run."""
+        if self._record.nbytes <= SPARE_BYTES:
+            _spare[:] = [self._record]
+        del self._record
 
     def _totals(self, column: int) -> np.ndarray:
         return self._sums[: self.terms, :, :, column * self.parts : (column + 1) * self.parts].sum(axis=(1, 3)).T

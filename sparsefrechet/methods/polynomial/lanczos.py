@@ -194,4 +194,6 @@ def run(problem: Problem, best: Answer | None) -> Iterator[Answer | Pause]:
         if steps > 2 * state.expected:
             yield Pause(steps * _step_seconds(problem) / rates.THREADS)
     problem.progress.plan(0)
-    yield state.answer(found)
+    answer = state.answer(found)
+    state.recurrence.release()
+    yield answer

@@ -61,6 +61,14 @@ def test_the_bound_holds_at_every_time(forced, kind, seed):
     assert max(errors) <= info.error_estimate + 1e-13 <= rtol + 1e-13
 
 
+def test_a_basis_that_outgrows_its_room_and_one_that_reuses_it(forced, monkeypatch):
+    A, blocks = drawn(np.random.default_rng(0), "laplacian"), np.random.default_rng(1).random((2, N))
+    for expected in 5, 100:
+        monkeypatch.setattr(lanczos, "_expected_steps", lambda _, steps=expected: steps)
+        found = [action(-3, A, b)[0] for b in blocks]
+        assert relative_error(np.array(found), exact(A, [-3], blocks.T)[0].T) <= 1e-8
+
+
 def test_an_eigenvector_and_a_column_of_zeros(forced):
     b = np.column_stack([np.ones(N), np.zeros(N)])
     found = sf.frechet_action(sf.functions.exp(-3), drawn(np.random.default_rng(0), "laplacian"), [], b)
