@@ -22,7 +22,9 @@ from tests.oracle import relative_error
 from .claims import agreement, best_time, report
 from .reference import print_table
 
-STEP, MAX_ERROR = 0.05, 3e-8
+# qutip-qtrl keeps the step in single precision, in which this one is exact.
+STEP = 1 / 16
+MAX_ERROR = 3e-8
 
 
 class Job(NamedTuple):
@@ -95,7 +97,7 @@ def _panel(subjects: int, states: int) -> Job:
 
 def jobs(quick: bool) -> Iterator[Job]:
     if find_spec("qutip_qtrl"):
-        sizes = [(2, 0.0), (2, 0.1)] if quick else [(2, 0.0), (5, 0.0), (8, 0.0), (3, 0.1)]
+        sizes = [(2, 0.0), (2, 0.1)] if quick else [(2, 0.0), (5, 0.0), (7, 0.0), (3, 0.1)]
         yield from (_pulse(spins, 10 if quick else 200, loss) for spins, loss in sizes)
     else:
         print("The pulses are left out: qutip-qtrl is not installed.\n")

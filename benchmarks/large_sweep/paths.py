@@ -43,7 +43,6 @@ PATHS: dict[str, str | tuple[str, Condition]] = {
     "root of a semidefinite matrix": "methods.quadrature.positive_powers._semidefinite",
     "window": "solvers.window.Windowed.solve",
     "polynomial: short": ("methods.short.solve", lambda _, answer: answer),
-    "polynomial: Lanczos": "methods.polynomial.lanczos._Run.answer",
     "power series": "methods.polynomial.series._Truncation.expand",
     "polynomial: one step": ("methods.polynomial.steps.Steps.run", lambda given, _: given[0].stepping.steps == 1),
     "polynomial: several steps": ("methods.polynomial.steps.Steps.run", lambda given, _: given[0].stepping.steps > 1),
