@@ -192,8 +192,8 @@ class Recurrence:
         outer = [*whole_term(passes, centre.real, ellipse.d, run.least, forcing), *outputs]
         vectors = run.own_rows.ctypes.data, run.vectors.strides[0], len(x), width, self._passes.rank
         wave = *self._wave(2 * width + lanes, chunks), tile_rows(width)
+        team = run.threads, self._passes.cuts(chunks)
         for part in self._slices(degrees, run.seconds + added * rates.RECORD, wave[0]):
-            team = run.threads, self._passes.cuts(chunks)
             launch((inner, outer), vectors, wave, part.start, run.spans[part.start : part.stop], team)
             self.augmented.operator.work.count(products=len(part) * x[0].size)
 
